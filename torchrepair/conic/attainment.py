@@ -1,0 +1,106 @@
+"""Tell a solution from a point that is on its way to infinity.
+
+On a curved cone, small residuals prove nothing: "minimize x with xy ≥ 1" has points with
+residuals as small as one likes, and no solution. Polyhedral programs cannot do that.
+"""
+
+import numpy as np
+
+from ..solvers import Array, ConeData, ConeDims, Settings, Solution, solve
+from .builder import Builder
+from .cones import cones_of
+from .scaling import Scaling
+from .sides import Side, sides_of
+
+_MODEST = 1e2  # in scaled units, where the data are near 1
+_LOPSIDED = 1e-3
+_SLACKS = (1e-2, 1e-4, 1e-6)
+
+
+def is_attained(data: ConeData, solution: Solution, settings: Settings) -> Array:
+    """For points with small residuals: is there a primal and a dual solution near them?"""
+    attained = np.ones(len(data), bool)
+    if data.structure.dims.polyhedral or not len(data):
+        return attained
+    scaling = Scaling(data)
+    data, solution = scaling.scaled, scaling.scale(solution)
+    doubtful = np.flatnonzero(_may_run_away(data, solution))
+    if not len(doubtful):
+        return attained
+    data, solution = data.take(doubtful), solution.take(doubtful)
+    primal, dual = sides_of(data.structure)
+    no_objective = ~(data.c.any(1) | data.P.any(1))  # then any feasible x and y = 0 will do
+    # Slater's condition on one side gives a solution to the other.
+    has_y = has_interior(primal, data, settings)
+    has_x = has_y & no_objective
+    has_y |= no_objective
+    todo = np.flatnonzero(~no_objective)
+    has_x[todo] = has_interior(dual, data.take(todo), settings)
+    for side, settled in ((primal, has_x), (dual, has_y)):
+        todo = np.flatnonzero(~settled)
+        if len(todo):
+            settled[todo] = _converges(side, data.take(todo), solution.take(todo), settings)
+    attained[doubtful] = has_x & has_y
+    return attained
+
+
+def _may_run_away(data: ConeData, point: Solution) -> Array:
+    """A runaway point is large, or rests where a cone is nearly flat, as e⁻ˣ does at x = 20."""
+    cones = cones_of(data.structure.dims)
+    s, y = abs(data.b - data.structure.A.dot(data.A, point.x)), abs(point.y)
+    large = np.maximum(abs(point.x).max(1, initial=0), y.max(1, initial=0)) > _MODEST
+    s_block, y_block = cones.block_max(s), cones.block_max(y)
+    touching = cones.curved & (s_block > 1e-6) & (y_block > 1e-6)
+    # An entry that is exactly zero is so by symmetry.
+    flat = (y < _LOPSIDED * y_block) & (y > 1e-14 * y_block)
+    return large | (touching & flat).any(1)
+
+
+def depth(side: Side, data: ConeData, rows: Array, settings: Settings) -> tuple[Array, Array]:
+    """The largest t ≤ 1 with H p - t e ∈ K, e pointing inward on `rows`, and the error in t."""
+    builder, H = Builder(len(data)), side.matrix(data.values)
+    p, at = side.add_to(builder, H)
+    t, inward = builder.variables(1), side.cones.interior * rows
+    builder.add(at, t, -inward)
+    builder.at_most(t, 1.0)
+    builder.minimize(t, -1.0)
+    found = solve(builder.build(), settings)
+    point = np.concatenate([found.x[:, p], np.ones((len(data), 1))], axis=1)
+    s = side.pattern.dot(H, point) - found.x[:, t] * inward
+    error = abs(s - side.cones.project(s)).max(1) + 1e-14 * abs(point).max(1)
+    return np.where(found.has_point, found.x[:, t[0]], -np.inf), error
+
+
+def has_interior(side: Side, data: ConeData, settings: Settings) -> Array:
+    """Slater's condition: a point lies inside every curved cone, by far more than its error."""
+    if not len(data):
+        return np.zeros(0, bool)
+    t, error = depth(side, data, side.cones.curved, settings)
+    return t > np.maximum(1e-8, 100 * error)
+
+
+def _converges(side: Side, data: ConeData, solution: Solution, settings: Settings) -> Array:
+    """Does the smallest nearly optimal point settle down as "nearly" tightens?"""
+    shape, levels = data.structure, len(_SLACKS)
+    repeat = np.repeat(np.arange(len(data)), levels)
+    data, solution = data.take(repeat), solution.take(repeat)
+    slack = np.tile(_SLACKS, len(repeat) // levels)[:, None]
+    builder = Builder(len(data))
+    p, rows = side.add_to(builder, side.matrix(data.values))
+    builder.add_constant(rows, slack * side.cones.interior)
+    # All solutions share Px; given that, the linear part of the objective tells them apart.
+    column = np.zeros(shape.n, int)
+    column[side.curved] = p[side.curved_cols]
+    if shape.P.nnz:
+        same = builder.rows(ConeDims(zero=shape.n), -shape.P.dot(data.P, solution.x))
+        builder.add(same[shape.P.rows], column[shape.P.cols], data.P)
+    price, found = (data.b, solution.y) if side.is_dual else (data.c, solution.x)
+    best = (price * found).sum(1, keepdims=True)
+    near = builder.rows(ConeDims(nonneg=1), best + slack * (1 + abs(best)))
+    builder.add(near, p[: price.shape[1]], -price)
+    builder.minimize_quadratic(p, p, 1.0)
+    smallest = solve(builder.build(), settings)
+    path = smallest.x.reshape(-1, levels, len(p))
+    first, second = np.linalg.norm(np.diff(path, axis=1), axis=2).T
+    solved = smallest.has_point.reshape(-1, levels).all(1)
+    return solved & (second <= first / 2 + 1e-3)

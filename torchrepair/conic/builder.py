@@ -1,0 +1,100 @@
+"""Assemble a batch of cone programs from index arrays, with no CVXPY in the loop."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..solvers import Array, ConeData, ConeDims, Groups, Pattern, Structure
+
+Values = Array | float  # broadcast to (batch, entries)
+
+
+class Builder:
+    """A constraint is "constant + terms ∈ cone". Rows and variables are named by their indices."""
+
+    def __init__(self, batch: int) -> None:
+        self.batch = batch
+        self.n = self.m = 0
+        self._cones: list[ConeDims] = []
+        self._constants: list[tuple[Array, Values]] = []
+        self._terms: list[tuple[Array, Array, Values]] = []
+        self._linear: list[tuple[Array, Values]] = []
+        self._quadratic: list[tuple[Array, Array, Values]] = []
+
+    def variables(self, count: int) -> Array:
+        self.n += count
+        return np.arange(self.n - count, self.n)
+
+    def rows(self, dims: ConeDims, constant: Values = 0.0) -> Array:
+        rows = np.arange(self.m, self.m + sum(dims.sizes))
+        self.m += len(rows)
+        self._cones.append(dims)
+        self.add_constant(rows, constant)
+        return rows
+
+    def add(self, rows: Array, cols: Array, values: Values) -> None:
+        """Add values[k] times variable cols[k] to row rows[k]. One row or column may serve all."""
+        if len(rows) != len(cols):
+            rows, cols = np.broadcast_arrays(rows, cols)
+        self._terms.append((rows, cols, values))
+
+    def add_constant(self, rows: Array, values: Values) -> None:
+        self._constants.append((rows, values))
+
+    def at_least(self, cols: Array, bound: Values) -> None:
+        self.add(self.rows(ConeDims(nonneg=len(cols)), -bound), cols, 1.0)
+
+    def at_most(self, cols: Array, bound: Values) -> None:
+        self.add(self.rows(ConeDims(nonneg=len(cols)), bound), cols, -1.0)
+
+    def nonnegative(self, count: int) -> Array:
+        cols = self.variables(count)
+        self.at_least(cols, 0.0)
+        return cols
+
+    def minimize(self, cols: Array, price: Values) -> None:
+        self._linear.append((cols, price))
+
+    def minimize_quadratic(self, rows: Array, cols: Array, values: Values) -> None:
+        """Add entries to P, which the objective halves."""
+        self._quadratic.append((rows, cols, values))
+
+    def embed(self, data: ConeData) -> Array:
+        """Add the constraints of other programs; give their variables."""
+        shape = data.structure
+        x, rows = self.variables(shape.n), self.rows(shape.dims, data.b)
+        self.add(rows[shape.A.rows], x[shape.A.cols], -data.A)
+        return x
+
+    def build(self) -> ConeData:
+        """The programs. Afterwards, `position[row]` is where a row went."""
+        sizes = np.array([dims.sizes for dims in self._cones], int).reshape(-1, 6)
+        kind = np.repeat(np.tile(np.arange(6), len(sizes)), sizes.ravel())
+        order = kind.argsort(kind="stable")
+        self.position = np.empty_like(order)
+        self.position[order] = np.arange(self.m)
+        P, P_values = self._matrix(self._quadratic, np.arange(self.n))
+        A, A_values = self._matrix(self._terms, self.position)
+        b, c = self._vector(self._constants, self.m), self._vector(self._linear, self.n)
+        values = np.concatenate([P_values, -A_values, b[:, order], c], axis=1)
+        return ConeData(Structure(P, A, sum(self._cones, ConeDims())), values)
+
+    def _stack(self, parts: list) -> tuple[Array, Array]:
+        """The leading indices of some parts, and their values, each joined."""
+        index = np.concatenate([np.zeros(0, int), *(part[0] for part in parts)])
+        values, start = np.empty((self.batch, len(index))), 0
+        for part in parts:
+            values[:, start : start + len(part[0])] = part[-1]
+            start += len(part[0])
+        return index, values
+
+    def _vector(self, parts: list[tuple[Array, Values]], size: int) -> Array:
+        index, values = self._stack(parts)
+        return Groups(index, size).sum(values)
+
+    def _matrix(self, parts: list, position: Array) -> tuple[Pattern, Array]:
+        rows, values = self._stack(parts)
+        cols = np.concatenate([np.zeros(0, int), *(part[1] for part in parts)])
+        used = np.flatnonzero(values.any(0))
+        pattern, place = Pattern.covering(position[rows[used]], cols[used], (len(position), self.n))
+        return pattern, Groups(place, pattern.nnz).sum(values.take(used, axis=1))

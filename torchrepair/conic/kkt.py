@@ -1,0 +1,162 @@
+"""The linearized optimality conditions, which both sharpen a solution and differentiate it.
+
+With v = s - y, s = Π(v) and y = Π(v) - v, a solution is a root of
+
+    F(x, v) = (Px + Aᵀy + c,  Ax + s - b),    F' = [[P, Aᵀ(D - I)], [A, D]],    D = Π'(v).
+
+Nothing is kept from the solve, so all back ends have the same gradients.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from ..solvers import Array, ConeData, Solution
+from .cones import cones_of
+from .scaling import Scaling
+
+_DENSE_LIMIT = 250  # unknowns; sparse factors are faster beyond this
+_DENSE_CHUNK = 2**22  # entries held at once
+_POLISH_LIMIT = 4e6  # entries of D
+
+
+class _Jacobian:
+    """F' for a batch, in scaled units."""
+
+    def __init__(self, data: ConeData, v: Array) -> None:
+        self.data, self.shape = data, data.structure
+        self.kinds = cones_of(self.shape.dims).kinds
+        self.D = [cone.jacobian(v[:, rows]) for cone, rows in self.kinds]
+        self.size = self.shape.n + self.shape.m
+
+    def apply_D(self, u: Array) -> Array:
+        out = np.empty_like(u)
+        for (_, rows), D in zip(self.kinds, self.D, strict=True):
+            out[:, rows] = (D @ u[:, rows][..., None])[..., 0]
+        return out
+
+    def _dense(self, part: Array) -> Array:
+        n, A = self.shape.n, self.shape.A.dense(self.data.A[part])
+        J = np.zeros((len(A), self.size, self.size))
+        J[:, :n, :n], J[:, n:, :n] = self.shape.P.dense(self.data.P[part]), A
+        for (cone, rows), D in zip(self.kinds, self.D, strict=True):
+            J[:, n + rows[:, :, None], n + rows[:, None]] = D[part]
+            active = (D[part] - np.eye(cone.size)) @ A[:, rows]
+            J[:, :n, n + rows.ravel()] = active.reshape(len(A), -1, n).mT
+        return J
+
+    def _sparse(self, i: int) -> sp.csc_array:
+        m, A = self.shape.m, self.shape.A.csc(self.data.A[i])
+        D = sp.csc_array((m, m))
+        for (_, rows), blocks in zip(self.kinds, self.D, strict=True):
+            r, c = np.broadcast_arrays(rows[:, :, None], rows[:, None])
+            D = D + sp.csc_array((blocks[i].ravel(), (r.ravel(), c.ravel())), shape=(m, m))
+        top = [self.shape.P.csc(self.data.P[i]), A.T @ (D - sp.eye_array(m))]
+        return sp.block_array([top, [A, D]], format="csc")
+
+    def solve(self, rhs: Array, transposed: bool) -> Array:
+        """Solve with F' or its transpose; by least squares where there is no solution."""
+        out = np.empty_like(rhs)
+        if self.size > _DENSE_LIMIT:
+            for i in range(len(rhs)):
+                J = self._sparse(i)
+                out[i] = _solve_sparse(J.T.tocsc() if transposed else J, rhs[i])
+            return out
+        for part in np.array_split(np.arange(len(rhs)), 1 + len(rhs) * self.size**2 // _DENSE_CHUNK):
+            J = self._dense(part)
+            out[part] = _solve_dense(J.mT if transposed else J, rhs[part])
+        return out
+
+
+# F' is singular wherever x or y is not unique. A small shift of the diagonal picks one solution
+# if there are many; if there is none, the shift's share of the equation gives that away.
+_SHIFT, _DAMPING, _INCONSISTENT = 1e-12, 1e-7, 1e-3
+
+
+def _solve_dense(J: Array, rhs: Array) -> Array:
+    diagonal = np.arange(J.shape[1])
+    J[:, diagonal, diagonal] += _SHIFT
+    try:
+        u = np.linalg.solve(J, rhs[..., None])[..., 0]
+    except np.linalg.LinAlgError:
+        u = np.full_like(rhs, np.inf)
+    bad = ~(_SHIFT * abs(u).max(1) <= _INCONSISTENT * abs(rhs).max(1))
+    if bad.any():
+        U, S, Vt = np.linalg.svd(J[bad])
+        u[bad] = ((rhs[bad, None] @ U * (S / (S**2 + _DAMPING**2))[:, None]) @ Vt)[:, 0]
+    return u
+
+
+def _solve_sparse(J: sp.csc_array, rhs: Array) -> Array:
+    eye = sp.eye_array(len(rhs), format="csc")
+    try:
+        u = splu(J + _SHIFT * eye).solve(rhs)
+        if _SHIFT * abs(u).max() <= _INCONSISTENT * abs(rhs).max():
+            return u
+    except RuntimeError:  # exactly singular
+        pass
+    damped = sp.block_array([[_DAMPING * eye, J], [J.T, -_DAMPING * eye]], format="csc")
+    return splu(damped).solve(np.concatenate([rhs, 0 * rhs]))[len(rhs) :]
+
+
+def _slack_minus_dual(data: ConeData, point: Solution) -> Array:
+    return data.b - data.structure.A.dot(data.A, point.x) - point.y
+
+
+def _residual(data: ConeData, x: Array, v: Array) -> tuple[Array, Array]:
+    """F, and the y that goes with v."""
+    shape = data.structure
+    s = cones_of(shape.dims).project(v)
+    dual = shape.P.dot(data.P, x) + shape.A.transposed_dot(data.A, s - v) + data.c
+    return np.concatenate([dual, shape.A.dot(data.A, x) + s - data.b], axis=1), s - v
+
+
+def polish(data: ConeData, solution: Solution, steps: int = 3) -> Solution:
+    """Take a solver's points to rounding error by Newton steps, wherever those help."""
+    cones, n = cones_of(data.structure.dims), data.structure.n
+    if sum(rows.size * cone.size for cone, rows in cones.kinds) > _POLISH_LIMIT:
+        return solution
+    scaling = Scaling(data)
+    data, best = scaling.scaled, scaling.scale(solution)
+    x, v = best.x.copy(), _slack_minus_dual(data, best)
+    F, _ = _residual(data, x, v)
+    error = abs(F).max(1)
+    improved = np.zeros(len(data), bool)
+    for _ in range(steps):
+        # A step may cross a kink and get worse; the next one can still end up better.
+        todo = np.flatnonzero(solution.has_point & (error > 1e-14) & (abs(F).max(1) < 1e3))
+        if not len(todo):
+            break
+        part = data.take(todo)
+        step = _Jacobian(part, v[todo]).solve(F[todo], transposed=False)
+        x[todo], v[todo] = x[todo] - step[:, :n], v[todo] - step[:, n:]
+        F[todo], y = _residual(part, x[todo], v[todo])
+        better = abs(F[todo]).max(1) < error[todo]
+        won = todo[better]
+        best.x[won], best.y[won], error[won] = x[won], y[better], abs(F[won]).max(1)
+        improved[won] = True
+    out = scaling.unscale(best)
+    out.status = solution.status.copy()
+    out.put(np.flatnonzero(~improved), solution.take(np.flatnonzero(~improved)))
+    return out
+
+
+def adjoint(data: ConeData, solution: Solution, dx: Array, dy: Array) -> tuple[Array, Array]:
+    """Given a loss's gradient in (x, y), its gradient in (c, b)."""
+    scaling, n = Scaling(data), data.structure.n
+    scaled = scaling.scaled
+    jacobian = _Jacobian(scaled, _slack_minus_dual(scaled, scaling.scale(solution)))
+    dx, dy = dx * scaling.x_unit, dy * scaling.y_unit
+    u = jacobian.solve(np.concatenate([dx, jacobian.apply_D(dy) - dy], axis=1), transposed=True)
+    _, _, of_b, of_c = data.structure.parts
+    return -u[:, :n] * scaling.factors[:, of_c], u[:, n:] * scaling.factors[:, of_b]
+
+
+def data_gradient(data: ConeData, solution: Solution, dx: Array, dy: Array) -> Array:
+    """Given a loss's gradient in (x, y), its gradient in the program's values."""
+    shape, x, y = data.structure, solution.x, solution.y
+    dc, db = adjoint(data, solution, dx, dy)
+    dP = (shape.P.outer(dc, x) + shape.P.outer(x, dc)) / 2
+    return np.concatenate([dP, shape.A.outer(y, dc) - shape.A.outer(db, x), db, dc], axis=1)
