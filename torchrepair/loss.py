@@ -1,0 +1,113 @@
+"""t*(θ): how far a problem is from solvable, as a differentiable loss."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import torch
+from torch import Tensor
+
+from .conic.embedding import embedding_layer, t_star
+from .conic.model import Model
+from .conic.program import ConeProgram
+from .conic.size import MAX_SIZE
+from .solvers import Array, Settings, cone_solver, solver_name
+from .tensors import Inputs
+
+# An optimizer step evaluates its closure at θ, which the step before has seen, and at one new
+# point. Remembering a few inputs makes that one cone solve.
+_REMEMBERED = 4
+
+
+class _KnownGradient(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, inputs: Inputs, t: Array, gradient: Array, *tensors: Tensor) -> Tensor:
+        ctx.inputs, ctx.gradient = inputs, gradient
+        return torch.tensor(t, device="cpu")
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, dt: Tensor) -> tuple[Tensor | None, ...]:
+        return None, None, None, *ctx.inputs.gradients(dt.numpy()[:, None] * ctx.gradient)
+
+
+class SolvabilityLoss(torch.nn.Module):
+    """t*, the optimal value of the primal-dual embedding: zero where the problem is solvable.
+
+    Call it with one tensor for each parameter, each with or without a leading batch dimension.
+    A zero is no proof (an ill-posed problem has t* = 0 too); `repair()` gives proof.
+
+    Args:
+        problem: A DPP problem.
+        parameters: The parameters that the tensors stand for. Others act as constants.
+        reduction: "mean", "sum", or "none" for one value an element.
+        solver: "moreau" (the default, where installed), "clarabel" or "scs".
+        max_size: The size past which a problem is refused.
+    """
+
+    def __init__(
+        self,
+        problem: cp.Problem,
+        parameters: Sequence[cp.Parameter],
+        *,
+        reduction: str = "mean",
+        solver: str | None = None,
+        max_size: float = MAX_SIZE,
+    ) -> None:
+        super().__init__()
+        if reduction not in ("mean", "sum", "none"):
+            raise ValueError(f"reduction={reduction!r} is unknown. Use 'mean', 'sum' or 'none'.")
+        self.reduction, self.solver = reduction, solver_name(solver)
+        self._model = Model(problem, parameters, quadratic=False, reused=True, max_size=max_size)
+        self._structure = self._model.structure
+        self.embedding = embedding_layer(self._structure)
+        self._recent: list[tuple[ConeProgram, Array, Array, Array]] = []
+
+    @torch.compiler.disable
+    def forward(self, *values: Any) -> Tensor:
+        inputs = Inputs.check(values, self._model.layouts)
+        tensors = inputs.on_cpu()
+        t = _KnownGradient.apply(inputs, *self._evaluate(inputs.theta(tensors), inputs), *tensors)
+        if self.reduction == "none":
+            t = t.reshape(inputs.batch_shape)
+        else:
+            t = t.sum() / (max(len(t), 1) if self.reduction == "mean" else 1)
+        return t.to(inputs.dtype).to(inputs.device)
+
+    def _evaluate(self, theta: Array, inputs: Inputs) -> tuple[Array, Array]:
+        """t* and its gradient in θ."""
+        program, recent = self._model.program(), self._recent
+        found = next((r for r in recent if r[0] is program and np.array_equal(r[1], theta)), None)
+        found = found or (program, theta, *self._solve(program, theta, inputs))
+        self._recent = [found, *(r for r in recent if r is not found)][:_REMEMBERED]
+        return found[2], found[3]
+
+    def _solve(self, program: ConeProgram, theta: Array, inputs: Inputs) -> tuple[Array, Array]:
+        if not len(theta):
+            return np.zeros(0), theta
+        data = program.data(theta, slack=0.0)
+        broken = ~np.isfinite(data.values).all(1) | np.isnan(theta).any(1)
+        if broken.any():
+            where = "" if inputs.batch is None else f"Batch element {broken.argmax()}: "
+            raise ValueError(where + self._model.fault(theta[broken.argmax()]))
+        if program.structure is not self._structure:  # a constant changed, and the pattern with it
+            self.embedding, self._structure = embedding_layer(program.structure), program.structure
+        settings = Settings(self.solver or cone_solver(), cuda=inputs.cuda)
+        t, gradient = t_star(self.embedding, data, settings)
+        if np.isnan(t).any():
+            raise RuntimeError(
+                f"No back end could compute t* for element {np.isnan(t).argmax()}. "
+                "Rescale the problem so that its data are nearer to 1."
+            )
+        return t, program.pullback(theta, gradient)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_recent": [], "_modules": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._structure = self._model.structure
+        self.embedding = embedding_layer(self._structure)
