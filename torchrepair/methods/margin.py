@@ -1,0 +1,200 @@
+"""From the edge of the solvable set to a certified point just inside it.
+
+One subproblem finds a point deep inside, with whatever margin each block has room for. By
+convexity, a fraction of the way toward it gives that fraction of the margin, so the least
+fraction that certifies is found with no further subproblem.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..conic.builder import Builder
+from ..conic.certificate import certify
+from ..conic.cones import Cones
+from ..conic.sides import Side
+from ..solvers import Array, Solution, Status, solve, solve_with
+from .subproblem import Subproblem
+from .task import Proposal, Task
+
+_DEPTH = 1e-3  # the deep point's margin, as a share of each row's terms
+_FIRST = 1e-4  # the first fraction tried, unless it raises the cost by more than this share
+_REWARD = 1e3  # for a full margin, against a cost near 1
+_COURTESY = 5e-3  # the share of cost spent, at most, to suit CVXPY's default solver too
+
+
+@dataclass
+class Settled:
+    """Certified repairs, where `cost` is finite."""
+
+    theta: Array
+    cost: Array
+    solution: Solution
+    edge: Array  # θ before the step inside
+
+    @classmethod
+    def none(cls, task: Task) -> Settled:
+        solution = Solution.failed(task.program.data(task.theta0))
+        return cls(task.theta0.copy(), np.full(len(task), np.inf), solution, task.theta0.copy())
+
+    @property
+    def ok(self) -> Array:
+        return np.isfinite(self.cost)
+
+    def improve(self, index: Array, other: Settled) -> Array:
+        """Take over the cheaper of `other`'s repairs, which are for the elements `index`."""
+        better = np.flatnonzero(other.cost < self.cost[index])
+        at = index[better]
+        self.theta[at], self.cost[at], self.edge[at] = other.theta[better], other.cost[better], other.edge[better]
+        self.solution.put(at, other.solution.take(better))
+        return at
+
+
+def check(task: Task, theta: Array) -> tuple[Solution, Array]:
+    """The certificate at θ; and where it is promised, the plain solver's "optimal" as well."""
+    data, options = task.program.data(theta), task.options
+    allowed = np.ones(len(task), bool)
+    for layout in task.cost.repairable:
+        allowed &= layout.obeys_attributes(theta[:, layout.slice])
+    plain = None
+    if options.solves_plainly:
+        name = "highs" if data.structure.is_lp else "clarabel"
+        plain = solve_with(name, data, replace(task.settings, accuracy=None))
+        if not (plain.status == Status.SOLVED).all():
+            return plain, np.zeros(len(task), bool)
+    solution, solvable = certify(data, task.settings, options.tol, known=plain)
+    return solution, solvable & allowed
+
+
+def _reward_margin(builder: Builder, cones: Cones, rows: Array, wanted: Array) -> Array:
+    """Reward each block for a margin up to `wanted`; give the variable for each row's share."""
+    inward = np.flatnonzero(cones.interior)
+    blocks, block = np.unique(cones.block[inward], return_inverse=True)
+    share = builder.nonnegative(len(blocks))
+    builder.at_most(share, 1.0)
+    builder.minimize(share, -_REWARD)
+    builder.add(rows[inward], share[block], -(wanted * cones.interior)[:, inward])
+    variable = np.zeros(cones.size, int)
+    variable[inward] = share[block]
+    return variable
+
+
+def deep_point(task: Task, edge: Proposal, depth: float, absolute: bool = False) -> tuple[Array, dict[Side, Array]]:
+    """θ with a margin of `depth` where there is room (NaN if none is found), and those margins.
+
+    The margin is a share of the size of each row's terms or, if `absolute`, in the user's units.
+    """
+    size = np.maximum(abs(task.objective(edge.theta)), task.typical_objective(1.0, depth))
+    sub, shares = Subproblem(task, np.where(np.isfinite(size), size, 1)), {}
+    for side, point in edge.points.items():
+        if task.is_convex:
+            rows = sub.add_side(side)
+        else:
+            point = point / np.linalg.norm(point, axis=1, keepdims=True)
+            rows = sub.add_side(side, edge.theta, point, floor=point[:, -1:] / 2, chart=point)
+        if absolute:
+            scale = task.user_unit(side) * point[:, -1:]
+        else:
+            scale = side.row_scale(task.matrix(side, edge.theta), point)
+        shares[side] = _reward_margin(sub.builder, side.cones, rows, depth * scale), depth * scale / point[:, -1:]
+    for cones, rows in sub.definite:
+        _reward_margin(sub.builder, cones, rows, np.full((len(task), cones.size), _DEPTH))
+    if not task.is_convex:
+        sub.trust(edge.theta, np.full(len(task), 30 * depth))
+    found = solve(sub.builder.build(), replace(task.settings, accuracy=1e-8, active_set=False), tries=2)
+    room = {side: np.clip(found.x[:, share], 0, 1) * wanted * side.cones.interior for side, (share, wanted) in shares.items()}
+    return np.where(found.has_point[:, None], sub.theta(found), np.nan), room
+
+
+def tidy(task: Task, theta: Array, noise: float, to_zero: float = 1e-7) -> Array:
+    """Undo the changes that are a solver's noise, and finish those that all but reach zero."""
+    change = task.change(theta)
+    effect = abs(change) / task.unit
+    price = abs(change) * np.where(task.movable, task.weight[:, task.free], 0)
+    largest_effect, largest_price = (v.max(1, keepdims=True, initial=0) for v in (effect, price))
+    slight = (effect <= noise * np.minimum(1, 100 * largest_effect)) & (price <= 100 * noise * largest_price)
+    start = np.where(task.movable, task.theta0[:, task.free], 0)
+    change = np.where(abs(start + change) <= to_zero * abs(change), -start, change)
+    return task.changed_by(np.where(slight | (effect <= 1e-11), 0, change))
+
+
+class _Route:
+    """A line from the edge inward, found when it is first needed."""
+
+    def __init__(self, task: Task, edge: Proposal, sparse: bool, depth: float) -> None:
+        self.task, self.edge, self.sparse, self.depth = task, edge, sparse, depth
+        self.start = tidy(task, edge.theta, 1e-6) if sparse else edge.theta
+        self.direction = np.zeros(task.movable.shape)
+        self.known = np.zeros(len(task), bool)
+
+    def at(self, index: Array, fraction: Array) -> Array:
+        new = index[~self.known[index] & (fraction > 0)]
+        if len(new):
+            part = self.task.take(new)
+            narrow = part.only(self.start[new] != part.theta0) if self.sparse else part
+            if len(narrow.free):
+                deep, _ = deep_point(narrow, replace(self.edge.take(new), theta=self.start[new]), self.depth)
+                self.direction[new] = np.nan_to_num(part.change(deep) - part.change(self.start[new]))
+            self.known[new] = True
+        part = self.task.take(index)
+        theta = part.changed_by(part.change(self.start[index]) + fraction[:, None] * self.direction[index])
+        return theta if self.sparse else tidy(part, theta, 1e-10)
+
+
+def settle(task: Task, edge: Proposal) -> Settled:
+    """Step inside by the least amount that certifies, changing no further entry if possible."""
+    options, settled = task.options, Settled.none(task)
+    depth = max(_DEPTH, 32 * options.epsilon)
+    routes = [_Route(task, edge, sparse, depth) for sparse in (True, False)]
+    todo, first = np.flatnonzero(edge.found), np.zeros(len(task))
+    tried: list[set[bytes]] = [set() for _ in range(len(task))]
+    limit = task.cost_of(edge.theta) * (1 + _COURTESY)
+    rungs = range(-1 if edge.exact and not options.epsilon else 0, 9)
+    for rung in rungs:
+        if rung == 0 and len(todo):
+            first[todo] = _first_fraction(task, routes[0], todo, depth)
+        for route in routes[: 1 if rung < 0 else 2]:
+            todo = todo[first[todo] * 10.0**rung < 10]
+            if not len(todo) or not task.settings.seconds_left:
+                return settled
+            fraction = np.minimum(first[todo] * 10.0**rung, 1)
+            theta = options.round(route.at(todo, fraction))
+            fresh = np.array([row.tobytes() not in tried[i] for i, row in zip(todo, theta, strict=True)])
+            at, theta = todo[fresh], theta[fresh]
+            if not len(at):
+                continue
+            for i, row in zip(at, theta, strict=True):
+                tried[i].add(row.tobytes())
+            part = task.take(at)
+            solution, ok = check(part, theta)
+            options.tick()
+            found = Settled(theta, np.where(ok, part.cost_of(theta), np.inf), solution, edge.theta[at])
+            done = found.ok
+            if options.solves_plainly and done.all():
+                if not options.solves_plainly(theta[0]):
+                    done = (found.cost > limit[at]) & (fraction[fresh] >= 1e-2)
+                elif (found.cost <= limit[at]).all() or (fraction <= 1e-2).all():
+                    settled.cost[at] = np.inf  # it replaces a cheaper one that the default solver refused
+            settled.improve(at, found)
+            # A side that was not considered has failed: no margin on the others will mend it.
+            lost = np.isin(solution.status, _failures_elsewhere(task, edge)) & ~ok
+            settled.solution.status[at[lost & ~settled.ok[at]]] = solution.status[lost & ~settled.ok[at]]
+            todo = np.setdiff1d(todo, at[done | lost])
+    return settled
+
+
+def _failures_elsewhere(task: Task, edge: Proposal) -> list[Status]:
+    claims = zip(task.program.sides, (Status.INFEASIBLE, Status.UNBOUNDED), strict=True)
+    return [claim for side, claim in claims if side not in edge.points]
+
+
+def _first_fraction(task: Task, route: _Route, index: Array, depth: float) -> Array:
+    """A margin that solvers can see and rounding cannot undo, at a negligible cost."""
+    part = task.take(index)
+    cost = abs(part.objective(route.start[index]))
+    rise = abs(part.objective(route.at(index, np.full(len(index), _FIRST)))) - cost
+    with np.errstate(divide="ignore", invalid="ignore"):
+        share = np.where((cost > 0) & (rise > 0), _FIRST * cost / rise, 1)
+    return np.maximum(_FIRST * np.clip(np.nan_to_num(share, nan=1), 1e-3, 1), task.options.epsilon / depth)

@@ -1,0 +1,20 @@
+"""Checks of the numeric arguments that several public functions share."""
+
+import math
+import numbers
+import time
+from typing import Any
+
+
+def check_number(name: str, value: Any, low: float, high: float = math.inf, integer: bool = False) -> None:
+    kind = numbers.Integral if integer else numbers.Real
+    if not isinstance(value, kind) or not low <= value <= high or math.isinf(value):
+        span = f"at least {low}" if math.isinf(high) else f"from {low} to {high}"
+        raise ValueError(f"{name}={value!r} is not allowed. Give {'an integer' if integer else 'a number'}, {span}.")
+
+
+def deadline_after(time_limit: float | None) -> float:
+    if time_limit is None or time_limit == math.inf:
+        return math.inf
+    check_number("time_limit", time_limit, 0)
+    return time.monotonic() + time_limit
