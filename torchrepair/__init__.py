@@ -1,5 +1,33 @@
+"""The smallest change to a convex problem's parameters that makes it solvable."""
+
+from .diagnose import diagnose
+from .diagnosis import Diagnosis, DiagnosisStatus
+from .layer import LayerOutput, RepairError, RepairLayer
 from .loss import SolvabilityLoss
 from .metrics import L0, L1, L2, Linf, SquaredL2
 from .optimizer import ProxPenaltyOptimizer
+from .relax import relax
 from .repair import repair
 from .result import RepairResult, RepairStatus
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "L0",
+    "L1",
+    "L2",
+    "Diagnosis",
+    "DiagnosisStatus",
+    "LayerOutput",
+    "Linf",
+    "ProxPenaltyOptimizer",
+    "RepairError",
+    "RepairLayer",
+    "RepairResult",
+    "RepairStatus",
+    "SolvabilityLoss",
+    "SquaredL2",
+    "diagnose",
+    "relax",
+    "repair",
+]

@@ -23,6 +23,7 @@ from .conic.size import MAX_SIZE
 from .methods.convex import check_best_objective
 from .methods.cost import Cost
 from .methods.search import Search
+from .methods.starts import default_starts
 from .methods.task import Options, Task
 from .metrics import L1, MetricLike
 from .options import check_number, deadline_after
@@ -30,7 +31,6 @@ from .result import RepairResult, RepairStatus
 from .solvers import Array, Settings, Solution, solver_name
 from .tensors import Inputs, move
 
-_STARTS = 8
 _QUIET_SECONDS = 2.0
 
 
@@ -64,7 +64,8 @@ def repair(
         method: "auto"; "convex" to insist on the exact method; "penalty" for the paper's.
         margin: The slack to leave in each inequality that has room for it.
         tol: The certificate's tolerance, relative to the size of each row.
-        starts: How many starts a nonconvex search takes; by default 8, or 1 if it is large.
+        starts: How many starts a nonconvex search takes; by default from 16 for a small problem
+            down to 1 for a large one.
         seed: Seeds the random starts.
         time_limit: Seconds after which the best certified repair so far is returned.
         best_objective: Among the least repairs, take one with the best optimal value.
@@ -109,7 +110,7 @@ def repair(
 
     delay = 0 if progress else _QUIET_SECONDS
     with tqdm(desc="repair", unit=" steps", leave=False, delay=delay, disable=progress is False) as bar:
-        starts = starts or (1 if task.is_large else _STARTS)
+        starts = starts or default_starts(task)
         search = Search(task.with_options(starts=starts, solves_plainly=solves_plainly, tick=bar.update))
         if method == "penalty":
             search.penalty(lambda: _without_quadratic(model))
@@ -203,7 +204,7 @@ class _Finish:
             objective = sign * float(task.program.objective(theta, solution.x)[0])
             cost = float(task.cost_of(theta)[0])
         if inputs:
-            dtypes = [t.dtype for t in inputs.tensors] + [inputs.dtype] * len(variables)
+            dtypes = inputs.dtypes + [inputs.dtype] * len(variables)
             tensors = move([t.to(dtype) for t, dtype in zip(tensors, dtypes, strict=True)], inputs.device)
         count = len(model.layouts)
         return RepairResult(

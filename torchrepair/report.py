@@ -7,9 +7,11 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import cvxpy as cp
+
 from .conic.model import shorten
 
-_WIDTH, _NAME_WIDTH, ROWS = 100, 52, 12
+_WIDTH, _NAME_WIDTH, ROWS = 100, 60, 12
 
 
 def entry_name(name: str, index: Sequence[int]) -> str:
@@ -17,6 +19,11 @@ def entry_name(name: str, index: Sequence[int]) -> str:
     name = shorten(name, _NAME_WIDTH - 10)
     gap = " " if " " in name else ""
     return f"{name}{gap}[{', '.join(map(str, index))}]" if len(index) else name
+
+
+def constraint_name(constraint: cp.Constraint, position: int) -> str:
+    """Its label, or else its place in `problem.constraints` and its text."""
+    return constraint.label or f"#{position}: {shorten(constraint, _NAME_WIDTH - 16)}"
 
 
 @dataclass

@@ -42,6 +42,7 @@ class Inputs:
     batch: int | None  # None if no tensor has a batch dimension
     device: torch.device
     dtype: torch.dtype
+    dtypes: list[torch.dtype]  # of each value; one that is no tensor follows the others
 
     @classmethod
     def check(cls, values: Sequence[Any], layouts: Sequence[Layout], batched: bool = True) -> Inputs:
@@ -69,13 +70,16 @@ class Inputs:
         if len(devices) > 1:
             where = {lay.name: str(t.device) for lay, t in zip(layouts, tensors, strict=True)}
             raise ValueError(f"The tensors are on several devices: {where}. Move them to one.")
-        dtypes = [value.dtype for value in values if isinstance(value, Tensor)] or [torch.float64]
+        given = [value.dtype for value in values if isinstance(value, Tensor)]
+        dtype = functools.reduce(torch.promote_types, given or [torch.float64])
+        dtypes = [value.dtype if isinstance(value, Tensor) else dtype for value in values]
         return cls(
-            tensors,
+            [tensor.to(own) for tensor, own in zip(tensors, dtypes, strict=True)],
             layouts,
             distinct.pop() if distinct else None,
             devices.pop() if devices else torch.device("cpu"),
-            functools.reduce(torch.promote_types, dtypes),
+            dtype,
+            dtypes,
         )
 
     @property
@@ -93,15 +97,15 @@ class Inputs:
     @property
     def epsilon(self) -> float:
         """The precision of the coarsest dtype; 0 if no rounding is needed."""
-        return max([torch.finfo(t.dtype).eps for t in self.tensors if t.dtype != torch.float64], default=0.0)
+        return max([torch.finfo(dtype).eps for dtype in self.dtypes if dtype != torch.float64], default=0.0)
 
     def round(self, theta: Array, toward: float | None = None) -> Array:
         """θ as the caller's dtypes can hold it."""
         if not self.epsilon:
             return theta
         theta = theta.copy()
-        for layout, tensor in zip(self.layouts, self.tensors, strict=True):
-            theta[:, layout.slice] = rounded(theta[:, layout.slice], tensor.dtype, toward)
+        for layout, dtype in zip(self.layouts, self.dtypes, strict=True):
+            theta[:, layout.slice] = rounded(theta[:, layout.slice], dtype, toward)
         return theta
 
     def on_cpu(self) -> list[Tensor]:

@@ -52,6 +52,7 @@ def least_for_returns(R):
     for spread in np.geomspace(0.3, 1e-5, 120):
         trials = np.maximum(p[:, None] + spread * rng.standard_normal((len(p), 30, len(R))), 0)
         trials[:, 0] = p
+        trials += 1e-12  # prices are positive
         p = trials[np.arange(len(p)), cost(trials).argmin(1)]
         p /= p.sum(1, keepdims=True)
     return cost(p).min()

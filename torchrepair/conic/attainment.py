@@ -47,13 +47,16 @@ def is_attained(data: ConeData, solution: Solution, settings: Settings) -> Array
 def _may_run_away(data: ConeData, point: Solution) -> Array:
     """A runaway point is large, or rests where a cone is nearly flat, as e⁻ˣ does at x = 20."""
     cones = cones_of(data.structure.dims)
-    s, y = abs(data.b - data.structure.A.dot(data.A, point.x)), abs(point.y)
+    s, y = data.b - data.structure.A.dot(data.A, point.x), abs(point.y)
     large = np.maximum(abs(point.x).max(1, initial=0), y.max(1, initial=0)) > _MODEST
-    s_block, y_block = cones.block_max(s), cones.block_max(y)
+    s_block, y_block = cones.block_max(abs(s)), cones.block_max(y)
     touching = cones.curved & (s_block > 1e-6) & (y_block > 1e-6)
     # An entry that is exactly zero is so by symmetry.
     flat = (y < _LOPSIDED * y_block) & (y > 1e-14 * y_block)
-    return large | (touching & flat).any(1)
+    # On the boundary though nothing presses it there: there may be no interior at all.
+    inner = s - 1e-5 * cones.interior
+    squeezed = cones.curved & (y_block < 1e-5) & (abs(cones.project(inner) - inner) > 1e-12)
+    return large | ((touching & flat) | squeezed).any(1)
 
 
 def depth(side: Side, data: ConeData, rows: Array, settings: Settings) -> tuple[Array, Array]:

@@ -93,7 +93,7 @@ def deep_point(task: Task, edge: Proposal, depth: float, absolute: bool = False)
             rows = sub.add_side(side)
         else:
             point = point / np.linalg.norm(point, axis=1, keepdims=True)
-            rows = sub.add_side(side, edge.theta, point, floor=point[:, -1:] / 2, chart=point)
+            rows = sub.add_side(side, edge.theta, point, floor=point[:, -1:] / 2)
         if absolute:
             scale = task.user_unit(side) * point[:, -1:]
         else:

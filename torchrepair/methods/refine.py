@@ -4,25 +4,28 @@ It minimizes r(θ) + ρ v(θ), where v(θ) is the least violation of the sides. 
 linearized subproblem, solves again for the points at the new θ, and is accepted by the ratio of
 actual to predicted gain. The duality gap is left out, as that equation has no interior.
 
-A least repair that is not attained sends the points to infinity, and such steps then crawl. A
-homogeneous start works on rays (p normalized, τ above a floor), where infinity is close by.
+A least repair that is not attained sends the points to infinity, where such steps would crawl.
+So the points are rays (p of length 1, τ above a floor), among which infinity is close by.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..conic.builder import Builder
 from ..conic.sides import Side
-from ..solvers import Array, Settings, Status, cone_solver, solve
+from ..solvers import Array, Settings, Solution, Status, cone_solver, solve
+from .starts import Starts
 from .subproblem import Subproblem, add_chart, add_violation
 from .task import Proposal, Step, Task
 
 TAU_FLOOR = 1e-4  # an unattained infimum is missed by about this share of the data
 _FEASIBLE = 1e-8
 _STEPS = 60
+_PACE = 5  # steps
 
 Points = dict[Side, Array]
 
@@ -38,8 +41,8 @@ def _upright(side: Side, count: int) -> Array:
     return np.tile(np.arange(side.width) == side.width - 1, (count, 1)).astype(float)
 
 
-def _floor(point: Array) -> Array:
-    return np.clip(point[:, -1:], TAU_FLOOR / 4, TAU_FLOOR)
+def tau_floor(point: Array) -> Array:
+    return np.minimum(point[:, -1:], TAU_FLOOR)
 
 
 def _shift(builder: Builder, p: Array, rows: Array, room: Array | None) -> None:
@@ -48,16 +51,16 @@ def _shift(builder: Builder, p: Array, rows: Array, room: Array | None) -> None:
 
 
 def least_violation(
-    task: Task, theta: Array, charts: Points, room: Points | None = None
+    task: Task, theta: Array, charts: Points, room: Points | None = None, bias: Callable[[int], Array] | None = None, floors: Points | None = None
 ) -> tuple[Points, Array]:
     """The points that violate the sides least at θ, and the violation of each side."""
     builder, parts = Builder(len(task)), {}
     for side, chart in charts.items():
         p, rows = side.add_to(builder, task.matrix(side, theta), free_tau=True)
-        add_chart(builder, p, chart, _floor(chart))
+        add_chart(builder, p, chart, floors[side] if floors else np.zeros(1))
         _shift(builder, p, rows, room and room[side])
         parts[side] = p, add_violation(builder, side.cones, rows, task.touched(side))
-        builder.minimize(parts[side][1], 1.0)
+        builder.minimize(parts[side][1], bias(len(parts[side][1])) if bias else 1.0)
     found = solve(builder.build(), _settings(task), tries=2)
     violation = np.stack([np.maximum(found.x[:, slack].sum(1), 0) for _, slack in parts.values()], 1)
     points = {side: np.where(found.has_point[:, None], found.x[:, p], charts[side]) for side, (p, _) in parts.items()}
@@ -67,6 +70,17 @@ def least_violation(
 def points_at(task: Task, theta: Array, sides: tuple[Side, ...]) -> tuple[Points, Array]:
     """`least_violation`, with τ = 1."""
     return least_violation(task, theta, {side: _upright(side, len(task)) for side in sides})
+
+
+@dataclass
+class _Trial:
+    theta: Array
+    objective: Array
+    points: Points
+    violation: Array  # of each side
+    predicted_violation: Array
+    multiplier: Array  # the largest
+    solution: Solution
 
 
 @dataclass
@@ -82,27 +96,27 @@ class Refined:
 class _Search:
     """The state of every start. `group` says which starts compete for the same repair."""
 
-    def __init__(
-        self, task: Task, theta: Array, sides: tuple[Side, ...], homogeneous: Array, group: Array, room: Points | None
-    ) -> None:
-        self.task, self.theta, self.homogeneous = task, theta.copy(), homogeneous
-        self.group, self.room = group, room
+    def __init__(self, task: Task, starts: Starts, sides: tuple[Side, ...], room: Points | None) -> None:
+        self.task, self.theta, self.group, self.room = task, starts.theta.copy(), starts.group, room
         upright = {side: _upright(side, len(task)) for side in sides}
-        self.points, violation = least_violation(task, theta, upright, room)
+        self.points, violation = least_violation(task, self.theta, upright, room, starts.bias)
         self.violation = self._normalize(np.arange(len(task)), self.points, violation)
-        self.objective = task.objective(theta)
+        # Points that are large from the outset are so by nature, and must stay within reach.
+        self.floors = {side: tau_floor(point / 10) for side, point in self.points.items()}
+        self.objective = task.objective(self.theta)
         self.guess = task.typical_objective(0.5)
         self.rho = 10 * self.guess
-        self.radius = np.maximum(0.5, self._length(task, theta, task.theta0))
+        self.radius = np.maximum(0.2, self._length(task, self.theta, task.theta0))
         self.active = np.isfinite(self.violation)
+        self.steps = 0
         self.paths: list[list[Step]] = [[] for _ in range(len(task))]
         self._record(np.flatnonzero(self.active))
 
     def _normalize(self, index: Array, points: Points, violation: Array) -> Array:
-        """Store the points, homogeneous ones with length 1; give the violation to match."""
+        """Store the points with length 1; give the violation to match."""
         total = np.zeros(len(index))
         for k, (side, point) in enumerate(points.items()):
-            length = np.where(self.homogeneous[index], np.linalg.norm(point, axis=1), 1)
+            length = np.linalg.norm(point, axis=1)
             self.points[side][index] = point / length[:, None]
             total += violation[:, k] / length
         return total
@@ -117,70 +131,92 @@ class _Search:
             cost = self.objective[i] ** (1 / self.task.cost.power)
             self.paths[i].append(Step("refine", float(self.violation[i]), float(cost), float(1 / self.rho[i])))
 
-    def step(self) -> None:
-        at = np.flatnonzero(self.active)
-        task, theta, rho, radius = self.task.take(at), self.theta[at], self.rho[at], self.radius[at]
-        violation = self.violation[at]
-        merit = self.objective[at] + rho * violation
-        size = np.where(np.isfinite(merit), np.maximum(abs(merit), 1e-10 * self.guess[at]), self.guess[at])
-        room = self.room and {side: self.room[side][at] for side in self.points}
-
-        sub, charts, slacks = Subproblem(task, size), {}, []
-        for side, points in self.points.items():
-            chart = charts[side] = np.where(self.homogeneous[at, None], points[at], _upright(side, len(at)))
-            rows = sub.add_side(side, theta, points[at], floor=_floor(chart), chart=chart)
+    def _propose(self, task: Task, at: Array, size: Array) -> _Trial:
+        theta, room = self.theta[at], self.room and {side: self.room[side][at] for side in self.points}
+        sub, slacks = Subproblem(task, size), []
+        charts = {side: points[at] for side, points in self.points.items()}
+        # Normalizing can leave τ a little under its floor, which must not shut out the point.
+        floors = {side: np.clip(charts[side][:, -1:], floor[at] / 4, floor[at]) for side, floor in self.floors.items()}
+        for side, chart in charts.items():
+            rows = sub.add_side(side, theta, chart, floor=floors[side])
             _shift(sub.builder, sub.sides[side][0], rows, room and room[side])
             slacks.append(add_violation(sub.builder, side.cones, rows, task.touched(side)))
         slack = np.concatenate(slacks)
-        sub.builder.minimize(slack, (rho / size)[:, None])
-        sub.trust(theta, radius)
-        data = sub.builder.build()
-        found = solve(data, _settings(task), tries=2)
-        trial = np.where(found.has_point[:, None], sub.theta(found), theta)
-        objective, left = task.objective(trial), np.maximum(found.x[:, slack].sum(1), 0)
-        points, violations = least_violation(task, trial, charts, room)
+        sub.builder.minimize(slack, (self.rho[at] / size)[:, None])
+        sub.trust(theta, self.radius[at])
+        found = solve(sub.builder.build(), _settings(task), tries=2)
+        theta = np.where(found.has_point[:, None], sub.theta(found), theta)
+        duals = [found.y[:, sub.builder.position[rows]] * task.touched(s) for s, (_, rows) in sub.sides.items()]
+        return _Trial(
+            theta,
+            task.objective(theta),
+            *least_violation(task, theta, charts, room, floors=floors),
+            np.maximum(found.x[:, slack].sum(1), 0),
+            size * abs(np.concatenate(duals, axis=1)).max(1),
+            found,
+        )
 
-        with np.errstate(invalid="ignore"):
-            predicted = merit - objective - rho * left
-            gain = merit - objective - rho * violations.sum(1)
-        accept = found.has_point & (gain > 0) & (gain >= 0.05 * predicted)
-        length = self._length(task, trial, theta)
-        at_edge = length > 0.9 * radius
+    def step(self) -> None:
+        at = np.flatnonzero(self.active)
+        task, rho, radius, violation = self.task.take(at), self.rho[at], self.radius[at], self.violation[at]
+        merit = self.objective[at] + rho * violation
+        size = np.where(np.isfinite(merit), np.maximum(abs(merit), 1e-10 * self.guess[at]), self.guess[at])
+        trial = self._propose(task, at, size)
+        solved, length = trial.solution.has_point, self._length(task, trial.theta, self.theta[at])
+
+        # Also judge a violation by what it would cost to remove. The full ρ punishes the
+        # second-order violation of a good step, and so keeps steps along a curved edge short.
+        binding = trial.multiplier > 1e-4 * rho
+        prices = np.stack([rho, np.where(binding, np.clip(1.1 * trial.multiplier, rho / 20, rho), rho)])
+        with np.errstate(invalid="ignore", divide="ignore"):
+            saved = self.objective[at] - trial.objective
+            predicted = saved + prices * (violation - trial.predicted_violation)
+            ratio = (saved + prices * (violation - trial.violation.sum(1))) / predicted
+        ratio = np.where(predicted > 0, np.nan_to_num(ratio, nan=1.0), 0).max(0) * solved
+        accept, predicted = ratio >= 0.05, predicted[0]
         won = at[accept]
-        self.theta[won], self.objective[won] = trial[accept], objective[accept]
-        self.violation[won] = self._normalize(won, {s: p[accept] for s, p in points.items()}, violations[accept])
-        grown = np.where(gain > 0.6 * predicted, np.maximum(radius, 2 * length), np.where(gain > 0.25 * predicted, radius, length / 2))
-        self.radius[at] = np.where(found.has_point, np.where(accept, grown, length / 4), radius / 4)
-        self.radius[at[found.status == Status.INFEASIBLE]] *= 40  # the start is far from what is allowed
+        self.theta[won], self.objective[won] = trial.theta[accept], trial.objective[accept]
+        points = {side: point[accept] for side, point in trial.points.items()}
+        self.violation[won] = self._normalize(won, points, trial.violation[accept])
+        self.radius[at] = np.select(
+            [trial.solution.status == Status.INFEASIBLE, ~solved, ratio > 0.6, ratio > 0.25, accept],
+            [10 * radius, radius / 4, np.maximum(radius, 3 * length), radius, length / 2],
+            length / 4,
+        )
 
         # ρ must exceed the multipliers, and steps shorten if it exceeds them by much.
-        flat = found.has_point & (predicted <= task.options.precision * size + rho * _FEASIBLE / 10)
-        infeasible = self.violation[at] > _FEASIBLE
-        too_low = (left > _FEASIBLE) & (~at_edge | (left > 0.9 * violation)) | (flat & infeasible)
-        duals = [found.y[:, sub.builder.position[rows]] * task.touched(s) for s, (_, rows) in sub.sides.items()]
-        needed = 3 * size * abs(np.concatenate(duals, axis=1)).max(1)
-        self.rho[at] = np.where(too_low, 5 * rho, np.where(left > _FEASIBLE, rho, np.clip(needed, rho / 4, rho)))
+        flat = solved & (predicted <= task.options.precision * size + rho * _FEASIBLE / 10)
+        infeasible, left = self.violation[at] > _FEASIBLE, trial.predicted_violation
+        too_low = (left > _FEASIBLE) & ((length < 0.9 * radius) | (left > 0.9 * violation)) | (flat & infeasible)
+        self.rho[at] = np.select([too_low, binding], [5 * rho, np.clip(10 * trial.multiplier, rho / 4, rho)], rho)
         self._record(won)
-
+        self.steps += 1
         hopeless = (self.rho[at] > 1e9 * self.guess[at]) | (self.radius[at] < 1e-10)
+        self.active[at] = ~((flat & ~infeasible) | hopeless)
+        # What each start would reach if it kept its pace for a few more steps.
+        outlook = np.where(too_low | ~solved, -np.inf, self.objective[at] + prices[1] * self.violation[at] - _PACE * predicted)
+        self._prune(at, outlook)
+
+    def _prune(self, at: Array, outlook: Array) -> None:
+        """Stop the starts that cannot catch up with a feasible rival."""
+        feasible = self.violation <= 100 * _FEASIBLE
         best = np.full(self.group.max() + 1, np.inf)
-        np.minimum.at(best, self.group, np.where(self.violation <= 100 * _FEASIBLE, self.objective, np.inf))
-        outrun = accept & (merit - 10 * predicted / np.minimum(10 * radius, 1) > best[self.group[at]] + 1e-3 * size)
-        self.active[at] = ~((flat & ~infeasible) | hopeless | outrun)
+        np.minimum.at(best, self.group, np.where(feasible, self.objective, np.inf))
+        rival = best[self.group[at]]
+        leading = feasible[at] & (self.objective[at] <= rival)
+        with np.errstate(invalid="ignore"):
+            behind = (outlook > rival - 1e-3 * abs(rival)) & ~leading
+        self.active[at[behind]] &= self.steps < 2
 
 
-def refine(
-    task: Task, theta: Array, sides: tuple[Side, ...], homogeneous: Array, group: Array, room: Points | None = None
-) -> Refined:
+def refine(task: Task, starts: Starts, sides: tuple[Side, ...], room: Points | None = None) -> Refined:
     """Refine one start for each element of the task."""
-    search = _Search(task, theta, sides, homogeneous, group, room)
-    for _ in range(_STEPS):
-        if not search.active.any() or not task.settings.seconds_left:
-            break
+    search = _Search(task, starts, sides, room)
+    while search.steps < _STEPS and search.active.any() and task.settings.seconds_left:
         search.step()
         task.options.tick()
     usable = np.isfinite(search.violation) & np.isfinite(search.objective)
-    points = {side: p / np.maximum(p[:, -1:], TAU_FLOOR / 10) for side, p in search.points.items()}
+    points = {side: p / np.maximum(p[:, -1:], 1e-12) for side, p in search.points.items()}
     tau = np.min([p[:, -1] for p in search.points.values()], axis=0)
     # A violation is small only against τ, which is what the user's constants are multiplied by.
     feasible = search.violation <= np.maximum(1e-6 * tau, _FEASIBLE)

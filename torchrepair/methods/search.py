@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -15,6 +14,7 @@ from . import convex, fewest
 from .margin import Settled, deep_point, settle, tidy
 from .penalty import Penalty
 from .refine import points_at, refine
+from .starts import Starts, scattered, several_starts
 from .subproblem import Subproblem
 from .task import Proposal, Step, Task
 
@@ -129,10 +129,9 @@ class Search:
         if len(sides) > 1:
             at_fault = (points_at(task, task.theta0, sides)[1] > 1e-8).any(0)
             sides = tuple(side for side, fault in zip(sides, at_fault, strict=True) if fault) or sides
-        starts = (seed_theta, seed.found)
-        lost = self._refine(task, np.arange(len(task)), sides, *starts)
+        lost = self._refine(task, np.arange(len(task)), sides, seed_theta)
         if len(lost) and sides != task.sides:
-            self._refine(task.take(lost), lost, task.sides, *(part[lost] for part in starts))
+            self._refine(task.take(lost), lost, task.sides, seed_theta[lost])
 
         if seed.found.any() and task.options.margin:
             self._convex(easy)
@@ -141,22 +140,13 @@ class Search:
         if task is self.task and task.options.solves_plainly and self.best.ok.any() and not task.is_large:
             self.bound = convex.lower_bound(task)
 
-    def _refine(self, task: Task, index: Array, sides: tuple[Side, ...], seed: Array, has_seed: Array) -> Array:
+    def _refine(self, task: Task, index: Array, sides: tuple[Side, ...], seed: Array) -> Array:
         """Refine several starts of each element. Gives those whose best start did not certify."""
         if not sides or not task.settings.seconds_left:
             return index[:0]
-        count = task.options.starts
-        starts = [np.where(has_seed[:, None], seed, task.theta0), task.theta0]
-        random = np.random.default_rng(task.options.seed)
-        while len(starts) < count:
-            starts.append(scattered(task, random, (0.2, 0.6)[len(starts) % 2]))
-        group = np.repeat(np.arange(len(task)), count)
-        theta = np.stack(starts[:count], axis=1).reshape(len(group), -1)
-        homogeneous = np.tile(np.arange(count) % 4 != 0, len(task))
-        # Leave time to certify what is found.
-        left = task.settings.seconds_left
-        sooner = task.with_options(settings=replace(task.settings, deadline=time.monotonic() + 0.7 * left))
-        found = refine(sooner.take(group), theta, sides, homogeneous, group)
+        count, starts = task.options.starts, several_starts(task, seed)
+        sooner = task.sooner(0.7)
+        found = refine(sooner.take(starts.group), starts, sides)
 
         ranking = np.lexsort((found.merit.reshape(-1, count), ~found.feasible.reshape(-1, count)))
         lost = other_side = np.zeros(len(task), bool)
@@ -167,7 +157,7 @@ class Search:
             if not proposal.found.any():
                 break
             if room := self._room(task, proposal):
-                proposal = refine(sooner, proposal.theta, sides, homogeneous[pick], np.arange(len(task)), room).proposal
+                proposal = refine(sooner, Starts(proposal.theta, np.arange(len(task))), sides, room).proposal
             elif len(rough := np.flatnonzero(proposal.found & ~found.feasible[pick])):
                 exact = convex.repair_at(task.take(rough), proposal.take(rough).points)
                 proposal.theta[rough], proposal.found[rough] = exact.theta, exact.found
@@ -186,17 +176,16 @@ class Search:
         task = self.task
         if not len(task.free) or not task.settings.seconds_left:
             return
-        left = task.settings.seconds_left
-        sooner = task.with_options(settings=replace(task.settings, deadline=time.monotonic() + 0.8 * left))
+        sooner = task.sooner(0.8)
         method, random = Penalty(sooner, program()), np.random.default_rng(task.options.seed)
         for attempt in range(1 if task.is_convex or polish else min(task.options.starts, 3)):
-            theta, self.path = method.run(scattered(task, random, 0.2) if attempt else task.theta0)
+            theta, self.path = method.run(scattered(task, random) if attempt else task.theta0)
             if not task.sides:
                 return
             proposal = Proposal(theta, np.ones(1, bool), points_at(task, theta, task.sides)[0])
             room = self._room(task, proposal)
             if polish or room:
-                refined = refine(sooner, theta, task.sides, np.zeros(1, bool), np.zeros(1, int), room)
+                refined = refine(sooner, Starts(theta, np.zeros(1, int)), task.sides, room)
                 proposal, self.path = refined.proposal, self.path + refined.paths[0]
             if self._offer(task, proposal).ok.all():
                 return
@@ -221,8 +210,3 @@ class Search:
             support, self.bound[0] = fewest.fewest_entries(task, self.best.cost[0])
             if support is not None:
                 self._convex(task.only(support))
-
-
-def scattered(task: Task, random: np.random.Generator, spread: float) -> Array:
-    """θ0 with its matrix entries moved at random; alike for every element of the batch."""
-    return task.changed_by(spread * task.unit * task.in_matrix * random.standard_normal(len(task.free)))

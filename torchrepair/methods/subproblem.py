@@ -133,13 +133,12 @@ class Subproblem:
         point: Array | None = None,
         *,
         floor: Array | None = None,
-        chart: Array | None = None,
         hold: bool = False,
         kept: Array | None = None,
     ) -> Array:
         """Add a side, linearized at (theta, point), by default (θ0, 0); give its rows.
 
-        With a `floor`, τ is free above it, on `chart`. With `hold`, p stays at `point`.
+        With a `floor`, τ is free above it, on the chart at `point`. With `hold`, p stays at `point`.
         Only the `kept` rows bind.
         """
         task, builder, slopes = self.task, self.builder, self.task.slopes[side]
@@ -154,8 +153,8 @@ class Subproblem:
             p, rows = side.add_to(builder, H, free_tau=floor is not None)
         if kept is not None:
             builder.add_constant(rows, side.cones.interior * ~kept)
-        if floor is not None and chart is not None:
-            add_chart(builder, p, chart, floor)
+        if floor is not None and point is not None:
+            add_chart(builder, p, point, floor)
         self.add_change(rows[slopes.row], slopes.k, slope)
         if theta is not None:
             builder.add_constant(rows[slopes.row], -slope * task.change(theta)[:, slopes.k])
@@ -183,6 +182,6 @@ class Subproblem:
     def theta(self, solution: Solution) -> Array:
         return self.task.changed_by(self.change(solution.x) * solution.has_point[:, None])
 
-    def points(self, solution: Solution) -> dict[Side, Array]:
-        padded = np.concatenate([solution.x, np.ones((len(solution.x), 1))], axis=1)
+    def points(self, solution: Solution, tau: float = 1.0) -> dict[Side, Array]:
+        padded = np.concatenate([solution.x, np.full((len(solution.x), 1), tau)], axis=1)
         return {side: padded[:, np.append(p, -1)[: side.width]] for side, (p, _) in self.sides.items()}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
@@ -117,6 +118,11 @@ class Task:
         other = copy.copy(self)
         other.options = replace(self.options, **changes)  # type: ignore[arg-type]
         return other
+
+    def sooner(self, share: float) -> Task:
+        """The same task with a share of the time, so that some is left to certify its result."""
+        deadline = time.monotonic() + share * self.settings.seconds_left
+        return self.with_options(settings=replace(self.settings, deadline=deadline))
 
     @property
     def settings(self) -> Settings:

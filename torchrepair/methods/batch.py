@@ -1,0 +1,94 @@
+"""Solve a batch, repairing the elements that need it; and differentiate the whole."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..conic.certificate import certify
+from ..conic.kkt import data_gradient, polish
+from ..conic.layout import Layout
+from ..conic.program import ConeProgram
+from ..solvers import Array, ConeData, Solution
+from .cost import Cost
+from .gradient import repair_gradient
+from .search import Search
+from .task import Options, Task
+
+
+class BatchRepair:
+    """Each element's `theta`, `solution` and `cost`, where it is `ok`."""
+
+    def __init__(self, program: ConeProgram, cost: Cost, layouts: list[Layout], theta0: Array, options: Options) -> None:
+        self.program, self.theta, self.options = program, theta0, options
+        self.data = data = program.data(theta0)
+        count = len(theta0)
+        self.cost, self.ok = np.zeros(count), np.zeros(count, bool)
+        self.repaired, self.unrepairable = np.zeros(count, bool), np.zeros(count, bool)
+        self.broken = ~np.isfinite(data.values).all(1) | np.isnan(theta0).any(1)
+        self.misfit: dict[int, Layout] = {}  # elements that break a fixed Parameter's attributes
+        allowed = np.ones(count, bool)
+        for layout in layouts:
+            obeys = layout.obeys_attributes(theta0[:, layout.slice], options.epsilon)
+            allowed &= obeys
+            if layout not in cost.repairable:
+                self.misfit |= dict.fromkeys(np.flatnonzero(~obeys & ~self.broken).tolist(), layout)
+        usable = ~self.broken
+        usable[list(self.misfit)] = False
+
+        self.solution = Solution.failed(data)
+        self._solve_as_is(np.flatnonzero(usable & allowed), patient=False)
+        self._needy = np.flatnonzero(usable & ~self.ok)
+        if len(self._needy):
+            self._task = Task(program, cost, theta0[self._needy], options)
+            self._repair(allowed[self._needy])
+
+    def _part(self, index: Array) -> ConeData:
+        return self.data if len(index) == len(self.data) else self.data.take(index)
+
+    def _solve_as_is(self, index: Array, patient: bool) -> None:
+        if len(index):
+            data = self._part(index)
+            found, self.ok[index] = certify(data, self.options.settings, self.options.tol, patient)
+            if not data.structure.dims.polyhedral:  # on a curved edge, solvers give half the digits
+                found = polish(data, found)
+            self.solution.put(index, found)
+
+    def _repair(self, allowed: Array) -> None:
+        task, needy = self._task, self._needy
+        search = Search(task)
+        search.automatic()
+        best = search.best
+        self.unrepairable[needy] = search.unrepairable()
+        rest = np.flatnonzero(~best.ok & ~self.unrepairable[needy])
+        if len(rest) and self.options.epsilon:
+            # The solvable set may be too thin to hold a rounded point, as with equations that
+            # outnumber the variables. Then solve at the exact repair, and round only the output.
+            exact = Search(task.take(rest).with_options(round=Options().round, epsilon=0.0))
+            exact.automatic()
+            best.improve(rest, exact.best)
+
+        # A quick solve can be wrong about an element that needs no repair.
+        unmoved = (abs(task.change(best.edge)) <= 1e-9 * task.unit).all(1)
+        self._solve_as_is(needy[unmoved & allowed & ~self.unrepairable[needy]], patient=True)
+        mended = np.flatnonzero(best.ok & ~self.ok[needy])
+        at = needy[mended]
+        self._edge, self.theta = best.edge, self.theta.copy()
+        self.theta[at], self.cost[at] = best.theta[mended], best.cost[mended]
+        self.ok[at] = self.repaired[at] = True
+        # Just inside the edge, a solver's last digits decide which constraints look active.
+        data = self.program.data(best.theta[mended])
+        self.data.values[at] = data.values
+        self.solution.put(at, polish(data, best.solution.take(mended)))
+
+    def gradient(self, dx: Array, dy: Array, d_theta: Array | None, d_cost: Array) -> Array:
+        """A loss's gradient in θ0. Elements that are not ok get exactly zero."""
+        gradient = np.zeros(self.theta.shape) if d_theta is None else np.where(self.ok[:, None], d_theta, 0)
+        at = np.flatnonzero(self.ok & (dx.any(1) | dy.any(1)))
+        if len(at):
+            values = data_gradient(self._part(at), self.solution.take(at), dx[at], dy[at])
+            gradient[at] += self.program.pullback(self.theta[at], values)
+        mended = np.flatnonzero((self.repaired & (gradient.any(1) | (d_cost != 0)))[self._needy])
+        if len(mended):
+            at = self._needy[mended]
+            gradient[at] = repair_gradient(self._task.take(mended), self._edge[mended], gradient[at], d_cost[at])
+        return gradient
