@@ -6,9 +6,7 @@ import numpy as np
 import torchrepair as tr
 
 
-def landing(
-    position=(10, 10, 50), velocity=(10, -10, -10), states=10, step=1.0, true_weight=False
-):
+def landing(position=(10, 10, 50), velocity=(10, -10, -10), states=10, step=1.0, true_weight=False):
     """The problem, and its parameters (mass, fuel, thrust, gimbal).
 
     The paper's figures belong to a model in which gravity is not multiplied by the mass.

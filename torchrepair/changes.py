@@ -38,7 +38,7 @@ def _shares(task: Task, theta: Array) -> Array:
     if not len(moved):
         return parts
     totals = cost.term_values(theta, task.theta0, task.weight)
-    for term, total in zip([*cost.norms, *cost.functions], totals, strict=True):
+    for term, total in zip(cost.terms, totals, strict=True):
         at = moved[term.covers[moved]]
         part = abs(theta[0, at] - task.theta0[0, at])  # all there is to go by, for a function
         if isinstance(term, NormTerm):

@@ -29,9 +29,13 @@ def _pack_metric(metric: Any) -> Any:
 def _unpack_metric(stored: Any, current: Any) -> Any:
     if isinstance(stored, list):
         paired = isinstance(current, list | tuple) and len(current) == len(stored)
-        return [_unpack_metric(term, current[k] if paired else None) for k, term in enumerate(stored)]
+        return [
+            _unpack_metric(term, current[k] if paired else None) for k, term in enumerate(stored)
+        ]
     if stored["kind"] != "function":
-        return BUILT_IN[stored["kind"]](relative=stored["relative"], **{name: stored[name] for name in _ARRAYS})
+        return BUILT_IN[stored["kind"]](
+            relative=stored["relative"], **{name: stored[name] for name in _ARRAYS}
+        )
     if not callable(current):
         raise ValueError(
             "The checkpoint's metric was a function, which cannot be stored. "
@@ -58,7 +62,10 @@ def unpack(stored: dict[str, Any], groups: list[dict[str, Any]]) -> tuple[dict, 
             f"state_dict has format version {stored.get('version')}, and this torchrepair reads "
             f"version {VERSION}. Upgrade torchrepair, or pass a ProxPenaltyOptimizer's state_dict."
         )
-    saved = [[tuple(stored["state"][k]["theta0"].shape) for k in g["params"]] for g in stored["param_groups"]]
+    saved = [
+        [tuple(stored["state"][k]["theta0"].shape) for k in g["params"]]
+        for g in stored["param_groups"]
+    ]
     shapes = [[tuple(p.shape) for p in group["params"]] for group in groups]
     if saved != shapes:
         raise ValueError(

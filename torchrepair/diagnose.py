@@ -24,20 +24,48 @@ from .solvers import Array, ConeData, Settings, solver_name
 _NO_THETA = np.zeros((1, 0))
 _MESSAGES = {
     "solvable": "A primal and a dual solution were found and checked.",
-    "infeasible": "Correct or drop one of these. repair(*relax(problem)) finds the least shift of the constraints that ends every conflict.",
+    "infeasible": (
+        "Correct or drop one of these. repair(*relax(problem)) finds the least shift of the "
+        "constraints that ends every conflict."
+    ),
     "unbounded": "Bound one of these entries, or check the signs in the objective.",
-    "weakly infeasible": "The problem appears weakly infeasible: points come as near as you like to meeting the constraints, but only by growing without bound, and none was found that meets them. Any loosening makes it feasible: see repair(*relax(problem)).",
-    "no dual": "The problem is feasible and no straight ray improves it for ever, yet its dual appears infeasible. It may be unbounded along a curve, as log(x) is, or have a duality gap. Bound the variables, or loosen constraints that leave no interior.",
-    "primal": "The optimum appears not to be attained: the objective approaches it only as the variables grow without bound. Bound them, or add a small regularizer.",
-    "dual": "The dual optimum appears not to be attained: the constraints leave no interior point, so no multipliers exist and solvers lose accuracy. Loosen them a little, or state the equalities that they imply.",
-    "gap": "Neither the problem nor its dual has an interior point, and no pair of solutions was found: there is a duality gap, or an optimum that is not attained. A solver's value cannot be trusted. Loosen the constraints a little and bound the variables.",
-    "unknown": "No solution and no proof against one passed the checks. Try rescaling the data to near 1.",
+    "weakly infeasible": (
+        "The problem appears weakly infeasible: points come as near as you like to meeting the "
+        "constraints, but only by growing without bound, and none was found that meets them. Any "
+        "loosening makes it feasible: see repair(*relax(problem))."
+    ),
+    "no dual": (
+        "The problem is feasible and no straight ray improves it for ever, yet its dual appears "
+        "infeasible. It may be unbounded along a curve, as log(x) is, or have a duality gap. "
+        "Bound the variables, or loosen constraints that leave no interior."
+    ),
+    "primal": (
+        "The optimum appears not to be attained: the objective approaches it only as the "
+        "variables grow without bound. Bound them, or add a small regularizer."
+    ),
+    "dual": (
+        "The dual optimum appears not to be attained: the constraints leave no interior point, "
+        "so no multipliers exist and solvers lose accuracy. Loosen them a little, or state the "
+        "equalities that they imply."
+    ),
+    "gap": (
+        "Neither the problem nor its dual has an interior point, and no pair of solutions was "
+        "found: there is a duality gap, or an optimum that is not attained. A solver's value "
+        "cannot be trusted. Loosen the constraints a little and bound the variables."
+    ),
+    "unknown": (
+        "No solution and no proof against one passed the checks. Try rescaling the data to near 1."
+    ),
     "timeout": "The time limit came before any certificate. Try a larger time_limit.",
 }
 
 
 def diagnose(
-    problem: cp.Problem, *, time_limit: float | None = None, solver: str | None = None, max_size: float = MAX_SIZE
+    problem: cp.Problem,
+    *,
+    time_limit: float | None = None,
+    solver: str | None = None,
+    max_size: float = MAX_SIZE,
 ) -> Diagnosis:
     """Say whether a convex problem is solvable and, if it is not, why.
 
@@ -72,11 +100,17 @@ def diagnose(
         # With both sides feasible, Slater's condition on one gives the other a solution.
         has_y, has_x = (has_interior(side, data, settings)[0] for side in (primal, dual))
         if has_x and has_y:
-            return Diagnosis(DiagnosisStatus.SOLVABLE, "It and its dual have checked interior points, so a solution exists. Solvers may struggle: rescale the data to near 1.")
+            return Diagnosis(
+                DiagnosisStatus.SOLVABLE,
+                "It and its dual have checked interior points, so a solution exists. Solvers may "
+                "struggle: rescale the data to near 1.",
+            )
         kind = "primal" if has_y else "dual" if has_x else "gap"
     if not settings.seconds_left:
         kind = "timeout"
-    status = DiagnosisStatus.UNKNOWN if kind in ("unknown", "timeout") else DiagnosisStatus.ILL_POSED
+    status = (
+        DiagnosisStatus.UNKNOWN if kind in ("unknown", "timeout") else DiagnosisStatus.ILL_POSED
+    )
     return Diagnosis(status, _MESSAGES[kind])
 
 
@@ -106,20 +140,35 @@ def _conflict(model: Model, settings: Settings) -> Diagnosis | None:
     for with_domain in (False, True):
         if with_domain or not problem.objective.expr.is_affine():
             with cvxpy_turn():
-                domain = [c for c in problem.objective.expr.domain if c.is_dcp()] if with_domain else []
+                domain = (
+                    [c for c in problem.objective.expr.domain if c.is_dcp()] if with_domain else []
+                )
                 present = cp.Minimize(sum(0 * cp.sum(v) for v in problem.variables()))
-                model = Model(cp.Problem(present, [*problem.constraints, *domain]), [], max_size=model.max_size)
+                model = Model(
+                    cp.Problem(present, [*problem.constraints, *domain]),
+                    [],
+                    max_size=model.max_size,
+                )
         data = model.program().data(_NO_THETA)
         if (ray := infeasibility_proof(data, settings)[0]).any():
             members = Members(model.compiled(), _user_columns(model))
             conflict, irreducible = irreducible_conflict(data, members, ray, settings)
             entries, names = _in_user_terms(model, data, members.first_row[conflict], stated)
-            return Diagnosis(DiagnosisStatus.INFEASIBLE, _MESSAGES["infeasible"], entries, irreducible, _names=names)
+            return Diagnosis(
+                DiagnosisStatus.INFEASIBLE,
+                _MESSAGES["infeasible"],
+                entries,
+                irreducible,
+                _names=names,
+            )
     return None
 
 
-def _in_user_terms(model: Model, data: ConeData, rows: Array, stated: int) -> tuple[list, list[str]]:
-    canonical, found = model.compiled(), {}
+def _in_user_terms(
+    model: Model, data: ConeData, rows: Array, stated: int
+) -> tuple[list, list[str]]:
+    canonical = model.compiled()
+    found: dict[Any, tuple[cp.Constraint, list, str]] = {}
     for row in sorted(rows, key=lambda row: (canonical.role[row], canonical.owner[row], row)):
         if canonical.role[row] == Role.CONSTRAINT:
             key: Any = int(canonical.owner[row])
@@ -127,13 +176,19 @@ def _in_user_terms(model: Model, data: ConeData, rows: Array, stated: int) -> tu
             shape = () if hasattr(constraint, "num_cones") else constraint.shape
             index = _index(int(canonical.entry[row]), shape, "F")
             if key not in found:
-                name = constraint_name(constraint, key) if key < stated else f"domain of the objective: {constraint}"
+                name = (
+                    constraint_name(constraint, key)
+                    if key < stated
+                    else f"domain of the objective: {constraint}"
+                )
                 found[key] = constraint, [], name
         else:
             key, constraint, index = _attribute(model, data, row)
             found.setdefault(key, (constraint, [], f"attribute: {constraint}"))
         found[key][1].append(index)
-    return [(c, sorted(indices)) for c, indices, _ in found.values()], [name for *_, name in found.values()]
+    return [(c, sorted(indices)) for c, indices, _ in found.values()], [
+        name for *_, name in found.values()
+    ]
 
 
 def _index(flat: int, shape: tuple[int, ...], order: Any) -> int | tuple[int, ...]:
@@ -144,13 +199,26 @@ def _attribute(model: Model, data: ConeData, row: int) -> tuple[Any, cp.Constrai
     """The attribute behind a row: a key for it, the constraint that it stands for, the entry."""
     shape, readouts = data.structure, model.compiled().readouts
     entry = np.flatnonzero(shape.A.rows == row)[0]
-    places = {v: (readouts[v.id].index == shape.A.cols[entry]) & (readouts[v.id].scale != 0) for v in model.problem.variables()}
+    places = {
+        v: (readouts[v.id].index == shape.A.cols[entry]) & (readouts[v.id].scale != 0)
+        for v in model.problem.variables()
+    }
     variable, place = next((v, place) for v, place in places.items() if place.any())
     with cvxpy_turn():
         if row >= shape.dims.zero + shape.dims.nonneg:
-            return (variable.id, "definite"), variable >> 0 if variable.is_psd() else variable << 0, 0
+            return (
+                (variable.id, "definite"),
+                variable >> 0 if variable.is_psd() else variable << 0,
+                0,
+            )
         is_upper = bool(data.A[0, entry] > 0)
-        signed = data.b[0, row] == 0 and (variable.is_nonpos() if is_upper else variable.is_nonneg())
+        signed = data.b[0, row] == 0 and (
+            variable.is_nonpos() if is_upper else variable.is_nonneg()
+        )
         bound = 0 if signed else variable.bounds[is_upper]
         constraint = variable <= bound if is_upper else variable >= bound
-    return (variable.id, is_upper, bool(signed)), constraint, _index(int(place.argmax()), variable.shape, "C")
+    return (
+        (variable.id, is_upper, bool(signed)),
+        constraint,
+        _index(int(place.argmax()), variable.shape, "C"),
+    )

@@ -55,14 +55,20 @@ class Diagnosis(Reported):
 
     def _list_conflict(self, report: Report) -> None:
         count = len(self.conflict)
-        what = "this constraint cannot hold" if count == 1 else f"these {count:,} constraints cannot all hold"
+        what = (
+            "this constraint cannot hold"
+            if count == 1
+            else f"these {count:,} constraints cannot all hold"
+        )
         report.title += f": {what} ({'' if self.irreducible else 'not '}proved irreducible)"
         report.header = ("constraint", "entries")
         for name, (constraint, indices) in zip(self._names[:ROWS], self.conflict, strict=False):
             shown = _INDICES if np.ndim(indices[0]) == 0 else 2
             more = f" and {len(indices) - shown:,} more" if len(indices) > shown else ""
             whole = constraint.size == 1 or (getattr(constraint, "num_cones", int)() == 1)
-            report.rows.append((entry_name(name, ()), "" if whole else ", ".join(map(str, indices[:shown])) + more))
+            report.rows.append(
+                (entry_name(name, ()), "" if whole else ", ".join(map(str, indices[:shown])) + more)
+            )
         if count > ROWS:
             report.rows.append((f"and {count - ROWS:,} more", ""))
 

@@ -55,7 +55,10 @@ class FunctionMetric:
                 "or a pair (expression, constraints)."
             )
         if not expression.is_convex():
-            raise ValueError(f"metric returned {shorten(expression)}, which is not convex by the DCP rules. Rewrite it.")
+            raise ValueError(
+                f"metric returned {shorten(expression)}, which is not convex by the DCP rules. "
+                "Rewrite it."
+            )
         single = isinstance(constraints, cp.Constraint)
         return expression, [constraints] if single else list(constraints)
 
@@ -64,7 +67,9 @@ class FunctionMetric:
         data = self._data
         v = builder.embed(data)
         builder.minimize(v, price * data.c)
-        builder.minimize_quadratic(v[data.structure.P.rows], v[data.structure.P.cols], price * data.P)
+        builder.minimize_quadratic(
+            v[data.structure.P.rows], v[data.structure.P.cols], price * data.P
+        )
         return v[self._columns]
 
     def value(self, entries: Array) -> Array:

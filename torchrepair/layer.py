@@ -53,7 +53,9 @@ class _Solved(torch.autograd.Function):
     """Hands out a finished `BatchRepair`: the variables, then the parameters, then the cost."""
 
     @staticmethod
-    def forward(ctx: Any, batch: BatchRepair, inputs: Inputs, readouts: list[Readout], *tensors: Tensor) -> tuple[Tensor, ...]:
+    def forward(
+        ctx: Any, batch: BatchRepair, inputs: Inputs, readouts: list[Readout], *tensors: Tensor
+    ) -> tuple[Tensor, ...]:
         ctx.batch, ctx.inputs, ctx.readouts = batch, inputs, readouts
         ctx.set_materialize_grads(False)
 
@@ -83,7 +85,9 @@ class _Solved(torch.autograd.Function):
         for readout, grad in zip(ctx.readouts, arrays, strict=False):
             if grad is not None:
                 target = dy if readout.is_dual else dx
-                target += Groups(readout.index.ravel(), target.shape[1]).sum(grad * readout.scale.ravel())
+                target += Groups(readout.index.ravel(), target.shape[1]).sum(
+                    grad * readout.scale.ravel()
+                )
         d_theta = None
         for layout, grad in zip(inputs.layouts, arrays[len(ctx.readouts) : -1], strict=True):
             if grad is not None:
@@ -131,40 +135,72 @@ class RepairLayer(torch.nn.Module):
         check_number("starts", starts, 1, integer=True)
         check_number("tol", tol, 1e-13, 1e-3)
         _warn_of(solver_args)
-        self.on_failure, self.solver, self.starts, self.tol = on_failure, solver_name(solver), starts, tol
+        self.on_failure, self.solver, self.starts, self.tol = (
+            on_failure,
+            solver_name(solver),
+            starts,
+            tol,
+        )
         self._model = model = Model(problem, parameters, reused=True, max_size=max_size)
-        chosen = check_parameters(model.parameters if repair is None else repair, model.parameters, "repair", "parameters")
+        chosen = check_parameters(
+            model.parameters if repair is None else repair, model.parameters, "repair", "parameters"
+        )
         layouts = {layout.parameter.id: layout for layout in model.layouts}
-        self._cost = Cost(SquaredL2() if metric is None else metric, model.layouts, [layouts[p.id] for p in chosen])
+        self._cost = Cost(
+            SquaredL2() if metric is None else metric,
+            model.layouts,
+            [layouts[p.id] for p in chosen],
+        )
         variables = [variables] if isinstance(variables, cp.Expression) else list(variables)
         for variable in variables:
             if getattr(variable, "id", None) not in model.compiled().readouts:
                 raise ValueError(
-                    f"variables holds {shorten(variable)}, which is neither one of problem.variables() "
+                    f"variables holds {shorten(variable)}, which is neither one of "
+                    "problem.variables() "
                     "nor one of a constraint's dual_variables. Remove it."
                 )
         self._variable_ids = [variable.id for variable in variables]
 
     @torch.compiler.disable
-    def forward(self, *values: Any, solver_args: dict[str, Any] | None = None, warm_start: bool = False) -> LayerOutput:
+    def forward(
+        self, *values: Any, solver_args: dict[str, Any] | None = None, warm_start: bool = False
+    ) -> LayerOutput:
         """Solve each element. `warm_start` is accepted as CvxpyLayer does, and has no effect."""
         _warn_of(solver_args)
         model = self._model
         inputs = Inputs.check(values, model.layouts)
         tensors = inputs.on_cpu()
         settings = Settings(self.solver or cone_solver(), active_set=True, cuda=inputs.cuda)
-        options = Options(settings, self.tol, starts=self.starts, precision=1e-9, round=inputs.round, epsilon=inputs.epsilon)
-        batch = BatchRepair(model.program(), self._cost, model.layouts, inputs.theta(tensors), options)
+        options = Options(
+            settings,
+            self.tol,
+            starts=self.starts,
+            precision=1e-9,
+            round=inputs.round,
+            epsilon=inputs.epsilon,
+        )
+        batch = BatchRepair(
+            model.program(), self._cost, model.layouts, inputs.theta(tensors), options
+        )
         if self.on_failure == "raise" and not batch.ok.all():
             raise self._error(batch)
 
         readouts = [batch.program.canonical.readouts[key] for key in self._variable_ids]
         ok = torch.from_numpy(batch.ok.reshape(inputs.batch_shape)).to(inputs.dtype)
-        *outputs, cost, ok = move([*_Solved.apply(batch, inputs, readouts, *tensors), ok], inputs.device)
+        *outputs, cost, ok = move(
+            [*_Solved.apply(batch, inputs, readouts, *tensors), ok], inputs.device
+        )
         out = LayerOutput(outputs[: len(readouts)])
         out.values, out.cost, out.ok = tuple(outputs[len(readouts) :]), cost, ok != 0
-        kinds = [RepairStatus.FAILED, RepairStatus.SOLVABLE, RepairStatus.REPAIRED, RepairStatus.UNREPAIRABLE]
-        status = tuple(kinds[k] for k in (batch.ok + 1 * batch.repaired + 3 * batch.unrepairable).tolist())
+        kinds = [
+            RepairStatus.FAILED,
+            RepairStatus.SOLVABLE,
+            RepairStatus.REPAIRED,
+            RepairStatus.UNREPAIRABLE,
+        ]
+        status = tuple(
+            kinds[k] for k in (batch.ok + 1 * batch.repaired + 3 * batch.unrepairable).tolist()
+        )
         out.status = status[0] if inputs.batch is None else status
         return out
 
@@ -174,15 +210,23 @@ class RepairLayer(torch.nn.Module):
         if batch.broken[first]:
             why = self._model.fault(batch.theta[first])
         elif first in batch.misfit:
-            why = f"The value for {batch.misfit[first].name} breaks that Parameter's attributes. Correct it, or add it to repair=."
+            why = (
+                f"The value for {batch.misfit[first].name} breaks that Parameter's attributes. "
+                "Correct it, or add it to repair=."
+            )
         elif batch.unrepairable[first]:
             why = "It is unrepairable. Add parameters to repair=, or widen the metric's bounds."
         else:
             why = "No repair was found. Add parameters to repair=, or raise starts=."
         others = f" Also failed: {shorten(indices[1:])}." if indices[1:] else ""
-        return RepairError(f"Batch element {first} failed. {why}{others} With on_failure='mask' the rest go on.", indices)
+        return RepairError(
+            f"Batch element {first} failed. {why}{others} With on_failure='mask' the rest go on.",
+            indices,
+        )
 
 
 def _warn_of(solver_args: dict[str, Any] | None) -> None:
     if solver_args:
-        warnings.warn("RepairLayer ignores solver_args. Use solver= and tol= instead.", stacklevel=3)
+        warnings.warn(
+            "RepairLayer ignores solver_args. Use solver= and tol= instead.", stacklevel=3
+        )

@@ -43,7 +43,9 @@ class Metric:
     order: ClassVar[float]  # of the norm
     power: ClassVar[int] = 1  # that the norm is raised to
 
-    def __init__(self, weight: Any = 1, relative: bool = False, lower: Any = None, upper: Any = None) -> None:
+    def __init__(
+        self, weight: Any = 1, relative: bool = False, lower: Any = None, upper: Any = None
+    ) -> None:
         self.weight = _numbers(weight, "weight", 1.0)
         self.relative = bool(relative)
         self.lower = _numbers(lower, "lower", -math.inf)
@@ -51,7 +53,9 @@ class Metric:
         if (self.weight < 0).any():
             raise ValueError("weight has a negative entry. Use 0 for a free change, inf for none.")
         if (self.lower == math.inf).any() or (self.upper == -math.inf).any():
-            raise ValueError("No value is above lower=inf or below upper=-inf. Use None for no bound.")
+            raise ValueError(
+                "No value is above lower=inf or below upper=-inf. Use None for no bound."
+            )
         try:
             np.broadcast_shapes(self.lower.shape, self.upper.shape)
         except ValueError:
@@ -130,7 +134,9 @@ def terms_of(metric: MetricLike, count: int) -> list[tuple[Term, list[int]]]:
     return terms
 
 
-def spread(metric: Metric, shapes: Sequence[tuple[int, ...]], names: Sequence[str]) -> list[tuple[Array, Array, Array]]:
+def spread(
+    metric: Metric, shapes: Sequence[tuple[int, ...]], names: Sequence[str]
+) -> list[tuple[Array, Array, Array]]:
     """The weight, lower bound and upper bound for each parameter, in its shape."""
     sizes = [math.prod(shape) for shape in shapes]
 
@@ -144,7 +150,8 @@ def spread(metric: Metric, shapes: Sequence[tuple[int, ...]], names: Sequence[st
         except ValueError:
             raise ValueError(
                 f"The metric's {argument} has shape {value.shape}, which fits neither the "
-                f"parameters {dict(zip(names, shapes, strict=True))} nor their {sum(sizes)} entries "
+                f"parameters {dict(zip(names, shapes, strict=True))} nor their {sum(sizes)} "
+                "entries "
                 "joined. Reshape it, or pass a list of metrics, one for each parameter."
             ) from None
 

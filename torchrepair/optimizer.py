@@ -115,12 +115,16 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
     ) -> None:
         for name, value in (("tol", tol), ("inner_tol", inner_tol), ("max_steps", max_steps)):
             if not value >= 0:
-                raise ValueError(f"{name}={value} is not allowed. Give a number that is at least 0.")
+                raise ValueError(
+                    f"{name}={value} is not allowed. Give a number that is at least 0."
+                )
         self._options = {"tol": tol, "inner_tol": inner_tol, "max_steps": max_steps}
         self._distributed = distributed
         self._run = _Run()
         self._bound: tuple[list, list[_Term]] = [], []
-        super().__init__(params, {"metric": L1() if metric is None else metric, "lr": lr, "lam": lam})
+        super().__init__(
+            params, {"metric": L1() if metric is None else metric, "lr": lr, "lam": lam}
+        )
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(dict(param_group))
@@ -128,10 +132,14 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
         try:
             for name in ("lr", "lam"):
                 if group[name] is not None and not 0 < group[name] < math.inf:
-                    raise ValueError(f"{name}={group[name]} is not allowed. Give a positive number, or None.")
+                    raise ValueError(
+                        f"{name}={group[name]} is not allowed. Give a positive number, or None."
+                    )
             for name, p in zip(_names(group), group["params"], strict=True):
                 if not p.is_floating_point():
-                    raise TypeError(f"{name} has dtype {p.dtype}. Convert it with .float() or .double().")
+                    raise TypeError(
+                        f"{name} has dtype {p.dtype}. Convert it with .float() or .double()."
+                    )
                 if p.isnan().any():
                     raise ValueError(f"{name} holds NaN. Give it numbers.")
                 self.state[p]["theta0"] = p.detach().clone()
@@ -169,10 +177,12 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
         return self._run.cost
 
     @torch.no_grad()
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Try one step, and return the closure's value from before it."""
         if closure is None:
-            raise TypeError("step() needs a closure that computes the loss, calls backward() and returns it.")
+            raise TypeError(
+                "step() needs a closure that computes the loss, calls backward() and returns it."
+            )
         params = [p for group in self.param_groups for p in group["params"]]
         before = [p.detach().clone() for p in params]
         run, rates = replace(self._run), [(g["lr"], g["lam"]) for g in self.param_groups]
@@ -189,9 +199,13 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
     def _step(self, closure: Callable[[], Any]) -> Any:
         run, terms = self._run, self._terms()
         # Steps 1 and 2. Nothing is carried over: the minibatch or θ may have changed.
-        here = self._evaluate(closure, [term.prox.project(term.read(term.params)) for term in terms])
+        here = self._evaluate(
+            closure, [term.prox.project(term.read(term.params)) for term in terms]
+        )
         if not math.isfinite(here.t):
-            raise ValueError(f"The closure returned {here.t}, or such a gradient. Both must be finite.")
+            raise ValueError(
+                f"The closure returned {here.t}, or such a gradient. Both must be finite."
+            )
         run.steps += 1
         run.first_t = run.first_t or max(here.t, 0.0)
         changed = not math.isclose(here.t, run.t, rel_tol=1e-12)
@@ -207,7 +221,9 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
             return here.loss
 
         # Steps 3 and 4: the gradient step and the prox.
-        rates = [(self.param_groups[t.group]["lr"], self.param_groups[t.group]["lam"]) for t in terms]
+        rates = [
+            (self.param_groups[t.group]["lr"], self.param_groups[t.group]["lam"]) for t in terms
+        ]
         grads = [(p, p.grad) for term in terms for p in term.params]
         trial = self._evaluate(closure, self._propose(here, rates))
 
@@ -245,21 +261,27 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
         run = self._run
         self._multiply("lam", 0.5)
         run.inner_steps = 0
-        run.best_t, run.idle = (now.t, 0) if now.t < 0.99 * run.best_t else (run.best_t, run.idle + 1)
-        if run.idle and run.idle % _IDLE_HALVINGS == 0:
-            if run.idle > _RESTARTS * _IDLE_HALVINGS or not self._calibrate(now, restart=True):
-                run.status = "stalled"
+        run.best_t, run.idle = (
+            (now.t, 0) if now.t < 0.99 * run.best_t else (run.best_t, run.idle + 1)
+        )
+        restarts, since = divmod(run.idle, _IDLE_HALVINGS)
+        if restarts and not since and (restarts > _RESTARTS or not self._calibrate(now, True)):
+            run.status = "stalled"
 
     def _propose(self, here: _Point, rates: list[tuple[float, float]]) -> list[Tensor]:
         steps = zip(self._terms(), here.theta, here.gradient, rates, strict=True)
-        return [t.prox.prox(theta - lr * g / t.prox.scale, lr * lam) for t, theta, g, (lr, lam) in steps]
+        return [
+            t.prox.prox(theta - lr * g / t.prox.scale, lr * lam) for t, theta, g, (lr, lam) in steps
+        ]
 
     def _scaled(self, new: list[Tensor], old: list[Tensor]) -> list[Tensor]:
         """The difference of two θ, in scaled coordinates."""
         parts = zip(self._terms(), new, old, strict=True)
         return [torch.where(t.prox.fixed, 0, t.prox.scale * (a - b)) for t, a, b in parts]
 
-    def _inner_test(self, here: _Point, trial: _Point, rates: list, accepted: bool) -> tuple[bool, bool]:
+    def _inner_test(
+        self, here: _Point, trial: _Point, rates: list, accepted: bool
+    ) -> tuple[bool, bool]:
         """Whether the prox moved θ, and whether the inner problem, equation (11), is solved."""
         move = self._scaled(trial.theta, here.theta)
         offset = self._scaled(here.theta, [term.prox.theta0 for term in self._terms()])
@@ -293,7 +315,9 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
 
         # λ: the step keeps a tenth of that. For a norm, this is just under where nothing moves.
         free = self._propose(here, [(lr, 0.0)] * len(terms))
-        guess = full / (abs(sum(_numbers([t.prox.value(v) for t, v in zip(terms, free, strict=True)]))) or full)
+        guess = full / (
+            abs(sum(_numbers([t.prox.value(v) for t, v in zip(terms, free, strict=True)]))) or full
+        )
         low, high = guess / 1e4, guess * 1e4
         unpriced = max(fall(lr, high), 0.0)
         for _ in range(12):
@@ -314,7 +338,9 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
         with torch.enable_grad():
             loss = closure()
         if loss is None or math.prod(getattr(loss, "shape", ())) != 1:
-            raise TypeError("The closure must return the loss as one number. End it with `return loss`.")
+            raise TypeError(
+                "The closure must return the loss as one number. End it with `return loss`."
+            )
         theta = [term.read(term.params) for term in terms]  # as rounded to their dtype
         grads = [
             term.read(torch.zeros_like(p) if p.grad is None else p.grad for p in term.params)
@@ -326,12 +352,15 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
             dist.all_reduce(joined)
             t, *grads = (joined / dist.get_world_size()).split([1, *map(len, grads)])
         gradient = [
-            torch.where(term.prox.fixed, 0, g / term.prox.scale) for term, g in zip(terms, grads, strict=True)
+            torch.where(term.prox.fixed, 0, g / term.prox.scale)
+            for term, g in zip(terms, grads, strict=True)
         ]
         costs = [term.prox.value(values) for term, values in zip(terms, theta, strict=True)]
         value, size, *read = _numbers([t[0], _dot(gradient, gradient), *costs])
         if value > 0 and not size and all(p.grad is None for term in terms for p in term.params):
-            raise RuntimeError("The closure left no gradient on any parameter. Call backward() in it.")
+            raise RuntimeError(
+                "The closure left no gradient on any parameter. Call backward() in it."
+            )
         return _Point(theta, gradient, value if math.isfinite(size) else math.nan, read, loss)
 
     def _terms(self) -> list[_Term]:
@@ -349,9 +378,15 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
                     if not sum(p.numel() for p in params):
                         continue
                     # Half precision cannot hold the sums.
-                    dtype = torch.float64 if any(p.dtype == torch.float64 for p in params) else torch.float32
+                    dtype = (
+                        torch.float64
+                        if any(p.dtype == torch.float64 for p in params)
+                        else torch.float32
+                    )
                     theta0 = [self.state[p]["theta0"].to(p.device, dtype) for p in params]
-                    terms.append(_Term(k, params, bind(metric, theta0, [names[i] for i in positions])))
+                    terms.append(
+                        _Term(k, params, bind(metric, theta0, [names[i] for i in positions]))
+                    )
             self._bound = key, terms
         return self._bound[1]
 

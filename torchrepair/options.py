@@ -6,11 +6,16 @@ import time
 from typing import Any
 
 
-def check_number(name: str, value: Any, low: float, high: float = math.inf, integer: bool = False) -> None:
-    kind = numbers.Integral if integer else numbers.Real
+def check_number(
+    name: str, value: Any, low: float, high: float = math.inf, integer: bool = False
+) -> None:
+    kind: Any = numbers.Integral if integer else numbers.Real
     if not isinstance(value, kind) or not low <= value <= high or math.isinf(value):
         span = f"at least {low}" if math.isinf(high) else f"from {low} to {high}"
-        raise ValueError(f"{name}={value!r} is not allowed. Give {'an integer' if integer else 'a number'}, {span}.")
+        raise ValueError(
+            f"{name}={value!r} is not allowed. Give {'an integer' if integer else 'a number'}, "
+            f"{span}."
+        )
 
 
 def deadline_after(time_limit: float | None) -> float:

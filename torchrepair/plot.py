@@ -19,7 +19,9 @@ def plot_repair(title: str, changes: Changes, history: list[Step]) -> Figure:
     try:
         import matplotlib.pyplot as plt
     except ImportError:
-        raise ImportError("plot() needs matplotlib. Install it, or torchrepair's `plot` extra.") from None
+        raise ImportError(
+            "plot() needs matplotlib. Install it, or torchrepair's `plot` extra."
+        ) from None
     course = len(history) > 1
     rows = min(changes.count, ROWS)
     height = max(4.5 if course else 2.0, 1.4 + 0.36 * rows)
@@ -43,7 +45,9 @@ def _draw_changes(axes: Axes, changes: Changes) -> None:
     axes.set_ylim(max(len(shown), 3) - 0.5, -0.5)
     axes.set_xlim(0, 145 * max(shown[0].share, 0.01))
     axes.set_xticks([tick for tick in axes.get_xticks() if tick <= min(100, axes.get_xlim()[1])])
-    some = f", for the largest {len(shown)} of {changes.count:,}" if changes.count > len(shown) else ""
+    some = (
+        f", for the largest {len(shown)} of {changes.count:,}" if changes.count > len(shown) else ""
+    )
     axes.set_xlabel(f"share of the cost (%){some}")
     axes.spines[["top", "right"]].set_visible(False)
 

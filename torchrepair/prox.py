@@ -43,7 +43,9 @@ class NormProx:
     def __init__(self, metric: Metric, theta0: Sequence[Tensor], names: Sequence[str]) -> None:
         self.metric, self.theta0 = metric, torch.cat([tensor.reshape(-1) for tensor in theta0])
         parts = spread(metric, [tuple(tensor.shape) for tensor in theta0], names)
-        joined = np.array([np.concatenate([a.ravel() for a in arrays]) for arrays in zip(*parts, strict=True)])
+        joined = np.array(
+            [np.concatenate([a.ravel() for a in arrays]) for arrays in zip(*parts, strict=True)]
+        )
         table = torch.from_numpy(joined).to(self.theta0.dtype).to(self.theta0.device)
         weight, self.lower, self.upper = table[0], table[1], table[2]
         if metric.relative:
@@ -89,7 +91,9 @@ class NormProx:
             # Cap every |u| at the height where the pull of the capped entries equals the step.
             reach = torch.where(v > 0, high, -low)
             least = box(torch.zeros_like(v)).abs().max()
-            cap = _root(lambda h: ((v.abs() - h).clamp(min=0) * (reach > h)).sum() <= step, v.abs().max())
+            cap = _root(
+                lambda h: ((v.abs() - h).clamp(min=0) * (reach > h)).sum() <= step, v.abs().max()
+            )
             cap = cap.maximum(least)
             u = v.maximum(-cap).minimum(cap)
         return self.project(torch.where(self.priced, self.theta0 + u / self.scale, theta))

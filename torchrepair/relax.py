@@ -13,7 +13,9 @@ from .conic.model import check_problem, shorten
 from .report import constraint_name
 
 
-def relax(problem: cp.Problem, constraints: Sequence[cp.Constraint] | None = None) -> tuple[cp.Problem, list[cp.Parameter]]:
+def relax(
+    problem: cp.Problem, constraints: Sequence[cp.Constraint] | None = None
+) -> tuple[cp.Problem, list[cp.Parameter]]:
     """A copy of the problem with a zero-valued shift on each chosen constraint, and the shifts.
 
     `repair(*relax(problem))` then tells how far each constraint must give. `a <= b` becomes
@@ -34,11 +36,14 @@ def relax(problem: cp.Problem, constraints: Sequence[cp.Constraint] | None = Non
         for constraint in chosen:
             if id(constraint) not in position:
                 raise ValueError(
-                    f"constraints holds {shorten(constraint)}, which is not in problem.constraints. "
+                    f"constraints holds {shorten(constraint)}, which is not in "
+                    "problem.constraints. "
                     "Pass the very objects that the problem was built from."
                 )
             if id(constraint) not in shifted:
-                shifted[id(constraint)] = _shift(constraint, constraint_name(constraint, position[id(constraint)]))
+                shifted[id(constraint)] = _shift(
+                    constraint, constraint_name(constraint, position[id(constraint)])
+                )
         relaxed = [shifted[id(c)][0] if id(c) in shifted else c for c in problem.constraints]
         return cp.Problem(problem.objective, relaxed), [shift for _, shift in shifted.values()]
 
@@ -50,7 +55,11 @@ def _shift(constraint: cp.Constraint, name: str) -> tuple[cp.Constraint, cp.Para
     elif isinstance(constraint, kinds.PowConeND):
         shape = ()
     else:
-        shape = constraint.expr.shape if isinstance(constraint, kinds.Inequality | kinds.Equality) else args[0].shape
+        shape = (
+            constraint.expr.shape
+            if isinstance(constraint, kinds.Inequality | kinds.Equality)
+            else args[0].shape
+        )
     shift = cp.Parameter(shape, name=name, value=np.zeros(shape))
     match constraint:
         case kinds.Inequality() | kinds.Equality():
@@ -72,7 +81,8 @@ def _shift(constraint: cp.Constraint, name: str) -> tuple[cp.Constraint, cp.Para
             new = kinds.PowConeND(args[0] + shift, args[1], constraint.alpha, constraint.axis)
         case _:
             raise TypeError(
-                f"A {type(constraint).__name__} cannot be relaxed ({name}). Leave it out of `constraints`."
+                f"A {type(constraint).__name__} cannot be relaxed ({name}). Leave it out of "
+                "`constraints`."
             )
     new.label = constraint.label
     return new, shift

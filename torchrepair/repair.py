@@ -92,7 +92,12 @@ def repair(
     if np.isnan(theta0).any() or not np.isfinite(data.values).all():
         raise ValueError(model.fault(theta0[0]))
 
-    options = Options(Settings(solver, deadline=deadline, cuda=inputs and inputs.cuda), tol, margin, seed=seed)
+    options = Options(
+        Settings(solver, deadline=deadline, cuda=inputs.cuda if inputs else None),
+        tol,
+        margin,
+        seed=seed,
+    )
     if inputs:
         options = replace(options, round=inputs.round, epsilon=inputs.epsilon)
     task = Task(program, cost, theta0, options)
@@ -101,7 +106,9 @@ def repair(
 
     solution, solvable = certify(data, task.settings, tol, patient=not task.is_large)
     if solvable[0] and all(lay.obeys_attributes(theta0[:, lay.slice])[0] for lay in model.layouts):
-        return finish.result(RepairStatus.SOLVABLE, "The problem is solvable as it is.", theta0, solution, True)
+        return finish.result(
+            RepairStatus.SOLVABLE, "The problem is solvable as it is.", theta0, solution, True
+        )
 
     def solves_plainly(theta: Array) -> bool:
         if task.is_large:  # Clarabel or HiGHS has said so; a first-order solver may take minutes
@@ -109,9 +116,13 @@ def repair(
         return plain_status(model.at(theta), task.settings.seconds_left) == cp.OPTIMAL
 
     delay = 0 if progress else _QUIET_SECONDS
-    with tqdm(desc="repair", unit=" steps", leave=False, delay=delay, disable=progress is False) as bar:
+    with tqdm(
+        desc="repair", unit=" steps", leave=False, delay=delay, disable=progress is False
+    ) as bar:
         starts = starts or default_starts(task)
-        search = Search(task.with_options(starts=starts, solves_plainly=solves_plainly, tick=bar.update))
+        search = Search(
+            task.with_options(starts=starts, solves_plainly=solves_plainly, tick=bar.update)
+        )
         if method == "penalty":
             search.penalty(lambda: _without_quadratic(model))
         else:
@@ -125,7 +136,9 @@ def repair(
 def _start(model: Model, values: Sequence[Any] | None) -> tuple[Inputs | None, Array]:
     if values is None:
         return None, current_theta(model.layouts)[None]
-    lone = len(model.layouts) == 1 and isinstance(values, torch.Tensor | np.ndarray | numbers.Number)
+    lone = len(model.layouts) == 1 and isinstance(
+        values, torch.Tensor | np.ndarray | numbers.Number
+    )
     inputs = Inputs.check([values] if lone else list(values), model.layouts, batched=False)
     with torch.no_grad():
         return inputs, inputs.theta(inputs.on_cpu())
@@ -137,7 +150,9 @@ def _check_method(task: Task, method: str, best_objective: bool) -> None:
     if method == "convex" and not task.is_convex:
         in_matrix = task.free[task.in_matrix]
         names = [
-            lay.name for lay in task.cost.repairable if ((lay.slice.start <= in_matrix) & (in_matrix < lay.slice.stop)).any()
+            lay.name
+            for lay in task.cost.repairable
+            if ((lay.slice.start <= in_matrix) & (in_matrix < lay.slice.stop)).any()
         ]
         raise ValueError(
             f"method='convex' needs parameters that multiply no variable in a constraint, but "
@@ -162,23 +177,41 @@ class _Finish:
         task, best = self.task, search.best
         if best.ok[0]:
             same = np.array_equal(best.theta, task.theta0)
-            message = "The problem is solvable as it is." if same else "The repaired problem is certified solvable."
+            message = (
+                "The problem is solvable as it is."
+                if same
+                else "The repaired problem is certified solvable."
+            )
             if not same and not task.settings.seconds_left:
                 message += " The time limit ended the search, so a cheaper repair may exist."
             status = RepairStatus.SOLVABLE if same else RepairStatus.REPAIRED
-            result = self.result(status, message, best.theta, best.solution, same or bool(search.optimal[0]))
+            result = self.result(
+                status, message, best.theta, best.solution, same or bool(search.optimal[0])
+            )
         else:
             status = RepairStatus.UNREPAIRABLE if unrepairable else RepairStatus.FAILED
-            result = self.result(status, self._advice(search, unrepairable), task.theta0, None, False)
+            result = self.result(
+                status, self._advice(search, unrepairable), task.theta0, None, False
+            )
         result.history = search.path
         return result
 
     def _advice(self, search: Search, unrepairable: bool) -> str:
         task = self.task
-        more = "Try more parameters or wider bounds, repair(*relax(problem)) to shift the constraints, or diagnose(problem) to see the cause."
+        more = (
+            "Try more parameters or wider bounds, repair(*relax(problem)) to shift the "
+            "constraints, or diagnose(problem) to see the cause."
+        )
         if not len(task.free):
-            zeros = " Under relative=True, an entry that is zero stays zero." if task.cost.relative.any() else ""
-            return f"The problem is not solvable, and no entry that it depends on may change.{zeros} {more}"
+            zeros = (
+                " Under relative=True, an entry that is zero stays zero."
+                if task.cost.relative.any()
+                else ""
+            )
+            return (
+                f"The problem is not solvable, and no entry that it depends on may change.{zeros} "
+                f"{more}"
+            )
         if unrepairable:
             return f"No allowed values of these parameters make the problem solvable. {more}"
         if not task.settings.seconds_left:
@@ -187,25 +220,40 @@ class _Finish:
             precision = "float64 values, " if task.options.epsilon else ""
             return (
                 "A repair was found, but the repaired problem could not be certified, or a plain "
-                f"solve failed on it. Try {precision}a margin, or rescaling the problem's data to near 1."
+                f"solve failed on it. Try {precision}a margin, or rescaling the problem's data to "
+                "near 1."
             )
         return f"No repair was found, though one may exist. Try more starts or another seed. {more}"
 
-    def result(self, status: RepairStatus, message: str, theta: Array, solution: Solution | None, optimal: bool) -> RepairResult:
+    def result(
+        self,
+        status: RepairStatus,
+        message: str,
+        theta: Array,
+        solution: Solution | None,
+        optimal: bool,
+    ) -> RepairResult:
         model, task, inputs = self.model, self.task, self.inputs
-        arrays = [lay.scatter(theta[:, lay.slice]).reshape(lay.shape).copy() for lay in model.layouts]
+        arrays = [
+            lay.scatter(theta[:, lay.slice]).reshape(lay.shape).copy() for lay in model.layouts
+        ]
         tensors = [torch.from_numpy(array) for array in arrays]
         variables = model.problem.variables() if solution else []
         cost = objective = math.nan
         if solution:
             readouts = task.program.canonical.readouts
-            tensors += [torch.from_numpy(np.array(readouts[v.id].read(solution.x, solution.y)[0])) for v in variables]
+            tensors += [
+                torch.from_numpy(np.array(readouts[v.id].read(solution.x, solution.y)[0]))
+                for v in variables
+            ]
             sign = -1 if isinstance(model.problem.objective, cp.Maximize) else 1
             objective = sign * float(task.program.objective(theta, solution.x)[0])
             cost = float(task.cost_of(theta)[0])
         if inputs:
             dtypes = inputs.dtypes + [inputs.dtype] * len(variables)
-            tensors = move([t.to(dtype) for t, dtype in zip(tensors, dtypes, strict=True)], inputs.device)
+            tensors = move(
+                [t.to(dtype) for t, dtype in zip(tensors, dtypes, strict=True)], inputs.device
+            )
         count = len(model.layouts)
         return RepairResult(
             status=status,

@@ -65,7 +65,9 @@ class RepairResult(Reported):
     def apply(self) -> None:
         """Write the values to the `cp.Parameter`s. Raises RuntimeError after a failure."""
         if not self.ok:
-            raise RuntimeError(f"There is nothing to apply: the status is '{self.status}'. {self.message}")
+            raise RuntimeError(
+                f"There is nothing to apply: the status is '{self.status}'. {self.message}"
+            )
         for layout in self._layouts:
             layout.assign(self._theta[layout.slice])
 

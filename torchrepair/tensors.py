@@ -21,15 +21,20 @@ def _as_tensor(value: Any, name: str) -> Tensor:
     if isinstance(value, Tensor):
         if not value.is_floating_point():
             raise TypeError(
-                f"The tensor for {name} has dtype {value.dtype}. Convert it with .float() or .double()."
+                f"The tensor for {name} has dtype {value.dtype}. Convert it with .float() or "
+                ".double()."
             )
         return value.to_dense() if value.layout != torch.strided else value
     try:
         array = value.toarray() if sp.issparse(value) else np.asarray(value)
     except (TypeError, ValueError, RuntimeError) as error:
-        raise TypeError(f"The value for {name} is not an array of numbers ({error}). Pass one tensor.") from None
+        raise TypeError(
+            f"The value for {name} is not an array of numbers ({error}). Pass one tensor."
+        ) from None
     if array.dtype.kind not in "fiub":
-        raise TypeError(f"The value for {name} is {value!r:.40}. Pass a tensor or an array of real numbers.")
+        raise TypeError(
+            f"The value for {name} is {value!r:.40}. Pass a tensor or an array of real numbers."
+        )
     return torch.from_numpy(np.array(array, dtype=float))
 
 
@@ -45,11 +50,14 @@ class Inputs:
     dtypes: list[torch.dtype]  # of each value; one that is no tensor follows the others
 
     @classmethod
-    def check(cls, values: Sequence[Any], layouts: Sequence[Layout], batched: bool = True) -> Inputs:
+    def check(
+        cls, values: Sequence[Any], layouts: Sequence[Layout], batched: bool = True
+    ) -> Inputs:
         if len(values) != len(layouts):
             names = ", ".join(layout.name for layout in layouts)
             raise ValueError(
-                f"Expected {len(layouts)} values, one for each parameter ({names}), but got {len(values)}."
+                f"Expected {len(layouts)} values, one for each parameter ({names}), but got "
+                f"{len(values)}."
             )
         tensors, sizes = [], {}
         for value, layout in zip(values, layouts, strict=True):
@@ -60,12 +68,15 @@ class Inputs:
             elif shape != layout.shape:
                 also = ", with or without a leading batch dimension" if batched else ""
                 raise ValueError(
-                    f"The value for {layout.name} has shape {shape}; expected shape {layout.shape}{also}."
+                    f"The value for {layout.name} has shape {shape}; expected shape "
+                    f"{layout.shape}{also}."
                 )
             tensors.append(tensor)
         distinct = set(sizes.values()) - {1} or set(sizes.values())
         if len(distinct) > 1:
-            raise ValueError(f"The batch sizes differ: {sizes}. Give all the same, or leave one unbatched.")
+            raise ValueError(
+                f"The batch sizes differ: {sizes}. Give all the same, or leave one unbatched."
+            )
         devices = {t.device for t in tensors if t.device.type != "cpu"}
         if len(devices) > 1:
             where = {lay.name: str(t.device) for lay, t in zip(layouts, tensors, strict=True)}
@@ -97,7 +108,9 @@ class Inputs:
     @property
     def epsilon(self) -> float:
         """The precision of the coarsest dtype; 0 if no rounding is needed."""
-        return max([torch.finfo(dtype).eps for dtype in self.dtypes if dtype != torch.float64], default=0.0)
+        return max(
+            [torch.finfo(dtype).eps for dtype in self.dtypes if dtype != torch.float64], default=0.0
+        )
 
     def round(self, theta: Array, toward: float | None = None) -> Array:
         """θ as the caller's dtypes can hold it."""
@@ -112,7 +125,9 @@ class Inputs:
         """Each tensor on the CPU, after one transfer for them all."""
         away = [k for k, tensor in enumerate(self.tensors) if tensor.device.type != "cpu"]
         tensors = list(self.tensors)
-        for k, tensor in zip(away, move([tensors[k] for k in away], torch.device("cpu")), strict=True):
+        for k, tensor in zip(
+            away, move([tensors[k] for k in away], torch.device("cpu")), strict=True
+        ):
             tensors[k] = tensor
         return tensors
 
@@ -120,7 +135,12 @@ class Inputs:
         """θ for each element, from `on_cpu()`."""
         theta = np.empty((self.count, self.layouts[-1].slice.stop if self.layouts else 0))
         for layout, tensor in zip(self.layouts, tensors, strict=True):
-            flat = tensor.detach().double().numpy().reshape(self._rows(tensor, layout), layout.parameter.size)
+            flat = (
+                tensor.detach()
+                .double()
+                .numpy()
+                .reshape(self._rows(tensor, layout), layout.parameter.size)
+            )
             theta[:, layout.slice] = layout.gather(flat)
         return theta
 

@@ -15,7 +15,11 @@ def _tensors(*arrays):
 def qp(batch=128, seed=0, solvable=False):
     """Minimize ‖x‖²/2 + qᵀx subject to Gx ≤ h."""
     rng = np.random.default_rng(seed)
-    G, h, q = cp.Parameter((40, 20), name="G"), cp.Parameter(40, name="h"), cp.Parameter(20, name="q")
+    G, h, q = (
+        cp.Parameter((40, 20), name="G"),
+        cp.Parameter(40, name="h"),
+        cp.Parameter(20, name="q"),
+    )
     x = cp.Variable(20, name="x")
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x) / 2 + q @ x), [G @ x <= h])
     G_t, h_t, q_t = (rng.standard_normal((batch, *p.shape)) for p in (G, h, q))

@@ -22,7 +22,9 @@ def least_for_inequalities(A, b):
         for rows in itertools.combinations(range(len(M)), size):
             part = M[list(rows)]
             candidates = list(np.linalg.eigh(part.T @ part)[1].T)
-            candidates += [np.append(v, 0) for v in np.linalg.eigh(part[:, :-1].T @ part[:, :-1])[1].T]
+            candidates += [
+                np.append(v, 0) for v in np.linalg.eigh(part[:, :-1].T @ part[:, :-1])[1].T
+            ]
             for z in (sign * z for z in candidates for sign in (1, -1)):
                 if z[-1] <= 0:  # 0 is the limit of x running away
                     best = min(best, (np.maximum(M @ z, 0) ** 2).sum())
@@ -71,7 +73,9 @@ def least_for_landing(position, velocity):
     problem, (mass, fuel, thrust, gimbal) = spacecraft.landing(position, velocity)
     extra = cp.Variable(2, nonneg=True)
     raised = {id(fuel): 200 * (1 + extra[0]), id(thrust): 50 * (1 + extra[1])}
-    rest = cp.Problem(cp.Minimize(cp.sum(extra)), [c.tree_copy(raised) for c in problem.constraints])
+    rest = cp.Problem(
+        cp.Minimize(cp.sum(extra)), [c.tree_copy(raised) for c in problem.constraints]
+    )
 
     def cost(point):
         mass.value, gimbal.value = point = np.maximum(point, [9, 0])
@@ -91,7 +95,7 @@ def random_landing(seed):
     while True:
         position = rng.uniform([-40, -40, 20], [40, 40, 80])
         velocity = rng.uniform([-12, -12, -15], [12, 12, 0])
-        problem, parameters = spacecraft.landing(position, velocity)
+        problem, _ = spacecraft.landing(position, velocity)
         problem.solve(solver=cp.CLARABEL)
         if problem.status == cp.INFEASIBLE and (least := least_for_landing(position, velocity)) < 5:
             return *spacecraft.landing(position, velocity), spacecraft.metric(), least

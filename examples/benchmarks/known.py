@@ -54,8 +54,14 @@ def overdetermined():
 def box(n=20):
     x = cp.Variable(n, name="x")
     values = {"floor": 0.0, "ceiling": 1.0, "demand": 2.0}
-    floor, ceiling, demand = (cp.Parameter(n, name=k, value=np.full(n, v)) for k, v in values.items())
-    return cp.Problem(cp.Minimize(0), [x >= floor, x <= ceiling, x >= demand]), [floor, ceiling, demand]
+    floor, ceiling, demand = (
+        cp.Parameter(n, name=k, value=np.full(n, v)) for k, v in values.items()
+    )
+    return cp.Problem(cp.Minimize(0), [x >= floor, x <= ceiling, x >= demand]), [
+        floor,
+        ceiling,
+        demand,
+    ]
 
 
 def singular_portfolio():
@@ -141,8 +147,12 @@ def _only_b():
 
 CASES = {
     "spacecraft": Case(spacecraft.landing, spacecraft.metric(), 0.68208, convex=False),
-    "spacecraft, true weight": Case(lambda: spacecraft.landing(true_weight=True), spacecraft.metric(), 4.92250, convex=False),
-    "arbitrage, induced norm": Case(arbitrage.betting, arbitrage.induced_norm, 0.11005, convex=False),
+    "spacecraft, true weight": Case(
+        lambda: spacecraft.landing(true_weight=True), spacecraft.metric(), 4.92250, convex=False
+    ),
+    "arbitrage, induced norm": Case(
+        arbitrage.betting, arbitrage.induced_norm, 0.11005, convex=False
+    ),
     "arbitrage, L1": Case(arbitrage.betting, tr.L1(relative=True), 0.29750, convex=False),
     "θx = 1": Case(reciprocal, tr.SquaredL2(), 0, convex=False, attained=False),
     "production, L1": Case(production, tr.L1(), 42.5),
@@ -150,7 +160,9 @@ CASES = {
     "inequalities, A and b": Case(inequalities, tr.SquaredL2(), 0.141154, convex=False),
     "inequalities, b, L1": Case(_only_b, tr.L1(), 7 / 3),
     "inequalities, b, SquaredL2": Case(_only_b, tr.SquaredL2(), 3.5),
-    "total least squares": Case(overdetermined, tr.L2(), np.linalg.svd(OVERDETERMINED)[1][-1], convex=False),
+    "total least squares": Case(
+        overdetermined, tr.L2(), np.linalg.svd(OVERDETERMINED)[1][-1], convex=False
+    ),
     "box, L1": Case(box, tr.L1(), 20),
     "box, SquaredL2": Case(box, tr.SquaredL2(), 10),
     "box, Linf": Case(box, tr.Linf(), 0.5),

@@ -26,7 +26,9 @@ class LP:
         parameters = []
         if coefficients:
             parameters.append(cp.Parameter(A.nnz, name="A", value=A.data))
-            into_rows = sp.csr_array((np.ones(A.nnz), (A.row, np.arange(A.nnz))), (A.shape[0], A.nnz))
+            into_rows = sp.csr_array(
+                (np.ones(A.nnz), (A.row, np.arange(A.nnz))), (A.shape[0], A.nnz)
+            )
             Ax = into_rows @ cp.multiply(parameters[0], x[A.col])
         else:
             Ax = A.tocsr() @ x
@@ -67,7 +69,11 @@ def feasibility_relaxation(path):
     start = time.perf_counter()
     highs.feasibilityRelaxation(1, 1, 1)
     seconds = time.perf_counter() - start
-    return highs.getInfo().objective_function_value, np.array(highs.getSolution().col_value), seconds
+    return (
+        highs.getInfo().objective_function_value,
+        np.array(highs.getSolution().col_value),
+        seconds,
+    )
 
 
 def read_sdpa(path):

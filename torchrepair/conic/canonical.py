@@ -135,7 +135,10 @@ def stored_value(parameter: cp.Parameter) -> Any:
 def reserve_ids(problem: cp.Problem) -> None:
     """After unpickling, keep new CVXPY objects from taking the ids of this problem's."""
     duals = [v for c in problem.constraints for v in c.dual_variables]
-    ids = [part.id for part in (*problem.variables(), *problem.parameters(), *problem.constraints, *duals)]
+    ids = [
+        part.id
+        for part in (*problem.variables(), *problem.parameters(), *problem.constraints, *duals)
+    ]
     with _LOCK:
         lin_utils.ID_COUNTER.count = max(lin_utils.ID_COUNTER.count, max(ids, default=0) + 1)
 
@@ -148,6 +151,8 @@ def plain_status(problem: cp.Problem, seconds: float) -> str:
             limit = {"SCS": "time_limit_secs", "OSQP": "time_limit", "CLARABEL": "time_limit"}
             name = limit.get(chain.solver.name())
             options = {name: max(seconds, 1e-3)} if name and np.isfinite(seconds) else {}
+            if chain.solver.name() == "SCS":
+                options["max_iters"] = 5000  # its default allows minutes of hopeless work
             raw = chain.solve_via_data(problem, data, solver_opts=options)
             return str(chain.invert(raw, inverse).status)
         except (cp.SolverError, ValueError):
@@ -171,7 +176,9 @@ def canonicalize(
             reduced, _ = reduction.apply(reduced)
             origin = _follow(origin, reduction, reduced.constraints)
     if reduced.is_mixed_integer():
-        raise ValueError("The problem has a discrete constraint. Relax it: only convex problems can be repaired.")
+        raise ValueError(
+            "The problem has a discrete constraint. Relax it: only convex problems can be repaired."
+        )
 
     order, rows = _solver_order(reduced.constraints)
     m, n = max(len(order), 1), reduced.x.size
@@ -179,7 +186,9 @@ def canonicalize(
     readouts = {v.id: _primal_readout(v, reduced, chain) for v in user.variables()}
     for constraint, of_args in zip(reduced.constraints, rows, strict=True):
         why, k = origin[constraint.id]
-        count = constraint.num_cones() if type(constraint) not in (Zero, NonNeg) else constraint.size
+        count = (
+            constraint.num_cones() if type(constraint) not in (Zero, NonNeg) else constraint.size
+        )
         block = np.sort(np.concatenate(of_args))
         role[block], owner[block] = why, k
         if why == Role.CONSTRAINT and not isinstance(user.constraints[k], PowConeND):
@@ -189,16 +198,22 @@ def canonicalize(
     dims = cone_dims(reduced.cone_dims) if len(order) else ConeDims(nonneg=1)
     structure, values = _value_map(reduced, dims, order, n)
     renamed = chain.compose_param_id_map()
-    columns = [_columns(p, reduced.param_id_to_col.get(renamed.get(p.id, [p.id])[0])) for p in parameters]
+    columns = [
+        _columns(p, reduced.param_id_to_col.get(renamed.get(p.id, [p.id])[0])) for p in parameters
+    ]
     chosen = np.concatenate([*columns, [reduced.total_param_size]])
     kept = np.flatnonzero(chosen >= 0)
-    select = sp.csr_array((np.ones(len(kept)), (chosen[kept], kept)), (values.shape[1], len(chosen)))
+    select = sp.csr_array(
+        (np.ones(len(kept)), (chosen[kept], kept)), (values.shape[1], len(chosen))
+    )
     return Canonical(structure, values @ select, readouts, role, owner, entry)
 
 
 def cone_dims(dims: Any) -> ConeDims:
     """CVXPY's description of a product of cones, as ours."""
-    return ConeDims(dims.zero, dims.nonneg, tuple(dims.soc), tuple(dims.psd), dims.exp, tuple(dims.p3d))
+    return ConeDims(
+        dims.zero, dims.nonneg, tuple(dims.soc), tuple(dims.psd), dims.exp, tuple(dims.p3d)
+    )
 
 
 def _size(problem: cp.Problem) -> tuple[int, list[int]]:
@@ -211,7 +226,7 @@ def _size(problem: cp.Problem) -> tuple[int, list[int]]:
 
 
 def _follow(origin: dict, reduction: Any, constraints: list) -> dict[int, tuple[Role, int]]:
-    """Carry each constraint's origin through a reduction, which puts helpers ahead of their user."""
+    """Carry origins through a reduction, which puts a constraint's helpers ahead of it."""
     renamed = reduction.cons_id_map
     moved = {renamed.get(old, old): source for old, source in origin.items()}
     helper = Role.ATTRIBUTE if isinstance(reduction, CvxAttr2Constr) else Role.DEFINITION
@@ -234,7 +249,11 @@ def _solver_order(constraints: list) -> tuple[Array, list[list[Array]]]:
             rows.append([block])
         else:
             cones = block.reshape(constraint.args[0].size, -1)
-            rows.append([cones[:, 0], cones[:, 1:].ravel()] if isinstance(constraint, SOC) else list(cones.T))
+            rows.append(
+                [cones[:, 0], cones[:, 1:].ravel()]
+                if isinstance(constraint, SOC)
+                else list(cones.T)
+            )
         start += size
     return np.concatenate([np.zeros(0, int), *(part for parts in rows for part in parts)]), rows
 
@@ -247,7 +266,9 @@ def _triplets(tensor: Any) -> tuple[Array, Array, Array]:
     return coo.row[kept].astype(np.int64), coo.col[kept], coo.data[kept]
 
 
-def _value_map(program: Any, dims: ConeDims, order: Array, n: int) -> tuple[Structure, sp.csr_array]:
+def _value_map(
+    program: Any, dims: ConeDims, order: Array, n: int
+) -> tuple[Structure, sp.csr_array]:
     """CVXPY's tensors, whose rows run over dense matrices, as one map onto the stored values."""
     m, constant = sum(dims.sizes), program.total_param_size
     if len(order):
@@ -259,7 +280,9 @@ def _value_map(program: Any, dims: ConeDims, order: Array, n: int) -> tuple[Stru
     in_A = cols < n
     A, of_A = Pattern.covering(rows[in_A], cols[in_A], (m, n))
     flat, P_source, P_weight = _triplets(program.P)
-    P, of_P = Pattern.covering(np.append(flat % n, flat // n), np.append(flat // n, flat % n), (n, n))
+    P, of_P = Pattern.covering(
+        np.append(flat % n, flat // n), np.append(flat // n, flat % n), (n, n)
+    )
     of_c, c_source, c_weight = _triplets(program.q)
     structure = Structure(P, A, dims)
     _, at_A, at_b, at_c = (part.start for part in structure.parts)
@@ -286,7 +309,7 @@ def _primal_readout(variable: cp.Variable, program: Any, chain: Any) -> Readout:
     lowered = chain.compose_var_id_map().get(variable.id, [variable.id])[0]
     if lowered not in program.var_id_to_col:
         return Readout(np.zeros(variable.shape, int), np.zeros(variable.shape))
-    place = 1.0 + np.arange(program.id_to_var[lowered].size)  # 0 marks a structural zero
+    place: Any = 1.0 + np.arange(program.id_to_var[lowered].size)  # 0 marks a structural zero
     if variable._has_dim_reducing_attr:
         place = recover_value_for_leaf(variable, place, project=False)
     place = place.toarray() if sp.issparse(place) else place.reshape(variable.shape, order="F")

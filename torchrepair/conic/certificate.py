@@ -76,10 +76,9 @@ def certify(
 
 def infeasibility_proof(data: ConeData, settings: Settings) -> Array:
     """A checked ray for each element that is proved infeasible; zeros for the others."""
-    values = data.values.copy()
-    for part in (data.structure.parts[0], data.structure.parts[3]):
-        values[:, part] = 0  # an objective would only blur the ray
-    scaling = Scaling(ConeData(data.structure, values))
+    plain = ConeData(data.structure, data.values.copy())
+    plain.P[:], plain.c[:] = 0, 0  # an objective would only blur the ray
+    scaling = Scaling(plain)
     proof, todo = np.zeros_like(data.b), np.arange(len(data))
     for name in back_ends(data.structure, settings.solver)[:3]:
         part = scaling.scaled.take(todo)

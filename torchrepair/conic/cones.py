@@ -227,7 +227,9 @@ class Power(_Smooth):
     def _derivatives(self, p: Array) -> tuple[Array, Array]:
         base, z = p[..., :2], p[..., 2:]
         mean = (base**self.powers).prod(-1, keepdims=True)
-        h = np.concatenate([np.array([1, -1]) / base, 0 * z], -1) * np.sqrt(self.powers.prod() * mean)
+        h = np.concatenate([np.array([1, -1]) / base, 0 * z], -1) * np.sqrt(
+            self.powers.prod() * mean
+        )
         return np.concatenate([-mean * self.powers / base, np.sign(z)], -1), h
 
 

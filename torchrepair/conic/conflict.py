@@ -48,7 +48,9 @@ class Members:
         # A definition with no such variable is a bare domain condition of its constraint.
         bare, owners = defining[~on_hidden[defining]], canonical.owner.max() + 2
         speaks = np.flatnonzero(stated[self.first_row])
-        by_owner = _incidence(speaks, canonical.owner[self.first_row[speaks]] + 1, (len(first), owners))
+        by_owner = _incidence(
+            speaks, canonical.owner[self.first_row[speaks]] + 1, (len(first), owners)
+        )
         domains = by_owner @ _incidence(canonical.owner[bare] + 1, bare, (owners, m))
         self.rows = (own_rows + needs @ (in_blocks @ uses @ of_part).T + domains).tocsr()
 
@@ -82,14 +84,20 @@ def _restrict(data: ConeData, rows: Array) -> ConeData:
     return ConeData(Structure(Pattern(none, none, (n, n)), A, dims), values)
 
 
-def irreducible_conflict(data: ConeData, members: Members, ray: Array, settings: Settings) -> tuple[Array, bool]:
+def irreducible_conflict(
+    data: ConeData, members: Members, ray: Array, settings: Settings
+) -> tuple[Array, bool]:
     """Shrink the members behind a checked ray. Also tells whether each was proved to be needed.
 
     A simplex ray is nearly irreducible already. An interior-point ray blames every row that it
     can, so there members are dropped by halves.
     """
     conflict = members.behind(np.arange(len(members.first_row)), ray)
-    pending = [conflict[k : k + 1] for k in range(len(conflict))] if data.structure.dims.polyhedral else [conflict]
+    pending = (
+        [conflict[k : k + 1] for k in range(len(conflict))]
+        if data.structure.dims.polyhedral
+        else [conflict]
+    )
     proved = True
     while pending and settings.seconds_left:
         dropped = np.intersect1d(pending.pop(), conflict)

@@ -90,7 +90,9 @@ class _OptimalValue(SolverInterface):
         found.x[~found.has_point, self.t] = np.nan
         return torch.from_numpy(found.x), torch.from_numpy(found.y), found
 
-    def derivative_torch_batch(self, dprimal: Tensor, ddual: Tensor, saved_state: Any) -> tuple[None, Tensor, Tensor]:
+    def derivative_torch_batch(
+        self, dprimal: Tensor, ddual: Tensor, saved_state: Any
+    ) -> tuple[None, Tensor, Tensor]:
         """The envelope theorem: t* moves as the Lagrangian does with x and y held fixed."""
         x, y = saved_state.x, dprimal.numpy()[:, self.t, None] * saved_state.y
         dA = np.empty((len(x), len(self.in_A) + len(self.in_b)))

@@ -64,7 +64,9 @@ class _Jacobian:
                 J = self._sparse(i)
                 out[i] = _solve_sparse(J.T.tocsc() if transposed else J, rhs[i])
             return out
-        for part in np.array_split(np.arange(len(rhs)), 1 + len(rhs) * self.size**2 // _DENSE_CHUNK):
+        for part in np.array_split(
+            np.arange(len(rhs)), 1 + len(rhs) * self.size**2 // _DENSE_CHUNK
+        ):
             J = self._dense(part)
             out[part] = _solve_dense(J.mT if transposed else J, rhs[part])
         return out

@@ -38,7 +38,9 @@ def check_problem(problem: cp.Problem) -> None:
             )
 
 
-def check_parameters(parameters: Any, known: Iterable[cp.Parameter], argument: str, among: str) -> list[cp.Parameter]:
+def check_parameters(
+    parameters: Any, known: Iterable[cp.Parameter], argument: str, among: str
+) -> list[cp.Parameter]:
     """A list of distinct Parameters, all of them in `known`."""
     single = isinstance(parameters, cp.Expression) or not isinstance(parameters, Iterable)
     parameters = [parameters] if single else list(parameters)
@@ -161,7 +163,9 @@ class Model:
     def at(self, theta: Array) -> cp.Problem:
         """The user's problem with constants in place of θ."""
         values = {lay.parameter.id: lay.value(theta[lay.slice]) for lay in self.layouts}
-        values |= {lay.parameter.id: lay.value(lay.current()) for lay in (*self._live, *self._frozen)}
+        values |= {
+            lay.parameter.id: lay.value(lay.current()) for lay in (*self._live, *self._frozen)
+        }
         with canonical.cvxpy_turn():
             return canonical.substitute(self.problem, values)
 

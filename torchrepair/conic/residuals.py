@@ -63,7 +63,9 @@ def checked_ray(data: ConeData, y: Array) -> Array:
         size = (cones.block_max(abs(unit_ray)) * cones.block_max(abs(units.b))).max(1, initial=0)
         gap = -(data.b * ray).sum(1) / np.maximum(size, 1e-300)
         error = np.maximum((residual * units.col).max(1, initial=0), outside.max(1, initial=0))
-        valid = (residual <= 1e-6 * terms).all(1) & (outside <= 1e-6 * cones.block_max(abs(unit_ray))).all(1)
+        valid = (residual <= 1e-6 * terms).all(1) & (
+            outside <= 1e-6 * cones.block_max(abs(unit_ray))
+        ).all(1)
         if shape.dims.polyhedral:
             valid &= (gap > 1e-10) & (error <= 1e-4 * gap)
         else:

@@ -18,13 +18,20 @@ from .task import Options, Task
 class BatchRepair:
     """Each element's `theta`, `solution` and `cost`, where it is `ok`."""
 
-    def __init__(self, program: ConeProgram, cost: Cost, layouts: list[Layout], theta0: Array, options: Options) -> None:
+    def __init__(
+        self,
+        program: ConeProgram,
+        cost: Cost,
+        layouts: list[Layout],
+        theta0: Array,
+        options: Options,
+    ) -> None:
         self.program, self.theta, self.options = program, theta0, options
         self.data = data = program.data(theta0)
         count = len(theta0)
         self.cost, self.ok = np.zeros(count), np.zeros(count, bool)
         self.repaired, self.unrepairable = np.zeros(count, bool), np.zeros(count, bool)
-        self.broken = ~np.isfinite(data.values).all(1) | np.isnan(theta0).any(1)
+        self.broken: Array = ~np.isfinite(data.values).all(1) | np.isnan(theta0).any(1)
         self.misfit: dict[int, Layout] = {}  # elements that break a fixed Parameter's attributes
         allowed = np.ones(count, bool)
         for layout in layouts:
@@ -82,7 +89,11 @@ class BatchRepair:
 
     def gradient(self, dx: Array, dy: Array, d_theta: Array | None, d_cost: Array) -> Array:
         """A loss's gradient in θ0. Elements that are not ok get exactly zero."""
-        gradient = np.zeros(self.theta.shape) if d_theta is None else np.where(self.ok[:, None], d_theta, 0)
+        gradient = (
+            np.zeros(self.theta.shape)
+            if d_theta is None
+            else np.where(self.ok[:, None], d_theta, 0)
+        )
         at = np.flatnonzero(self.ok & (dx.any(1) | dy.any(1)))
         if len(at):
             values = data_gradient(self._part(at), self.solution.take(at), dx[at], dy[at])
@@ -90,5 +101,7 @@ class BatchRepair:
         mended = np.flatnonzero((self.repaired & (gradient.any(1) | (d_cost != 0)))[self._needy])
         if len(mended):
             at = self._needy[mended]
-            gradient[at] = repair_gradient(self._task.take(mended), self._edge[mended], gradient[at], d_cost[at])
+            gradient[at] = repair_gradient(
+                self._task.take(mended), self._edge[mended], gradient[at], d_cost[at]
+            )
         return gradient

@@ -32,7 +32,9 @@ def minimize(task: Task, constrain: Callable[[Subproblem, Array], None]) -> tupl
     was guessed is solved again in its own units.
     """
     size = task.typical_objective(0.5 if uses_simplex(task) else 1.0)
-    proposal = Proposal(task.theta0.copy(), np.zeros(len(task), bool), {}, task.program.structure.dims.polyhedral)
+    proposal = Proposal(
+        task.theta0.copy(), np.zeros(len(task), bool), {}, task.program.structure.dims.polyhedral
+    )
     proved, todo = np.zeros(len(task), bool), np.arange(len(task))
     for _ in range(_PASSES):
         part = task.take(todo)
@@ -47,7 +49,9 @@ def minimize(task: Task, constrain: Callable[[Subproblem, Array], None]) -> tupl
         proposal.theta[todo[good]], proposal.found[todo[good]] = theta[good], True
         proved[todo[good]] = checked[good]
         for side, point in sub.points(solution).items():
-            proposal.points.setdefault(side, np.zeros((len(task), side.width)))[todo[good]] = point[good]
+            proposal.points.setdefault(side, np.zeros((len(task), side.width)))[todo[good]] = point[
+                good
+            ]
         found = abs(part.objective(theta))
         moved = (abs(part.change(theta)) > 1e-9 * part.unit).any(1)
         again = good & moved & (found > 0) & (found < (1e-5 if vertex else 1e-3) * size[todo])
@@ -57,7 +61,9 @@ def minimize(task: Task, constrain: Callable[[Subproblem, Array], None]) -> tupl
     return proposal, proved
 
 
-def least_repair(task: Task, sides: tuple[Side, ...], room: dict[Side, Array] | None = None) -> tuple[Proposal, Array]:
+def least_repair(
+    task: Task, sides: tuple[Side, ...], room: dict[Side, Array] | None = None
+) -> tuple[Proposal, Array]:
     """Equation (14), on the closed cones less `room`; `margin.settle` then steps inside."""
 
     def constrain(sub: Subproblem, elements: Array) -> None:
@@ -116,7 +122,9 @@ def check_best_objective(task: Task) -> None:
         )
 
 
-def with_best_objective(task: Task, least: Proposal, room: dict[Side, Array] | None = None) -> Proposal:
+def with_best_objective(
+    task: Task, least: Proposal, room: dict[Side, Array] | None = None
+) -> Proposal:
     """Among the least repairs, one under which the problem's own objective is least."""
     primal, shape = task.program.sides[0], task.program.structure
     size = abs(task.objective(least.theta))
@@ -130,14 +138,18 @@ def with_best_objective(task: Task, least: Proposal, room: dict[Side, Array] | N
     # The solutions of a convex QP are its feasible points that share Pv and cᵀv with one of them.
     builder, P = Builder(len(task)), first.structure.P
     v = builder.embed(first)
-    builder.add(builder.rows(ConeDims(zero=len(v)), -P.dot(first.P, found.x))[P.rows], v[P.cols], first.P)
+    builder.add(
+        builder.rows(ConeDims(zero=len(v)), -P.dot(first.P, found.x))[P.rows], v[P.cols], first.P
+    )
     slack = 1e-12 if uses_simplex(task) else 1e-7
     budget = builder.rows(ConeDims(nonneg=1), (first.c * found.x).sum(1, keepdims=True) + slack)
     builder.add(budget, v, -first.c)
     x, data = sub.sides[primal][0], task.scaled(task.theta0)
     builder.minimize(x, data.c)
     builder.minimize_quadratic(x[shape.P.rows], x[shape.P.cols], data.P)
-    in_constant = task.program.constant_term[0].toarray()[:, task.free] * sub.unit / task.objective_unit
+    in_constant = (
+        task.program.constant_term[0].toarray()[:, task.free] * sub.unit / task.objective_unit
+    )
     split = sub.down >= 0
     builder.minimize(sub.up, in_constant + 1e-8 * split)
     builder.minimize(sub.down[split], 1e-8 - in_constant[:, split])

@@ -38,7 +38,9 @@ class FunctionTerm:
 
 
 class Cost:
-    def __init__(self, metric: MetricLike, layouts: Sequence[Layout], repairable: Sequence[Layout]) -> None:
+    def __init__(
+        self, metric: MetricLike, layouts: Sequence[Layout], repairable: Sequence[Layout]
+    ) -> None:
         """`layouts` make up θ; the metric covers `repairable`, and only those may change."""
         size = sum(layout.size for layout in layouts)
         self.repairable = list(repairable)
@@ -71,6 +73,10 @@ class Cost:
         for layout in repairable:
             self.separable[layout.slice] &= not layout.definite
 
+    @property
+    def terms(self) -> list[NormTerm | FunctionTerm]:
+        return [*self.norms, *self.functions]
+
     def _where(self, test: Callable[[Metric], bool]) -> Array:
         masks = [term.covers for term in self.norms if test(term.metric)]
         return np.any([np.zeros_like(self.relative), *masks], axis=0)
@@ -82,7 +88,9 @@ class Cost:
         for layout, (weight, lower, upper) in zip(layouts, parts, strict=True):
             # The two entries behind a symmetric coordinate are both paid for.
             weight, copies, order = layout.pick(weight)[None], layout.by_coordinate, metric.order
-            joint = copies.sum(weight**order) ** (1 / order) if order in (1, 2) else copies.max(weight)
+            joint = (
+                copies.sum(weight**order) ** (1 / order) if order in (1, 2) else copies.max(weight)
+            )
             self.weight[layout.slice] = joint[0]
             self._limit(layout, lower, upper)
 
@@ -92,7 +100,10 @@ class Cost:
         self._lower[layout.slice], self._upper[layout.slice] = lower, upper
 
     def bounds(self, theta0: Array) -> tuple[Array, Array]:
-        lower, upper = np.tile(self._lower, (len(theta0), 1)), np.tile(self._upper, (len(theta0), 1))
+        lower, upper = (
+            np.tile(self._lower, (len(theta0), 1)),
+            np.tile(self._upper, (len(theta0), 1)),
+        )
         for layout in self.repairable:
             at, attributes = layout.slice, layout.parameter.attributes
             if attributes["pos"] or attributes["neg"]:
@@ -113,8 +124,10 @@ class Cost:
         """r(θ). Without `counting`, an L0 term is the L1 norm that stands in for it."""
         return sum(self.term_values(theta, theta0, weight, counting), np.zeros(len(theta)))
 
-    def term_values(self, theta: Array, theta0: Array, weight: Array, counting: bool = True) -> list[Array]:
-        """The value of each norm, and then of each function."""
+    def term_values(
+        self, theta: Array, theta0: Array, weight: Array, counting: bool = True
+    ) -> list[Array]:
+        """The value of each of `terms`."""
         with np.errstate(invalid="ignore"):
             change = np.where(np.isfinite(weight), weight * abs(theta - theta0), 0)
         values = []

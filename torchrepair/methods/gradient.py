@@ -49,7 +49,9 @@ def repair_gradient(task: Task, edge: Array, d_theta: Array, d_cost: Array) -> A
     # A relative metric is a fixed one on (θ - θ0) / |θ0|, so θ0 also stretches the change.
     relative = task.cost.relative[task.free] & task.movable
     stretch = change * gradient[:, task.free] + extra
-    gradient[:, task.free] += np.divide(stretch, task.theta0[:, task.free], out=0 * stretch, where=relative)
+    gradient[:, task.free] += np.divide(
+        stretch, task.theta0[:, task.free], out=0 * stretch, where=relative
+    )
     return gradient
 
 
@@ -65,7 +67,7 @@ def _linearize(sub: Subproblem, edge: Array) -> tuple[Array, Array]:
         return np.zeros(0, int), np.zeros(0)
     for side, point in points_at(task, edge, task.sides)[0].items():
         point = point / np.linalg.norm(point, axis=1, keepdims=True)
-        sub.add_side(side, edge, point, floor=tau_floor(point))
+        sub.add_side(side, edge, point, chart=(point, tau_floor(point)))
         cols.append(sub.sides[side][0])
         targets.append(point)
         weights.append(np.full(side.width, 1e-2))
@@ -87,7 +89,7 @@ def _add_curvature(sub: Subproblem, y: Array) -> None:
         for sign, z in ((1, sub.up[slopes.k]), (-1, sub.down[slopes.k])):
             pair, part = (z[z >= 0], p[slopes.col[z >= 0]]), sign * value[:, z >= 0]
             sub.builder.minimize_quadratic(*pair, part)
-            sub.builder.minimize_quadratic(*pair[::-1], part)
+            sub.builder.minimize_quadratic(pair[1], pair[0], part)
 
 
 def _through_rows(sub: Subproblem, weight: Array, points: dict, limits: bool = True) -> Array:

@@ -47,7 +47,11 @@ class Settled:
         """Take over the cheaper of `other`'s repairs, which are for the elements `index`."""
         better = np.flatnonzero(other.cost < self.cost[index])
         at = index[better]
-        self.theta[at], self.cost[at], self.edge[at] = other.theta[better], other.cost[better], other.edge[better]
+        self.theta[at], self.cost[at], self.edge[at] = (
+            other.theta[better],
+            other.cost[better],
+            other.edge[better],
+        )
         self.solution.put(at, other.solution.take(better))
         return at
 
@@ -81,7 +85,9 @@ def _reward_margin(builder: Builder, cones: Cones, rows: Array, wanted: Array) -
     return variable
 
 
-def deep_point(task: Task, edge: Proposal, depth: float, absolute: bool = False) -> tuple[Array, dict[Side, Array]]:
+def deep_point(
+    task: Task, edge: Proposal, depth: float, absolute: bool = False
+) -> tuple[Array, dict[Side, Array]]:
     """θ with a margin of `depth` where there is room (NaN if none is found), and those margins.
 
     The margin is a share of the size of each row's terms or, if `absolute`, in the user's units.
@@ -91,20 +97,30 @@ def deep_point(task: Task, edge: Proposal, depth: float, absolute: bool = False)
     for side, point in edge.points.items():
         if task.is_convex:
             rows = sub.add_side(side)
+        elif task.is_large:
+            rows = sub.add_side(side, edge.theta, point)
         else:
             point = point / np.linalg.norm(point, axis=1, keepdims=True)
-            rows = sub.add_side(side, edge.theta, point, floor=point[:, -1:] / 2)
+            rows = sub.add_side(side, edge.theta, point, chart=(point, point[:, -1:] / 2))
         if absolute:
             scale = task.user_unit(side) * point[:, -1:]
         else:
             scale = side.row_scale(task.matrix(side, edge.theta), point)
-        shares[side] = _reward_margin(sub.builder, side.cones, rows, depth * scale), depth * scale / point[:, -1:]
+        shares[side] = (
+            _reward_margin(sub.builder, side.cones, rows, depth * scale),
+            depth * scale / point[:, -1:],
+        )
     for cones, rows in sub.definite:
         _reward_margin(sub.builder, cones, rows, np.full((len(task), cones.size), _DEPTH))
     if not task.is_convex:
         sub.trust(edge.theta, np.full(len(task), 30 * depth))
-    found = solve(sub.builder.build(), replace(task.settings, accuracy=1e-8, active_set=False), tries=2)
-    room = {side: np.clip(found.x[:, share], 0, 1) * wanted * side.cones.interior for side, (share, wanted) in shares.items()}
+    found = solve(
+        sub.builder.build(), replace(task.settings, accuracy=1e-8, active_set=False), tries=2
+    )
+    room = {
+        side: np.clip(found.x[:, share], 0, 1) * wanted * side.cones.interior
+        for side, (share, wanted) in shares.items()
+    }
     return np.where(found.has_point[:, None], sub.theta(found), np.nan), room
 
 
@@ -114,7 +130,9 @@ def tidy(task: Task, theta: Array, noise: float, to_zero: float = 1e-7) -> Array
     effect = abs(change) / task.unit
     price = abs(change) * np.where(task.movable, task.weight[:, task.free], 0)
     largest_effect, largest_price = (v.max(1, keepdims=True, initial=0) for v in (effect, price))
-    slight = (effect <= noise * np.minimum(1, 100 * largest_effect)) & (price <= 100 * noise * largest_price)
+    slight = (effect <= noise * np.minimum(1, 100 * largest_effect)) & (
+        price <= 100 * noise * largest_price
+    )
     start = np.where(task.movable, task.theta0[:, task.free], 0)
     change = np.where(abs(start + change) <= to_zero * abs(change), -start, change)
     return task.changed_by(np.where(slight | (effect <= 1e-11), 0, change))
@@ -135,12 +153,18 @@ class _Route:
             part = self.task.take(new)
             narrow = part.only(self.start[new] != part.theta0) if self.sparse else part
             if len(narrow.free):
-                deep, _ = deep_point(narrow, replace(self.edge.take(new), theta=self.start[new]), self.depth)
-                self.direction[new] = np.nan_to_num(part.change(deep) - part.change(self.start[new]))
+                deep, _ = deep_point(
+                    narrow, replace(self.edge.take(new), theta=self.start[new]), self.depth
+                )
+                self.direction[new] = np.nan_to_num(
+                    part.change(deep) - part.change(self.start[new])
+                )
             self.known[new] = True
         part = self.task.take(index)
-        theta = part.changed_by(part.change(self.start[index]) + fraction[:, None] * self.direction[index])
-        return theta if self.sparse else tidy(part, theta, 1e-10)
+        theta = part.changed_by(
+            part.change(self.start[index]) + fraction[:, None] * self.direction[index]
+        )
+        return theta if self.sparse else tidy(part, theta, 1e-8)
 
 
 def settle(task: Task, edge: Proposal) -> Settled:
@@ -161,7 +185,9 @@ def settle(task: Task, edge: Proposal) -> Settled:
                 return settled
             fraction = np.minimum(first[todo] * 10.0**rung, 1)
             theta = options.round(route.at(todo, fraction))
-            fresh = np.array([row.tobytes() not in tried[i] for i, row in zip(todo, theta, strict=True)])
+            fresh = np.array(
+                [row.tobytes() not in tried[i] for i, row in zip(todo, theta, strict=True)]
+            )
             at, theta = todo[fresh], theta[fresh]
             if not len(at):
                 continue
@@ -170,17 +196,23 @@ def settle(task: Task, edge: Proposal) -> Settled:
             part = task.take(at)
             solution, ok = check(part, theta)
             options.tick()
-            found = Settled(theta, np.where(ok, part.cost_of(theta), np.inf), solution, edge.theta[at])
+            found = Settled(
+                theta, np.where(ok, part.cost_of(theta), np.inf), solution, edge.theta[at]
+            )
             done = found.ok
             if options.solves_plainly and done.all():
                 if not options.solves_plainly(theta[0]):
                     done = (found.cost > limit[at]) & (fraction[fresh] >= 1e-2)
                 elif (found.cost <= limit[at]).all() or (fraction <= 1e-2).all():
-                    settled.cost[at] = np.inf  # it replaces a cheaper one that the default solver refused
+                    settled.cost[at] = (
+                        np.inf
+                    )  # it replaces a cheaper one that the default solver refused
             settled.improve(at, found)
             # A side that was not considered has failed: no margin on the others will mend it.
             lost = np.isin(solution.status, _failures_elsewhere(task, edge)) & ~ok
-            settled.solution.status[at[lost & ~settled.ok[at]]] = solution.status[lost & ~settled.ok[at]]
+            settled.solution.status[at[lost & ~settled.ok[at]]] = solution.status[
+                lost & ~settled.ok[at]
+            ]
             todo = np.setdiff1d(todo, at[done | lost])
     return settled
 
@@ -197,4 +229,6 @@ def _first_fraction(task: Task, route: _Route, index: Array, depth: float) -> Ar
     rise = abs(part.objective(route.at(index, np.full(len(index), _FIRST)))) - cost
     with np.errstate(divide="ignore", invalid="ignore"):
         share = np.where((cost > 0) & (rise > 0), _FIRST * cost / rise, 1)
-    return np.maximum(_FIRST * np.clip(np.nan_to_num(share, nan=1), 1e-3, 1), task.options.epsilon / depth)
+    return np.maximum(
+        _FIRST * np.clip(np.nan_to_num(share, nan=1), 1e-3, 1), task.options.epsilon / depth
+    )

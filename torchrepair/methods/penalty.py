@@ -29,15 +29,16 @@ class Penalty:
         self.settings = replace(task.settings, solver=task.settings.solver or cone_solver())
         movable = np.zeros(task.theta0.shape[1], bool)
         movable[task.free] = task.movable[0]
-        terms = [*task.cost.norms, *task.cost.functions]
-        parts = [(term, np.flatnonzero(term.covers & movable)) for term in terms]
+        parts = [(term, np.flatnonzero(term.covers & movable)) for term in task.cost.terms]
         self.groups = [(index, self._metric(term, index)) for term, index in parts if len(index)]
 
     def _metric(self, term: Any, index: Array) -> Metric | Callable:
         """A term as a metric on θ[index], with the Parameters' own attributes in it."""
         task = self.task
         weight, lower, upper = task.weight[0, index], task.lower[0, index], task.upper[0, index]
-        definite = [lay for lay in task.cost.repairable if lay.definite and term.covers[lay.slice].any()]
+        definite = [
+            lay for lay in task.cost.repairable if lay.definite and term.covers[lay.slice].any()
+        ]
         if isinstance(term, NormTerm) and not definite:
             return (type(term.metric) if term.metric.order else L1)(weight, False, lower, upper)
 
@@ -59,7 +60,9 @@ class Penalty:
                 expression, own = term.compiled.call(*map(whole, term.layouts))
                 return expression, own + limits
             change, metric = cp.multiply(weight, v - task.theta0[0, index]), term.metric
-            return cp.sum_squares(change) if metric.power == 2 else cp.norm(change, metric.order or 1), limits
+            return cp.sum_squares(change) if metric.power == 2 else cp.norm(
+                change, metric.order or 1
+            ), limits
 
         return function
 
@@ -72,9 +75,14 @@ class Penalty:
         task, tensors, seen = self.task, [], {}
         for index, _ in self.groups:
             tensors.append(torch.tensor(task.theta0[0, index], device="cpu", requires_grad=True))
-        groups = [{"params": [t], "metric": metric} for t, (_, metric) in zip(tensors, self.groups, strict=True)]
+        groups = [
+            {"params": [t], "metric": metric}
+            for t, (_, metric) in zip(tensors, self.groups, strict=True)
+        ]
         optimizer = ProxPenaltyOptimizer(groups, distributed=False)
-        views = [(index, t.detach().numpy()) for t, (index, _) in zip(tensors, self.groups, strict=True)]
+        views = [
+            (index, t.detach().numpy()) for t, (index, _) in zip(tensors, self.groups, strict=True)
+        ]
         for index, view in views:
             view[:] = theta[0, index]
 

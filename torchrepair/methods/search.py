@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -49,7 +50,9 @@ class Search:
         promising = proposal.found & (cost + 1e-6 * abs(cost) < self.best.cost[index])
         settled = settle(task, replace(proposal, found=promising))
         self.best.improve(index, settled)
-        self.uncertified |= bool((promising & ~settled.ok & (settled.solution.status == Status.FAILED)).any())
+        self.uncertified |= bool(
+            (promising & ~settled.ok & (settled.solution.status == Status.FAILED)).any()
+        )
         return settled
 
     def automatic(self, best_objective: bool = False) -> None:
@@ -95,7 +98,9 @@ class Search:
                     sub.builder.minimize_quadratic(p, p, price)
 
             proposal, _ = convex.minimize(part, constrain)
-            self._offer(part, replace(proposal, theta=tidy(part, proposal.theta, 1e-6, to_zero=1e-2)), index)
+            self._offer(
+                part, replace(proposal, theta=tidy(part, proposal.theta, 1e-6, to_zero=1e-2)), index
+            )
             index = index[~self.best.ok[index]]
             if not len(index):
                 return
@@ -127,8 +132,10 @@ class Search:
         # Most often one side is at fault, and the other survives the repair.
         sides = task.sides
         if len(sides) > 1:
-            at_fault = (points_at(task, task.theta0, sides)[1] > 1e-8).any(0)
-            sides = tuple(side for side, fault in zip(sides, at_fault, strict=True) if fault) or sides
+            at_fault: Any = (points_at(task, task.theta0, sides)[1] > 1e-8).any(0)
+            sides = (
+                tuple(side for side, fault in zip(sides, at_fault, strict=True) if fault) or sides
+            )
         lost = self._refine(task, np.arange(len(task)), sides, seed_theta)
         if len(lost) and sides != task.sides:
             self._refine(task.take(lost), lost, task.sides, seed_theta[lost])
@@ -137,7 +144,12 @@ class Search:
             self._convex(easy)
         elif seed.found.any() and not hurried:
             self._offer(easy, seed)
-        if task is self.task and task.options.solves_plainly and self.best.ok.any() and not task.is_large:
+        if (
+            task is self.task
+            and task.options.solves_plainly
+            and self.best.ok.any()
+            and not task.is_large
+        ):
             self.bound = convex.lower_bound(task)
 
     def _refine(self, task: Task, index: Array, sides: tuple[Side, ...], seed: Array) -> Array:
@@ -148,7 +160,9 @@ class Search:
         sooner = task.sooner(0.7)
         found = refine(sooner.take(starts.group), starts, sides)
 
-        ranking = np.lexsort((found.merit.reshape(-1, count), ~found.feasible.reshape(-1, count)))
+        ranking = np.lexsort(
+            (found.merit.reshape(-1, count), found.violation.reshape(-1, count) > 1e-3)
+        )
         lost = other_side = np.zeros(len(task), bool)
         for rank in range(min(count, 3)):
             pick = np.arange(len(task)) * count + ranking[:, rank]
@@ -157,15 +171,18 @@ class Search:
             if not proposal.found.any():
                 break
             if room := self._room(task, proposal):
-                proposal = refine(sooner, Starts(proposal.theta, np.arange(len(task))), sides, room).proposal
-            elif len(rough := np.flatnonzero(proposal.found & ~found.feasible[pick])):
+                proposal = refine(sooner, Starts.single(proposal.theta), sides, room).proposal
+            elif len(rough := np.flatnonzero(proposal.found & (found.violation[pick] > 1e-7))):
                 exact = convex.repair_at(task.take(rough), proposal.take(rough).points)
-                proposal.theta[rough], proposal.found[rough] = exact.theta, exact.found
+                proposal.theta[rough[exact.found]] = exact.theta[exact.found]
+                proposal.found[rough] = exact.found | (found.violation[pick][rough] <= 1e-3)
             before = self.best.cost[index]
             settled = self._offer(task, proposal, index)
             if (self.best.cost[index] < before).any():
                 self.path = found.paths[pick[0]]
-            failed = ~settled.ok & (found.merit[pick] ** (1 / task.cost.power) * (1 + _SAME) < self.best.cost[index])
+            failed = ~settled.ok & (
+                found.merit[pick] ** (1 / task.cost.power) * (1 + _SAME) < self.best.cost[index]
+            )
             lost = failed if rank == 0 else lost & failed
             if rank == 0:
                 other_side = failed & (settled.solution.status != Status.FAILED)
@@ -185,7 +202,7 @@ class Search:
             proposal = Proposal(theta, np.ones(1, bool), points_at(task, theta, task.sides)[0])
             room = self._room(task, proposal)
             if polish or room:
-                refined = refine(sooner, Starts(theta, np.zeros(1, int)), task.sides, room)
+                refined = refine(sooner, Starts.single(theta), task.sides, room)
                 proposal, self.path = refined.proposal, self.path + refined.paths[0]
             if self._offer(task, proposal).ok.all():
                 return
@@ -202,7 +219,9 @@ class Search:
             move = np.zeros(unit.shape)
             move[:, task.free] = abs(task.change(edge)) / task.unit
             small = 1e-2 * move.max(1, keepdims=True) + 1e-12
-            inner = Search(task.reweighted(np.where(priced, 1 / (unit * (move + small)), task.weight)))
+            inner = Search(
+                task.reweighted(np.where(priced, 1 / (unit * (move + small)), task.weight))
+            )
             inner._by_structure(inner.task)
             self.best.improve(np.arange(len(task)), inner.best)
             edge = np.where(inner.best.ok[:, None], inner.best.edge, edge)

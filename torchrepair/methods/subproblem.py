@@ -33,7 +33,9 @@ def add_violation(builder: Builder, cones: Cones, rows: Array, touched: Array) -
     inward = np.flatnonzero(touched & (cones.interior != 0))
     blocks, block = np.unique(cones.block[inward], return_inverse=True)
     slack = builder.nonnegative(2 * len(equal) + len(blocks))
-    builder.add(rows[np.tile(equal, 2)], slack[: 2 * len(equal)], np.repeat([1.0, -1.0], len(equal)))
+    builder.add(
+        rows[np.tile(equal, 2)], slack[: 2 * len(equal)], np.repeat([1.0, -1.0], len(equal))
+    )
     builder.add(rows[inward], slack[2 * len(equal) + block], cones.interior[inward])
     return slack
 
@@ -45,7 +47,9 @@ class Subproblem:
         self.task, self.size, self.builder = task, size[:, None], Builder(len(task))
         cost, free = task.cost, task.free
         weight = np.where(task.movable, task.weight[:, free], 0)
-        affordable = self.size ** (1 / (1 + cost.squared[free])) / np.where(weight > 0, weight, np.nan)
+        affordable = self.size ** (1 / (1 + cost.squared[free])) / np.where(
+            weight > 0, weight, np.nan
+        )
         self.unit = np.fmin(task.unit, affordable)
         self._split = ~cost.smooth[free]
         self.up = self.builder.variables(len(free))
@@ -73,21 +77,29 @@ class Subproblem:
         for term in cost.norms:
             k, order = np.flatnonzero(term.covers[free]), term.metric.order
             if order in (0, 1):
-                price[:, k] = np.where(weight[:, k] > 0, np.maximum(weight[:, k] / size, tie / 10), tie)
+                price[:, k] = np.where(
+                    weight[:, k] > 0, np.maximum(weight[:, k] / size, tie / 10), tie
+                )
                 continue
             if order == 2:
                 k = k[~self._split[k]]
             if not len(k):
                 continue
             if cost.squared[free[k[0]]]:
-                builder.minimize_quadratic(self.up[k], self.up[k], 2 * np.maximum(weight[:, k] ** 2 / size, 1e-8))
+                builder.minimize_quadratic(
+                    self.up[k], self.up[k], 2 * np.maximum(weight[:, k] ** 2 / size, 1e-8)
+                )
                 continue
             norm = builder.variables(1)
             builder.minimize(norm, 1.0)
             if math.isinf(order):
                 rows = builder.rows(ConeDims(nonneg=len(k)))
                 builder.add(rows, norm, 1.0)
-                builder.add(np.tile(rows, 2), np.append(self.up[k], self.down[k]), np.tile(-weight[:, k] / size, 2))
+                builder.add(
+                    np.tile(rows, 2),
+                    np.append(self.up[k], self.down[k]),
+                    np.tile(-weight[:, k] / size, 2),
+                )
             else:
                 rows = builder.rows(ConeDims(soc=(1 + len(k),)))
                 builder.add(rows[:1], norm, 1.0)
@@ -98,7 +110,9 @@ class Subproblem:
     def _add_theta(self, rows: Array, coordinates: Array, slope: Array) -> None:
         """Add slope times θ[coordinates] to the rows; coordinate -1 is a structural zero."""
         slope = np.broadcast_to(slope, (len(self.task), len(rows))) * (coordinates >= 0)
-        self.builder.add_constant(rows, slope * np.where(slope != 0, self.task.theta0[:, coordinates], 0))
+        self.builder.add_constant(
+            rows, slope * np.where(slope != 0, self.task.theta0[:, coordinates], 0)
+        )
         k = self._place[coordinates]
         self.limits.append((rows[k >= 0], k[k >= 0], slope[:, k >= 0]))
         self.add_change(*self.limits[-1])
@@ -110,7 +124,9 @@ class Subproblem:
             k = np.flatnonzero((np.isfinite(bound) & task.movable).any(0))
             real = np.isfinite(bound[:, k]) & task.movable[:, k]
             slope = real * sign / self.unit[:, k]
-            rows = builder.rows(ConeDims(nonneg=len(k)), ~real - slope * np.where(real, bound[:, k], 0))
+            rows = builder.rows(
+                ConeDims(nonneg=len(k)), ~real - slope * np.where(real, bound[:, k], 0)
+            )
             self._add_theta(rows, task.free[k], slope)
         for term in cost.functions:
             v = term.compiled.add_to(builder, 1 / self.size)
@@ -120,10 +136,14 @@ class Subproblem:
         for layout in cost.repairable:
             if layout.definite and (self._place[layout.slice] >= 0).any():
                 dims, cone = ConeDims(psd=layout.shape[:1]), Semidefinite(layout.shape[0])
-                coordinates = layout.slice.start + layout.owner.reshape(layout.shape)[cone.i, cone.j]
+                coordinates = (
+                    layout.slice.start + layout.owner.reshape(layout.shape)[cone.i, cone.j]
+                )
                 norm = abs(task.theta0[:, layout.slice]).max(1, keepdims=True)
                 rows = builder.rows(dims)
-                self._add_theta(rows, coordinates, layout.definite * cone.scale / np.where(norm > 0, norm, 1))
+                self._add_theta(
+                    rows, coordinates, layout.definite * cone.scale / np.where(norm > 0, norm, 1)
+                )
                 self.definite.append((cones_of(dims), rows))
 
     def add_side(
@@ -132,13 +152,13 @@ class Subproblem:
         theta: Array | None = None,
         point: Array | None = None,
         *,
-        floor: Array | None = None,
+        chart: tuple[Array, Array] | None = None,
         hold: bool = False,
         kept: Array | None = None,
     ) -> Array:
         """Add a side, linearized at (theta, point), by default (θ0, 0); give its rows.
 
-        With a `floor`, τ is free above it, on the chart at `point`. With `hold`, p stays at `point`.
+        With a `chart` and its floor, τ is free. With `hold`, p stays at `point`.
         Only the `kept` rows bind.
         """
         task, builder, slopes = self.task, self.builder, self.task.slopes[side]
@@ -150,11 +170,11 @@ class Subproblem:
             assert point is not None
             p, rows = np.zeros(0, int), builder.rows(side.cones.dims, side.pattern.dot(H, point))
         else:
-            p, rows = side.add_to(builder, H, free_tau=floor is not None)
+            p, rows = side.add_to(builder, H, free_tau=chart is not None)
         if kept is not None:
             builder.add_constant(rows, side.cones.interior * ~kept)
-        if floor is not None and point is not None:
-            add_chart(builder, p, point, floor)
+        if chart is not None:
+            add_chart(builder, p, *chart)
         self.add_change(rows[slopes.row], slopes.k, slope)
         if theta is not None:
             builder.add_constant(rows[slopes.row], -slope * task.change(theta)[:, slopes.k])
@@ -166,7 +186,9 @@ class Subproblem:
         builder, task, k = self.builder, self.task, np.flatnonzero(self.task.in_matrix)
         centre, reach = task.change(theta)[:, k], radius[:, None] * task.unit[:, k]
         # Past 1e4 a limit cannot bind, as the objective is near 1; it would only unsettle a solver.
-        low, high = (np.clip(v / self.unit[:, k], -1e4, 1e4) for v in (centre - reach, centre + reach))
+        low, high = (
+            np.clip(v / self.unit[:, k], -1e4, 1e4) for v in (centre - reach, centre + reach)
+        )
         split = self._split[k]
         builder.at_most(self.up[k], np.where(split, np.maximum(high, 1e-12), high))
         builder.at_least(self.up[k[~split]], low[:, ~split])
@@ -184,4 +206,6 @@ class Subproblem:
 
     def points(self, solution: Solution, tau: float = 1.0) -> dict[Side, Array]:
         padded = np.concatenate([solution.x, np.full((len(solution.x), 1), tau)], axis=1)
-        return {side: padded[:, np.append(p, -1)[: side.width]] for side, (p, _) in self.sides.items()}
+        return {
+            side: padded[:, np.append(p, -1)[: side.width]] for side, (p, _) in self.sides.items()
+        }

@@ -97,7 +97,18 @@ class Task:
     def take(self, index: Array) -> Task:
         """Some of the elements; they may repeat."""
         part = copy.copy(self)
-        for name in ("theta0", "weight", "_true_weight", "lower", "upper", "factors", "present", "objective_unit", "movable", "unit"):
+        for name in (
+            "theta0",
+            "weight",
+            "_true_weight",
+            "lower",
+            "upper",
+            "factors",
+            "present",
+            "objective_unit",
+            "movable",
+            "unit",
+        ):
             setattr(part, name, getattr(self, name)[index])
         part.slopes = {side: replace(s, value=s.value[index]) for side, s in self.slopes.items()}
         return part
@@ -168,7 +179,9 @@ class Task:
     def change(self, theta: Array) -> Array:
         """θ - θ0 on the free coordinates."""
         moved = np.zeros(self.movable.shape)
-        return np.subtract(theta[:, self.free], self.theta0[:, self.free], out=moved, where=self.movable)
+        return np.subtract(
+            theta[:, self.free], self.theta0[:, self.free], out=moved, where=self.movable
+        )
 
     def changed_by(self, change: Array) -> Array:
         """θ0 + change, within the bounds. A coordinate with no change keeps its bits."""

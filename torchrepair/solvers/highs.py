@@ -24,6 +24,7 @@ def _run(A: sp.csc_array, b: Array, c: Array, equalities: int, settings: Setting
     highs = highspy.Highs()
     highs.silent()
     highs.setOptionValue("time_limit", settings.seconds_left)
+    highs.setOptionValue("simplex_iteration_limit", 1000 + 10 * (m + n))  # it can cycle
     if settings.accuracy is not None:
         for name in ("primal_feasibility_tolerance", "dual_feasibility_tolerance"):
             highs.setOptionValue(name, max(settings.accuracy, 1e-10))
@@ -44,6 +45,6 @@ def solve(data: ConeData, settings: Settings) -> Solution:
             point = highs.getSolution()
             solution.x[i], solution.y[i] = point.col_value, -np.array(point.row_dual)
         elif status == Status.INFEASIBLE and settings.rays:
-            _, found, ray = highs.getDualRay()
+            _, found, ray = highs.getDualRay()  # type: ignore[attr-defined]
             solution.y[i] = -ray if found else 0
     return solution

@@ -1,0 +1,78 @@
+"""Remove the arbitrage from a trained pricing network, by the least change of its weights.
+
+The network prices call options at several strikes, given the volatility. Fitted to noisy quotes,
+its prices let a trader buy a portfolio that pays in no state less than it costs.
+"""
+
+import cvxpy as cp
+import matplotlib.pyplot as plt
+import numpy as np
+import torch
+
+import torchrepair as tr
+
+torch.manual_seed(0)
+STRIKES, STATES = torch.linspace(0.6, 1.6, 9), torch.linspace(0.0, 2.5, 21)
+PAYOFFS = (STATES[:, None] - STRIKES).clamp(min=0)
+
+# The trader's problem is unbounded exactly if there is an arbitrage.
+prices, holding, cash = cp.Parameter(9, name="prices"), cp.Variable(9), cp.Variable()
+problem = cp.Problem(cp.Minimize(prices @ holding + cash), [PAYOFFS.numpy() @ holding + cash >= 0])
+
+
+def market(count):
+    volatility = 0.1 + 0.2 * torch.rand(count, 1)
+    return (volatility - 0.2) * 10, (-(((STATES - 1) / volatility) ** 2) / 2).softmax(1) @ PAYOFFS
+
+
+def report(when):
+    """Judged on held-out inputs, by plain solves."""
+    with torch.no_grad():
+        quotes = network(held_out)
+    solvable = 0
+    for prices.value in quotes.double().numpy():
+        problem.solve(solver=cp.HIGHS)
+        solvable += problem.status == cp.OPTIMAL
+    error = (quotes - true_prices).square().mean().sqrt()
+    print(f"{when}: {solvable / len(quotes):.0%} free of arbitrage, pricing error {error:.4f}")
+    return quotes
+
+
+inputs, quoted = market(48)
+quoted += 0.01 * torch.randn_like(quoted)
+held_out, true_prices = market(100)
+network = torch.nn.Sequential(torch.nn.Linear(1, 16), torch.nn.Tanh(), torch.nn.Linear(16, 9))
+adam = torch.optim.Adam(network.parameters(), lr=1e-2)
+for _ in range(600):
+    adam.zero_grad()
+    (network(inputs) - quoted).square().mean().backward()
+    adam.step()
+before = report("Before")
+
+loss = tr.SolvabilityLoss(problem, [prices])
+optimizer = tr.ProxPenaltyOptimizer(network.named_parameters(), metric=tr.L2(), max_steps=400)
+grid = torch.linspace(-1.05, 1.05, 48)[:, None]
+
+
+def closure():
+    optimizer.zero_grad()
+    t = loss(network(grid))
+    t.backward()
+    return t
+
+
+while not optimizer.converged:
+    optimizer.step(closure)
+print(f"The optimizer ended as '{optimizer.status}'. The weights moved by {optimizer.cost:.4f}.")
+after = report("After")
+
+figure, axes = plt.subplots(figsize=(6.5, 3.6), layout="constrained")
+order = held_out[:, 0].argsort()
+for label, quotes in (("before", before), ("after", after)):
+    butterflies = np.diff(quotes[order].numpy(), 2, axis=1)
+    axes.plot(held_out[order, 0] / 10 + 0.2, butterflies.min(1), label=label)
+axes.axhline(0, color="grey", linewidth=0.8)
+axes.set(xlabel="volatility (held out)", ylabel="cheapest butterfly spread")
+axes.set_title("A negative price is an arbitrage")
+axes.legend()
+figure.savefig("pricing.png")
