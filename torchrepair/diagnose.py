@@ -79,7 +79,7 @@ def diagnose(
     settings = Settings(solver_name(solver), deadline=deadline_after(time_limit))
     model = Model(problem, [], max_size=max_size)
     data = model.program().data(_NO_THETA)
-    if not np.isfinite(data.values).all():
+    if data.broken[0]:
         raise ValueError(model.fault(_NO_THETA[0]))
     if certify(data, settings, patient=True)[1][0]:
         return Diagnosis(DiagnosisStatus.SOLVABLE, _MESSAGES["solvable"])

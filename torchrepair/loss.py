@@ -89,7 +89,7 @@ class SolvabilityLoss(torch.nn.Module):
         if not len(theta):
             return np.zeros(0), theta
         data = program.data(theta, slack=0.0)
-        broken = ~np.isfinite(data.values).all(1) | np.isnan(theta).any(1)
+        broken = data.broken | np.isnan(theta).any(1)
         if broken.any():
             where = "" if inputs.batch is None else f"Batch element {broken.argmax()}: "
             raise ValueError(where + self._model.fault(theta[broken.argmax()]))

@@ -89,7 +89,7 @@ def repair(
     inputs, theta0 = _start(model, values)
     program = model.program()
     data = program.data(theta0)
-    if np.isnan(theta0).any() or not np.isfinite(data.values).all():
+    if np.isnan(theta0).any() or data.broken[0]:
         raise ValueError(model.fault(theta0[0]))
 
     options = Options(

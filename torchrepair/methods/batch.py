@@ -31,7 +31,7 @@ class BatchRepair:
         count = len(theta0)
         self.cost, self.ok = np.zeros(count), np.zeros(count, bool)
         self.repaired, self.unrepairable = np.zeros(count, bool), np.zeros(count, bool)
-        self.broken: Array = ~np.isfinite(data.values).all(1) | np.isnan(theta0).any(1)
+        self.broken: Array = data.broken | np.isnan(theta0).any(axis=1)
         self.misfit: dict[int, Layout] = {}  # elements that break a fixed Parameter's attributes
         allowed = np.ones(count, bool)
         for layout in layouts:

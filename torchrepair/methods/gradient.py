@@ -87,9 +87,9 @@ def _add_curvature(sub: Subproblem, y: Array) -> None:
         slopes = sub.task.slopes[side]
         value = -y[:, rows[slopes.row]] * slopes.value * (sub.unit * sub.task.movable)[:, slopes.k]
         for sign, z in ((1, sub.up[slopes.k]), (-1, sub.down[slopes.k])):
-            pair, part = (z[z >= 0], p[slopes.col[z >= 0]]), sign * value[:, z >= 0]
-            sub.builder.minimize_quadratic(*pair, part)
-            sub.builder.minimize_quadratic(pair[1], pair[0], part)
+            i, j, part = z[z >= 0], p[slopes.col[z >= 0]], sign * value[:, z >= 0]
+            sub.builder.minimize_quadratic(i, j, part)
+            sub.builder.minimize_quadratic(j, i, part)
 
 
 def _through_rows(sub: Subproblem, weight: Array, points: dict, limits: bool = True) -> Array:

@@ -89,6 +89,11 @@ class ConeData:
     def __len__(self) -> int:
         return len(self.values)
 
+    @property
+    def broken(self) -> Array:
+        """Marks the programs that hold a value that is not finite."""
+        return np.logical_not(np.isfinite(self.values).all(axis=1))
+
     def take(self, index: Array) -> ConeData:
         return ConeData(self.structure, self.values[index])
 

@@ -1,0 +1,95 @@
+import numpy as np
+import pytest
+import spacecraft
+import torch
+from cvxpylayers.torch import CvxpyLayer
+from support import CONES, RandomCone, interval, tensor
+
+import torchrepair as tr
+from torchrepair.conic.embedding import embedding_problem
+from torchrepair.conic.model import Model
+
+
+def test_the_spacecraft(solver):
+    theta = [tensor(value) for value in (12.0, 200.0, 50.0, 0.5)]
+    loss = tr.SolvabilityLoss(*spacecraft.landing(), solver=solver)
+    t = loss(*theta)
+    t.backward()
+    assert isinstance(loss.embedding, CvxpyLayer)
+    assert t.item() == pytest.approx(6.852537, abs=1e-5)
+    assert [p.grad.item() for p in theta] == pytest.approx(
+        [0.62834, -0.04501, -0.02487, 0], abs=1e-5
+    )
+
+
+def loss_and_gradient(case, solver=None):
+    parameters = [case.A, case.b, case.c]
+    loss = tr.SolvabilityLoss(case.problem, parameters, solver=solver)
+    theta = [tensor(p.value) for p in parameters]
+    t = loss(*theta)
+    assert t > 0.05
+    return loss, theta, torch.autograd.grad(t, theta)
+
+
+@pytest.mark.parametrize("kind", CONES)
+def test_gradient_matches_finite_differences(kind, solver):
+    loss, theta, gradient = loss_and_gradient(RandomCone(kind, 4), solver)
+    for seed in range(3):
+        torch.manual_seed(seed)
+        step = [1e-3 * torch.randn_like(p) for p in theta]
+        ahead, behind = (
+            loss(*(p + sign * d for p, d in zip(theta, step, strict=True))) for sign in (1, -1)
+        )
+        predicted = sum((g * d).sum() for g, d in zip(gradient, step, strict=True))
+        assert predicted.item() == pytest.approx((ahead - behind).item() / 2, rel=1e-2, abs=1e-7)
+
+
+@pytest.mark.parametrize("kind", CONES[:-1])  # diffcp has no power cone
+def test_gradient_matches_diffcp(kind):
+    case = RandomCone(kind, 4)
+    _, theta, gradient = loss_and_gradient(case)
+    program = Model(case.problem, [case.A, case.b, case.c], quadratic=False).program()
+    embedding, values, t = embedding_problem(program.structure)
+    data = torch.tensor(program.linear.toarray()) @ torch.cat(
+        [p.ravel() for p in theta]
+    ) + torch.tensor(program.offset)
+    (stock,) = CvxpyLayer(embedding, [values], [t])(
+        data, solver_args={"eps": 1e-10, "max_iters": 200_000}
+    )
+    for ours, theirs in zip(gradient, torch.autograd.grad(stock, theta), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=2e-3)
+
+
+def test_batches_broadcast_and_reduce():
+    low, high = tensor([0.0, 2.0, 4.0]), tensor(1.0)
+    expected = np.array([0, 1, 3]) / np.sqrt(2)
+    each = tr.SolvabilityLoss(*interval(), reduction="none")(low, high)
+    each.sum().backward()
+    np.testing.assert_allclose(each.detach(), expected, atol=1e-7)
+    assert each[0] == 0 and low.grad[0] == 0
+    assert high.grad.item() == pytest.approx(-2 / np.sqrt(2))
+    assert tr.SolvabilityLoss(*interval())([0, 2, 4], 1).item() == pytest.approx(expected.mean())
+    assert tr.SolvabilityLoss(*interval(), reduction="sum")(
+        np.array([0, 2, 4]), 1.0
+    ).item() == pytest.approx(expected.sum())
+
+
+def test_an_infinite_bound_is_no_constraint():
+    low, high = tensor([2.0, 2.0]), tensor([np.inf, 1.0])
+    t = tr.SolvabilityLoss(*interval(), reduction="none")(low, high)
+    t.sum().backward()
+    assert t.tolist() == pytest.approx([0, 1 / np.sqrt(2)])
+    assert high.grad.tolist() == pytest.approx([0, -1 / np.sqrt(2)])
+
+
+def test_an_empty_batch():
+    low = tensor([])
+    t = tr.SolvabilityLoss(*interval())(low, 1.0)
+    t.backward()
+    assert t == 0 and low.grad.shape == (0,)
+
+
+def test_a_tensor_changed_in_place_is_solved_anew():
+    loss, low = tr.SolvabilityLoss(*interval()), torch.tensor(2.0, dtype=torch.float64)
+    assert loss(low, 1.0) > 0
+    assert loss(low.sub_(2), 1.0) == 0
