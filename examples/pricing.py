@@ -12,11 +12,11 @@ import torch
 import torchrepair as tr
 
 torch.manual_seed(0)
-STRIKES, STATES = torch.linspace(0.6, 1.6, 9), torch.linspace(0.0, 2.5, 21)
+STRIKES, STATES = torch.linspace(0.7, 1.5, 5), torch.linspace(0.0, 2.5, 26)
 PAYOFFS = (STATES[:, None] - STRIKES).clamp(min=0)
 
 # The trader's problem is unbounded exactly if there is an arbitrage.
-prices, holding, cash = cp.Parameter(9, name="prices"), cp.Variable(9), cp.Variable()
+prices, holding, cash = cp.Parameter(5, name="prices"), cp.Variable(5), cp.Variable()
 problem = cp.Problem(cp.Minimize(prices @ holding + cash), [PAYOFFS.numpy() @ holding + cash >= 0])
 
 
@@ -31,7 +31,7 @@ def report(when):
         quotes = network(held_out)
     solvable = 0
     for prices.value in quotes.double().numpy():
-        problem.solve(solver=cp.HIGHS)
+        problem.solve()
         solvable += problem.status == cp.OPTIMAL
     error = (quotes - true_prices).square().mean().sqrt()
     print(f"{when}: {solvable / len(quotes):.0%} free of arbitrage, pricing error {error:.4f}")
@@ -39,9 +39,9 @@ def report(when):
 
 
 inputs, quoted = market(48)
-quoted += 0.01 * torch.randn_like(quoted)
+quoted += 0.02 * torch.randn_like(quoted)
 held_out, true_prices = market(100)
-network = torch.nn.Sequential(torch.nn.Linear(1, 16), torch.nn.Tanh(), torch.nn.Linear(16, 9))
+network = torch.nn.Sequential(torch.nn.Linear(1, 16), torch.nn.Tanh(), torch.nn.Linear(16, 5))
 adam = torch.optim.Adam(network.parameters(), lr=1e-2)
 for _ in range(600):
     adam.zero_grad()
@@ -50,13 +50,16 @@ for _ in range(600):
 before = report("Before")
 
 loss = tr.SolvabilityLoss(problem, [prices])
-optimizer = tr.ProxPenaltyOptimizer(network.named_parameters(), metric=tr.L2(), max_steps=400)
+optimizer = tr.ProxPenaltyOptimizer(network.named_parameters(), metric=tr.L2(), max_steps=200)
 grid = torch.linspace(-1.05, 1.05, 48)[:, None]
+# Ask for a little more than is needed, so that inputs between the grid's are safe too:
+# every state must have a price of at least 0.0005.
+margin = 0.0005 * PAYOFFS.sum(0)
 
 
 def closure():
     optimizer.zero_grad()
-    t = loss(network(grid))
+    t = loss(network(grid) - margin)
     t.backward()
     return t
 

@@ -27,7 +27,7 @@ def radius(matrix):
 
 solvability = tr.SolvabilityLoss(problem, [A])
 figure, axes = plt.subplots(figsize=(6.5, 3.6), layout="constrained")
-for weight in (0.0, 0.05):
+for weight in (0.0, 0.005):
     model = torch.nn.Parameter(torch.full((4, 4), 0.1))
     adam, radii = torch.optim.Adam([model], lr=3e-3), []
     for _ in range(300):

@@ -29,6 +29,10 @@ CASES = [
         lambda: tr.diagnose(subject_to(cp.Variable(name="count", integer=True) >= 1)),
     ),
     (
+        "units is integer",
+        lambda: tr.repair(subject_to(z >= cp.Parameter(name="units", integer=True, value=1))),
+    ),
+    (
         "wave is complex",
         lambda: tr.repair(subject_to(cp.abs(cp.Variable(name="wave", complex=True)) <= gain)),
     ),

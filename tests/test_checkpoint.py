@@ -9,7 +9,7 @@ import torchrepair as tr
 
 
 def violation(theta):
-    return (4 - theta.sum()).relu() + (theta[0] - theta[1] ** 2).relu()
+    return (4 - theta.sum()).relu() + (theta[0] - theta[1]).square() / 10
 
 
 def steps(optimizer, theta, count):

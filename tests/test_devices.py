@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from support import budget, interval, plain_status, run
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.overrides import TorchFunctionMode
 
 import torchrepair as tr
 from torchrepair import solvers
@@ -13,16 +13,21 @@ from torchrepair.conic.model import Model
 DTYPES = [torch.float32, torch.float16, torch.bfloat16]
 
 
-class Transfers(TorchDispatchMode):
+class Transfers(TorchFunctionMode):
     """Records (source, target, size) of each copy between devices."""
 
     def __init__(self):
         super().__init__()
         self.seen = []
 
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+    def __torch_function__(self, function, types, args=(), kwargs=None):
         out = function(*args, **(kwargs or {}))
-        if function is torch.ops.aten._to_copy.default and out.device != args[0].device:
+        if (
+            args
+            and torch.is_tensor(args[0])
+            and torch.is_tensor(out)
+            and out.device != args[0].device
+        ):
             self.seen.append((args[0].device.type, out.device.type, out.numel()))
         return out
 
@@ -98,7 +103,9 @@ def test_a_repair_is_solvable_after_rounding(family, dtype):
 def test_rounding_respects_bounds(dtype):
     values = [torch.tensor(v, dtype=dtype) for v in (3.0, 1.0)]
     low, high = tr.repair(*interval(), [tr.L1(lower=2.3), tr.L1(9)], values=values).values
-    assert low.dtype == dtype and 2.3 <= low.item() <= high.item() <= 2.4
+    assert low.dtype == dtype and 2.3 <= low.item() <= high.item() <= 2.3 * (
+        1 + 8 * torch.finfo(dtype).eps
+    )
 
 
 def test_equations_that_rounding_cannot_meet():
@@ -149,3 +156,13 @@ def test_cuda_tensors_ask_for_moreaus_cuda_solver(monkeypatch, installed):
     found = solvers.moreau.solve(data, solvers.Settings(cuda=1, active_set=True))
     assert asked == [("cuda", 1) if installed else ("cpu", -1)]
     assert found.x[0] == pytest.approx([0.2, 0.3], abs=1e-6)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_the_dtype_does_not_change_the_solution_or_its_gradient(dtype):
+    problem, parameters, x = budget()
+    layer = tr.RepairLayer(problem, parameters, [x], repair=parameters[:1])
+    low = torch.tensor([1.0, 2.0], dtype=dtype)
+    assert layer(low, 1.0)[0].tolist() == pytest.approx([0, 1], abs=1e-7)
+    jacobian = torch.autograd.functional.jacobian(lambda low: layer(low, 1.0)[0], low)
+    np.testing.assert_allclose(jacobian.double(), [[0.5, -0.5], [-0.5, 0.5]], atol=1e-6)

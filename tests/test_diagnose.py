@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import spacecraft
 from scipy.optimize import linprog
-from support import CONES, ILL_POSED, RandomCone, plain_status
+from support import CONES, ILL_POSED, RandomCone, count_solves, plain_status
 
 import torchrepair as tr
 from torchrepair.conic import conflict
@@ -165,3 +165,16 @@ def test_units_do_not_hide_a_conflict(unit):
     x = cp.Variable()
     assert diagnose(unit * x >= 2 * unit, x <= 1).status == "infeasible"
     assert diagnose(x >= 2 * unit, x <= unit).status == "infeasible"
+
+
+def test_atoms_that_compile_in_their_own_way():
+    x, s = cp.Variable(), cp.Variable(nonneg=True)
+    assert diagnose(s <= 2, x >= 1, objective=cp.perspective(cp.square(x), s)).status == "solvable"
+    assert len(diagnose(x >= 1, objective=x + cp.transforms.indicator([x <= 0])).conflict) == 2
+
+
+def test_a_long_conflict_needs_no_solve_for_each_entry(monkeypatch):
+    x, calls = cp.Variable(1000), count_solves(monkeypatch)
+    constraints = [x[0] >= 1, x[1:] >= x[:-1], x[600] <= 0]
+    assert blamed(diagnose(*constraints), constraints) == {0: [0], 1: list(range(600)), 2: [0]}
+    assert len(calls) < 10

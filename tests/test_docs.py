@@ -48,7 +48,7 @@ def test_safety_filter(example, capsys):
 def test_pricing(example, capsys):
     example("pricing")
     before, after = map(int, re.findall(r"(\d+)% free", capsys.readouterr().out))
-    assert before < 50 and after >= 95 and Path("pricing.png").exists()
+    assert before < 80 and after >= 95 and Path("pricing.png").exists()
 
 
 def test_regularizer(example):

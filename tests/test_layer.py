@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
+from batches import OUTPUTS, share_of_true_gradients
 from cvxpylayers.torch import CvxpyLayer
 from support import CONES, RandomCone, budget, count_solves, tensor
 
@@ -41,34 +42,6 @@ def test_solutions_and_costs_match_cvxpy(family):
         assert max(np.max(c.violation()) for c in problem.constraints) <= 1e-6
 
 
-def share_of_true_gradients(layer, tensors, output, step=1e-6):
-    """Over the elements, and over the repaired ones, along a random direction."""
-    torch.manual_seed(0)
-    out = layer(*tensors)
-    weight, direction = torch.randn_like(output(out)), [torch.randn_like(t) for t in tensors]
-
-    def loss(out):
-        return (output(out) * weight).reshape(len(weight), -1).sum(1)
-
-    gradients = torch.autograd.grad(loss(out).sum(), tensors)
-    slope = sum(
-        (g * d).reshape(len(d), -1).sum(1) for g, d in zip(gradients, direction, strict=True)
-    )
-    ahead, behind = (
-        loss(layer(*(t + s * d for t, d in zip(tensors, direction, strict=True))))
-        for s in (step, -step)
-    )
-    right = torch.isclose(slope, (ahead - behind) / (2 * step), rtol=1e-2, atol=1e-6).numpy()
-    return min(right.mean(), right[np.array(out.status) == "repaired"].mean())
-
-
-OUTPUTS = {
-    "x": lambda out: out[0],
-    "values": lambda out: out.values[1],
-    "cost": lambda out: out.cost,
-}
-
-
 @pytest.mark.parametrize("output", OUTPUTS)
 @pytest.mark.parametrize("family", FAMILIES)
 def test_gradients_match_finite_differences(family, output):
@@ -88,7 +61,7 @@ def test_gradients_match_finite_differences(family, output):
     ],
 )
 def test_gradients_under_other_metrics(metric, output):
-    problem, parameters, x, tensors = batches.socp()
+    problem, parameters, x, tensors = batches.socp(80)
     layer = tr.RepairLayer(problem, parameters, [x], repair=parameters[1:2], metric=metric)
     assert share_of_true_gradients(layer, tensors, OUTPUTS[output]) >= 0.95
 
@@ -106,7 +79,8 @@ def test_gradients_on_every_cone(kind):
     problem = cp.Problem(cp.Minimize(cp.sum_squares(first.x - first.c)), first.problem.constraints)
     layer = tr.RepairLayer(problem, [first.A, first.b, first.c], [first.x], repair=[first.b])
     tensors = [tensor(np.array([getattr(case, name).value for case in cases])) for name in "Abc"]
-    assert share_of_true_gradients(layer, tensors, OUTPUTS["x"]) >= 0.95
+    # Many of these end in a corner of the box, where x moves only with the root of the margin.
+    assert share_of_true_gradients(layer, tensors, OUTPUTS["x"], floor=1e-4) >= 0.95
 
 
 def test_gradients_of_a_large_sparse_problem():
@@ -262,3 +236,12 @@ def test_training_steps_leave_nothing_behind():
     warm, later = steps(30), steps(60)
     tracemalloc.stop()
     assert later - warm < 60 * 1000  # one step's arrays are far larger
+
+
+def test_an_indefinite_matrix_is_projected():
+    Q, x = cp.Parameter((2, 2), PSD=True), cp.Variable(2)
+    layer = tr.RepairLayer(
+        cp.Problem(cp.Minimize(cp.quad_form(x, Q) + x[0]), [cp.abs(x) <= 1]), [Q], [x]
+    )
+    out = layer([[1, 2], [2, 1]])
+    np.testing.assert_allclose(out.values[0], np.full((2, 2), 1.5), atol=1e-4)

@@ -210,3 +210,10 @@ def test_unrepairable_is_proved():
 def test_a_local_search_that_finds_nothing_proves_nothing():
     metric = tr.L1(relative=True, lower=[9, 0, 0, 0], upper=[20, 210, 60, 1])
     assert tr.repair(*spacecraft.landing(), metric, progress=False).status == "failed"
+
+
+@pytest.mark.parametrize("most", [2, 100])
+def test_a_coefficient_that_must_change_sign(most):
+    a, x = cp.Parameter(value=-1.0), cp.Variable()
+    result = tr.repair(cp.Problem(cp.Minimize(0), [a * x >= 1, x >= 0, x <= most]))
+    assert result.cost == pytest.approx(1 + 1 / most, rel=1e-4)

@@ -1,5 +1,6 @@
 import copy
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import spacecraft
@@ -39,18 +40,17 @@ def test_defaults_repair_the_spacecraft_in_any_units(units, loss_unit):
 
 def test_steps_follow_the_algorithm():
     theta = tensor(0.0)
-    optimizer = tr.ProxPenaltyOptimizer([theta], lr=0.5, lam=0.2, inner_tol=0)
+    optimizer = tr.ProxPenaltyOptimizer([theta], lr=0.4, lam=0.2, inner_tol=0)
     closure = closure_of(optimizer, lambda: (theta - 1) ** 2)
     assert optimizer.step(closure).item() == 1
     group = optimizer.param_groups[0]
     assert (theta.item(), group["lr"], group["lam"]) == pytest.approx(
-        (0.5 * 2 - 0.5 * 0.2, 0.6, 0.2)
+        (0.4 * 2 - 0.4 * 0.2, 0.48, 0.2)
     )
-    with torch.no_grad():
-        theta.fill_(0.3)
+    before = theta.item()
     group["lr"] = 100.0
     optimizer.step(closure)
-    assert (theta.item(), group["lr"], theta.grad.item()) == (0.3, 50.0, 2 * (0.3 - 1))
+    assert (theta.item(), group["lr"], theta.grad.item()) == (before, 50.0, 2 * (before - 1))
 
 
 @pytest.mark.parametrize("lam", [10.0, 1e12])
@@ -174,3 +174,19 @@ def test_a_closure_must_call_backward_and_return():
         optimizer.step(lambda: (1 - theta).backward())
     with pytest.raises(TypeError, match="closure"):
         optimizer.step()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_small_minibatches_do_not_send_the_weights_away(seed):
+    torch.manual_seed(seed)
+    features, weights = torch.randn(8, 3, dtype=torch.float64) + 1, tensor([0.0, 0.0, 0.0])
+    oracle = cp.Variable(3)
+    least = cp.Problem(cp.Minimize(cp.norm(oracle)), [features.numpy() @ oracle >= 1]).solve()
+    optimizer = tr.ProxPenaltyOptimizer([weights], tr.L2())
+    for _ in range(250):
+        batch = features[torch.randperm(8)[:3]]
+        optimizer.step(
+            closure_of(optimizer, lambda batch=batch: (1 - batch @ weights).relu().mean())
+        )
+        assert weights.norm() <= 2 * least
+    assert (features @ weights).min() >= 0.9

@@ -171,7 +171,9 @@ def test_sign_and_bounds_of_a_parameter(method, attribute, expected):
     x, low, high = cp.Variable(), cp.Parameter(value=1.0, **attribute), cp.Parameter(value=-1.0)
     problem = cp.Problem(cp.Minimize(0), [x >= low, x <= high])
     result = tr.repair(problem, [low, high], [tr.L1(), tr.L1(10)], method=method)
-    assert expected <= result.values[0] <= expected + 1e-3
+    assert result.values[0] >= expected
+    least = (1 - expected) + 10 * (1 + expected)
+    assert result.cost == pytest.approx(least, rel=1e-6 if method == "auto" else 0.05)
     assert_repaired(problem, result)
 
 

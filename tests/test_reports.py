@@ -14,7 +14,7 @@ NAME = r"<b>$\bad{$ & co</b>"
 
 def test_a_repair_lists_names_values_and_shares():
     lines = str(tr.repair(*spacecraft.landing(), spacecraft.metric())).splitlines()
-    assert lines[2].split() == ["fuel", "200", "286.416", "+86.4", "63.3%"]
+    assert lines[2].split() == ["fuel", "200", "286.416", "+86.42", "63.3%"]
     assert lines[3].split() == ["mass", "12", "9", "-3", "36.7%"]
 
 

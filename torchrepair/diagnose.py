@@ -9,7 +9,7 @@ import numpy as np
 
 from .conic.attainment import depth, has_interior
 from .conic.canonical import Role, cvxpy_turn
-from .conic.certificate import certify, infeasibility_proof
+from .conic.certificate import certify, infeasibility_proof, unboundedness_proof
 from .conic.conflict import Members, irreducible_conflict
 from .conic.direction import sparse_direction
 from .conic.model import Model
@@ -25,7 +25,8 @@ _NO_THETA = np.zeros((1, 0))
 _MESSAGES = {
     "solvable": "A primal and a dual solution were found and checked.",
     "infeasible": (
-        "Correct or drop one of these. repair(*relax(problem)) finds the least shift of the "
+        "Correct or drop any one entry listed. repair(*relax(problem)) finds the least shift of "
+        "the "
         "constraints that ends every conflict."
     ),
     "unbounded": "Bound one of these entries, or check the signs in the objective.",
@@ -90,8 +91,8 @@ def diagnose(
     data = scaling.scaled
     feasible = certify(feasibility_program(primal, data), settings, patient=True)[1][0]
     dual_program = feasibility_program(dual, data)
-    if feasible and (proof := infeasibility_proof(dual_program, settings)[0]).any():
-        return _direction(model, proof[: data.structure.n] * scaling.x_unit[0], settings)
+    if feasible and (ray := unboundedness_proof(data, settings)).any():
+        return _direction(model, (ray * scaling.x_unit)[0], settings)
     if not feasible:
         kind = "weakly infeasible" if _is_nearly_feasible(primal, data, settings) else "unknown"
     elif not certify(dual_program, settings, patient=True)[1][0]:
@@ -140,9 +141,7 @@ def _conflict(model: Model, settings: Settings) -> Diagnosis | None:
     for with_domain in (False, True):
         if with_domain or not problem.objective.expr.is_affine():
             with cvxpy_turn():
-                domain = (
-                    [c for c in problem.objective.expr.domain if c.is_dcp()] if with_domain else []
-                )
+                domain = _domain(problem.objective.expr) if with_domain else []
                 present = cp.Minimize(sum(0 * cp.sum(v) for v in problem.variables()))
                 model = Model(
                     cp.Problem(present, [*problem.constraints, *domain]),
@@ -154,6 +153,7 @@ def _conflict(model: Model, settings: Settings) -> Diagnosis | None:
             members = Members(model.compiled(), _user_columns(model))
             conflict, irreducible = irreducible_conflict(data, members, ray, settings)
             entries, names = _in_user_terms(model, data, members.first_row[conflict], stated)
+            irreducible &= sum(len(indices) for _, indices in entries) == len(conflict)
             return Diagnosis(
                 DiagnosisStatus.INFEASIBLE,
                 _MESSAGES["infeasible"],
@@ -162,6 +162,14 @@ def _conflict(model: Model, settings: Settings) -> Diagnosis | None:
                 _names=names,
             )
     return None
+
+
+def _domain(expression: cp.Expression) -> list[cp.Constraint]:
+    if isinstance(expression, cp.transforms.indicator):
+        return list(expression.args)
+    if isinstance(expression, cp.atoms.AddExpression):
+        return [c for term in expression.args for c in _domain(term)]
+    return [c for c in expression.domain if c.is_dcp()]
 
 
 def _in_user_terms(
@@ -184,8 +192,15 @@ def _in_user_terms(
                 found[key] = constraint, [], name
         else:
             key, constraint, index = _attribute(model, data, row)
-            found.setdefault(key, (constraint, [], f"attribute: {constraint}"))
-        found[key][1].append(index)
+            label = (
+                f"{constraint.variables()[0].name()} is semidefinite"
+                if key[1] == "definite"
+                else constraint
+            )
+            found.setdefault(key, (constraint, [], f"attribute: {label}"))
+        # CVXPY breaks general power cones up together, so they can only be blamed together.
+        whole = isinstance(constraint, cp.PowConeND)
+        found[key][1].extend(range(constraint.num_cones()) if whole else [index])
     return [(c, sorted(indices)) for c, indices, _ in found.values()], [
         name for *_, name in found.values()
     ]

@@ -56,10 +56,12 @@ class Diagnosis(Reported):
     def _list_conflict(self, report: Report) -> None:
         count = len(self.conflict)
         what = (
-            "this constraint cannot hold"
+            "these entries of one constraint cannot all hold"
             if count == 1
             else f"these {count:,} constraints cannot all hold"
         )
+        if count == 1 and len(self.conflict[0][1]) == 1:
+            what = "this constraint cannot hold"
         report.title += f": {what} ({'' if self.irreducible else 'not '}proved irreducible)"
         report.header = ("constraint", "entries")
         for name, (constraint, indices) in zip(self._names[:ROWS], self.conflict, strict=False):

@@ -27,6 +27,7 @@ class FunctionMetric:
             self._explicit = all(variable.id in own for variable in self._problem.variables())
             self._program = Model(self._problem, []).program()
         self._data = self._program.data(np.zeros((1, 0)))
+        self.is_quadratic = bool(self._data.structure.P.nnz)
         readouts = self._program.canonical.readouts
         columns = [
             readouts[v.id].index.ravel() if v.id in readouts else np.full(v.size, -1)

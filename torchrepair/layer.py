@@ -68,7 +68,7 @@ class _Solved(torch.autograd.Function):
         return (
             *(output(r.read(x, y), r.index.shape, inputs.dtype) for r in readouts),
             *(
-                output(layout.scatter(batch.theta[:, layout.slice]), layout.shape, dtype)
+                output(layout.scatter(batch.values[:, layout.slice]), layout.shape, dtype)
                 for layout, dtype in zip(inputs.layouts, inputs.dtypes, strict=True)
             ),
             output(batch.cost, (), inputs.dtype),
@@ -179,9 +179,7 @@ class RepairLayer(torch.nn.Module):
             round=inputs.round,
             epsilon=inputs.epsilon,
         )
-        batch = BatchRepair(
-            model.program(), self._cost, model.layouts, inputs.theta(tensors), options
-        )
+        batch = BatchRepair(model.program(), self._cost, inputs.theta(tensors), options)
         if self.on_failure == "raise" and not batch.ok.all():
             raise self._error(batch)
 
@@ -217,7 +215,10 @@ class RepairLayer(torch.nn.Module):
         elif batch.unrepairable[first]:
             why = "It is unrepairable. Add parameters to repair=, or widen the metric's bounds."
         else:
-            why = "No repair was found. Add parameters to repair=, or raise starts=."
+            why = (
+                "No repair was found. Add parameters to repair=, rescale the data to near 1, or "
+                "raise starts=."
+            )
         others = f" Also failed: {shorten(indices[1:])}." if indices[1:] else ""
         return RepairError(
             f"Batch element {first} failed. {why}{others} With on_failure='mask' the rest go on.",

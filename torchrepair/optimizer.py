@@ -108,7 +108,7 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
         lr: float | None = None,
         lam: float | None = None,
         *,
-        tol: float = 1e-9,
+        tol: float = 1e-12,
         inner_tol: float = 1e-2,
         max_steps: int = 1000,
         distributed: bool = True,
@@ -221,9 +221,9 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
             return here.loss
 
         # Steps 3 and 4: the gradient step and the prox.
-        rates = [
-            (self.param_groups[t.group]["lr"], self.param_groups[t.group]["lam"]) for t in terms
-        ]
+        moved_on = changed and run.steps > 1 and not self._is_zero(here.t)
+        factor = self._shortening(here) if moved_on else 1.0
+        rates = self._rates(factor)
         grads = [(p, p.grad) for term in terms for p in term.params]
         trial = self._evaluate(closure, self._propose(here, rates))
 
@@ -236,8 +236,8 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
                 term.write(theta)
             for p, grad in grads:
                 p.grad = grad
-        if moved:
-            self._multiply("lr", _GROW if accepted else _SHRINK)
+        if moved and not (accepted and factor < 1):
+            self._multiply("lr", _GROW if accepted else _SHRINK * factor)
         now = trial if accepted else here
         run.t, run.cost = now.t, sum(now.costs)
         run.inner_steps += 1
@@ -252,6 +252,25 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
 
     def _is_zero(self, t: float) -> bool:
         return t <= self._options["tol"] * self._run.first_t
+
+    def _rates(self, factor: float = 1.0) -> list[tuple[float, float]]:
+        groups = [self.param_groups[term.group] for term in self._terms()]
+        return [(factor * group["lr"], group["lam"]) for group in groups]
+
+    def _fall(self, here: _Point, rates: list[tuple[float, float]]) -> float:
+        """How far a step would lower t*, to first order."""
+        return -float(_dot(here.gradient, self._scaled(self._propose(here, rates), here.theta)))
+
+    def _shortening(self, here: _Point) -> float:
+        """α was learned on another minibatch. A step far past t* = 0 would be accepted on this
+        one however much it harmed the rest, so it is shortened by this factor."""
+        factor = 1.0
+        for _ in range(4):
+            fall = self._fall(here, self._rates(factor))
+            if fall <= _GROW * here.t:
+                break
+            factor *= 1.1 * here.t / fall
+        return factor
 
     def _multiply(self, name: str, factor: float) -> None:
         for group in self.param_groups:
@@ -299,9 +318,7 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
         terms = self._terms()
 
         def fall(lr: float, lam: float) -> float:
-            """How far a step would lower t*, to first order."""
-            move = self._scaled(self._propose(here, [(lr, lam)] * len(terms)), here.theta)
-            return -float(_dot(here.gradient, move))
+            return self._fall(here, [(lr, lam)] * len(terms))
 
         # α: with λ = 0 and within the bounds, one step would just reach t* = 0.
         slope = float(_dot(here.gradient, here.gradient))

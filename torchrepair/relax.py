@@ -53,7 +53,7 @@ def _shift(constraint: cp.Constraint, name: str) -> tuple[cp.Constraint, cp.Para
     if isinstance(constraint, kinds.PSD):
         shape = args[0].shape[:-2]
     elif isinstance(constraint, kinds.PowConeND):
-        shape = ()
+        shape = args[1].shape
     else:
         shape = (
             constraint.expr.shape
@@ -78,7 +78,17 @@ def _shift(constraint: cp.Constraint, name: str) -> tuple[cp.Constraint, cp.Para
         case kinds.PowCone3D():
             new = kinds.PowCone3D(args[0] + shift, args[1] + shift, args[2], constraint.alpha)
         case kinds.PowConeND():
-            new = kinds.PowConeND(args[0] + shift, args[1], constraint.alpha, constraint.axis)
+            new = kinds.PowConeND(
+                args[0]
+                + (
+                    cp.reshape(shift, (-1, 1), order="C")
+                    if args[0].ndim > 1 and constraint.axis
+                    else shift
+                ),
+                args[1],
+                constraint.alpha,
+                constraint.axis,
+            )
         case _:
             raise TypeError(
                 f"A {type(constraint).__name__} cannot be relaxed ({name}). Leave it out of "

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -104,8 +105,8 @@ def repair(
     _check_method(task, method, best_objective)
     finish = _Finish(model, task, inputs)
 
-    solution, solvable = certify(data, task.settings, tol, patient=not task.is_large)
-    if solvable[0] and all(lay.obeys_attributes(theta0[:, lay.slice])[0] for lay in model.layouts):
+    solution, solvable = certify(data, task.settings, tol, task.patient)
+    if solvable[0] and task.allows(theta0)[0]:
         return finish.result(
             RepairStatus.SOLVABLE, "The problem is solvable as it is.", theta0, solution, True
         )
@@ -129,7 +130,8 @@ def repair(
             search.automatic(best_objective)
         unrepairable = search.unrepairable()[0]
         if method == "auto" and not (search.best.ok[0] or unrepairable or task.is_convex):
-            search.penalty(lambda: _without_quadratic(model), polish=True)
+            with suppress(ValueError):  # quad_form(x, P) is DPP only as a quadratic objective
+                search.penalty(lambda: _without_quadratic(model), polish=True)
     return finish.outcome(search, unrepairable)
 
 
@@ -184,6 +186,17 @@ class _Finish:
             )
             if not same and not task.settings.seconds_left:
                 message += " The time limit ended the search, so a cheaper repair may exist."
+            least = search.bound[0]
+            if (
+                task.is_convex
+                and 0 < least < best.cost[0] / 1.01
+                and not task.options.margin
+                and not task.cost.counted.any()
+            ):
+                message += (
+                    f" The least cost is {least:.6g}; the rest is the margin that rounding and a "
+                    "plain solve need. Rescale the problem's data to near 1 to get closer."
+                )
             status = RepairStatus.SOLVABLE if same else RepairStatus.REPAIRED
             result = self.result(
                 status, message, best.theta, best.solution, same or bool(search.optimal[0])

@@ -87,7 +87,7 @@ class RepairResult(Reported):
         shown = self._changes.largest[:ROWS]
         report = Report(self._title(), ("entry", "old", "new", "change", "share"))
         for c in shown:
-            numbers = f"{c.old:.6g}", f"{c.new:.6g}", f"{c.new - c.old:+.3g}", f"{c.share:.1%}"
+            numbers = f"{c.old:.6g}", f"{c.new:.6g}", f"{c.new - c.old:+.4g}", f"{c.share:.1%}"
             report.rows.append((entry_name(c.name, c.index), *numbers))
         if hidden := self._changes.count - len(shown):
             share = max(1 - sum(c.share for c in shown), 0)

@@ -45,3 +45,32 @@ def sdp(batch=32, seed=0):
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x) / 2 + q @ x), [G @ x <= h, cp.trace(X) == 1])
     G_t, h_t, q_t = (rng.standard_normal((batch, *p.shape)) for p in (G, h, q))
     return problem, [G, h, q], X, _tensors(G_t, h_t + 0.3, q_t)
+
+
+def share_of_true_gradients(layer, tensors, output, step=1e-6, floor=1e-6):
+    """Within 1% of finite differences along a random direction: of all elements, or of the
+    repaired ones, whichever share is lower."""
+    torch.manual_seed(0)
+    out = layer(*tensors)
+    weight, direction = torch.randn_like(output(out)), [torch.randn_like(t) for t in tensors]
+
+    def loss(out):
+        return (output(out) * weight).reshape(len(weight), -1).sum(1)
+
+    gradients = torch.autograd.grad(loss(out).sum(), tensors)
+    slope = sum(
+        (g * d).reshape(len(d), -1).sum(1) for g, d in zip(gradients, direction, strict=True)
+    )
+    ahead, behind = (
+        loss(layer(*(t + s * d for t, d in zip(tensors, direction, strict=True))))
+        for s in (step, -step)
+    )
+    right = torch.isclose(slope, (ahead - behind) / (2 * step), rtol=1e-2, atol=floor).numpy()
+    return min(right.mean(), right[np.array(out.status) == "repaired"].mean())
+
+
+OUTPUTS = {
+    "x": lambda out: out[0],
+    "values": lambda out: out.values[1],
+    "cost": lambda out: out.cost,
+}

@@ -4,9 +4,12 @@ On a curved cone, small residuals prove nothing: "minimize x with xy ≥ 1" has 
 residuals as small as one likes, and no solution. Polyhedral programs cannot do that.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..solvers import Array, ConeData, ConeDims, Settings, Solution, solve
+from .balance import Balanced
 from .builder import Builder
 from .cones import cones_of
 from .scaling import Scaling
@@ -22,26 +25,32 @@ def is_attained(data: ConeData, solution: Solution, settings: Settings) -> Array
     attained = np.ones(len(data), bool)
     if data.structure.dims.polyhedral or not len(data):
         return attained
+    settings = replace(settings, solver=None) if settings.solver == "scs" else settings
     scaling = Scaling(data)
     data, solution = scaling.scaled, scaling.scale(solution)
     doubtful = np.flatnonzero(_may_run_away(data, solution))
     if not len(doubtful):
         return attained
     data, solution = data.take(doubtful), solution.take(doubtful)
-    primal, dual = sides_of(data.structure)
-    no_objective = ~(data.c.any(1) | data.P.any(1))  # then any feasible x and y = 0 will do
-    # Slater's condition on one side gives a solution to the other.
-    has_y = has_interior(primal, data, settings)
-    has_x = has_y & no_objective
-    has_y |= no_objective
-    todo = np.flatnonzero(~no_objective)
-    has_x[todo] = has_interior(dual, data.take(todo), settings)
-    for side, settled in ((primal, has_x), (dual, has_y)):
-        todo = np.flatnonzero(~settled)
-        if len(todo):
-            settled[todo] = _converges(side, data.take(todo), solution.take(todo), settings)
-    attained[doubtful] = has_x & has_y
+    proved = _meets_slater(data, settings)
+    for i in np.flatnonzero(~proved)[:, None]:
+        one, point = data.take(i), solution.take(i)
+        sides = sides_of(data.structure)[: 1 + bool(one.c.any() or one.P.any())]
+        proved[i] = _meets_slater(Balanced(one, point).data, settings)[0] or all(
+            _converges(side, one, point, settings)[0] for side in sides
+        )
+    attained[doubtful] = proved
     return attained
+
+
+def _meets_slater(data: ConeData, settings: Settings) -> Array:
+    """Interior points on both sides prove that both have solutions."""
+    primal, dual = sides_of(data.structure)
+    proved = has_interior(primal, data, settings)
+    # With no objective, any feasible x is a solution, with y = 0.
+    todo = np.flatnonzero(proved & (data.c.any(1) | data.P.any(1)))
+    proved[todo] = has_interior(dual, data.take(todo), settings)
+    return proved
 
 
 def _may_run_away(data: ConeData, point: Solution) -> Array:
@@ -56,20 +65,29 @@ def _may_run_away(data: ConeData, point: Solution) -> Array:
     # On the boundary though nothing presses it there: there may be no interior at all.
     inner = s - 1e-5 * cones.interior
     squeezed = cones.curved & (y_block < 1e-5) & (abs(cones.project(inner) - inner) > 1e-12)
-    return large | ((touching & flat) | squeezed).any(1)
+    # With no objective, a point that is well inside is its own proof.
+    inside = np.where(cones.curved, inner, s)
+    proved = abs(cones.project(inside) - inside).max(1) < 1e-9
+    proved &= ~(data.c.any(1) | data.P.any(1))
+    return (large | ((touching & flat) | squeezed).any(1)) & ~proved
 
 
-def depth(side: Side, data: ConeData, rows: Array, settings: Settings) -> tuple[Array, Array]:
-    """The largest t ≤ 1 with H p - t e ∈ K, e pointing inward on `rows`, and the error in t."""
+def depth(
+    side: Side, data: ConeData, rows: Array, settings: Settings, reach: float | None = None
+) -> tuple[Array, Array]:
+    """The largest t ≤ 1 with H p - t e ∈ K, e inward on `rows`; and the violation at t / 4."""
     builder, H = Builder(len(data)), side.matrix(data.values)
     p, at = side.add_to(builder, H)
     t, inward = builder.variables(1), side.cones.interior * rows
     builder.add(at, t, -inward)
     builder.at_most(t, 1.0)
     builder.minimize(t, -1.0)
+    if reach:  # left free, p drifts far out and takes the solver's accuracy with it
+        for sign in (1, -1):
+            builder.add(builder.rows(ConeDims(nonneg=len(p)), 1.0), p, sign / reach)
     found = solve(builder.build(), settings)
     point = np.concatenate([found.x[:, p], np.ones((len(data), 1))], axis=1)
-    s = side.pattern.dot(H, point) - found.x[:, t] * inward
+    s = side.pattern.dot(H, point) - found.x[:, t] / 4 * inward
     error = abs(s - side.cones.project(s)).max(1) + 1e-14 * abs(point).max(1)
     return np.where(found.has_point, found.x[:, t[0]], -np.inf), error
 
@@ -78,7 +96,7 @@ def has_interior(side: Side, data: ConeData, settings: Settings) -> Array:
     """Slater's condition: a point lies inside every curved cone, by far more than its error."""
     if not len(data):
         return np.zeros(0, bool)
-    t, error = depth(side, data, side.cones.curved, settings)
+    t, error = depth(side, data, side.cones.curved, settings, reach=1e4)
     return t > np.maximum(1e-8, 100 * error)
 
 

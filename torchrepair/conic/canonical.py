@@ -153,6 +153,8 @@ def plain_status(problem: cp.Problem, seconds: float) -> str:
             options = {name: max(seconds, 1e-3)} if name and np.isfinite(seconds) else {}
             if chain.solver.name() == "SCS":
                 options["max_iters"] = 5000  # its default allows minutes of hopeless work
+            if chain.solver.name() == "OSQP":
+                options["polishing"] = False  # it prints, and does not change the status
             raw = chain.solve_via_data(problem, data, solver_opts=options)
             return str(chain.invert(raw, inverse).status)
         except (cp.SolverError, ValueError):
@@ -168,6 +170,7 @@ def canonicalize(
         problem = cp.Problem(problem.objective, [*problem.constraints, cp.Variable() == 0])
     backend = None if problem._supports_cpp() and problem._max_ndim() <= 2 else "COO"
     chain = resolve_and_build_chain(problem, _Target(quadratic), canon_backend=backend)
+    chain.solver_context.solver_name = cp.CLARABEL  # `perspective` compiles a problem of its own
     origin = {c.id: (Role.CONSTRAINT, k) for k, c in reversed(list(enumerate(user.constraints)))}
     reduced: Any = problem
     with scopes.quad_form_dpp_scope() if quadratic else nullcontext():

@@ -2,17 +2,59 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from ..solvers import Array, ConeData, Settings, Solution, Status, back_ends, solve_with
 from .attainment import is_attained
+from .balance import Balanced
 from .kkt import polish
-from .residuals import checked_ray, residual_error
+from .residuals import checked_direction, checked_ray, residual_error
 from .scaling import Scaling
+from .sides import feasibility_program, sides_of
 
 TOLERANCE = 1e-7
+
+
+class _Attempts:
+    """The best answer so far for each element, and its error as a multiple of the tolerance."""
+
+    def __init__(self, data: ConeData, first: Solution, tol: float) -> None:
+        self.data, self.solution, self.tol = data, first, tol
+        self.error = residual_error(data, first, tol)
+        self.limit = np.ones(len(data))
+
+    @property
+    def passed(self) -> Array:
+        return self.error <= self.limit
+
+    def offer(self, index: Array, found: Solution) -> None:
+        """Keep what is better, after sharpening the points that do not pass as they are."""
+        part = self.data.take(index)
+        error = residual_error(part, found, self.tol)
+        rough = np.flatnonzero((error > self.limit[index]) & found.has_point)
+        if len(rough):
+            sharper = polish(part.take(rough), found.take(rough))
+            sharper_error = residual_error(part.take(rough), sharper, self.tol)
+            helped = np.flatnonzero(sharper_error < error[rough])
+            found.put(rough[helped], sharper.take(helped))
+            error[rough[helped]] = sharper_error[helped]
+        unsolvable = (found.status >= Status.INFEASIBLE) & (self.error[index] > 1e3)
+        better = np.flatnonzero((error < self.error[index]) | unsolvable)
+        self.solution.put(index[better], found.take(better))
+        self.error[index[better]] = error[better]
+
+    def open(self, patient: bool) -> Array:
+        """The elements that are worth another try."""
+        doubted = self.solution.status < Status.INFEASIBLE
+        if patient and not doubted.all():
+            x, y, status = self.solution.x, self.solution.y, self.solution.status[:, None]
+            proved = checked_ray(self.data, y * (status == Status.INFEASIBLE)).any(1)
+            proved |= checked_direction(self.data, x * (status == Status.UNBOUNDED)).any(1)
+            doubted |= ~proved
+        return np.flatnonzero(doubted & ~self.passed)
 
 
 def solve_checked(
@@ -24,39 +66,43 @@ def solve_checked(
 ) -> tuple[Solution, Array]:
     """Solve until the residuals are within `tol`: the best points found, and which passed.
 
-    A claim that an element is infeasible or unbounded ends its search, unless `patient`.
-    `known` stands in for the first solve.
+    The tries are the data as they are, then scaled, then balanced around the point. A claim that
+    an element is infeasible or unbounded ends them, unless `patient`. `known` is the first try.
     """
-    first, *others = back_ends(data.structure, settings.solver)
-    solution = known or solve_with(first, data, settings)
-    error = residual_error(data, solution)
-    if (error <= tol).all():
-        return solution, error <= tol
-    careful = replace(settings, accuracy=1e-12, active_set=False)
-    for name in (None, first, *others[:2]):
-        doubted = solution.status < Status.INFEASIBLE
-        if patient:
-            doubted |= ~checked_ray(data, solution.y).any(1)
-        todo = np.flatnonzero((error > tol) & (doubted if name else solution.has_point))
-        if not len(todo) or not settings.seconds_left:
-            continue
-        part, again = data.take(todo), solution.take(todo)
-        if name:
-            scaling = Scaling(part)
-            again = scaling.unscale(solve_with(name, scaling.scaled, careful))
-        new_error = residual_error(part, again)
-        rough = np.flatnonzero((new_error > tol) & again.has_point)
-        if len(rough):
-            sharper = polish(part.take(rough), again.take(rough))
-            sharper_error = residual_error(part.take(rough), sharper)
-            helped = np.flatnonzero(sharper_error < new_error[rough])
-            again.put(rough[helped], sharper.take(helped))
-            new_error[rough[helped]] = sharper_error[helped]
-        unsolvable = (again.status >= Status.INFEASIBLE) & (error[todo] > 1e3 * tol)
-        keep = np.flatnonzero((new_error < error[todo]) | unsolvable)
-        solution.put(todo[keep], again.take(keep))
-        error[todo[keep]] = new_error[keep]
-    return solution, error <= tol
+    names = back_ends(data.structure, settings.solver)
+    attempts = _Attempts(data, known or solve_with(names[0], data, settings), tol)
+    solution, careful = attempts.solution, replace(settings, accuracy=1e-12, active_set=False)
+    if attempts.passed.all():
+        return solution, attempts.passed
+    if names[0] == "highs":  # its word is overruled only by a point with no error to speak of
+        attempts.limit[solution.status >= Status.INFEASIBLE] = 1e-4
+    if len(rough := np.flatnonzero(~attempts.passed & solution.has_point)):
+        attempts.offer(rough, solution.take(rough))
+    for name in names:
+        if len(todo := attempts.open(patient)) and settings.seconds_left:
+            scaling = Scaling(data.take(todo))
+            attempts.offer(todo, scaling.unscale(solve_with(name, scaling.scaled, careful)))
+            patient &= name != "highs"
+    interior_point = next(name for name in names if name != "scs")
+    for i in attempts.open(patient)[:, None]:
+        for found in _balanced_tries(data.take(i), solution.take(i), interior_point, careful):
+            attempts.offer(i, found)
+            if attempts.passed[i]:
+                break
+    return solution, attempts.passed
+
+
+def _balanced_tries(
+    data: ConeData, hint: Solution, name: str, settings: Settings, rounds: int = 3
+) -> Iterator[Solution]:
+    """Each try shows better where the point is, and the next is balanced around that."""
+    if rounds and settings.seconds_left and (hint.x.any() or hint.y.any()):
+        balanced = Balanced(data, hint)
+        found = solve_with(name, balanced.data, settings)
+        yield balanced.undo(found.take(np.arange(1)))
+        yield from map(
+            balanced.undo, _balanced_tries(balanced.data, found, name, settings, rounds - 1)
+        )
 
 
 def certify(
@@ -80,15 +126,25 @@ def infeasibility_proof(data: ConeData, settings: Settings) -> Array:
     plain.P[:], plain.c[:] = 0, 0  # an objective would only blur the ray
     scaling = Scaling(plain)
     proof, todo = np.zeros_like(data.b), np.arange(len(data))
-    for name in back_ends(data.structure, settings.solver)[:3]:
+    for name in back_ends(data.structure, settings.solver):
         part = scaling.scaled.take(todo)
-        found = solve_with(name, part, replace(settings, rays=True, active_set=False))
+        found = solve_with(
+            name, part, replace(settings, rays=True, accuracy=1e-10, active_set=False)
+        )
         ray = _with_trivial_rays(part, np.where(found.has_point[:, None], 0, found.y))
-        proof[todo] = checked_ray(part, ray) * scaling.row[todo]
-        todo = todo[~proof[todo].any(1) & (residual_error(part, found) > TOLERANCE)]
+        proof[todo] = checked_ray(part, ray) * scaling.y_unit[todo]
+        todo = todo[~proof[todo].any(1) & (residual_error(part, found, TOLERANCE) > 1)]
         if not len(todo):
             break
     return proof
+
+
+def unboundedness_proof(data: ConeData, settings: Settings) -> Array:
+    """A checked improving direction for each element whose dual is proved infeasible."""
+    scaling = Scaling(data)
+    dual = feasibility_program(sides_of(data.structure)[1], scaling.scaled)
+    ray = infeasibility_proof(dual, settings)[:, : data.structure.n]
+    return checked_direction(data, ray * scaling.x_unit)
 
 
 def _with_trivial_rays(data: ConeData, y: Array) -> Array:

@@ -1,7 +1,10 @@
-"""Each cone, described once: its size, an interior direction, its dual and its projection.
+"""Each cone, described once: its interior direction, dual, projection and symmetries.
 
 A cone's methods take an array whose last axis is one block, and whose axis before that runs
 over the blocks of that kind.
+
+CVXPY writes x² ≤ t as the second-order cone (t + 1, t - 1, 2x), where a large t swamps the 1.
+The rotated frame takes the sum and difference of each such cone's first two rows, which parts them.
 """
 
 from __future__ import annotations
@@ -13,7 +16,7 @@ from functools import cached_property, lru_cache
 import cvxpy as cp
 import numpy as np
 
-from ..solvers import Array, ConeDims, Groups
+from ..solvers import Array, ConeDims, Groups, Pattern
 
 
 class Cone(ABC):
@@ -33,6 +36,22 @@ class Cone(ABC):
         """In CVXPY's terms: each block `v[rows[k]]` lies in the cone."""
 
     @abstractmethod
+    def contains(self, v: Array, slack: Array) -> Array:
+        """Whether each block, in the rotated frame, is in the cone if entries may give by `slack`.
+
+        Unlike a distance, this sees a violation in an entry that is tiny beside the others.
+        """
+
+    def stretch(self, v: Array) -> Array:
+        """Factors, in the rotated frame, that map the cone onto itself and even out v's entries."""
+        return np.ones_like(v)
+
+    def balance(self, v: Array, dual: bool) -> tuple[Array, Array, Array]:
+        """The entries of a map like `stretch`, for a slack v, or the slack that a dual v faces."""
+        diagonal, factors = np.arange(self.size), self.stretch(v)
+        return diagonal, diagonal, 1 / factors if dual else factors
+
+    @abstractmethod
     def project(self, v: Array) -> Array: ...
 
     @abstractmethod
@@ -46,6 +65,9 @@ class Zero(Cone):
     def constraints(self, v: cp.Expression, rows: Array) -> list[cp.Constraint]:
         return [v[rows.ravel()] == 0]
 
+    def contains(self, v: Array, slack: Array) -> Array:
+        return (abs(v) <= slack)[..., 0]
+
     def project(self, v: Array) -> Array:
         return np.zeros_like(v)
 
@@ -58,6 +80,9 @@ class Nonnegative(Cone):
 
     def constraints(self, v: cp.Expression, rows: Array) -> list[cp.Constraint]:
         return [v[rows.ravel()] >= 0]
+
+    def contains(self, v: Array, slack: Array) -> Array:
+        return (v + slack >= 0)[..., 0]
 
     def project(self, v: Array) -> Array:
         return np.maximum(v, 0)
@@ -79,6 +104,17 @@ class SecondOrder(Cone):
 
     def constraints(self, v: cp.Expression, rows: Array) -> list[cp.Constraint]:
         return [cp.SOC(v[rows[:, 0]], v[rows[:, 1:].T])]
+
+    def contains(self, v: Array, slack: Array) -> Array:
+        sides = (v + slack)[..., :2]
+        rest = np.maximum(abs(v) - slack, 0)[..., 2:]
+        return (sides >= 0).all(-1) & (2 * sides.prod(-1) >= (rest**2).sum(-1))
+
+    def stretch(self, v: Array) -> Array:
+        large = np.maximum(abs(v[..., :2]).max(-1, keepdims=True), 1e-300)
+        least = np.maximum((v[..., 2:] ** 2).sum(-1, keepdims=True) / (2 * large), 1e-12 * large)
+        sides = np.maximum(v[..., :2], least)
+        return np.concatenate([np.sqrt(sides[..., ::-1] / sides), np.ones_like(v[..., 2:])], -1)
 
     def project(self, v: Array) -> Array:
         t, norm, unit = self._split(v)
@@ -111,6 +147,19 @@ class Semidefinite(Cone):
 
     def constraints(self, v: cp.Expression, rows: Array) -> list[cp.Constraint]:
         return [cp.multiply(v[row[self.place]], 1 / self.scale[self.place]) >> 0 for row in rows]
+
+    def contains(self, v: Array, slack: Array) -> Array:
+        matrix = ((v + slack * self.interior) / self.scale)[..., self.place]
+        diagonal = np.diagonal(matrix, axis1=-2, axis2=-1)
+        root = np.sqrt(np.maximum(diagonal, 1e-100))
+        balanced = np.clip(matrix / _outer(root), -2, 2)
+        return (diagonal >= 0).all(-1) & (np.linalg.eigvalsh(balanced)[..., 0] >= -1e-14)
+
+    def stretch(self, v: Array) -> Array:
+        diagonal = abs(v[..., self.i == self.j])
+        root = np.sqrt(np.maximum(diagonal, 1e-8 * diagonal.max(-1, keepdims=True)) + 1e-300)
+        root /= root.max(-1, keepdims=True)
+        return 1 / (root[..., self.i] * root[..., self.j])
 
     def project(self, v: Array) -> Array:
         values, Q = self._eigen(v)
@@ -160,6 +209,21 @@ class Exponential(_Smooth):
     def constraints(self, v: cp.Expression, rows: Array) -> list[cp.Constraint]:
         return [cp.ExpCone(v[rows[:, 0]], v[rows[:, 1]], v[rows[:, 2]])]
 
+    def contains(self, v: Array, slack: Array) -> Array:
+        x, y, z = np.moveaxis(v + slack * self.interior, -1, 0)
+        with np.errstate(all="ignore"):
+            # A larger y helps below x and harms above it, so try both ends of its slack.
+            curved = [(h > 0) & (x <= h * np.log(z / h)) for h in (y, y - 2 * slack[..., 1])]
+        return curved[0] | curved[1] | ((abs(v) <= slack)[..., 1] & (x <= 0) & (z >= 0))
+
+    def balance(self, v: Array, dual: bool) -> tuple[Array, Array, Array]:
+        x, y, z = np.moveaxis(v, -1, 0)
+        with np.errstate(all="ignore"):
+            ratio = np.where(x < 0, 1 - y / x, 0) if dual else np.log(np.where(y > 0, z / y, 1))
+        ratio = np.clip(np.nan_to_num(ratio), -60, 60)
+        values = np.stack([np.ones_like(x), -ratio, np.ones_like(x), np.exp(-ratio)], -1)
+        return np.array([0, 0, 1, 2]), np.array([0, 1, 1, 2]), values
+
     def project(self, v: Array) -> Array:
         x, y, z = np.moveaxis(v, -1, 0)
         limit = 300.0  # exp(limit) squared is still finite
@@ -208,6 +272,16 @@ class Power(_Smooth):
 
     def constraints(self, v: cp.Expression, rows: Array) -> list[cp.Constraint]:
         return [cp.PowCone3D(v[rows[:, 0]], v[rows[:, 1]], v[rows[:, 2]], self.alpha)]
+
+    def contains(self, v: Array, slack: Array) -> Array:
+        base = (v + slack)[..., :2]
+        mean = (abs(base) ** self.powers).prod(-1)
+        return (base >= 0).all(-1) & (mean >= (abs(v) - slack)[..., 2])
+
+    def stretch(self, v: Array) -> Array:
+        base = np.maximum(v[..., :2], 1e-12 * abs(v).max(-1, keepdims=True) + 1e-300)
+        mean = (base**self.powers).prod(-1, keepdims=True)
+        return np.concatenate([mean / base, np.ones_like(mean)], -1)
 
     def project(self, v: Array) -> Array:
         base, z = v[..., :2], abs(v[..., 2])
@@ -278,6 +352,35 @@ class Cones:
         self.interior = np.zeros(self.size)
         for cone, rows in self.kinds:
             self.interior[rows] = cone.interior
+        heads = [rows[:, 0] for cone, rows in self.kinds if isinstance(cone, SecondOrder)]
+        self.heads = np.concatenate([np.zeros(0, int), *heads])
+
+    def rotate(self, v: Array) -> Array:
+        """Into the rotated frame, or back out of it."""
+        out, first, second = v.copy(), v[:, self.heads], v[:, self.heads + 1]
+        out[:, self.heads], out[:, self.heads + 1] = (
+            (first + second) / 2**0.5,
+            (first - second) / 2**0.5,
+        )
+        return out
+
+    def rotate_rows(self, pattern: Pattern, values: Array) -> tuple[Pattern, Array]:
+        """A batch of matrices in the rotated frame."""
+        if not len(self.heads):
+            return pattern, values
+        sign = np.zeros(self.size, int)
+        sign[self.heads], sign[self.heads + 1] = 1, -1
+        rows, sign = pattern.rows, sign[pattern.rows]
+        paired = np.flatnonzero(sign)
+        both = np.append(rows, (rows + sign)[paired]), np.append(pattern.cols, pattern.cols[paired])
+        rotated, place = Pattern.covering(*both, pattern.shape)
+        parts = [values * np.where(sign, sign / 2**0.5, 1), values[:, paired] * (1 / 2**0.5)]
+        return rotated, Groups(place, rotated.nnz).sum(np.concatenate(parts, axis=1))
+
+    def contains(self, v: Array, slack: Array) -> Array:
+        """`Cone.contains` for all blocks of each element."""
+        inside = [cone.contains(v[:, rows], slack[:, rows]).all(1) for cone, rows in self.kinds]
+        return np.all(inside, axis=0)
 
     def block_max(self, v: Array) -> Array:
         """Each entry replaced by the largest of its block."""
@@ -291,6 +394,11 @@ class Cones:
 
     def project_dual(self, v: Array) -> Array:
         return v + self.project(-v)
+
+    def map_dual(self, y: Array) -> Array:
+        """Ty, which is in K exactly if y is in the dual cone."""
+        i, j, values = self.dual_map
+        return Groups(i, self.size).sum(y[:, j] * values)
 
     @cached_property
     def dual_map(self) -> tuple[Array, Array, Array]:

@@ -7,11 +7,15 @@ from itertools import compress
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
 
 from ..solvers import Array, ConeData, ConeDims, Pattern, Settings, Structure
 from .canonical import Canonical, Role
 from .certificate import certify, infeasibility_proof
 from .cones import cones_of
+from .scaling import Scaling
+
+_FEW = 50
 
 
 def _incidence(rows: Array, cols: Array, shape: tuple[int, int]) -> sp.csr_array:
@@ -84,6 +88,22 @@ def _restrict(data: ConeData, rows: Array) -> ConeData:
     return ConeData(Structure(Pattern(none, none, (n, n)), A, dims), values)
 
 
+def _is_circuit(data: ConeData, members: Members, conflict: Array) -> bool:
+    """Linear rows that a ray combines are irreducible if all but one are independent.
+
+    One factorization shows that, in place of a solve for each row.
+    """
+    rows = members.rows_of(conflict)
+    if not data.structure.dims.polyhedral or rows.sum() != len(conflict) or len(conflict) < _FEW:
+        return False
+    part = Scaling(_restrict(data, rows)).scaled
+    A = part.structure.A.csc(part.A[0])[1:]
+    try:
+        return bool(abs(splu((A @ A.T).tocsc()).U.diagonal()).min() > 1e-6)
+    except RuntimeError:  # exactly singular
+        return False
+
+
 def irreducible_conflict(
     data: ConeData, members: Members, ray: Array, settings: Settings
 ) -> tuple[Array, bool]:
@@ -93,6 +113,8 @@ def irreducible_conflict(
     can, so there members are dropped by halves.
     """
     conflict = members.behind(np.arange(len(members.first_row)), ray)
+    if _is_circuit(data, members, conflict):
+        return conflict, True
     pending = (
         [conflict[k : k + 1] for k in range(len(conflict))]
         if data.structure.dims.polyhedral

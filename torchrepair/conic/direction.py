@@ -7,6 +7,7 @@ import numpy as np
 from ..solvers import Array, ConeData, ConeDims, Settings
 from .builder import Builder
 from .certificate import solve_checked
+from .residuals import checked_direction
 from .scaling import Scaling
 
 
@@ -27,11 +28,10 @@ def sparse_direction(data: ConeData, columns: Array, ray: Array, settings: Setti
             builder.add(rows, size, 1.0)
             builder.add(rows, d[columns], sign)
         builder.minimize(size, weight)
-        found, checked = solve_checked(builder.build(), settings)
-        if not checked[0]:
+        found, _ = solve_checked(builder.build(), settings)
+        direction = checked_direction(scaled, found.x[:, d])[0]
+        if not direction[columns].any():
             break
-        direction = found.x[0, d]
         share = abs(direction[columns]) / abs(direction[columns]).max()
-        direction[columns[share < 1e-7]] = 0
         best, weight = direction * scaling.x_unit[0], 1 / (share[None] + 1e-2)
     return best

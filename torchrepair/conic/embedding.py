@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ..solvers import Array, ConeData, ConeDims, Pattern, Settings, Structure, solve
 from .canonical import cone_dims, cvxpy_turn
+from .certificate import solve_checked
 from .cones import cones_of
 
 
@@ -87,6 +88,10 @@ class _OptimalValue(SolverInterface):
         multiplier = found.y[:, start + 1 : start + self.shape.dims.soc[0]]
         at_zero = (np.linalg.norm(multiplier, axis=1) < 0.99) | (found.x[:, self.t] <= 0)
         found.x[at_zero], found.y[at_zero] = 0, 0
+        # Where the points are large, the solver's own error can be all that there is to t.
+        error = abs((self.shape.A.transposed_dot(data.A, found.y) + data.c) * found.x).sum(1)
+        large = abs(np.concatenate([found.x, data.b], axis=1)).max(1) > 1e3
+        solver_args["doubtful"] |= ~found.has_point | (large & (error > 1e-2 * found.x[:, self.t]))
         found.x[~found.has_point, self.t] = np.nan
         return torch.from_numpy(found.x), torch.from_numpy(found.y), found
 
@@ -114,8 +119,13 @@ def embedding_layer(shape: Structure) -> CvxpyLayer:
 
 def t_star(layer: CvxpyLayer, data: ConeData, settings: Settings) -> tuple[Array, Array]:
     """t* for each element (NaN if every back end failed), and its gradient in the values."""
+    doubtful = np.zeros(len(data), bool)
     with torch.inference_mode(False), torch.enable_grad():
         values = torch.tensor(data.values, requires_grad=True, device="cpu")
-        (t,) = layer(values, solver_args={"settings": settings})
-        (gradient,) = torch.autograd.grad(t, values, torch.ones_like(t))
-    return t.detach().numpy(), gradient.numpy()
+        (t,) = layer(values, solver_args={"settings": settings, "doubtful": doubtful})
+        (slope,) = torch.autograd.grad(t, values, torch.ones_like(t))
+    t, gradient = t.detach().numpy(), slope.numpy()
+    if len(at := np.flatnonzero(doubtful)):
+        solvable = at[solve_checked(data.take(at), settings, patient=True)[1]]
+        t[solvable], gradient[solvable] = 0, 0
+    return t, gradient

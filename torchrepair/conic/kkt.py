@@ -19,6 +19,7 @@ from .scaling import Scaling
 
 _DENSE_LIMIT = 250  # unknowns; sparse factors are faster beyond this
 _DENSE_CHUNK = 2**22  # entries held at once
+_NEWTON_STEPS = 4
 _POLISH_LIMIT = 4e6  # entries of D
 
 
@@ -86,8 +87,9 @@ def _solve_dense(J: Array, rhs: Array) -> Array:
         u = np.full_like(rhs, np.inf)
     bad = ~(_SHIFT * abs(u).max(1) <= _INCONSISTENT * abs(rhs).max(1))
     if bad.any():
-        U, S, Vt = np.linalg.svd(J[bad])
-        u[bad] = ((rhs[bad, None] @ U * (S / (S**2 + _DAMPING**2))[:, None]) @ Vt)[:, 0]
+        eye, J = np.broadcast_to(_DAMPING * np.eye(len(diagonal)), J[bad].shape), J[bad]
+        padded = np.concatenate([rhs[bad], 0 * rhs[bad]], axis=1)[..., None]
+        u[bad] = np.linalg.solve(np.block([[eye, J], [J.mT, -eye]]), padded)[:, len(diagonal) :, 0]
     return u
 
 
@@ -115,20 +117,21 @@ def _residual(data: ConeData, x: Array, v: Array) -> tuple[Array, Array]:
     return np.concatenate([dual, shape.A.dot(data.A, x) + s - data.b], axis=1), s - v
 
 
-def polish(data: ConeData, solution: Solution, steps: int = 3) -> Solution:
-    """Take a solver's points to rounding error by Newton steps, wherever those help."""
-    cones, n = cones_of(data.structure.dims), data.structure.n
-    if sum(rows.size * cone.size for cone, rows in cones.kinds) > _POLISH_LIMIT:
-        return solution
-    scaling = Scaling(data)
-    data, best = scaling.scaled, scaling.scale(solution)
+def _error(data: ConeData, point: Solution) -> Array:
+    return abs(_residual(data, point.x, _slack_minus_dual(data, point))[0]).max(1)
+
+
+def _newton(data: ConeData, start: Solution, weight: float) -> Solution:
+    """Newton's method on F, with y and the objective multiplied by `weight`."""
+    n, data = data.structure.n, ConeData(data.structure, data.values.copy())
+    data.P[:], data.c[:] = weight * data.P, weight * data.c
+    best = Solution(start.x.copy(), weight * start.y, start.status)
     x, v = best.x.copy(), _slack_minus_dual(data, best)
     F, _ = _residual(data, x, v)
     error = abs(F).max(1)
-    improved = np.zeros(len(data), bool)
-    for _ in range(steps):
+    for _ in range(_NEWTON_STEPS):
         # A step may cross a kink and get worse; the next one can still end up better.
-        todo = np.flatnonzero(solution.has_point & (error > 1e-14) & (abs(F).max(1) < 1e3))
+        todo = np.flatnonzero((error > 1e-14) & (abs(F).max(1) < 1e3))
         if not len(todo):
             break
         part = data.take(todo)
@@ -138,10 +141,28 @@ def polish(data: ConeData, solution: Solution, steps: int = 3) -> Solution:
         better = abs(F[todo]).max(1) < error[todo]
         won = todo[better]
         best.x[won], best.y[won], error[won] = x[won], y[better], abs(F[won]).max(1)
-        improved[won] = True
-    out = scaling.unscale(best)
-    out.status = solution.status.copy()
-    out.put(np.flatnonzero(~improved), solution.take(np.flatnonzero(~improved)))
+    return Solution(best.x, best.y / weight, start.status)
+
+
+def polish(data: ConeData, solution: Solution) -> Solution:
+    """Take a solver's points to rounding error, wherever Newton's method can."""
+    cones = cones_of(data.structure.dims)
+    if sum(rows.size * cone.size for cone, rows in cones.kinds) > _POLISH_LIMIT:
+        return solution
+    scaling, out = Scaling(data), solution.take(np.arange(len(data)))
+    data, start = scaling.scaled, scaling.scale(solution)
+    error = np.where(solution.has_point, _error(data, start), 0)
+    # In a thin feasible set, a solver leaves multipliers on constraints that do not bind.
+    # Giving y less weight makes those count as inactive.
+    for weight in (1.0, 1e-5, 1e-7):
+        if len(todo := np.flatnonzero(error > 1e-13)):
+            found = _newton(data.take(todo), start.take(todo), weight)
+            new_error = _error(data.take(todo), found)
+            better = new_error < error[todo] / 2
+            won = todo[better]
+            out.x[won] = found.x[better] * scaling.x_unit[won]
+            out.y[won] = found.y[better] * scaling.y_unit[won]
+            error[won] = np.where(new_error[better] < 1e-10, 0, new_error[better])
     return out
 
 

@@ -90,6 +90,12 @@ class Model:
                         f"Parameter {parameter.name()} is a CallbackParam, which may depend on the "
                         "others unseen. Write it as an expression of them, or as a plain Parameter."
                     )
+            for parameter in self.parameters:
+                if parameter.attributes["integer"] or parameter.attributes["boolean"]:
+                    raise ValueError(
+                        f"Parameter {parameter.name()} is integer or boolean, but changes are "
+                        "continuous. Drop that attribute, or leave it out of `parameters`."
+                    )
             frozen = self._must_freeze(others) if reused else others
             frozen_ids = {p.id for p in frozen}
             self._frozen = layouts_of(frozen)

@@ -11,6 +11,8 @@ from ..solvers import Array, ConeData
 from .canonical import Canonical
 from .sides import Side, sides_of
 
+_INFINITE = 1e20  # as HiGHS and Clarabel have it
+
 
 class ConeProgram:
     def __init__(self, canonical: Canonical, fixed: Array) -> None:
@@ -50,7 +52,7 @@ class ConeProgram:
     def _absent(self, values: Array) -> Array:
         """Marks the values of the inequalities whose bound is infinite."""
         shape = self.structure
-        rows = values[:, shape.parts[2]] == np.inf
+        rows = values[:, shape.parts[2]] >= _INFINITE
         rows[:, : shape.dims.zero] = rows[:, shape.dims.zero + shape.dims.nonneg :] = False
         absent = np.zeros(values.shape, bool)
         if rows.any():
@@ -63,7 +65,7 @@ class ConeProgram:
     def data(self, theta: Array, slack: float = 1.0) -> ConeData:
         """The programs of a batch. An inequality with an infinite bound becomes 0 ≤ slack."""
         data = ConeData(self.structure, self._values(theta))
-        if np.isinf(data.b).any():
+        if (data.b >= _INFINITE).any():
             absent = self._absent(data.values)
             data.values[absent] = 0
             data.b[absent[:, self.structure.parts[2]]] = slack
@@ -71,7 +73,7 @@ class ConeProgram:
 
     def pullback(self, theta: Array, gradient: Array) -> Array:
         """A gradient in the program's values, as a gradient in θ."""
-        if np.isinf(self.offset).any() or np.isinf(theta).any():
+        if (self.offset >= _INFINITE).any() or (abs(theta) >= _INFINITE).any():
             gradient = np.where(self.absent(theta), 0, gradient)
         return (self._transposed @ gradient.T).T
 

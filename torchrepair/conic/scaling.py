@@ -10,6 +10,8 @@ import numpy as np
 from ..solvers import Array, ConeData, Solution
 from .cones import cones_of
 
+_LOOSE = 1e5
+
 
 def _inverse(norms: Array) -> Array:
     return 1 / np.where(norms > 1e-200, norms, 1)
@@ -22,10 +24,10 @@ def _floor(v: Array) -> Array:
 
 
 def _typical(v: Array) -> Array:
-    """A geometric mean, so that one huge bound does not set the unit."""
-    floor = _floor(v)
-    logs = np.log(np.maximum(abs(v) / floor, 1)).sum(1, keepdims=True)
-    return floor * np.exp(logs / np.maximum((v != 0).sum(1, keepdims=True), 1))
+    """The lower quartile of the nonzero sizes, so that huge bounds do not set the unit."""
+    sizes = np.sort(abs(v), axis=1)
+    place = v.shape[1] - 1 - (v != 0).sum(1, keepdims=True) * 3 // 4
+    return np.maximum(_floor(v), np.take_along_axis(sizes, place, axis=1))
 
 
 @dataclass
@@ -56,7 +58,15 @@ class Scaling:
 
     @property
     def y_unit(self) -> Array:
-        return self.row * self._units[1]
+        return self._row * self._units[1]
+
+    @cached_property
+    def _row(self) -> Array:
+        """`row`, but smaller for a loose bound that would otherwise set a solver's tolerances."""
+        dims, row = self.data.structure.dims, self.row.copy()
+        bounds = slice(dims.zero, dims.zero + dims.nonneg)
+        row[:, bounds] /= np.maximum(self.b[:, bounds] / (_LOOSE * self._units[0]), 1)
+        return row
 
     @property
     def objective_unit(self) -> Array:
@@ -66,8 +76,8 @@ class Scaling:
     def factors(self) -> Array:
         """What each of the program's values is multiplied by."""
         shape, (primal, dual) = self.data.structure, self._units
-        P, A = shape.P.outer(self.col, self.col), shape.A.outer(self.row, self.col)
-        return np.concatenate([P * (primal / dual), A, self.row / primal, self.col / dual], axis=1)
+        P, A = shape.P.outer(self.col, self.col), shape.A.outer(self._row, self.col)
+        return np.concatenate([P * (primal / dual), A, self._row / primal, self.col / dual], axis=1)
 
     @cached_property
     def scaled(self) -> ConeData:

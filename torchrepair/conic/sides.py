@@ -40,9 +40,12 @@ class Side:
         parts = [solution.y, solution.x[:, self.curved]] if self.is_dual else [solution.x]
         return np.concatenate([*parts, np.ones((len(solution.x), 1))], axis=1)
 
-    def row_scale(self, H: Array, p: Array) -> Array:
-        """The size of the terms in each row's block, and at least τ."""
-        return self.cones.block_max(self.pattern.dot(abs(H), abs(p))) + p[:, -1:]
+    def inward(self, H: Array, p: Array) -> Array:
+        """A direction into the cones whose entries are as large as each row's terms, or τ."""
+        cones = self.cones
+        pattern, values = cones.rotate_rows(self.pattern, H)
+        size = pattern.dot(abs(values), abs(p)) + p[:, -1:]
+        return cones.rotate(size * cones.rotate(cones.interior[None]))
 
     def add_to(self, builder: Builder, H: Array, free_tau: bool = False) -> tuple[Array, Array]:
         """Add H p ∈ K; give the variables and the rows. τ is 1, and no variable, unless free."""

@@ -11,22 +11,23 @@ from ..conic.program import ConeProgram
 from ..solvers import Array, ConeData, Solution
 from .cost import Cost
 from .gradient import repair_gradient
+from .rounding import rounded_repair
 from .search import Search
 from .task import Options, Task
 
 
 class BatchRepair:
-    """Each element's `theta`, `solution` and `cost`, where it is `ok`."""
+    """Each element's `values`, `solution` and `cost`, where it is `ok`."""
 
     def __init__(
         self,
         program: ConeProgram,
         cost: Cost,
-        layouts: list[Layout],
         theta0: Array,
         options: Options,
     ) -> None:
         self.program, self.theta, self.options = program, theta0, options
+        self.values = theta0  # θ as the caller's dtypes hold it
         self.data = data = program.data(theta0)
         count = len(theta0)
         self.cost, self.ok = np.zeros(count), np.zeros(count, bool)
@@ -34,7 +35,7 @@ class BatchRepair:
         self.broken: Array = data.broken | np.isnan(theta0).any(axis=1)
         self.misfit: dict[int, Layout] = {}  # elements that break a fixed Parameter's attributes
         allowed = np.ones(count, bool)
-        for layout in layouts:
+        for layout in cost.layouts:
             obeys = layout.obeys_attributes(theta0[:, layout.slice], options.epsilon)
             allowed &= obeys
             if layout not in cost.repairable:
@@ -47,6 +48,7 @@ class BatchRepair:
         self._needy = np.flatnonzero(usable & ~self.ok)
         if len(self._needy):
             self._task = Task(program, cost, theta0[self._needy], options)
+            self._task = self._task.with_options(round=Options().round, epsilon=0.0)
             self._repair(allowed[self._needy])
 
     def _part(self, index: Array) -> ConeData:
@@ -66,13 +68,6 @@ class BatchRepair:
         search.automatic()
         best = search.best
         self.unrepairable[needy] = search.unrepairable()
-        rest = np.flatnonzero(~best.ok & ~self.unrepairable[needy])
-        if len(rest) and self.options.epsilon:
-            # The solvable set may be too thin to hold a rounded point, as with equations that
-            # outnumber the variables. Then solve at the exact repair, and round only the output.
-            exact = Search(task.take(rest).with_options(round=Options().round, epsilon=0.0))
-            exact.automatic()
-            best.improve(rest, exact.best)
 
         # A quick solve can be wrong about an element that needs no repair.
         unmoved = (abs(task.change(best.edge)) <= 1e-9 * task.unit).all(1)
@@ -86,6 +81,17 @@ class BatchRepair:
         data = self.program.data(best.theta[mended])
         self.data.values[at] = data.values
         self.solution.put(at, polish(data, best.solution.take(mended)))
+
+        # The margin that a coarse dtype needs would move x, and change which constraints bind.
+        # So only the returned values get it.
+        self.values = self.theta
+        if self.options.epsilon and len(at):
+            coarse = task.take(mended).with_options(
+                round=self.options.round, epsilon=self.options.epsilon
+            )
+            self.values = self.theta.copy()
+            self.values[at] = rounded_repair(coarse, self.theta[at], self.solution.take(at))
+            self.cost[at] = coarse.cost_of(self.values[at])
 
     def gradient(self, dx: Array, dy: Array, d_theta: Array | None, d_cost: Array) -> Array:
         """A loss's gradient in θ0. Elements that are not ok get exactly zero."""

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..conic.builder import Builder
-from ..conic.certificate import infeasibility_proof, solve_checked
+from ..conic.certificate import infeasibility_proof, solve_checked, unboundedness_proof
 from ..conic.kkt import polish
 from ..conic.sides import Side
 from ..solvers import Array, ConeDims, back_ends
@@ -41,7 +41,7 @@ def minimize(task: Task, constrain: Callable[[Subproblem, Array], None]) -> tupl
         sub = Subproblem(part, size[todo])
         constrain(sub, todo)
         data = sub.builder.build()
-        solution, checked = solve_checked(data, task.settings, 1e-6)
+        solution, checked = solve_checked(data, task.settings, 1e-6, task.patient)
         vertex = back_ends(data.structure, task.settings.solver)[0] == "highs"
         if not vertex and data.structure.m + data.structure.n <= _POLISH_LIMIT:
             solution = polish(data, solution)
@@ -99,15 +99,15 @@ def lower_bound(task: Task) -> Array:
 
 def is_unrepairable(task: Task) -> Array:
     """Whether a checked ray shows that no allowed θ makes both sides feasible."""
-    proved = np.zeros(len(task), bool)
-    unreached = [(side,) for side in task.program.sides if side not in task.sides]
-    for sides in (*unreached, task.sides):
-        todo = np.flatnonzero(~proved)
-        if len(todo) and sides:
-            part = task.take(todo)
-            sub = Subproblem(part, part.typical_objective(1.0))
-            _relax(sub, sides)
-            proved[todo] = infeasibility_proof(sub.builder.build(), task.settings).any(1)
+    primal, dual = task.program.sides
+    data, proved = task.program.data(task.theta0), np.zeros(len(task), bool)
+    for side, proof in ((primal, infeasibility_proof), (dual, unboundedness_proof)):
+        if side not in task.sides and (side is primal or task.program.has_objective):
+            proved |= proof(data, task.settings).any(1)
+    if task.sides and not proved.all():
+        sub = Subproblem(task, task.typical_objective(1.0))
+        _relax(sub, task.sides)
+        proved |= infeasibility_proof(sub.builder.build(), task.settings).any(1)
     return proved
 
 

@@ -43,7 +43,7 @@ class Cost:
     ) -> None:
         """`layouts` make up θ; the metric covers `repairable`, and only those may change."""
         size = sum(layout.size for layout in layouts)
-        self.repairable = list(repairable)
+        self.layouts, self.repairable = list(layouts), list(repairable)
         self.copies = np.concatenate([np.zeros(0), *(layout.copies for layout in layouts)])
         self.weight, self.relative = np.full(size, np.inf), np.zeros(size, bool)
         self._lower, self._upper = np.full(size, -np.inf), np.full(size, np.inf)

@@ -98,7 +98,7 @@ def _through_rows(sub: Subproblem, weight: Array, points: dict, limits: bool = T
     values = np.zeros(task.factors.shape)
     for side, (_, rows) in sub.sides.items():
         of_H = side.pattern.outer(weight[:, rows], points[side]) * side.weight
-        values += Groups(side.source, values.shape[1] + 1).sum(of_H)[:, :-1]
+        values += Groups(side.source, task.factors.shape[1] + 1).sum(of_H)[:, :-1]
     gradient = task.program.pullback(task.theta0, values * task.factors)
     for rows, k, slope in sub.limits if limits else []:
         gradient[:, task.free] += Groups(k, len(task.free)).sum(weight[:, rows] * slope)

@@ -12,17 +12,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..conic.builder import Builder
-from ..conic.certificate import certify
+from ..conic.certificate import certify, solve_checked
 from ..conic.cones import Cones
+from ..conic.kkt import polish
 from ..conic.sides import Side
-from ..solvers import Array, Solution, Status, solve, solve_with
+from ..solvers import Array, Solution, Status, solve_with
 from .subproblem import Subproblem
 from .task import Proposal, Task
 
 _DEPTH = 1e-3  # the deep point's margin, as a share of each row's terms
 _FIRST = 1e-4  # the first fraction tried, unless it raises the cost by more than this share
 _REWARD = 1e3  # for a full margin, against a cost near 1
-_COURTESY = 5e-3  # the share of cost spent, at most, to suit CVXPY's default solver too
+_COURTESY = 5e-4  # the share of cost spent, at most, to suit CVXPY's default solver too
 
 
 @dataclass
@@ -59,27 +60,35 @@ class Settled:
 def check(task: Task, theta: Array) -> tuple[Solution, Array]:
     """The certificate at θ; and where it is promised, the plain solver's "optimal" as well."""
     data, options = task.program.data(theta), task.options
-    allowed = np.ones(len(task), bool)
-    for layout in task.cost.repairable:
-        allowed &= layout.obeys_attributes(theta[:, layout.slice])
+    solution, solvable, at = (
+        Solution.failed(data),
+        np.zeros(len(task), bool),
+        np.flatnonzero(task.allows(theta)),
+    )
     plain = None
-    if options.solves_plainly:
-        name = "highs" if data.structure.is_lp else "clarabel"
-        plain = solve_with(name, data, replace(task.settings, accuracy=None))
-        if not (plain.status == Status.SOLVED).all():
-            return plain, np.zeros(len(task), bool)
-    solution, solvable = certify(data, task.settings, options.tol, known=plain)
-    return solution, solvable & allowed
+    if options.solves_plainly and len(at):
+        defaults = replace(
+            task.settings, accuracy=None, solver="highs" if data.structure.is_lp else "clarabel"
+        )
+        plain = solve_with(str(defaults.solver), data, defaults)
+        if data.structure.is_lp and plain.status[0] == Status.FAILED:
+            plain = solve_with("clarabel", data, defaults)
+        if plain.status[0] != Status.SOLVED:
+            return plain, solvable
+    if len(at):
+        found, solvable[at] = certify(data.take(at), task.settings, options.tol, known=plain)
+        solution.put(at, found)
+    return solution, solvable
 
 
 def _reward_margin(builder: Builder, cones: Cones, rows: Array, wanted: Array) -> Array:
-    """Reward each block for a margin up to `wanted`; give the variable for each row's share."""
-    inward = np.flatnonzero(cones.interior)
+    """Reward each block for its part of `wanted`; give the variable for each row's share."""
+    inward = np.flatnonzero(wanted.any(0))
     blocks, block = np.unique(cones.block[inward], return_inverse=True)
     share = builder.nonnegative(len(blocks))
     builder.at_most(share, 1.0)
     builder.minimize(share, -_REWARD)
-    builder.add(rows[inward], share[block], -(wanted * cones.interior)[:, inward])
+    builder.add(rows[inward], share[block], -wanted[:, inward])
     variable = np.zeros(cones.size, int)
     variable[inward] = share[block]
     return variable
@@ -103,23 +112,24 @@ def deep_point(
             point = point / np.linalg.norm(point, axis=1, keepdims=True)
             rows = sub.add_side(side, edge.theta, point, chart=(point, point[:, -1:] / 2))
         if absolute:
-            scale = task.user_unit(side) * point[:, -1:]
+            scale = task.user_unit(side) * point[:, -1:] * side.cones.interior
         else:
-            scale = side.row_scale(task.matrix(side, edge.theta), point)
+            scale = side.inward(task.matrix(side, edge.theta), point)
         shares[side] = (
             _reward_margin(sub.builder, side.cones, rows, depth * scale),
             depth * scale / point[:, -1:],
         )
     for cones, rows in sub.definite:
-        _reward_margin(sub.builder, cones, rows, np.full((len(task), cones.size), _DEPTH))
+        _reward_margin(sub.builder, cones, rows, depth * cones.interior[None])
     if not task.is_convex:
         sub.trust(edge.theta, np.full(len(task), 30 * depth))
-    found = solve(
-        sub.builder.build(), replace(task.settings, accuracy=1e-8, active_set=False), tries=2
-    )
+    settings = replace(task.settings, accuracy=1e-8, active_set=False)
+    data = sub.builder.build()
+    found, _ = solve_checked(data, settings, 1e-5, patient=task.is_convex)
+    if not task.options.solves_plainly and not data.structure.dims.polyhedral:
+        found = polish(data, found)  # x moves as the root of the margin, and so does its noise
     room = {
-        side: np.clip(found.x[:, share], 0, 1) * wanted * side.cones.interior
-        for side, (share, wanted) in shares.items()
+        side: np.clip(found.x[:, share], 0, 1) * wanted for side, (share, wanted) in shares.items()
     }
     return np.where(found.has_point[:, None], sub.theta(found), np.nan), room
 
@@ -202,8 +212,8 @@ def settle(task: Task, edge: Proposal) -> Settled:
             done = found.ok
             if options.solves_plainly and done.all():
                 if not options.solves_plainly(theta[0]):
-                    done = (found.cost > limit[at]) & (fraction[fresh] >= 1e-2)
-                elif (found.cost <= limit[at]).all() or (fraction <= 1e-2).all():
+                    done = found.cost > limit[at]
+                elif (found.cost <= limit[at]).all():
                     settled.cost[at] = (
                         np.inf
                     )  # it replaces a cheaper one that the default solver refused

@@ -71,7 +71,7 @@ def least_violation(
         _shift(builder, p, rows, room[side] if room else None)
         parts[side] = p, add_violation(builder, side.cones, rows, task.touched(side))
         builder.minimize(parts[side][1], bias(len(parts[side][1])) if bias else 1.0)
-    found = solve(builder.build(), _settings(task), tries=2)
+    found = solve(builder.build(), _settings(task))
     violation = np.stack(
         [np.maximum(found.x[:, slack].sum(1), 0) for _, slack in parts.values()], 1
     )
@@ -185,7 +185,7 @@ class _Search:
         slack = np.concatenate(slacks)
         sub.builder.minimize(slack, (self.rho[at] / size)[:, None])
         sub.trust(theta, self.radius[at])
-        found = solve(sub.builder.build(), _settings(task), tries=2)
+        found = solve(sub.builder.build(), _settings(task))
         theta = np.where(found.has_point[:, None], sub.theta(found), theta)
         duals = [
             found.y[:, sub.builder.position[rows]] * task.touched(s)

@@ -15,6 +15,7 @@ from . import convex, fewest
 from .margin import Settled, deep_point, settle, tidy
 from .penalty import Penalty
 from .refine import points_at, refine
+from .rounding import settle_on_grid
 from .starts import Starts, scattered, several_starts
 from .subproblem import Subproblem
 from .task import Proposal, Step, Task
@@ -47,11 +48,14 @@ class Search:
         index = np.arange(len(task)) if index is None else index
         theta = tidy(task, proposal.theta, 1e-6) if task.cost.counted.any() else proposal.theta
         cost = task.cost_of(theta)
-        promising = proposal.found & (cost + 1e-6 * abs(cost) < self.best.cost[index])
+        promising = proposal.found & (cost + 1e-9 * abs(cost) < self.best.cost[index])
         settled = settle(task, replace(proposal, found=promising))
+        if task.options.epsilon and len(rest := np.flatnonzero(promising & ~settled.ok)):
+            settled.improve(rest, settle_on_grid(task.take(rest), proposal.theta[rest]))
         self.best.improve(index, settled)
         self.uncertified |= bool(
             (promising & ~settled.ok & (settled.solution.status == Status.FAILED)).any()
+            and task.is_convex
         )
         return settled
 
@@ -113,6 +117,8 @@ class Search:
         return deep_point(task, proposal, task.options.margin, absolute=True)[1]
 
     def _nonconvex(self, task: Task) -> None:
+        if not task.allows(task.theta0).all():
+            self._offer(task, convex.least_repair(task, ())[0])  # perhaps that is all that is wrong
         # With the matrix entries held, the repair is convex: a ceiling on the cost, and a start.
         held = np.ones(task.theta0.shape[1], bool)
         held[task.free[task.in_matrix]] = False

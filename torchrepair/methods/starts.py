@@ -10,7 +10,7 @@ import numpy as np
 from ..solvers import Array
 from .task import Task
 
-_SPREADS = (0.2, 0.6)  # of the matrix entries, whose scaled size is at most 1
+_SPREADS = (0.2, 0.6, 0.6, 1.5)  # of the matrix entries, whose scaled size is at most 1
 _BIAS = 2.0  # the deviation of the logarithm of a row's weight
 
 
@@ -41,13 +41,17 @@ def scattered(task: Task, random: np.random.Generator, spread: float = _SPREADS[
 
 
 def several_starts(task: Task, seed: Array) -> Starts:
-    """For each element: its seed, θ0, and then random starts."""
+    """For each element: its seed, θ0, and random starts, one of which has no matrix entries."""
     count, random = task.options.starts, np.random.default_rng(task.options.seed)
     thetas = [
         seed,
         task.theta0,
-        *(scattered(task, random, _SPREADS[k % 2]) for k in range(count - 2)),
+        *(scattered(task, random, _SPREADS[k % 4]) for k in range(count - 2)),
     ]
+    # A coefficient of the wrong sign holds its variable at zero, where no gradient can flip it.
+    thetas.insert(
+        3, task.changed_by(np.where(task.in_matrix & task.movable, -task.theta0[:, task.free], 0))
+    )
     deviation = _BIAS * (np.arange(count) >= 2)[:, None]
 
     def bias(rows: int) -> Array:

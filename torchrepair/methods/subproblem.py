@@ -17,8 +17,9 @@ from ..solvers import Array, ConeDims, Solution
 from .task import Task
 
 # Every change costs a little, so that an entry that need not change does not, even where the
-# metric is indifferent (weight 0, Linf, many functions).
-_TIE = 1e-6
+# metric is indifferent (weight 0, Linf, many functions). Much less, and an
+# interior-point solver could not tell it from nothing.
+_TIE = 1e-4
 
 
 def add_chart(builder: Builder, p: Array, chart: Array, floor: Array) -> None:
@@ -73,12 +74,17 @@ class Subproblem:
 
     def _add_norms(self, weight: Array, tie: float) -> None:
         builder, cost, free, size = self.builder, self.task.cost, self.task.free, self.size
-        price = np.full(weight.shape, tie)
+        least = tie / 1e3
+        tie = min(tie, 100 * tie / max(len(free), 1))
+        shrunk = self.unit / self.task.unit  # so that ties break alike at any `size`
+        price = tie * shrunk / shrunk.max(1, keepdims=True, initial=1e-300)
+        for function in cost.functions:
+            price[:, function.covers[free]] *= not function.compiled.is_quadratic
         for term in cost.norms:
             k, order = np.flatnonzero(term.covers[free]), term.metric.order
             if order in (0, 1):
                 price[:, k] = np.where(
-                    weight[:, k] > 0, np.maximum(weight[:, k] / size, tie / 10), tie
+                    weight[:, k] > 0, np.maximum(weight[:, k] / size, least), price[:, k]
                 )
                 continue
             if order == 2:

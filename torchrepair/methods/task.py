@@ -13,7 +13,7 @@ from ..conic.certificate import TOLERANCE
 from ..conic.program import ConeProgram
 from ..conic.scaling import Scaling
 from ..conic.sides import Side
-from ..solvers import Array, ConeData, Groups, Settings
+from ..solvers import Array, ConeData, Groups, Settings, Solution
 from .cost import Cost
 
 _LARGE = 2000  # stored values and rows, past which one solve is no longer cheap
@@ -148,6 +148,11 @@ class Task:
         return self.program.structure.size > _LARGE
 
     @property
+    def patient(self) -> bool:
+        """Whether to doubt a solver that says "infeasible". HiGHS on a large LP is believed."""
+        return not (self.is_large and self.program.structure.is_lp)
+
+    @property
     def sides(self) -> tuple[Side, ...]:
         """The sides that θ reaches. With no objective, y = 0 is always dual feasible."""
         primal, dual = self.program.sides
@@ -160,6 +165,16 @@ class Task:
 
     def scaled(self, theta: Array) -> ConeData:
         return ConeData(self.program.structure, self.program.data(theta).values * self.factors)
+
+    def scale(self, solution: Solution) -> Solution:
+        _, _, of_b, of_c = self.program.structure.parts
+        x_unit, y_unit = (self.factors[:, part] * self.objective_unit for part in (of_c, of_b))
+        return Solution(solution.x / x_unit, solution.y / y_unit, solution.status)
+
+    def allows(self, theta: Array) -> Array:
+        """Whether θ has the attributes of the Parameters that may change."""
+        obeyed = [lay.obeys_attributes(theta[:, lay.slice]) for lay in self.cost.repairable]
+        return np.all([np.ones(len(theta), bool), *obeyed], axis=0)
 
     def user_unit(self, side: Side) -> Array:
         """A slack of 1 in each of the user's rows, or a multiplier of 1, in scaled units."""

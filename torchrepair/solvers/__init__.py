@@ -61,7 +61,10 @@ def solver_name(solver: str | None) -> str | None:
 def back_ends(structure: Structure, first: str | None) -> list[str]:
     """The back ends that can solve such programs, in the order to try them."""
     names = [first, "highs", cone_solver(), "clarabel", "scs"]
-    return [name for name in dict.fromkeys(names) if name and (name != "highs" or structure.is_lp)]
+    usable = [
+        name for name in dict.fromkeys(names) if name and (name != "highs" or structure.is_lp)
+    ]
+    return usable[: 2 + structure.is_lp]  # where two interior-point solvers fail, SCS does too
 
 
 def solve_with(name: str, data: ConeData, settings: Settings) -> Solution:
@@ -81,9 +84,9 @@ def solve_with(name: str, data: ConeData, settings: Settings) -> Solution:
     return solution
 
 
-def solve(data: ConeData, settings: Settings, tries: int = 3) -> Solution:
+def solve(data: ConeData, settings: Settings) -> Solution:
     """Solve a batch; an element on which one back end fails goes to the next."""
-    first, *others = back_ends(data.structure, settings.solver)[:tries]
+    first, *others = back_ends(data.structure, settings.solver)
     solution = solve_with(first, data, settings)
     for name in others:
         failed = np.flatnonzero(solution.status == Status.FAILED)

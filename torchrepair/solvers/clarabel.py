@@ -14,6 +14,7 @@ STATUS = {
     "DualInfeasible": Status.UNBOUNDED,
     "AlmostDualInfeasible": Status.UNBOUNDED,
 }
+RAY_ACCURACY = 1e-13
 
 
 def solve(data: ConeData, settings: Settings) -> Solution:
@@ -35,6 +36,8 @@ def solve(data: ConeData, settings: Settings) -> Solution:
             options.tol_feas = options.tol_gap_abs = options.tol_gap_rel = settings.accuracy
             # The dual point that it completes after a decomposition is too rough to certify.
             options.chordal_decomposition_enable = False
+        if settings.rays:
+            options.tol_infeas_rel = RAY_ACCURACY
         P, A = shape.P.csc(data.P[i], upper=True), shape.A.csc(data.A[i])
         result = clarabel.DefaultSolver(P, data.c[i], A, data.b[i], cones, options).solve()
         return result.x, result.z, STATUS.get(str(result.status), Status.FAILED)

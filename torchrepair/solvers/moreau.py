@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .clarabel import STATUS
+from .clarabel import RAY_ACCURACY, STATUS
 from .interface import ConeData, Settings, Solution, Status
 
 # The active-set method works on dense matrices; moreau itself stops choosing it here.
@@ -25,6 +25,8 @@ def solve(data: ConeData, settings: Settings) -> Solution:
     tuning: dict = {"chordal_decomposition_enable": False}
     if settings.accuracy is not None:
         tuning |= dict.fromkeys(("tol_feas", "tol_gap_abs", "tol_gap_rel"), settings.accuracy)
+    if settings.rays:
+        tuning["tol_infeas_rel"] = RAY_ACCURACY
     if settings.active_set and not on_gpu and _suits_active_set(data):
         method: dict = {
             "solver": "active_set",

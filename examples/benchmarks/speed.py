@@ -1,0 +1,134 @@
+"""Speed, each figure a ratio within one run, on fresh inputs."""
+
+import time
+
+import arbitrage
+import batches
+import cvxpy as cp
+import moreau
+import numpy as np
+import spacecraft
+import torch
+from cvxpylayers.torch import CvxpyLayer
+from tables import medians, ms, table
+
+import torchrepair as tr
+from torchrepair.conic.embedding import embedding_problem
+from torchrepair.conic.model import Model
+
+
+def slower(name, ours, theirs, target):
+    return (
+        name,
+        ms(ours),
+        ms(theirs),
+        f"{ours / theirs:.2f} times the time",
+        f"at most {target}" if target else "",
+    )
+
+
+def faster(name, ours, theirs, target):
+    return name, ms(ours), ms(theirs), f"{theirs / ours:.1f} times as fast", f"at least {target}"
+
+
+def whole_repair(build, metric):
+    return medians(
+        lambda _: build(),
+        lambda problem, parameters: tr.repair(problem, parameters, metric),
+        lambda problem, _: problem.solve(solver=cp.CLARABEL),
+        repeats=15,
+    )
+
+
+def loss(build):
+    problem, parameters = build()
+    ours = tr.SolvabilityLoss(problem, parameters)
+    program = Model(problem, parameters, quadratic=False).program()
+    embedding, values, t = embedding_problem(program.structure)
+    stock = CvxpyLayer(embedding, [values], [t])
+
+    def fresh(seed):
+        rng = np.random.default_rng(seed)
+        arrays = [p.value * rng.uniform(0.97, 1.03, (64, *p.shape)) for p in parameters]
+        data = program.data(np.hstack([a.reshape(64, -1) for a in arrays])).values
+        return [torch.tensor(a, requires_grad=True) for a in arrays], torch.tensor(
+            data, requires_grad=True
+        )
+
+    return medians(
+        fresh,
+        lambda theta, _: ours(*theta).backward(),
+        lambda _, data: stock(data)[0].mean().backward(),
+        repeats=5,
+    )
+
+
+def forward_and_backward(layer):
+    return lambda *tensors: layer(*tensors)[0].square().sum().backward()
+
+
+def repair_layer():
+    problem, parameters, x, _ = batches.qp()
+    return forward_and_backward(tr.RepairLayer(problem, parameters, [x], repair=parameters[1:2]))
+
+
+def soft_layer():
+    problem, (G, h, q), x, _ = batches.qp()
+    s = cp.Variable(40)
+    soft = cp.Problem(problem.objective + cp.Minimize(1000 * cp.sum_squares(s)), [G @ x <= h + s])
+    return forward_and_backward(CvxpyLayer(soft, [G, h, q], [x]))
+
+
+def bare_moreau(method):
+    structure = np.arange(21), np.arange(20), 20 * np.arange(41), np.tile(np.arange(20), 40)
+    settings = moreau.Settings(solver=method, batch_size=128, enable_grad=True)
+    solver = moreau.CompiledSolver(20, 40, *structure, moreau.Cones(num_nonneg_cones=40), settings)
+
+    def run(*tensors):
+        G, h, q = (t.detach().numpy() for t in tensors)
+        solver.setup(np.ones((128, 20)), G.reshape(128, -1))
+        solver.backward(2 * solver.solve(q, h).x)
+
+    return run
+
+
+def cores_in_use(solver):
+    problem, parameters = spacecraft.landing()
+    module = tr.SolvabilityLoss(problem, parameters, solver=solver)
+    processor, wall = time.process_time(), time.perf_counter()
+    module(np.linspace(11, 13, 512), 200, 50, 0.5)
+    return (time.process_time() - processor) / (time.perf_counter() - wall)
+
+
+def rows():
+    for name, build, metric, target in [
+        ("spacecraft", spacecraft.landing, spacecraft.metric(), 30),
+        ("arbitrage, L1", arbitrage.betting, tr.L1(relative=True), 60),
+        ("arbitrage, induced norm", arbitrage.betting, arbitrage.induced_norm, 60),
+    ]:
+        yield slower(
+            f"`repair()`, {name}; one Clarabel solve", *whole_repair(build, metric), target
+        )
+    for name, build in (("spacecraft", spacecraft.landing), ("arbitrage", arbitrage.betting)):
+        yield faster(f"`SolvabilityLoss`, 64 {name}; stock `CvxpyLayer`", *loss(build), 5)
+    for dtype in (torch.float64, torch.float32):
+
+        def fresh(seed, dtype=dtype):
+            return [t.detach().to(dtype).requires_grad_() for t in batches.qp(seed=seed)[3]]
+
+        name = f"`RepairLayer`, QP batch, {str(dtype)[6:]}; soft constraints"
+        yield faster(name, *medians(fresh, repair_layer(), soft_layer(), repeats=5), 5)
+    for method, name in (("active_set", "its default, active set"), ("ipm", "interior point")):
+        times = medians(
+            lambda seed: batches.qp(seed=seed, solvable=True)[3],
+            repair_layer(),
+            bare_moreau(method),
+            repeats=31,
+        )
+        yield slower(f"`RepairLayer`, all solvable; bare moreau ({name})", *times, 1.3)
+
+
+def main():
+    table("Speed", ["What; against what", "Time", "Against", "Ratio", "Target"], rows())
+    busy = [(name, f"{cores_in_use(name):.1f}") for name in ("moreau", "clarabel")]
+    table("Cores", ["Back end", "Processor time over wall time, 512 spacecraft"], busy)

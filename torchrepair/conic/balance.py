@@ -1,0 +1,68 @@
+"""The same program in coordinates that suit one point, however far from 1 its entries are.
+
+Scaling rows cannot help with log(x) ≥ 20 or x² ≤ 1e10: the spread lies within one cone. The
+cone's own symmetries can, once a first solve has shown where the point is.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..solvers import ConeData, Pattern, Solution, Status, Structure
+from .cones import Cones, cones_of
+from .scaling import Scaling
+
+
+def _symmetry(cones: Cones, v: np.ndarray, dual: bool) -> sp.csr_array:
+    """A map of K onto itself that evens out each block of v."""
+    rotated, parts = cones.rotate(v)[0], []
+    for cone, rows in cones.kinds:
+        i, j, values = cone.balance(rotated[rows], dual)
+        # A block that is only noise beside the others says nothing about where the point is.
+        idle = abs(rotated[rows]).max(1, keepdims=True) <= 1e-8 * (abs(v).max() if dual else 1)
+        parts.append(
+            (rows[:, i].ravel(), rows[:, j].ravel(), np.where(idle, i == j, values).ravel())
+        )
+    i, j, values = map(np.concatenate, zip(*parts, strict=True))
+    return sp.csr_array((values, (i, j)), shape=(cones.size, cones.size))
+
+
+class Balanced:
+    """One program, with rows mapped by T, and variables and objective in new units."""
+
+    def __init__(self, data: ConeData, hint: Solution) -> None:
+        """`hint` is a rough point, or a false ray, which points to where the solutions are."""
+        shape, cones, scaling = data.structure, cones_of(data.structure.dims), Scaling(data)
+        self.unit = (scaling.col * scaling.b_floor)[0]
+        if hint.status[0] == Status.INFEASIBLE:
+            stretch = _symmetry(cones, hint.y / scaling.row, dual=True)
+        else:
+            is_ray = hint.status[0] == Status.UNBOUNDED
+            s = data.b * (not is_ray) - shape.A.dot(data.A, hint.x)
+            stretch = _symmetry(cones, s * scaling.row / scaling.b_floor, dual=False)
+            self.unit = self.unit if is_ray else np.maximum(self.unit, abs(hint.x[0]))
+        every = np.arange(shape.m)
+        pattern, values = cones.rotate_rows(
+            Pattern(every, every, (shape.m, shape.m)), np.ones((1, shape.m))
+        )
+        rotation = pattern.csc(values[0])
+        self.T = rotation @ stretch @ rotation
+        # Rotate first, so that t + 1 and t - 1 cancel exactly.
+        pattern, values = cones.rotate_rows(shape.A, data.A)
+        A = (rotation @ (stretch @ pattern.csc(values[0]))).tocoo()
+        b = rotation @ (stretch @ cones.rotate(data.b)[0])
+        pattern, place = Pattern.covering(A.row, A.col, shape.A.shape)
+        unit = self.unit[None]
+        P, c = data.P * shape.P.outer(unit, unit), data.c * unit
+        self.price = max(abs(P).max(initial=0), abs(c).max()) or 1.0
+        A_values = (A.data * self.unit[A.col])[place.argsort()]
+        values = np.concatenate([P / self.price, A_values[None], b[None], c / self.price], axis=1)
+        self.scaling = Scaling(ConeData(Structure(shape.P, pattern, shape.dims), values))
+        self.data = self.scaling.scaled
+
+    def undo(self, solution: Solution) -> Solution:
+        solution = self.scaling.unscale(solution)
+        return Solution(
+            solution.x * self.unit, self.price * (self.T.T @ solution.y[0])[None], solution.status
+        )
