@@ -56,7 +56,7 @@ def test_every_public_name_is_in_the_manual():
 
 
 def test_the_cvxpy_internals_that_we_use_are_in_place():
-    from cvxpy.lin_ops import lin_utils
+    from cvxpy.lin_ops import backends, lin_utils
     from cvxpy.reductions.solvers.solving_chain import resolve_and_build_chain
 
     x, p = cp.Variable(2), cp.Parameter((2, 2), symmetric=True)
@@ -66,9 +66,11 @@ def test_the_cvxpy_internals_that_we_use_are_in_place():
         program, _ = reduction.apply(program)
     used = [
         (lin_utils.ID_COUNTER, "count"),
+        (backends, "_BACKEND_REGISTRY CooTensor"),
+        (backends.CooCanonBackend, "_to_coo_tensor"),
         (problem, "_supports_cpp _max_ndim"),
         (p, "_reduced_size _has_dim_reducing_attr sparse_idx attributes"),
-        (chain, "compose_param_id_map compose_var_id_map"),
+        (chain, "compose_param_id_map compose_var_id_map solver_context"),
         (reduction, "cons_id_map"),
         (
             program,

@@ -9,6 +9,7 @@ import torch
 from support import budget, closure_of, interval, tensor
 
 import torchrepair as tr
+from torchrepair.conic.model import Model
 
 
 def test_sign_constraints_are_not_dropped(solver):
@@ -91,3 +92,12 @@ def test_the_run_keeps_its_numbers_through_a_load_and_a_copy():
             optimizer.cost,
             optimizer.param_groups[0]["lam"],
         )
+
+
+def test_a_long_elementwise_product_compiles_in_linear_memory():
+    size = 60_000
+    x, a = cp.Variable(size), cp.Parameter(size)
+    model = Model(cp.Problem(cp.Minimize(0), [cp.multiply(a, x[::-1]) <= 1]), [a])
+    data = model.program().data(np.arange(size, dtype=float)[None])
+    assert np.array_equal(data.A[0], np.arange(size))
+    assert np.array_equal(data.structure.A.cols, np.arange(size)[::-1])

@@ -121,8 +121,11 @@ def repair(
         desc="repair", unit=" steps", leave=False, delay=delay, disable=progress is False
     ) as bar:
         starts = starts or default_starts(task)
+        precision = 1e-3 if task.is_large else task.options.precision
         search = Search(
-            task.with_options(starts=starts, solves_plainly=solves_plainly, tick=bar.update)
+            task.with_options(
+                starts=starts, precision=precision, solves_plainly=solves_plainly, tick=bar.update
+            )
         )
         if method == "penalty":
             search.penalty(lambda: _without_quadratic(model))

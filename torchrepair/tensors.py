@@ -178,6 +178,14 @@ def rounded(values: Array, dtype: torch.dtype, toward: float | None = None) -> A
     """The nearest numbers that a dtype holds; or the nearest on the side of `toward`."""
     if dtype == torch.float64:
         return values
+    if dtype == torch.float32:  # the usual case, and much quicker in NumPy
+        with np.errstate(over="ignore", invalid="ignore"):
+            single = values.astype(np.float32)
+            if toward is not None:
+                np.nextafter(
+                    single, np.float32(toward), out=single, where=(single - values) * toward < 0
+                )
+        return single.astype(float)
     exact = torch.from_numpy(np.ascontiguousarray(values))
     near = exact.to(dtype)
     if toward is not None:

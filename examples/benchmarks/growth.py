@@ -1,5 +1,6 @@
 """How time and memory grow. Each case runs in a process of its own (Linux only)."""
 
+import ctypes
 import multiprocessing
 import re
 from pathlib import Path
@@ -20,6 +21,7 @@ def megabytes(name):
 
 def measured(work):
     """The least seconds of three runs, and the peak memory that they added."""
+    ctypes.CDLL(None).malloc_trim(0)  # or the warm-up's freed memory would hide a small case's
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = megabytes("VmRSS")
     return min(timed(work)[1] for _ in range(3)), megabytes("VmHWM") - before

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.constraints import PSD, SOC, ExpCone, NonNeg, PowCone3D, PowConeND, SvecPSD, Zero
-from cvxpy.lin_ops import lin_utils
+from cvxpy.lin_ops import backends, lin_utils
 from cvxpy.reductions.cvx_attr2constr import CvxAttr2Constr, recover_value_for_leaf
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from cvxpy.reductions.solvers.solving_chain import resolve_and_build_chain
@@ -29,12 +29,27 @@ from .size import check_size
 _LOCK = threading.RLock()
 
 
+class _LeanBackend(backends.CooCanonBackend):
+    """CVXPY's own passes `multiply(parameter, x)` through a matrix with size² rows: 50 GB for
+    80,000 entries. The result is the same without that detour."""
+
+    def _to_coo_tensor(self, matrix: Any, param_id: int | None = None) -> Any:
+        if isinstance(matrix, backends.CooTensor) and param_id is not None:
+            return matrix
+        return super()._to_coo_tensor(matrix, param_id)
+
+
 @contextmanager
 def cvxpy_turn() -> Iterator[None]:
     """Use CVXPY from one thread at a time, without its advice on problems that we built."""
     with _LOCK, warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        yield
+        registry = backends._BACKEND_REGISTRY
+        stock, registry["COO"] = registry["COO"], _LeanBackend
+        try:
+            yield
+        finally:
+            registry["COO"] = stock
 
 
 class _Target(CLARABEL):

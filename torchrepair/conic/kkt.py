@@ -48,6 +48,32 @@ class _Jacobian:
             J[:, :n, n + rows.ravel()] = active.reshape(len(A), -1, n).mT
         return J
 
+    def _solve_active(self, part: Array, rhs: Array, transposed: bool) -> Array:
+        """On linear constraints D is 0 or 1, and only the rows where it is 0 need solving."""
+        n, A = self.shape.n, self.shape.A.dense(self.data.A[part])
+        idle = self.apply_D(np.ones_like(self.data.b))[part]
+        order = idle.argsort(1, kind="stable")[:, : int((1 - idle).sum(1).max())]
+        element = np.arange(len(A))[:, None]
+        rows = A[element, order] * (1 - idle[element, order, None])  # padded with idle rows
+        J = np.zeros((len(A), n + order.shape[1], n + order.shape[1]))
+        J[:, :n, :n], J[:, n:, :n], J[:, :n, n:] = (
+            self.shape.P.dense(self.data.P[part]),
+            rows,
+            -rows.mT,
+        )
+        diagonal = np.arange(n, J.shape[1])
+        J[:, diagonal, diagonal] = idle[element, order]
+        top, bottom = rhs[:, :n], rhs[:, n:].copy()
+        if transposed:
+            top = top - ((idle * bottom)[:, None] @ A)[:, 0]
+        u = _solve_dense(
+            J.mT if transposed else J, np.concatenate([top, bottom[element, order]], axis=1)
+        )
+        bottom[element, order] = u[:, n:]
+        if not transposed:
+            bottom -= idle * (A @ u[:, :n, None])[..., 0]
+        return np.concatenate([u[:, :n], bottom], axis=1)
+
     def _sparse(self, i: int) -> sp.csc_array:
         m, A = self.shape.m, self.shape.A.csc(self.data.A[i])
         D = sp.csc_array((m, m))
@@ -68,8 +94,11 @@ class _Jacobian:
         for part in np.array_split(
             np.arange(len(rhs)), 1 + len(rhs) * self.size**2 // _DENSE_CHUNK
         ):
-            J = self._dense(part)
-            out[part] = _solve_dense(J.mT if transposed else J, rhs[part])
+            if self.shape.dims.polyhedral:
+                out[part] = self._solve_active(part, rhs[part], transposed)
+            else:
+                J = self._dense(part)
+                out[part] = _solve_dense(J.mT if transposed else J, rhs[part])
         return out
 
 
@@ -144,7 +173,7 @@ def _newton(data: ConeData, start: Solution, weight: float) -> Solution:
     return Solution(best.x, best.y / weight, start.status)
 
 
-def polish(data: ConeData, solution: Solution) -> Solution:
+def polish(data: ConeData, solution: Solution, thin: bool = False) -> Solution:
     """Take a solver's points to rounding error, wherever Newton's method can."""
     cones = cones_of(data.structure.dims)
     if sum(rows.size * cone.size for cone, rows in cones.kinds) > _POLISH_LIMIT:
@@ -152,9 +181,9 @@ def polish(data: ConeData, solution: Solution) -> Solution:
     scaling, out = Scaling(data), solution.take(np.arange(len(data)))
     data, start = scaling.scaled, scaling.scale(solution)
     error = np.where(solution.has_point, _error(data, start), 0)
-    # In a thin feasible set, a solver leaves multipliers on constraints that do not bind.
+    # In a `thin` feasible set, a solver leaves multipliers on constraints that do not bind.
     # Giving y less weight makes those count as inactive.
-    for weight in (1.0, 1e-5, 1e-7):
+    for weight in (1.0, 1e-5, 1e-7) if thin else (1.0,):
         if len(todo := np.flatnonzero(error > 1e-13)):
             found = _newton(data.take(todo), start.take(todo), weight)
             new_error = _error(data.take(todo), found)

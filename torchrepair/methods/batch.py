@@ -66,7 +66,7 @@ class BatchRepair:
         task, needy = self._task, self._needy
         search = Search(task)
         search.automatic()
-        best = search.best
+        best, self._solved = search.best, search.solved
         self.unrepairable[needy] = search.unrepairable()
 
         # A quick solve can be wrong about an element that needs no repair.
@@ -80,7 +80,7 @@ class BatchRepair:
         # Just inside the edge, a solver's last digits decide which constraints look active.
         data = self.program.data(best.theta[mended])
         self.data.values[at] = data.values
-        self.solution.put(at, polish(data, best.solution.take(mended)))
+        self.solution.put(at, polish(data, best.solution.take(mended), thin=True))
 
         # The margin that a coarse dtype needs would move x, and change which constraints bind.
         # So only the returned values get it.
@@ -107,7 +107,11 @@ class BatchRepair:
         mended = np.flatnonzero((self.repaired & (gradient.any(1) | (d_cost != 0)))[self._needy])
         if len(mended):
             at = self._needy[mended]
+            known = self._solved and (
+                self._solved[0][mended],
+                self._solved[1].take(mended),
+            )
             gradient[at] = repair_gradient(
-                self._task.take(mended), self._edge[mended], gradient[at], d_cost[at]
+                self._task.take(mended), self._edge[mended], gradient[at], d_cost[at], known
             )
         return gradient

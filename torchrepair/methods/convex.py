@@ -48,6 +48,10 @@ def minimize(task: Task, constrain: Callable[[Subproblem, Array], None]) -> tupl
         theta, good = sub.theta(solution), solution.has_point & (checked | ~proved[todo])
         proposal.theta[todo[good]], proposal.found[todo[good]] = theta[good], True
         proved[todo[good]] = checked[good]
+        sizes, solutions = proposal.solved = proposal.solved or (size.copy(), solution)
+        if solution.y.shape[1] == solutions.y.shape[1]:
+            sizes[todo[good]] = size[todo[good]]
+            solutions.put(todo[good], solution.take(np.flatnonzero(good)))
         for side, point in sub.points(solution).items():
             proposal.points.setdefault(side, np.zeros((len(task), side.width)))[todo[good]] = point[
                 good

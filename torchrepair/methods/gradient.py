@@ -8,29 +8,40 @@ import numpy as np
 
 from ..conic.certificate import solve_checked
 from ..conic.kkt import adjoint, polish
-from ..solvers import Array, Groups
+from ..solvers import Array, Groups, Solution
 from .refine import points_at, tau_floor
 from .subproblem import Subproblem
 from .task import Task
 
 
-def repair_gradient(task: Task, edge: Array, d_theta: Array, d_cost: Array) -> Array:
-    """Given a loss's gradient in the repaired θ and in the cost, its gradient in θ0."""
+def repair_gradient(
+    task: Task, edge: Array, d_theta: Array, d_cost: Array, known: tuple[Array, Solution] | None
+) -> Array:
+    """Given a loss's gradient in the repaired θ and in the cost, its gradient in θ0.
+
+    `known` is the size and solution of the subproblem, if the search has them.
+    """
     if task.cost.counted.any():  # a count is flat, and so is the choice of entries
         task = task.only(edge != task.theta0)
         d_cost = d_cost * (not task.cost.counted[task.free].all())
     objective = abs(task.objective(edge))
-    sub = Subproblem(task, np.where(objective > 0, objective, 1))
+    objective = np.where(objective > 0, objective, 1)
+    sub = Subproblem(task, known[0] if known else objective)
     pull = _linearize(sub, edge)
     data = sub.builder.build()
-    solution = polish(data, solve_checked(data, replace(task.settings, active_set=False), 1e-6)[0])
+    start = known[1] if known and known[1].y.shape == data.b.shape else None
+    settings = replace(task.settings, active_set=False)
+    solution = polish(data, solve_checked(data, settings, 1e-6, known=start)[0])
     y = solution.y[:, sub.builder.position]
     points = sub.points(solution)
 
     # The cost is an optimal value, so the envelope theorem gives its gradient.
     envelope = _through_rows(sub, -y, points)
     power = task.cost.power
-    gradient = envelope * (d_cost * sub.size[:, 0] ** (1 / power) / power)[:, None] + d_theta
+    gradient = (
+        envelope * (d_cost * sub.size[:, 0] * objective ** (1 / power - 1) / power)[:, None]
+        + d_theta
+    )
     change = task.change(edge)
     extra = np.zeros(change.shape)
     if d_theta[:, task.free].any():

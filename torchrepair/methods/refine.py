@@ -26,7 +26,6 @@ from .subproblem import Subproblem, add_chart, add_violation
 from .task import Proposal, Step, Task
 
 TAU_FLOOR = 1e-4  # an unattained infimum is missed by about this share of the data
-_FEASIBLE = 1e-8
 _STEPS = 60
 _PACE = 5  # steps
 
@@ -115,6 +114,8 @@ class _Search:
         self, task: Task, starts: Starts, sides: tuple[Side, ...], room: Points | None
     ) -> None:
         self.task, self.theta, self.group, self.room = task, starts.theta.copy(), starts.group, room
+        # A violation this small is the solver's own error, summed over the rows.
+        self.noise = 1e-9 * max(10, sum(side.cones.size for side in sides))
         upright = {side: _upright(side, len(task)) for side in sides}
         self.points, violation = least_violation(task, self.theta, upright, room, starts.bias)
         self.violation = self._normalize(np.arange(len(task)), self.points, violation)
@@ -123,7 +124,7 @@ class _Search:
         self.objective = task.objective(self.theta)
         self.guess = task.typical_objective(0.5)
         self.careful = starts.careful | task.is_large
-        self.held = self.careful & (self.violation > _FEASIBLE) | task.is_large
+        self.held = self.careful & (self.violation > self.noise) | task.is_large
         self.rho = 10 * self.guess / np.where(self.careful, self.tau, 1)
         self.rejections = np.zeros(len(task), int)
         self.radius = np.maximum(0.2, self._length(task, self.theta, task.theta0))
@@ -227,9 +228,9 @@ class _Search:
             ratio = (saved + prices * (violation - trial.violation.sum(1))) / predicted
         ratio = np.where(predicted > 0, np.nan_to_num(ratio, nan=1.0), 0).max(0) * solved
         left = trial.predicted_violation
-        retreats = self.careful[at] & ~self.held[at] & (left > violation + _FEASIBLE)
+        retreats = self.careful[at] & ~self.held[at] & (left > violation + self.noise)
         accept, predicted = (ratio >= 0.05) & ~retreats, predicted[0]
-        flat = solved & (predicted <= task.options.precision * size + rho * _FEASIBLE / 10)
+        flat = solved & (predicted <= task.options.precision * size + rho * self.noise / 10)
         won = at[accept]
         self.theta[won], self.objective[won] = trial.theta[accept], trial.objective[accept]
         points = {side: point[accept] for side, point in trial.points.items()}
@@ -249,14 +250,14 @@ class _Search:
         )
 
         # ρ must exceed the multipliers, and steps shorten if it exceeds them by much.
-        infeasible = self.violation[at] > _FEASIBLE
+        infeasible = self.violation[at] > self.noise
         self.held[at] = (
             self.careful[at]
             & infeasible
-            & ((left > _FEASIBLE) & ~retreats | ~accept & self.held[at])
+            & ((left > self.noise) & ~retreats | ~accept & self.held[at])
             | task.is_large
         )
-        too_low = (left > _FEASIBLE) & ((length < 0.9 * radius) | (left > 0.9 * violation)) | (
+        too_low = (left > self.noise) & ((length < 0.9 * radius) | (left > 0.9 * violation)) | (
             flat & infeasible
         )
         self.rho[at] = np.select(
@@ -264,7 +265,9 @@ class _Search:
         )
         self._record(won)
         self.steps += 1
-        self.rejections[at] = np.where(accept | too_low, 0, self.rejections[at] + 1)
+        self.rejections[at] = np.where(
+            accept | (too_low & (left > self.noise)), 0, self.rejections[at] + 1
+        )
         hopeless = (self.rho[at] * self.tau[at] > 1e7 * self.guess[at]) | (self.rejections[at] >= 6)
         self.active[at] = ~((flat & ~infeasible) | hopeless)
         # What each start would reach if it kept its pace for a few more steps.
@@ -277,7 +280,7 @@ class _Search:
 
     def _prune(self, at: Array, outlook: Array) -> None:
         """Stop the starts that cannot catch up with a feasible rival."""
-        feasible = self.violation <= _FEASIBLE + 1e-4 * self.tau
+        feasible = self.violation <= self.noise + 1e-4 * self.tau
         best = np.full(self.group.max() + 1, np.inf)
         np.minimum.at(best, self.group, np.where(feasible, self.objective, np.inf))
         rival = best[self.group[at]]
@@ -298,7 +301,7 @@ def refine(
     usable = np.isfinite(search.violation) & np.isfinite(search.objective)
     points = {side: p / np.maximum(p[:, -1:], 1e-12) for side, p in search.points.items()}
     # A violation is small only against τ, which is what the user's constants are multiplied by.
-    violation = np.maximum(search.violation - _FEASIBLE, 0)
+    violation = np.maximum(search.violation - search.noise, 0)
     merit = np.where(usable, search.objective + search.rho * violation, np.inf)
     return Refined(
         Proposal(search.theta, usable, points), merit, violation / search.tau, search.paths

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..conic.program import ConeProgram
 from ..conic.sides import Side
-from ..solvers import Array, Status
+from ..solvers import Array, Solution, Status
 from . import convex, fewest
 from .margin import Settled, deep_point, settle, tidy
 from .penalty import Penalty
@@ -31,6 +31,7 @@ class Search:
         self.task, self.best = task, Settled.none(task)
         self.bound = np.full(len(task), -np.inf)
         self.path: list[Step] = []
+        self.solved: tuple[Array, Solution] | None = None  # spares a backward pass its own
         self.uncertified = False  # whether a repair was found that failed the checks
 
     @property
@@ -78,6 +79,8 @@ class Search:
     def _convex(self, task: Task, best_objective: bool = False) -> Array:
         """Gives the least cost, where that is proved."""
         proposal, proved = convex.least_repair(task, task.sides)
+        if task is self.task:
+            self.solved = proposal.solved
         least = np.where(proved, task.cost_of(proposal.theta), -np.inf)
         room = self._room(task, proposal)
         if room:

@@ -237,6 +237,7 @@ class Proposal:
     found: Array
     points: dict[Side, Array]  # the feasible point of each side that was considered
     exact: bool = False  # a vertex or a sharpened point, which may need no margin
+    solved: tuple[Array, Solution] | None = None  # the subproblem's size and solution
 
     def take(self, index: Array) -> Proposal:
         points = {side: point[index] for side, point in self.points.items()}
