@@ -7,6 +7,7 @@ import numbers
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -15,9 +16,9 @@ import torch
 from tqdm.auto import tqdm
 
 from .changes import changes_of
-from .conic.canonical import plain_status
+from .conic.canonical import cvxpy_turn, plain_status
 from .conic.certificate import TOLERANCE, certify
-from .conic.layout import current_theta
+from .conic.layout import Layout, current_theta
 from .conic.model import Model
 from .conic.program import ConeProgram
 from .conic.size import MAX_SIZE
@@ -25,7 +26,7 @@ from .methods.convex import check_best_objective
 from .methods.cost import Cost
 from .methods.search import Search
 from .methods.starts import default_starts
-from .methods.task import Options, Task
+from .methods.task import Options, Plain, Task
 from .metrics import L1, MetricLike
 from .options import check_number, deadline_after
 from .result import RepairResult, RepairStatus
@@ -111,11 +112,6 @@ def repair(
             RepairStatus.SOLVABLE, "The problem is solvable as it is.", theta0, solution, True
         )
 
-    def solves_plainly(theta: Array) -> bool:
-        if task.is_large:  # Clarabel or HiGHS has said so; a first-order solver may take minutes
-            return True
-        return plain_status(model.at(theta), task.settings.seconds_left) == cp.OPTIMAL
-
     delay = 0 if progress else _QUIET_SECONDS
     with tqdm(
         desc="repair", unit=" steps", leave=False, delay=delay, disable=progress is False
@@ -124,7 +120,10 @@ def repair(
         precision = 1e-3 if task.is_large else task.options.precision
         search = Search(
             task.with_options(
-                starts=starts, precision=precision, solves_plainly=solves_plainly, tick=bar.update
+                starts=starts,
+                precision=precision,
+                plain_solve=_PlainSolve(model, task),
+                tick=bar.update,
             )
         )
         if method == "penalty":
@@ -170,6 +169,31 @@ def _without_quadratic(model: Model) -> ConeProgram:
     if model.structure.P.nnz:
         model = Model(model.problem, model.parameters, quadratic=False, max_size=model.max_size)
     return model.program()
+
+
+class _PlainSolve:
+    """What the user's own `problem.solve()` will say at some θ, found on a copy."""
+
+    def __init__(self, model: Model, task: Task) -> None:
+        self.model, self.task = model, task
+
+    @cached_property
+    def _twin(self) -> tuple[cp.Problem, list[Layout]]:
+        return self.model.twin()
+
+    def __call__(self, theta: Array) -> Plain:
+        shape = self.task.program.structure
+        # The default is then Clarabel, which stored zeros alone can sway at the edge.
+        promised = not shape.dims.polyhedral and not shape.dims.psd
+        if self.task.is_large and not promised:  # a first-order solver may take minutes
+            return Plain.OPTIMAL
+        problem, layouts = self._twin
+        with cvxpy_turn():
+            for layout in layouts:
+                layout.assign(theta[layout.slice])
+            if plain_status(problem, self.task.settings.seconds_left) == cp.OPTIMAL:
+                return Plain.OPTIMAL
+        return Plain.REFUSED if promised else Plain.GRUDGING
 
 
 class _Finish:

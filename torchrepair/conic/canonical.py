@@ -101,7 +101,7 @@ class Canonical:
 
 
 def substitute(problem: cp.Problem, values: dict[int, Any]) -> cp.Problem:
-    """A copy of the problem with constants for the parameters whose ids are in `values`."""
+    """A copy of the problem with constants (or other Parameters) for the ids in `values`."""
     seen: dict[int, Any] = {}
 
     def copy(node: Any) -> Any:
@@ -112,6 +112,8 @@ def substitute(problem: cp.Problem, values: dict[int, Any]) -> cp.Problem:
 
     def rebuild(node: Any) -> Any:
         if isinstance(node, cp.Parameter):
+            if isinstance(values[node.id], cp.Parameter):
+                return values[node.id]
             constant = cp.Constant(values[node.id])
             if node.attributes["PSD"] or node.attributes["NSD"]:
                 return cp.psd_wrap(constant) if node.is_psd() else -cp.psd_wrap(-constant)
@@ -161,15 +163,14 @@ def reserve_ids(problem: cp.Problem) -> None:
 def plain_status(problem: cp.Problem, seconds: float) -> str:
     """What `problem.solve()` would say, without writing to the variables."""
     with cvxpy_turn():
+        data, chain, inverse = problem.get_problem_data(None, solver_opts={})
+        name = chain.solver.name()
+        # SCS can spend minutes in vain. OSQP's polishing prints, and changes no status.
+        options: dict = {"SCS": {"max_iters": 5000}, "OSQP": {"polishing": False}}.get(name, {})
+        limit = {"SCS": "time_limit_secs", "OSQP": "time_limit", "CLARABEL": "time_limit"}
+        if name in limit and np.isfinite(seconds):
+            options[limit[name]] = max(seconds, 1e-3)
         try:
-            data, chain, inverse = problem.get_problem_data(None, solver_opts={})
-            limit = {"SCS": "time_limit_secs", "OSQP": "time_limit", "CLARABEL": "time_limit"}
-            name = limit.get(chain.solver.name())
-            options = {name: max(seconds, 1e-3)} if name and np.isfinite(seconds) else {}
-            if chain.solver.name() == "SCS":
-                options["max_iters"] = 5000  # its default allows minutes of hopeless work
-            if chain.solver.name() == "OSQP":
-                options["polishing"] = False  # it prints, and does not change the status
             raw = chain.solve_via_data(problem, data, solver_opts=options)
             return str(chain.invert(raw, inverse).status)
         except (cp.SolverError, ValueError):

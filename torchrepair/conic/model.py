@@ -166,14 +166,11 @@ class Model:
             "infinite (x <= inf); use finite numbers elsewhere."
         )
 
-    def at(self, theta: Array) -> cp.Problem:
-        """The user's problem with constants in place of θ."""
-        values = {lay.parameter.id: lay.value(theta[lay.slice]) for lay in self.layouts}
-        values |= {
-            lay.parameter.id: lay.value(lay.current()) for lay in (*self._live, *self._frozen)
-        }
+    def twin(self) -> tuple[cp.Problem, list[Layout]]:
+        """A copy of the problem with Parameters of its own for θ, which are free to be set."""
         with canonical.cvxpy_turn():
-            return canonical.substitute(self.problem, values)
+            twins = {p.id: cp.Parameter(p.shape, **p.attributes) for p in self.parameters}
+            return canonical.substitute(self.problem, twins), layouts_of(list(twins.values()))
 
     def __deepcopy__(self, memo: dict) -> Model:
         return self  # a copied module goes on following the user's Parameters

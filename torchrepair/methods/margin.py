@@ -18,7 +18,7 @@ from ..conic.kkt import polish
 from ..conic.sides import Side
 from ..solvers import Array, Solution, Status, solve_with
 from .subproblem import Subproblem
-from .task import Proposal, Task
+from .task import Plain, Proposal, Task
 
 _DEPTH = 1e-3  # the deep point's margin, as a share of each row's terms
 _FIRST = 1e-4  # the first fraction tried, unless it raises the cost by more than this share
@@ -66,7 +66,7 @@ def check(task: Task, theta: Array) -> tuple[Solution, Array]:
         np.flatnonzero(task.allows(theta)),
     )
     plain = None
-    if options.solves_plainly and len(at):
+    if options.plain_solve and len(at):
         defaults = replace(
             task.settings, accuracy=None, solver="highs" if data.structure.is_lp else "clarabel"
         )
@@ -126,7 +126,7 @@ def deep_point(
     settings = replace(task.settings, accuracy=1e-8, active_set=False)
     data = sub.builder.build()
     found, _ = solve_checked(data, settings, 1e-5, patient=task.is_convex)
-    if not task.options.solves_plainly and not data.structure.dims.polyhedral:
+    if not task.options.plain_solve and not data.structure.dims.polyhedral:
         found = polish(data, found)  # x moves as the root of the margin, and so does its noise
     room = {
         side: np.clip(found.x[:, share], 0, 1) * wanted for side, (share, wanted) in shares.items()
@@ -210,13 +210,14 @@ def settle(task: Task, edge: Proposal) -> Settled:
                 theta, np.where(ok, part.cost_of(theta), np.inf), solution, edge.theta[at]
             )
             done = found.ok
-            if options.solves_plainly and done.all():
-                if not options.solves_plainly(theta[0]):
-                    done = found.cost > limit[at]
-                elif (found.cost <= limit[at]).all():
-                    settled.cost[at] = (
-                        np.inf
-                    )  # it replaces a cheaper one that the default solver refused
+            if options.plain_solve and done.all():
+                verdict, cheap = options.plain_solve(theta[0]), found.cost <= limit[at]
+                if verdict is Plain.REFUSED:
+                    continue
+                if verdict is Plain.GRUDGING:
+                    done = ~cheap
+                elif cheap.all():
+                    settled.cost[at] = np.inf  # it replaces any that was taken grudgingly
             settled.improve(at, found)
             # A side that was not considered has failed: no margin on the others will mend it.
             lost = np.isin(solution.status, _failures_elsewhere(task, edge)) & ~ok
@@ -234,6 +235,8 @@ def _failures_elsewhere(task: Task, edge: Proposal) -> list[Status]:
 
 def _first_fraction(task: Task, route: _Route, index: Array, depth: float) -> Array:
     """A margin that solvers can see and rounding cannot undo, at a negligible cost."""
+    if not task.options.plain_solve:  # a margin that varied with θ0 would bend the gradients
+        return np.full(len(index), max(_FIRST, task.options.epsilon / depth))
     part = task.take(index)
     cost = abs(part.objective(route.start[index]))
     rise = abs(part.objective(route.at(index, np.full(len(index), _FIRST)))) - cost

@@ -155,7 +155,7 @@ class Search:
             self._offer(easy, seed)
         if (
             task is self.task
-            and task.options.solves_plainly
+            and task.options.plain_solve
             and self.best.ok.any()
             and not task.is_large
         ):

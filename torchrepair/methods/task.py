@@ -6,6 +6,7 @@ import copy
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 
 import numpy as np
 
@@ -29,6 +30,14 @@ class Step:
     lam: float
 
 
+class Plain(Enum):
+    """How a plain `problem.solve()` takes a repair."""
+
+    OPTIMAL = auto()
+    GRUDGING = auto()  # the promised solver says "optimal", and CVXPY's default does not
+    REFUSED = auto()
+
+
 @dataclass(frozen=True)
 class Options:
     settings: Settings = field(default_factory=Settings)
@@ -40,8 +49,8 @@ class Options:
     # Round θ to the caller's dtypes (upward or downward, if told), whose precision is `epsilon`.
     round: Callable[..., Array] = lambda theta, toward=None: theta
     epsilon: float = 0.0
-    # Whether a plain `problem.solve()` says "optimal". Given only where that is promised.
-    solves_plainly: Callable[[Array], bool] | None = None
+    # Given only where a plain solve is promised to work.
+    plain_solve: Callable[[Array], Plain] | None = None
     tick: Callable[[], object] = lambda: None  # called after each piece of work
 
 

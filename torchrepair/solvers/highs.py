@@ -12,6 +12,7 @@ _STATUS = {
     highspy.HighsModelStatus.kInfeasible: Status.INFEASIBLE,
     highspy.HighsModelStatus.kUnbounded: Status.UNBOUNDED,
 }
+_SIMPLEX_ROWS = 20_000
 
 
 def _run(A: sp.csc_array, b: Array, c: Array, equalities: int, settings: Settings) -> highspy.Highs:
@@ -26,11 +27,13 @@ def _run(A: sp.csc_array, b: Array, c: Array, equalities: int, settings: Setting
     highs.setOptionValue("time_limit", settings.seconds_left)
     highs.setOptionValue("simplex_iteration_limit", 1000 + 10 * (m + n))  # it can cycle
     if settings.accuracy is not None:
-        for name in ("primal_feasibility_tolerance", "dual_feasibility_tolerance"):
-            highs.setOptionValue(name, max(settings.accuracy, 1e-10))
         highs.setOptionValue("small_matrix_value", 1e-12)
-    if settings.rays:
-        highs.setOptionValue("presolve", "off")  # presolve finds infeasibility without a ray
+        if m > _SIMPLEX_ROWS:
+            highs.setOptionValue("solver", "ipm")  # with crossover, so still a vertex
+        # A vertex is far more exact than the tolerances, and tight ones make the simplex stall.
+        if settings.accuracy <= 1e-10:
+            highs.setOptionValue("primal_feasibility_tolerance", 1e-10)
+            highs.setOptionValue("dual_feasibility_tolerance", 1e-10)
     highs.passModel(lp)
     highs.run()
     return highs
@@ -44,7 +47,4 @@ def solve(data: ConeData, settings: Settings) -> Solution:
         if status == Status.SOLVED:
             point = highs.getSolution()
             solution.x[i], solution.y[i] = point.col_value, -np.array(point.row_dual)
-        elif status == Status.INFEASIBLE and settings.rays:
-            _, found, ray = highs.getDualRay()  # type: ignore[attr-defined]
-            solution.y[i] = -ray if found else 0
     return solution

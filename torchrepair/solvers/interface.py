@@ -113,7 +113,7 @@ class Status(IntEnum):
 
 @dataclass
 class Solution:
-    """One row an element. `y` is the ray of an infeasible one, `x` that of an unbounded one."""
+    """One row an element. If a solver gives rays, `y` is for infeasible, `x` for unbounded."""
 
     x: Array
     y: Array
@@ -142,7 +142,7 @@ class Settings:
     solver: str | None = None  # the back end to try first
     accuracy: float | None = 1e-9  # None leaves the solver's own tolerances
     deadline: float = math.inf  # on time.monotonic()
-    rays: bool = False  # get a ray even where that takes more work
+    rays: bool = False  # make a ray as accurate as can be
     active_set: bool = False  # allow moreau's active-set method for small QPs
     cuda: int | None = None  # the GPU that holds the caller's tensors
 
