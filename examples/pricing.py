@@ -6,7 +6,6 @@ its prices let a trader buy a portfolio that pays in no state less than it costs
 
 import cvxpy as cp
 import matplotlib.pyplot as plt
-import numpy as np
 import torch
 
 import torchrepair as tr
@@ -23,6 +22,13 @@ problem = cp.Problem(cp.Minimize(prices @ holding + cash), [PAYOFFS.numpy() @ ho
 def market(count):
     volatility = 0.1 + 0.2 * torch.rand(count, 1)
     return (volatility - 0.2) * 10, (-(((STATES - 1) / volatility) ** 2) / 2).softmax(1) @ PAYOFFS
+
+
+def least_state_price(quotes):
+    """Among the state prices that explain the quotes, the largest possible minimum."""
+    q = cp.Variable(len(STATES))
+    explained = [q @ PAYOFFS.numpy() == quotes, cp.sum(q) == 1]
+    return cp.Problem(cp.Maximize(cp.min(q)), explained).solve()
 
 
 def report(when):
@@ -72,10 +78,10 @@ after = report("After")
 figure, axes = plt.subplots(figsize=(6.5, 3.6), layout="constrained")
 order = held_out[:, 0].argsort()
 for label, quotes in (("before", before), ("after", after)):
-    butterflies = np.diff(quotes[order].numpy(), 2, axis=1)
-    axes.plot(held_out[order, 0] / 10 + 0.2, butterflies.min(1), label=label)
+    least = [least_state_price(row) for row in quotes[order].double().numpy()]
+    axes.plot(held_out[order, 0] / 10 + 0.2, least, label=label)
 axes.axhline(0, color="grey", linewidth=0.8)
-axes.set(xlabel="volatility (held out)", ylabel="cheapest butterfly spread")
-axes.set_title("A negative price is an arbitrage")
+axes.set(xlabel="volatility (held out)", ylabel="least state price")
+axes.set_title("A negative state price is an arbitrage")
 axes.legend()
 figure.savefig("pricing.png")

@@ -63,5 +63,6 @@ def _draw_course(panels: list[Axes], history: list[Step]) -> None:
         axes.tick_params(labelbottom=axes is panels[-1])
         axes.spines[["top", "right"]].set_visible(False)
         if name == "lam" and any(value > 0 for value in values):
-            axes.set_yscale("log")
+            axes.set_yscale("log", base=2)
+            axes.yaxis.set_major_formatter("{x:.3g}")
     panels[-1].set_xlabel("step")

@@ -166,7 +166,8 @@ def plain_status(problem: cp.Problem, seconds: float) -> str:
         data, chain, inverse = problem.get_problem_data(None, solver_opts={})
         name = chain.solver.name()
         # SCS can spend minutes in vain. OSQP's polishing prints, and changes no status.
-        options: dict = {"SCS": {"max_iters": 5000}, "OSQP": {"polishing": False}}.get(name, {})
+        tuning: dict[str, dict] = {"SCS": {"max_iters": 5000}, "OSQP": {"polishing": False}}
+        options = tuning.get(name, {})
         limit = {"SCS": "time_limit_secs", "OSQP": "time_limit", "CLARABEL": "time_limit"}
         if name in limit and np.isfinite(seconds):
             options[limit[name]] = max(seconds, 1e-3)

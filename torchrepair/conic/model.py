@@ -10,7 +10,7 @@ import numpy as np
 
 from ..solvers import Array, Structure
 from . import canonical
-from .layout import current_theta, layouts_of
+from .layout import Layout, current_theta, layouts_of
 from .program import ConeProgram
 from .size import MAX_SIZE
 

@@ -12,7 +12,7 @@ _STATUS = {
     highspy.HighsModelStatus.kInfeasible: Status.INFEASIBLE,
     highspy.HighsModelStatus.kUnbounded: Status.UNBOUNDED,
 }
-_SIMPLEX_ROWS = 20_000
+_SMALL_ROWS, _SIMPLEX_ROWS = 2000, 20_000
 
 
 def _run(A: sp.csc_array, b: Array, c: Array, equalities: int, settings: Settings) -> highspy.Highs:
@@ -30,10 +30,10 @@ def _run(A: sp.csc_array, b: Array, c: Array, equalities: int, settings: Setting
         highs.setOptionValue("small_matrix_value", 1e-12)
         if m > _SIMPLEX_ROWS:
             highs.setOptionValue("solver", "ipm")  # with crossover, so still a vertex
-        # A vertex is far more exact than the tolerances, and tight ones make the simplex stall.
-        if settings.accuracy <= 1e-10:
-            highs.setOptionValue("primal_feasibility_tolerance", 1e-10)
-            highs.setOptionValue("dual_feasibility_tolerance", 1e-10)
+        # Tight tolerances can stall a large LP, whose vertex is far more exact than they say.
+        if m <= _SMALL_ROWS or settings.accuracy <= 1e-10:
+            highs.setOptionValue("primal_feasibility_tolerance", max(settings.accuracy, 1e-10))
+            highs.setOptionValue("dual_feasibility_tolerance", max(settings.accuracy, 1e-10))
     highs.passModel(lp)
     highs.run()
     return highs
