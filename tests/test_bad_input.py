@@ -33,6 +33,13 @@ CASES = [
         lambda: tr.repair(subject_to(z >= cp.Parameter(name="units", integer=True, value=1))),
     ),
     (
+        "S .*symmetry",
+        lambda: tr.repair(
+            subject_to(cp.Parameter((2, 2), symmetric=True, name="S") @ x >= 1),
+            values=[[[1, 5], [7, 1]]],
+        ),
+    ),
+    (
         "wave is complex",
         lambda: tr.repair(subject_to(cp.abs(cp.Variable(name="wave", complex=True)) <= gain)),
     ),

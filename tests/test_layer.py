@@ -245,3 +245,20 @@ def test_an_indefinite_matrix_is_projected():
     )
     out = layer([[1, 2], [2, 1]])
     np.testing.assert_allclose(out.values[0], np.full((2, 2), 1.5), atol=1e-4)
+
+
+def test_a_backward_hook_keeps_the_outputs_in_place():
+    layer = budget_layer()
+    layer.register_full_backward_hook(lambda *_: None)
+    (x,) = layer(tensor([[0.1, 0.2], [1.0, 2.0], [0.0, 0.0]]), 1.0)
+    assert x.shape == (3, 2)
+
+
+def test_float32_at_a_parameters_bound_and_float16_out_of_range():
+    x, high, low = cp.Variable(), cp.Parameter(bounds=[0, 0.1]), cp.Parameter()
+    problem = cp.Problem(cp.Maximize(x), [x <= high, 1e6 * x >= low])
+    layer = tr.RepairLayer(problem, [high, low], [x], repair=[])
+    assert layer(torch.tensor(5.0).clamp(0, 0.1), 0).status == "solvable"
+    problem = cp.Problem(cp.Maximize(x), [x <= -1, 1e6 * x >= low])
+    layer = tr.RepairLayer(problem, [low], [x], on_failure="mask")
+    assert layer(torch.tensor(0, dtype=torch.float16)).status == "failed"

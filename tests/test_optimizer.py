@@ -190,3 +190,33 @@ def test_small_minibatches_do_not_send_the_weights_away(seed):
         )
         assert weights.norm() <= 2 * least
     assert (features @ weights).min() >= 0.9
+
+
+@pytest.mark.parametrize("metric", [tr.L1(weight=[np.inf, 1]), tr.SquaredL2(lower=[1.5, -9])])
+def test_gradient_noise_is_not_chased(metric):
+    x, low = cp.Variable(2), cp.Parameter(2)
+    loss = tr.SolvabilityLoss(cp.Problem(cp.Minimize(cp.sum_squares(x)), [x >= low, x <= 1]), [low])
+    theta = tensor([2.0, 0.0])
+    optimizer = tr.ProxPenaltyOptimizer([theta], metric)
+    run(optimizer, lambda: loss(theta))
+    assert optimizer.status == "stalled"
+    optimizer.param_groups[0]["metric"] = tr.L1()
+    optimizer.step(closure_of(optimizer, lambda: loss(theta)))
+    run(optimizer, lambda: loss(theta))
+    assert optimizer.status == "solved" and 0.99 <= theta[0] <= 1 + 1e-7
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e6])
+def test_data_in_any_units(unit):
+    loss, low = tr.SolvabilityLoss(*interval()), tensor(2 * unit)
+    run(tr.ProxPenaltyOptimizer([low]), lambda: loss(low, unit))
+    assert low.item() == pytest.approx(unit, rel=1e-3)
+
+
+def test_a_frozen_tensor_stays_put():
+    a, b = tensor(0.0), tensor(0.0)
+    optimizer = tr.ProxPenaltyOptimizer([a, b], tr.SquaredL2())
+    optimizer.step(closure_of(optimizer, lambda: (2 - a - b).relu()))
+    a.grad, held = None, a.requires_grad_(False).item()
+    run(optimizer, lambda: (2 - a - b).relu())
+    assert a == held > 0 and b.item() == pytest.approx(2 - held, rel=1e-2)

@@ -16,10 +16,10 @@ PACKAGE = ROOT / "torchrepair"
 LAYERS = [
     "solvers",
     "conic",
-    "metrics function_metric prox tensors options",
-    "checkpoint optimizer loss",
+    "metrics function_metric prox tensors arguments",
+    "checkpoint steps optimizer loss",
     "methods",
-    "report changes plot result diagnosis",
+    "report changes plot result outcome diagnosis",
     "repair layer diagnose relax __init__",
 ]
 

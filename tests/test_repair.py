@@ -11,7 +11,7 @@ import pytest
 import scipy.sparse as sp
 import spacecraft
 import torch
-from support import assert_repaired, count_solves, interval
+from support import assert_repaired, budget, count_solves, interval
 
 import torchrepair as tr
 from torchrepair import solvers
@@ -252,3 +252,24 @@ def test_two_threads():
         )
     for name, result in zip(sorted(names), results, strict=True):
         assert known.CASES[name].least * 0.9999 <= result.cost <= known.CASES[name].allowed
+
+
+def test_scs_is_the_last_resort(monkeypatch):
+    monkeypatch.setattr(solvers.moreau, "solve", crash)
+    monkeypatch.setattr(solvers.clarabel, "solve", crash)
+    assert tr.repair(*budget()[:2], values=[[0.1, 0.2], 1]).status == "solvable"
+
+
+def test_a_function_metric_beside_an_infinite_entry():
+    x, high = cp.Variable(2), cp.Parameter(2, value=[np.inf, 1.0])
+    problem = cp.Problem(cp.Minimize(0), [x >= 2, x <= high])
+    result = tr.repair(problem, metric=lambda v: cp.abs(v[1] - 1))
+    assert result.values[0].tolist() == pytest.approx([np.inf, 2])
+
+
+def test_an_indefinite_objective_that_projection_leaves_unbounded():
+    x, P = cp.Variable(2), cp.Parameter((2, 2), PSD=True)
+    problem = cp.Problem(cp.Minimize(cp.quad_form(x, P) + cp.sum(x)))
+    result = tr.repair(problem, metric=tr.SquaredL2(), values=[np.diag([1.0, -1.0])])
+    assert 1 <= result.cost <= 1.02
+    assert_repaired(problem, result)

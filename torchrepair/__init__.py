@@ -4,6 +4,7 @@ from .diagnose import diagnose
 from .diagnosis import Diagnosis, DiagnosisStatus
 from .layer import LayerOutput, RepairError, RepairLayer
 from .loss import SolvabilityLoss
+from .methods.task import Step
 from .metrics import L0, L1, L2, Linf, SquaredL2
 from .optimizer import ProxPenaltyOptimizer
 from .relax import relax
@@ -27,6 +28,7 @@ __all__ = [
     "RepairStatus",
     "SolvabilityLoss",
     "SquaredL2",
+    "Step",
     "diagnose",
     "relax",
     "repair",

@@ -9,9 +9,8 @@ import numpy as np
 
 from .methods.cost import NormTerm
 from .methods.task import Task
+from .report import ROWS
 from .solvers import Array
-
-_LISTED = 20
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,7 @@ def changes_of(task: Task, theta: Array) -> Changes:
     shares, old, new = _shares(task, theta), task.theta0[0], theta[0]
     moved = np.flatnonzero(old != new)
     largest = []
-    for k in moved[np.argsort(-shares[moved], kind="stable")][:_LISTED]:
+    for k in moved[np.argsort(-shares[moved], kind="stable")][:ROWS]:
         layout = next(lay for lay in task.cost.repairable if lay.slice.start <= k < lay.slice.stop)
         entry = layout.entries[(layout.owner == k - layout.slice.start).argmax()]
         index = tuple(map(int, np.unravel_index(entry, layout.shape)))

@@ -7,6 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from .arguments import deadline_after
 from .conic.attainment import depth, has_interior
 from .conic.canonical import Role, cvxpy_turn
 from .conic.certificate import certify, infeasibility_proof, unboundedness_proof
@@ -17,7 +18,6 @@ from .conic.scaling import Scaling
 from .conic.sides import Side, feasibility_program
 from .conic.size import MAX_SIZE
 from .diagnosis import Diagnosis, DiagnosisStatus
-from .options import deadline_after
 from .report import constraint_name
 from .solvers import Array, ConeData, Settings, solver_name
 

@@ -9,7 +9,8 @@ import cvxpy as cp
 import numpy as np
 
 from .conic.builder import Builder
-from .conic.canonical import cvxpy_turn
+from .conic.canonical import LOCK, cvxpy_turn, substitute
+from .conic.layout import layouts_of
 from .conic.model import Model, shorten
 from .solvers import Array, ConeDims, Settings, Status, solve
 
@@ -22,7 +23,11 @@ class FunctionMetric:
             self._variables = [cp.Variable(shape) for shape in shapes]
             self._function = function
             expression, constraints = self.call(*self._variables)
-            self._problem = cp.Problem(cp.Minimize(expression), constraints)
+            problem = cp.Problem(cp.Minimize(expression), constraints)
+            layouts = layouts_of(problem.parameters())
+            self._problem = substitute(
+                problem, {lay.parameter.id: lay.value(lay.current()) for lay in layouts}
+            )
             own = {variable.id for variable in self._variables}
             self._explicit = all(variable.id in own for variable in self._problem.variables())
             self._program = Model(self._problem, []).program()
@@ -75,11 +80,12 @@ class FunctionMetric:
 
     def value(self, entries: Array) -> Array:
         """r for a batch; infinite where a constraint does not hold."""
+        entries = np.where(np.isinf(entries), 0, entries)  # those are fixed, and stand for nothing
         if not self._explicit:
             return self._least_value(entries)
         out = np.empty(len(entries))
         ends = np.cumsum([variable.size for variable in self._variables])[:-1]
-        with cvxpy_turn(), np.errstate(all="ignore"):
+        with LOCK, np.errstate(all="ignore"):
             for k, row in enumerate(entries):
                 for variable, part in zip(self._variables, np.split(row, ends), strict=True):
                     variable.save_value(part.reshape(variable.shape))
@@ -101,7 +107,9 @@ class FunctionMetric:
         """The minimizer of step r(θ) + ‖scale (θ - point)‖² / 2."""
         builder, scale = Builder(1), scale[self.used]
         v, move = self.add_to(builder, step), builder.variables(len(self.used))
-        link = builder.rows(ConeDims(zero=len(v)), -scale * point[self.used])
+        link = builder.rows(
+            ConeDims(zero=len(v)), -scale * np.where(np.isfinite(point), point, 0)[self.used]
+        )
         builder.add(link, v, scale)
         builder.add(link, move, -1.0)
         builder.minimize_quadratic(move, move, 1.0)
@@ -112,4 +120,4 @@ class FunctionMetric:
             raise RuntimeError("No back end could compute the metric's prox. Rescale the metric.")
         out = point.copy()
         out[self.used] = found.x[0, v]
-        return out
+        return np.where(np.isfinite(point), out, point)

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .arguments import check_number
 from .conic.canonical import Readout
 from .conic.certificate import TOLERANCE
 from .conic.model import Model, check_parameters, shorten
@@ -19,10 +20,11 @@ from .methods.batch import BatchRepair
 from .methods.cost import Cost
 from .methods.task import Options
 from .metrics import MetricLike, SquaredL2
-from .options import check_number
 from .result import RepairStatus
 from .solvers import Array, Groups, Settings, cone_solver, solver_name
 from .tensors import Inputs, move
+
+_STATUS = {status.value: status for status in RepairStatus}
 
 
 class RepairError(RuntimeError):
@@ -47,6 +49,11 @@ class LayerOutput(tuple):
     ok: Tensor
     values: tuple[Tensor, ...]
     cost: Tensor
+
+    def __new__(cls, *items: Any) -> LayerOutput:
+        # PyTorch rebuilds a tuple's subclass from its items, as it would a namedtuple.
+        packed = len(items) == 1 and not isinstance(items[0], Tensor)
+        return super().__new__(cls, items[0] if packed else items)
 
 
 class _Solved(torch.autograd.Function):
@@ -190,15 +197,9 @@ class RepairLayer(torch.nn.Module):
         )
         out = LayerOutput(outputs[: len(readouts)])
         out.values, out.cost, out.ok = tuple(outputs[len(readouts) :]), cost, ok != 0
-        kinds = [
-            RepairStatus.FAILED,
-            RepairStatus.SOLVABLE,
-            RepairStatus.REPAIRED,
-            RepairStatus.UNREPAIRABLE,
-        ]
-        status = tuple(
-            kinds[k] for k in (batch.ok + 1 * batch.repaired + 3 * batch.unrepairable).tolist()
-        )
+        solved = np.where(batch.repaired, "repaired", "solvable")
+        unsolved = np.where(batch.unrepairable, "unrepairable", "failed")
+        status = tuple(map(_STATUS.__getitem__, np.where(batch.ok, solved, unsolved).tolist()))
         out.status = status[0] if inputs.batch is None else status
         return out
 

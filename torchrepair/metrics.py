@@ -31,7 +31,7 @@ class Metric:
     """A norm (or count) of `weight * (θ - θ0)` over all entries.
 
     Args:
-        weight: The price of changing each entry. An entry with infinite weight stays as it is.
+        weight: Multiplies each entry's change. An entry with infinite weight stays as it is.
         relative: Divide each change by `abs(θ0)`. An entry with θ0 = 0 then stays as it is.
         lower: A lower bound on θ.
         upper: An upper bound on θ.

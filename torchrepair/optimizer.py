@@ -11,12 +11,13 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from . import checkpoint
+from . import checkpoint, steps
+from .arguments import check_number
 from .metrics import L1, MetricLike, terms_of
-from .prox import Prox, bind
+from .prox import bind
+from .steps import Point, Term
 
 _GROW, _SHRINK = 1.2, 0.5
-_SMALL_MOVE = 1e-4  # of the distance from θ0: a rejected step this short ends the inner loop
 _INNER_STEPS = 20  # at one λ. Minibatches would never pass the inner test.
 _IDLE_HALVINGS = 8  # of λ with no fall in t*, before α and λ are chosen afresh
 _RESTARTS = 3  # such choices in a row, before giving up
@@ -26,7 +27,7 @@ _MESSAGES = {
     "solved": "t* is zero, and no step makes the change smaller.",
     "stalled": "t* is above zero, and no allowed step lowers it. The problem may be beyond repair: "
     "widen the metric's bounds, let more parameters change, or start elsewhere.",
-    "max_steps": "max_steps was reached. Go on stepping, or raise max_steps.",
+    "max_steps": "max_steps was reached. You may go on calling step() all the same.",
 }
 
 
@@ -42,45 +43,6 @@ class _Run:
     first_t: float = 0.0
     best_t: float = math.inf
     idle: int = 0
-
-
-@dataclass
-class _Term:
-    """One term of r, with the tensors that it covers."""
-
-    group: int
-    params: list[Tensor]
-    prox: Prox
-
-    def read(self, tensors: Iterable[Tensor]) -> Tensor:
-        return torch.cat([t.detach().reshape(-1).to(self.prox.theta0.dtype) for t in tensors])
-
-    def write(self, theta: Tensor) -> None:
-        start = 0
-        for p in self.params:
-            p.copy_(theta[start : start + p.numel()].reshape(p.shape))
-            start += p.numel()
-
-
-@dataclass
-class _Point:
-    """θ, term by term, with t*, its gradient in scaled coordinates, and r."""
-
-    theta: list[Tensor]
-    gradient: list[Tensor]
-    t: float
-    costs: list[float]
-    loss: Any
-
-
-def _numbers(scalars: list[Tensor]) -> list[float]:
-    """Read scalars from the device, all at once."""
-    return torch.stack([s.to(scalars[0].device) for s in scalars]).cpu().tolist()
-
-
-def _dot(left: list[Tensor], right: list[Tensor]) -> Tensor:
-    products = [(a * b).sum() for a, b in zip(left, right, strict=True)]
-    return torch.stack([p.to(products[0].device) for p in products]).sum()
 
 
 class ProxPenaltyOptimizer(torch.optim.Optimizer):
@@ -113,15 +75,13 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
         max_steps: int = 1000,
         distributed: bool = True,
     ) -> None:
-        for name, value in (("tol", tol), ("inner_tol", inner_tol), ("max_steps", max_steps)):
-            if not value >= 0:
-                raise ValueError(
-                    f"{name}={value} is not allowed. Give a number that is at least 0."
-                )
+        check_number("tol", tol, 0)
+        check_number("inner_tol", inner_tol, 0)
+        check_number("max_steps", max_steps, 0)
         self._options = {"tol": tol, "inner_tol": inner_tol, "max_steps": max_steps}
         self._distributed = distributed
         self._run = _Run()
-        self._bound: tuple[list, list[_Term]] = [], []
+        self._bound: tuple[list, list[Term]] = [], []
         super().__init__(
             params, {"metric": L1() if metric is None else metric, "lr": lr, "lam": lam}
         )
@@ -144,7 +104,7 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
                     raise ValueError(f"{name} holds NaN. Give it numbers.")
                 self.state[p]["theta0"] = p.detach().clone()
             self._terms()
-        except (TypeError, ValueError):
+        except BaseException:
             for p in self.param_groups.pop()["params"]:
                 self.state.pop(p, None)
             raise
@@ -198,6 +158,8 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
 
     def _step(self, closure: Callable[[], Any]) -> Any:
         run, terms = self._run, self._terms()
+        if not terms:
+            raise ValueError("params holds only empty tensors. Pass the tensors to be repaired.")
         # Steps 1 and 2. Nothing is carried over: the minibatch or θ may have changed.
         here = self._evaluate(
             closure, [term.prox.project(term.read(term.params)) for term in terms]
@@ -222,15 +184,20 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
 
         # Steps 3 and 4: the gradient step and the prox.
         moved_on = changed and run.steps > 1 and not self._is_zero(here.t)
-        factor = self._shortening(here) if moved_on else 1.0
+        factor = steps.shortening(here, self._rates()) if moved_on else 1.0
         rates = self._rates(factor)
         grads = [(p, p.grad) for term in terms for p in term.params]
-        trial = self._evaluate(closure, self._propose(here, rates))
+        trial = self._evaluate(closure, steps.propose(here, rates))
 
         # Steps 5 and 6: accept and grow α, or reject and halve it.
         extra = zip(rates, trial.costs, here.costs, strict=True)
         accepted = trial.t - here.t + sum(lam * (new - old) for (_, lam), new, old in extra) < 0
-        moved, settled = self._inner_test(here, trial, rates, accepted)
+        moved, negligible = steps.size_of_move(here, trial)
+        if accepted:
+            stationary = steps.is_stationary(here, trial, rates, self._options["inner_tol"])
+            settled = stationary and not self._is_zero(trial.t)
+        else:  # the paper has no such test, and so never leaves a θ that the prox keeps
+            settled = negligible
         if not accepted:
             for term, theta in zip(terms, here.theta, strict=True):
                 term.write(theta)
@@ -257,26 +224,11 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
         groups = [self.param_groups[term.group] for term in self._terms()]
         return [(factor * group["lr"], group["lam"]) for group in groups]
 
-    def _fall(self, here: _Point, rates: list[tuple[float, float]]) -> float:
-        """How far a step would lower t*, to first order."""
-        return -float(_dot(here.gradient, self._scaled(self._propose(here, rates), here.theta)))
-
-    def _shortening(self, here: _Point) -> float:
-        """α was learned on another minibatch. A step far past t* = 0 would be accepted on this
-        one however much it harmed the rest, so it is shortened by this factor."""
-        factor = 1.0
-        for _ in range(4):
-            fall = self._fall(here, self._rates(factor))
-            if fall <= _GROW * here.t:
-                break
-            factor *= 1.1 * here.t / fall
-        return factor
-
     def _multiply(self, name: str, factor: float) -> None:
         for group in self.param_groups:
             group[name] = min(max(group[name] * factor, 1e-150), 1e150)
 
-    def _halve_lam(self, now: _Point) -> None:
+    def _halve_lam(self, now: Point) -> None:
         run = self._run
         self._multiply("lam", 0.5)
         run.inner_steps = 0
@@ -287,67 +239,18 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
         if restarts and not since and (restarts > _RESTARTS or not self._calibrate(now, True)):
             run.status = "stalled"
 
-    def _propose(self, here: _Point, rates: list[tuple[float, float]]) -> list[Tensor]:
-        steps = zip(self._terms(), here.theta, here.gradient, rates, strict=True)
-        return [
-            t.prox.prox(theta - lr * g / t.prox.scale, lr * lam) for t, theta, g, (lr, lam) in steps
-        ]
-
-    def _scaled(self, new: list[Tensor], old: list[Tensor]) -> list[Tensor]:
-        """The difference of two θ, in scaled coordinates."""
-        parts = zip(self._terms(), new, old, strict=True)
-        return [torch.where(t.prox.fixed, 0, t.prox.scale * (a - b)) for t, a, b in parts]
-
-    def _inner_test(
-        self, here: _Point, trial: _Point, rates: list, accepted: bool
-    ) -> tuple[bool, bool]:
-        """Whether the prox moved θ, and whether the inner problem, equation (11), is solved."""
-        move = self._scaled(trial.theta, here.theta)
-        offset = self._scaled(here.theta, [term.prox.theta0 for term in self._terms()])
-        parts = zip(move, trial.gradient, here.gradient, rates, strict=True)
-        residual = [new - old - step / lr for step, new, old, (lr, _) in parts]
-        squares = _numbers([_dot(v, v) for v in (move, offset, residual, here.gradient)])
-        length, distance, error, slope = map(math.sqrt, squares)
-        if accepted:
-            return True, error <= self._options["inner_tol"] * slope and not self._is_zero(trial.t)
-        # The paper tests only after an accepted step, and so never leaves a θ that the prox keeps.
-        return length > 0, length <= _SMALL_MOVE * distance
-
-    def _calibrate(self, here: _Point, restart: bool) -> bool:
-        """Choose α and λ from the gradient, in any units. False if no allowed move lowers t*."""
-        terms = self._terms()
-
-        def fall(lr: float, lam: float) -> float:
-            return self._fall(here, [(lr, lam)] * len(terms))
-
-        # α: with λ = 0 and within the bounds, one step would just reach t* = 0.
-        slope = float(_dot(here.gradient, here.gradient))
-        lr = here.t / slope if slope else 0.0
-        full = fall(lr, 0.0) if slope else 0.0
-        if not full > 0:
+    def _calibrate(self, here: Point, restart: bool) -> bool:
+        """Choose α and λ from the gradient. False if no allowed move lowers t*."""
+        if (chosen := steps.first_rates(here)) is None:
             return False
-        if full < here.t / 2 and fall(lr * here.t / full, 0.0) > 2 * full:  # most of it was blocked
-            lr *= here.t / full
-            full = fall(lr, 0.0)
-
-        # λ: the step keeps a tenth of that. For a norm, this is just under where nothing moves.
-        free = self._propose(here, [(lr, 0.0)] * len(terms))
-        guess = full / (
-            abs(sum(_numbers([t.prox.value(v) for t, v in zip(terms, free, strict=True)]))) or full
-        )
-        low, high = guess / 1e4, guess * 1e4
-        unpriced = max(fall(lr, high), 0.0)
-        for _ in range(12):
-            lam = math.sqrt(low * high)
-            low, high = (lam, high) if fall(lr, lam) > 0.9 * unpriced + 0.1 * full else (low, lam)
         for group in self.param_groups:
             if restart:
-                group["lr"], group["lam"] = lr, min(group["lam"], low)
+                group["lr"], group["lam"] = chosen[0], min(group["lam"], chosen[1])
             else:
-                group["lr"], group["lam"] = group["lr"] or lr, group["lam"] or low
+                group["lr"], group["lam"] = group["lr"] or chosen[0], group["lam"] or chosen[1]
         return True
 
-    def _evaluate(self, closure: Callable[[], Any], theta: list[Tensor]) -> _Point:
+    def _evaluate(self, closure: Callable[[], Any], theta: list[Tensor]) -> Point:
         terms = self._terms()
         for term, values in zip(terms, theta, strict=True):
             term.write(values)
@@ -373,14 +276,14 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
             for term, g in zip(terms, grads, strict=True)
         ]
         costs = [term.prox.value(values) for term, values in zip(terms, theta, strict=True)]
-        value, size, *read = _numbers([t[0], _dot(gradient, gradient), *costs])
+        value, size, *read = steps.read([t[0], steps.dot(gradient, gradient), *costs])
         if value > 0 and not size and all(p.grad is None for term in terms for p in term.params):
             raise RuntimeError(
                 "The closure left no gradient on any parameter. Call backward() in it."
             )
-        return _Point(theta, gradient, value if math.isfinite(size) else math.nan, read, loss)
+        return Point(terms, theta, gradient, value if math.isfinite(size) else math.nan, read, loss)
 
-    def _terms(self) -> list[_Term]:
+    def _terms(self) -> list[Term]:
         """The metrics bound to θ0; bound anew after a load, a new metric or a move to a device."""
         key = [
             (group["metric"], [(id(p), p.device, p.dtype) for p in group["params"]])
@@ -402,8 +305,10 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
                     )
                     theta0 = [self.state[p]["theta0"].to(p.device, dtype) for p in params]
                     terms.append(
-                        _Term(k, params, bind(metric, theta0, [names[i] for i in positions]))
+                        Term(k, params, bind(metric, theta0, [names[i] for i in positions]))
                     )
+            if self._bound[0] and [k[0] for k in key] != [k[0] for k in self._bound[0]]:
+                self._run.t = math.nan  # a new metric may allow what the old one did not
             self._bound = key, terms
         return self._bound[1]
 
@@ -414,8 +319,8 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume a run, θ0 and built-in metrics included. A function metric must be given anew."""
         plain, run, options = checkpoint.unpack(state_dict, self.param_groups)
-        super().load_state_dict(plain)
         self._run, self._options, self._bound = _Run(**run), options, ([], [])
+        super().load_state_dict(plain)
 
     def __getstate__(self) -> dict[str, Any]:
         extra = {name: getattr(self, name) for name in ("_options", "_distributed", "_run")}

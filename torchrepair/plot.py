@@ -35,7 +35,7 @@ def plot_repair(title: str, changes: Changes, history: list[Step]) -> Figure:
 
 
 def _draw_changes(axes: Axes, changes: Changes) -> None:
-    shown = changes.largest[:ROWS]
+    shown = changes.largest
     if not shown:
         axes.set_axis_off()
         return

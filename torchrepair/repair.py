@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import math
-import numbers
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -15,23 +12,26 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
-from .changes import changes_of
-from .conic.canonical import cvxpy_turn, plain_status
+from .arguments import check_number, deadline_after
 from .conic.certificate import TOLERANCE, certify
-from .conic.layout import Layout, current_theta
+from .conic.layout import current_theta
 from .conic.model import Model
 from .conic.program import ConeProgram
 from .conic.size import MAX_SIZE
 from .methods.convex import check_best_objective
 from .methods.cost import Cost
-from .methods.search import Search
+from .methods.incumbent import Incumbent
+from .methods.margin import Settled
+from .methods.penalty import penalty_search
+from .methods.plain import PlainSolve
+from .methods.search import search, unrepairable
 from .methods.starts import default_starts
-from .methods.task import Options, Plain, Task
+from .methods.task import Options, Task
 from .metrics import L1, MetricLike
-from .options import check_number, deadline_after
-from .result import RepairResult, RepairStatus
-from .solvers import Array, Settings, Solution, solver_name
-from .tensors import Inputs, move
+from .outcome import result_of
+from .result import RepairResult
+from .solvers import Array, Settings, solver_name
+from .tensors import Inputs
 
 _QUIET_SECONDS = 2.0
 
@@ -94,58 +94,63 @@ def repair(
     if np.isnan(theta0).any() or data.broken[0]:
         raise ValueError(model.fault(theta0[0]))
 
-    options = Options(
-        Settings(solver, deadline=deadline, cuda=inputs.cuda if inputs else None),
-        tol,
-        margin,
-        seed=seed,
-    )
+    settings = Settings(solver, deadline=deadline, cuda=inputs.cuda if inputs else None)
+    options = Options(settings, tol, margin, seed=seed)
     if inputs:
         options = replace(options, round=inputs.round, epsilon=inputs.epsilon)
     task = Task(program, cost, theta0, options)
     _check_method(task, method, best_objective)
-    finish = _Finish(model, task, inputs)
 
-    solution, solvable = certify(data, task.settings, tol, task.patient)
+    solution, solvable = certify(data, settings, tol, task.patient)
     if solvable[0] and task.allows(theta0)[0]:
-        return finish.result(
-            RepairStatus.SOLVABLE, "The problem is solvable as it is.", theta0, solution, True
-        )
+        found = Incumbent(task)
+        found.best = Settled.of(task, theta0, solution, solvable, theta0)
+        if found.best.ok[0]:  # not so if θ0 breaks a function metric's own constraints
+            return result_of(model, task, inputs, found)
 
     delay = 0 if progress else _QUIET_SECONDS
     with tqdm(
         desc="repair", unit=" steps", leave=False, delay=delay, disable=progress is False
     ) as bar:
-        starts = starts or default_starts(task)
-        precision = 1e-3 if task.is_large else task.options.precision
-        search = Search(
-            task.with_options(
-                starts=starts,
-                precision=precision,
-                plain_solve=_PlainSolve(model, task),
-                tick=bar.update,
-            )
+        task = task.with_options(
+            starts=starts or default_starts(task),
+            precision=1e-3 if task.is_large else task.options.precision,
+            plain_solve=PlainSolve(model, task),
+            tick=bar.update,
         )
         if method == "penalty":
-            search.penalty(lambda: _without_quadratic(model))
+            found = penalty_search(task, _without_quadratic(model))
         else:
-            search.automatic(best_objective)
-        unrepairable = search.unrepairable()[0]
-        if method == "auto" and not (search.best.ok[0] or unrepairable or task.is_convex):
+            found = search(task, best_objective)
+        hopeless = unrepairable(task, found)[0]
+        if method == "auto" and not (found.best.ok[0] or hopeless or task.is_convex):
             with suppress(ValueError):  # quad_form(x, P) is DPP only as a quadratic objective
-                search.penalty(lambda: _without_quadratic(model), polish=True)
-    return finish.outcome(search, unrepairable)
+                found = penalty_search(task, _without_quadratic(model), then_refine=True)
+    return result_of(model, task, inputs, found, hopeless)
 
 
 def _start(model: Model, values: Sequence[Any] | None) -> tuple[Inputs | None, Array]:
     if values is None:
         return None, current_theta(model.layouts)[None]
-    lone = len(model.layouts) == 1 and isinstance(
-        values, torch.Tensor | np.ndarray | numbers.Number
-    )
+    lone = len(model.layouts) == 1 and isinstance(values, torch.Tensor | np.ndarray | float | int)
     inputs = Inputs.check([values] if lone else list(values), model.layouts, batched=False)
     with torch.no_grad():
-        return inputs, inputs.theta(inputs.on_cpu())
+        tensors = inputs.on_cpu()
+    theta = inputs.theta(tensors)
+    for layout, tensor in zip(model.layouts, tensors, strict=True):
+        if not layout.plain:
+            given, kept = (
+                tensor.detach().double().numpy().ravel(),
+                layout.scatter(theta[:, layout.slice])[0],
+            )
+            if not np.allclose(
+                given, kept, rtol=0, atol=(1e-10 + 4 * inputs.epsilon) * abs(kept).max()
+            ):
+                raise ValueError(
+                    f"The value for {layout.name} holds NaN, or lacks that Parameter's symmetry "
+                    "or pattern of zeros. Correct it."
+                )
+    return inputs, theta
 
 
 def _check_method(task: Task, method: str, best_objective: bool) -> None:
@@ -169,143 +174,3 @@ def _without_quadratic(model: Model) -> ConeProgram:
     if model.structure.P.nnz:
         model = Model(model.problem, model.parameters, quadratic=False, max_size=model.max_size)
     return model.program()
-
-
-class _PlainSolve:
-    """What the user's own `problem.solve()` will say at some θ, found on a copy."""
-
-    def __init__(self, model: Model, task: Task) -> None:
-        self.model, self.task = model, task
-
-    @cached_property
-    def _twin(self) -> tuple[cp.Problem, list[Layout]]:
-        return self.model.twin()
-
-    def __call__(self, theta: Array) -> Plain:
-        shape = self.task.program.structure
-        # The default is then Clarabel, which stored zeros alone can sway at the edge.
-        promised = not shape.dims.polyhedral and not shape.dims.psd
-        if self.task.is_large and not promised:  # a first-order solver may take minutes
-            return Plain.OPTIMAL
-        problem, layouts = self._twin
-        with cvxpy_turn():
-            for layout in layouts:
-                layout.assign(theta[layout.slice])
-            if plain_status(problem, self.task.settings.seconds_left) == cp.OPTIMAL:
-                return Plain.OPTIMAL
-        return Plain.REFUSED if promised else Plain.GRUDGING
-
-
-class _Finish:
-    """Puts an outcome in the caller's terms."""
-
-    def __init__(self, model: Model, task: Task, inputs: Inputs | None) -> None:
-        self.model, self.task, self.inputs = model, task, inputs
-
-    def outcome(self, search: Search, unrepairable: bool) -> RepairResult:
-        task, best = self.task, search.best
-        if best.ok[0]:
-            same = np.array_equal(best.theta, task.theta0)
-            message = (
-                "The problem is solvable as it is."
-                if same
-                else "The repaired problem is certified solvable."
-            )
-            if not same and not task.settings.seconds_left:
-                message += " The time limit ended the search, so a cheaper repair may exist."
-            least = search.bound[0]
-            if (
-                task.is_convex
-                and 0 < least < best.cost[0] / 1.01
-                and not task.options.margin
-                and not task.cost.counted.any()
-            ):
-                message += (
-                    f" The least cost is {least:.6g}; the rest is the margin that rounding and a "
-                    "plain solve need. Rescale the problem's data to near 1 to get closer."
-                )
-            status = RepairStatus.SOLVABLE if same else RepairStatus.REPAIRED
-            result = self.result(
-                status, message, best.theta, best.solution, same or bool(search.optimal[0])
-            )
-        else:
-            status = RepairStatus.UNREPAIRABLE if unrepairable else RepairStatus.FAILED
-            result = self.result(
-                status, self._advice(search, unrepairable), task.theta0, None, False
-            )
-        result.history = search.path
-        return result
-
-    def _advice(self, search: Search, unrepairable: bool) -> str:
-        task = self.task
-        more = (
-            "Try more parameters or wider bounds, repair(*relax(problem)) to shift the "
-            "constraints, or diagnose(problem) to see the cause."
-        )
-        if not len(task.free):
-            zeros = (
-                " Under relative=True, an entry that is zero stays zero."
-                if task.cost.relative.any()
-                else ""
-            )
-            return (
-                f"The problem is not solvable, and no entry that it depends on may change.{zeros} "
-                f"{more}"
-            )
-        if unrepairable:
-            return f"No allowed values of these parameters make the problem solvable. {more}"
-        if not task.settings.seconds_left:
-            return "The time limit came before any repair was certified. Try a larger time_limit."
-        if search.uncertified:
-            precision = "float64 values, " if task.options.epsilon else ""
-            return (
-                "A repair was found, but the repaired problem could not be certified, or a plain "
-                f"solve failed on it. Try {precision}a margin, or rescaling the problem's data to "
-                "near 1."
-            )
-        return f"No repair was found, though one may exist. Try more starts or another seed. {more}"
-
-    def result(
-        self,
-        status: RepairStatus,
-        message: str,
-        theta: Array,
-        solution: Solution | None,
-        optimal: bool,
-    ) -> RepairResult:
-        model, task, inputs = self.model, self.task, self.inputs
-        arrays = [
-            lay.scatter(theta[:, lay.slice]).reshape(lay.shape).copy() for lay in model.layouts
-        ]
-        tensors = [torch.from_numpy(array) for array in arrays]
-        variables = model.problem.variables() if solution else []
-        cost = objective = math.nan
-        if solution:
-            readouts = task.program.canonical.readouts
-            tensors += [
-                torch.from_numpy(np.array(readouts[v.id].read(solution.x, solution.y)[0]))
-                for v in variables
-            ]
-            sign = -1 if isinstance(model.problem.objective, cp.Maximize) else 1
-            objective = sign * float(task.program.objective(theta, solution.x)[0])
-            cost = float(task.cost_of(theta)[0])
-        if inputs:
-            dtypes = inputs.dtypes + [inputs.dtype] * len(variables)
-            tensors = move(
-                [t.to(dtype) for t, dtype in zip(tensors, dtypes, strict=True)], inputs.device
-            )
-        count = len(model.layouts)
-        return RepairResult(
-            status=status,
-            message=message,
-            parameters=tuple(model.parameters),
-            values=tuple(tensors[:count]),
-            cost=cost if solution else math.inf,
-            optimal=optimal,
-            solution=dict(zip(variables, tensors[count:], strict=True)) if solution else None,
-            objective=objective,
-            history=[],
-            _layouts=model.layouts,
-            _theta=theta[0],
-            _changes=changes_of(task, theta),
-        )

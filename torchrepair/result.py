@@ -13,7 +13,7 @@ from .changes import Changes
 from .conic.layout import Layout
 from .methods.task import Step
 from .plot import plot_repair
-from .report import ROWS, Report, Reported, entry_name
+from .report import Report, Reported, entry_name
 from .solvers import Array
 
 if TYPE_CHECKING:
@@ -84,7 +84,7 @@ class RepairResult(Reported):
         return f"repaired: {entries} changed, at cost {self.cost:.6g} ({quality})"
 
     def _report(self) -> Report:
-        shown = self._changes.largest[:ROWS]
+        shown = self._changes.largest
         report = Report(self._title(), ("entry", "old", "new", "change", "share"))
         for c in shown:
             numbers = f"{c.old:.6g}", f"{c.new:.6g}", f"{c.new - c.old:+.4g}", f"{c.share:.1%}"

@@ -83,7 +83,8 @@ class Inputs:
             raise ValueError(f"The tensors are on several devices: {where}. Move them to one.")
         given = [value.dtype for value in values if isinstance(value, Tensor)]
         dtype = functools.reduce(torch.promote_types, given or [torch.float64])
-        dtypes = [value.dtype if isinstance(value, Tensor) else dtype for value in values]
+        wide = torch.promote_types(dtype, torch.float32)  # half precision would overflow
+        dtypes = [value.dtype if isinstance(value, Tensor) else wide for value in values]
         return cls(
             [tensor.to(own) for tensor, own in zip(tensors, dtypes, strict=True)],
             layouts,

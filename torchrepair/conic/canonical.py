@@ -26,7 +26,7 @@ from .cones import Semidefinite
 from .size import check_size
 
 # CVXPY draws ids from one counter and caches inside expressions, neither with a lock.
-_LOCK = threading.RLock()
+LOCK = threading.RLock()
 
 
 class _LeanBackend(backends.CooCanonBackend):
@@ -42,8 +42,8 @@ class _LeanBackend(backends.CooCanonBackend):
 @contextmanager
 def cvxpy_turn() -> Iterator[None]:
     """Use CVXPY from one thread at a time, without its advice on problems that we built."""
-    with _LOCK, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with LOCK, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="torchrepair|cvxpy|scipy|numpy")
         registry = backends._BACKEND_REGISTRY
         stock, registry["COO"] = registry["COO"], _LeanBackend
         try:
@@ -156,7 +156,7 @@ def reserve_ids(problem: cp.Problem) -> None:
         part.id
         for part in (*problem.variables(), *problem.parameters(), *problem.constraints, *duals)
     ]
-    with _LOCK:
+    with LOCK:
         lin_utils.ID_COUNTER.count = max(lin_utils.ID_COUNTER.count, max(ids, default=0) + 1)
 
 

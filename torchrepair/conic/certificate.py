@@ -16,6 +16,7 @@ from ..solvers import (
     Solution,
     Status,
     back_ends,
+    is_worth_trying,
     solve_with,
 )
 from .attainment import is_attained
@@ -90,7 +91,9 @@ def solve_checked(
     if len(rough := np.flatnonzero(~attempts.passed & solution.has_point)):
         attempts.offer(rough, solution.take(rough))
     for name in names:
-        if len(todo := attempts.open(patient)) and settings.seconds_left:
+        todo = attempts.open(patient)
+        todo = todo[is_worth_trying(name, names, solution)[todo]]
+        if len(todo) and settings.seconds_left:
             scaling = Scaling(data.take(todo))
             attempts.offer(todo, scaling.unscale(solve_with(name, scaling.scaled, careful)))
             patient &= name != "highs"
@@ -139,7 +142,7 @@ def infeasibility_proof(data: ConeData, settings: Settings) -> Array:
     linear = replace(data.structure, P=Pattern(none, none, data.structure.P.shape))
     scaling = Scaling(ConeData(linear, plain.values[:, data.structure.P.nnz :]))
     proof, todo = np.zeros_like(data.b), np.arange(len(data))
-    for name in back_ends(linear, settings.solver):
+    for name in back_ends(linear, settings.solver)[: 2 + linear.is_lp]:
         part = scaling.scaled.take(todo)
         exacting = replace(settings, rays=True, accuracy=1e-10, active_set=False)
         found = (_elastic_ray if name == "highs" else _solver_ray)(name, part, exacting)

@@ -80,8 +80,12 @@ class _OptimalValue(SolverInterface):
         q, A = q.detach().numpy(), A.detach().numpy()
         b = np.zeros((len(q), self.shape.m))
         b[:, self.b_rows] = A[:, self.in_b]
-        data = ConeData(self.shape, np.concatenate([-A[:, self.in_A], b, q[:, :-1]], axis=1))
+        # The solution is proportional to b, and a solver's tolerances are not.
+        unit = np.clip(abs(b).max(1, keepdims=True), 1e-100, 1)
+        data = ConeData(self.shape, np.concatenate([-A[:, self.in_A], b / unit, q[:, :-1]], axis=1))
         found = solve(data, solver_args["settings"])
+        if len(at := np.flatnonzero(~found.has_point)):
+            found.put(at, solve_checked(data.take(at), solver_args["settings"], 1e-4, True)[0])
         # The norm's multiplier has length 1 where t* > 0. Where it is shorter, t is only the
         # solver's distance from the tip of the cone, in whatever units, and t* is 0.
         start = self.shape.dims.zero + self.shape.dims.nonneg
@@ -92,7 +96,9 @@ class _OptimalValue(SolverInterface):
         error = abs((self.shape.A.transposed_dot(data.A, found.y) + data.c) * found.x).sum(1)
         large = abs(np.concatenate([found.x, data.b], axis=1)).max(1) > 1e3
         solver_args["doubtful"] |= ~found.has_point | (large & (error > 1e-2 * found.x[:, self.t]))
+        found.x *= unit
         found.x[~found.has_point, self.t] = np.nan
+        found.y[abs(found.y) < 1e-8] = 0  # an optimizer would take the noise for a slope
         return torch.from_numpy(found.x), torch.from_numpy(found.y), found
 
     def derivative_torch_batch(
@@ -107,7 +113,7 @@ class _OptimalValue(SolverInterface):
 
 
 def embedding_layer(shape: Structure) -> CvxpyLayer:
-    with cvxpy_turn():
+    with cvxpy_turn(), torch.device("cpu"):
         problem, values, t = embedding_problem(shape)
         values.value = np.ones(shape.size)
         layer = CvxpyLayer(problem, [values], [t], solver=_OptimalValue())

@@ -101,11 +101,12 @@ class Layout:
         return self.by_coordinate.max(low[None])[0], -self.by_coordinate.max(-high[None])[0]
 
     def obeys_attributes(self, coordinates: Array, slack: float = 0.0) -> Array:
-        """Whether CVXPY would take each value of a batch. `slack` is relative, for eigenvalues."""
+        """Whether CVXPY would take each value of a batch. `slack` is relative."""
         parameter, ok = self.parameter, np.ones(len(coordinates), bool)
         if parameter.bounds is not None or parameter.is_nonneg() or parameter.is_nonpos():
             low, high = self.bounds()
-            ok &= ((coordinates >= low - 1e-10) & (coordinates <= high + 1e-10)).all(1)
+            give = 1e-10 + slack * abs(np.nan_to_num(coordinates, posinf=0, neginf=0))
+            ok &= ((coordinates >= low - give) & (coordinates <= high + give)).all(1)
         if self.definite:
             matrices = np.nan_to_num(self.scatter(coordinates)).reshape(-1, *self.shape)
             eigenvalues = np.linalg.eigvalsh(self.definite * matrices)

@@ -117,16 +117,19 @@ class Model:
 
     def compiled(self) -> canonical.Canonical:
         """Compiles again only if a parameter that had to be frozen has a new value."""
-        with canonical.cvxpy_turn():
+        with canonical.LOCK:
             frozen = current_theta(self._frozen)
             if self._compiled is None or not np.array_equal(frozen, self._compiled[0]):
-                values = {lay.parameter.id: lay.value(frozen[lay.slice]) for lay in self._frozen}
-                problem = canonical.substitute(self.problem, values)
-                self._check_rules(problem)
-                symbolic = [*self.parameters, *(layout.parameter for layout in self._live)]
-                compiled = canonical.canonicalize(problem, symbolic, self.quadratic, self.max_size)
-                self._compiled, self._current = (frozen, compiled), None
+                self._compiled, self._current = (frozen, self._compile(frozen)), None
             return self._compiled[1]
+
+    def _compile(self, frozen: Array) -> canonical.Canonical:
+        with canonical.cvxpy_turn():
+            values = {lay.parameter.id: lay.value(frozen[lay.slice]) for lay in self._frozen}
+            problem = canonical.substitute(self.problem, values)
+            self._check_rules(problem)
+            symbolic = [*self.parameters, *(layout.parameter for layout in self._live)]
+            return canonical.canonicalize(problem, symbolic, self.quadratic, self.max_size)
 
     def _check_rules(self, problem: cp.Problem) -> None:
         if not problem.is_dcp():
@@ -146,7 +149,7 @@ class Model:
         return self.compiled().structure
 
     def program(self) -> ConeProgram:
-        with canonical.cvxpy_turn():
+        with canonical.LOCK:
             compiled, live = self.compiled(), current_theta(self._live)
             if self._current is None or not np.array_equal(live, self._current[0]):
                 self._current = live, ConeProgram(compiled, live)

@@ -12,7 +12,7 @@ from ..solvers import Array, ConeData, Solution
 from .cost import Cost
 from .gradient import repair_gradient
 from .rounding import rounded_repair
-from .search import Search
+from .search import search, unrepairable
 from .task import Options, Task
 
 
@@ -64,10 +64,9 @@ class BatchRepair:
 
     def _repair(self, allowed: Array) -> None:
         task, needy = self._task, self._needy
-        search = Search(task)
-        search.automatic()
-        best, self._solved = search.best, search.solved
-        self.unrepairable[needy] = search.unrepairable()
+        found = search(task)
+        best, self._solved = found.best, found.solved
+        self.unrepairable[needy] = unrepairable(task, found)
 
         # A quick solve can be wrong about an element that needs no repair.
         unmoved = (abs(task.change(best.edge)) <= 1e-9 * task.unit).all(1)
@@ -91,6 +90,8 @@ class BatchRepair:
             )
             self.values = self.theta.copy()
             self.values[at] = rounded_repair(coarse, self.theta[at], self.solution.take(at))
+            self.ok[at] = (np.isfinite(self.values[at]) == np.isfinite(self.theta[at])).all(1)
+            self.repaired &= self.ok  # not if the repair overflows the dtype
             self.cost[at] = coarse.cost_of(self.values[at])
 
     def gradient(self, dx: Array, dy: Array, d_theta: Array | None, d_cost: Array) -> Array:

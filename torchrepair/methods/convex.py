@@ -13,10 +13,10 @@ from ..conic.kkt import polish
 from ..conic.sides import Side
 from ..solvers import Array, ConeDims, back_ends
 from .subproblem import Subproblem
-from .task import Proposal, Task
+from .task import Points, Proposal, Task
 
 _PASSES = 4
-_POLISH_LIMIT = 1000  # variables and rows
+_POLISH_SIZE = 1000  # variables and rows
 
 
 def uses_simplex(task: Task) -> bool:
@@ -43,7 +43,7 @@ def minimize(task: Task, constrain: Callable[[Subproblem, Array], None]) -> tupl
         data = sub.builder.build()
         solution, checked = solve_checked(data, task.settings, 1e-6, task.patient)
         vertex = back_ends(data.structure, task.settings.solver)[0] == "highs"
-        if not vertex and data.structure.m + data.structure.n <= _POLISH_LIMIT:
+        if not vertex and data.structure.m + data.structure.n <= _POLISH_SIZE:
             solution = polish(data, solution)
         theta, good = sub.theta(solution), solution.has_point & (checked | ~proved[todo])
         proposal.theta[todo[good]], proposal.found[todo[good]] = theta[good], True
@@ -66,9 +66,9 @@ def minimize(task: Task, constrain: Callable[[Subproblem, Array], None]) -> tupl
 
 
 def least_repair(
-    task: Task, sides: tuple[Side, ...], room: dict[Side, Array] | None = None
+    task: Task, sides: tuple[Side, ...], room: Points | None = None
 ) -> tuple[Proposal, Array]:
-    """Equation (14), on the closed cones less `room`; `margin.settle` then steps inside."""
+    """The appendix's program, on the closed cones less `room`. `settle` then steps inside."""
 
     def constrain(sub: Subproblem, elements: Array) -> None:
         for side in sides:
@@ -79,7 +79,19 @@ def least_repair(
     return minimize(task, constrain)
 
 
-def repair_at(task: Task, points: dict[Side, Array]) -> Proposal:
+def with_small_points(task: Task, price: float) -> Proposal:
+    """The least repair when the points' size has a price too."""
+
+    def constrain(sub: Subproblem, _: Array) -> None:
+        for side in task.sides:
+            sub.add_side(side)
+            p = sub.sides[side][0]
+            sub.builder.minimize_quadratic(p, p, price)
+
+    return minimize(task, constrain)[0]
+
+
+def repair_at(task: Task, points: Points) -> Proposal:
     """The least repair that makes these very points feasible, which is convex in any θ."""
 
     def constrain(sub: Subproblem, elements: Array) -> None:
@@ -126,9 +138,7 @@ def check_best_objective(task: Task) -> None:
         )
 
 
-def with_best_objective(
-    task: Task, least: Proposal, room: dict[Side, Array] | None = None
-) -> Proposal:
+def with_best_objective(task: Task, least: Proposal, room: Points | None = None) -> Proposal:
     """Among the least repairs, one under which the problem's own objective is least."""
     primal, shape = task.program.sides[0], task.program.structure
     size = abs(task.objective(least.theta))

@@ -1,4 +1,4 @@
-"""L0 for small LPs: the fewest entries whose change is enough, by mixed-integer programming.
+"""L0: reweighting, and for small LPs the fewest entries by mixed-integer programming.
 
 A big-M model would need a bound on each change, and a wrong bound would make "optimal" false.
 So the integer program only picks entries that meet every known conflict. If the LP stays
@@ -16,6 +16,18 @@ from .subproblem import Subproblem
 from .task import Task
 
 _MAX_ENTRIES, _MAX_CONFLICTS = 300, 400
+
+
+def reweighted(task: Task, theta: Array) -> Task:
+    """The task under L1 weights that make each change of theta cost about 1."""
+    move = abs(task.change(theta)) / task.unit
+    small = 1e-2 * move.max(1, keepdims=True) + 1e-12
+    weight, old = task.weight.copy(), task.weight[:, task.free]
+    counted = task.cost.counted[task.free] & task.movable & (old > 0)
+    weight[:, task.free] = np.where(
+        counted, task.cost.copies[task.free] / (task.unit * (move + small)), old
+    )
+    return task.reweighted(weight)
 
 
 def is_small_lp(task: Task) -> bool:

@@ -9,9 +9,10 @@ import numpy as np
 from ..conic.certificate import solve_checked
 from ..conic.kkt import adjoint, polish
 from ..solvers import Array, Groups, Solution
-from .refine import points_at, tau_floor
-from .subproblem import Subproblem
+from .refine import tau_floor
+from .subproblem import Chart, Subproblem
 from .task import Task
+from .violation import points_at
 
 
 def repair_gradient(
@@ -78,7 +79,7 @@ def _linearize(sub: Subproblem, edge: Array) -> tuple[Array, Array]:
         return np.zeros(0, int), np.zeros(0)
     for side, point in points_at(task, edge, task.sides)[0].items():
         point = point / np.linalg.norm(point, axis=1, keepdims=True)
-        sub.add_side(side, edge, point, chart=(point, tau_floor(point)))
+        sub.add_side(side, edge, point, chart=Chart(point, tau_floor(point)))
         cols.append(sub.sides[side][0])
         targets.append(point)
         weights.append(np.full(side.width, 1e-2))

@@ -7,6 +7,7 @@ fraction that certifies is found with no further subproblem.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,10 +16,9 @@ from ..conic.builder import Builder
 from ..conic.certificate import certify, solve_checked
 from ..conic.cones import Cones
 from ..conic.kkt import polish
-from ..conic.sides import Side
 from ..solvers import Array, Solution, Status, solve_with
-from .subproblem import Subproblem
-from .task import Plain, Proposal, Task
+from .subproblem import Chart, Subproblem
+from .task import Plain, Points, Proposal, Task
 
 _DEPTH = 1e-3  # the deep point's margin, as a share of each row's terms
 _FIRST = 1e-4  # the first fraction tried, unless it raises the cost by more than this share
@@ -34,11 +34,19 @@ class Settled:
     cost: Array
     solution: Solution
     edge: Array  # θ before the step inside
+    other_side_fails: Array  # a side that was left out is infeasible, which no margin mends
 
     @classmethod
     def none(cls, task: Task) -> Settled:
         solution = Solution.failed(task.program.data(task.theta0))
-        return cls(task.theta0.copy(), np.full(len(task), np.inf), solution, task.theta0.copy())
+        return cls.of(
+            task, task.theta0.copy(), solution, np.zeros(len(task), bool), task.theta0.copy()
+        )
+
+    @classmethod
+    def of(cls, task: Task, theta: Array, solution: Solution, ok: Array, edge: Array) -> Settled:
+        cost = np.where(ok, task.cost_of(theta), np.inf) if ok.any() else np.full(len(task), np.inf)
+        return cls(theta, cost, solution, edge, np.zeros(len(task), bool))
 
     @property
     def ok(self) -> Array:
@@ -96,7 +104,7 @@ def _reward_margin(builder: Builder, cones: Cones, rows: Array, wanted: Array) -
 
 def deep_point(
     task: Task, edge: Proposal, depth: float, absolute: bool = False
-) -> tuple[Array, dict[Side, Array]]:
+) -> tuple[Array, Points]:
     """θ with a margin of `depth` where there is room (NaN if none is found), and those margins.
 
     The margin is a share of the size of each row's terms or, if `absolute`, in the user's units.
@@ -110,7 +118,7 @@ def deep_point(
             rows = sub.add_side(side, edge.theta, point)
         else:
             point = point / np.linalg.norm(point, axis=1, keepdims=True)
-            rows = sub.add_side(side, edge.theta, point, chart=(point, point[:, -1:] / 2))
+            rows = sub.add_side(side, edge.theta, point, chart=Chart(point, point[:, -1:] / 2))
         if absolute:
             scale = task.user_unit(side) * point[:, -1:] * side.cones.interior
         else:
@@ -134,7 +142,14 @@ def deep_point(
     return np.where(found.has_point[:, None], sub.theta(found), np.nan), room
 
 
-def tidy(task: Task, theta: Array, noise: float, to_zero: float = 1e-7) -> Array:
+def requested_room(task: Task, edge: Proposal) -> Points | None:
+    """The margin that the user asked for, so far as each block has room for it."""
+    if not task.options.margin or not edge.found.all():
+        return None
+    return deep_point(task, edge, task.options.margin, absolute=True)[1]
+
+
+def tidy(task: Task, theta: Array, noise: float = 1e-6, to_zero: float = 1e-7) -> Array:
     """Undo the changes that are a solver's noise, and finish those that all but reach zero."""
     change = task.change(theta)
     effect = abs(change) / task.unit
@@ -153,12 +168,12 @@ class _Route:
 
     def __init__(self, task: Task, edge: Proposal, sparse: bool, depth: float) -> None:
         self.task, self.edge, self.sparse, self.depth = task, edge, sparse, depth
-        self.start = tidy(task, edge.theta, 1e-6) if sparse else edge.theta
+        self.start = tidy(task, edge.theta) if sparse else edge.theta
         self.direction = np.zeros(task.movable.shape)
         self.known = np.zeros(len(task), bool)
 
     def at(self, index: Array, fraction: Array) -> Array:
-        new = index[~self.known[index] & (fraction > 0)]
+        new = index[~self.known[index]]
         if len(new):
             part = self.task.take(new)
             narrow = part.only(self.start[new] != part.theta0) if self.sparse else part
@@ -177,54 +192,52 @@ class _Route:
         return theta if self.sparse else tidy(part, theta, 1e-8)
 
 
+def _candidates(task: Task, edge: Proposal, todo: Array) -> Iterator[tuple[Array, Array]]:
+    """Elements and their θ, ever further inside. The caller clears `todo` as they are done."""
+    options = task.options
+    depth = max(_DEPTH, 32 * options.epsilon)
+    sparse, dense = _Route(task, edge, True, depth), _Route(task, edge, False, depth)
+    if edge.exact and not options.epsilon and todo.any():
+        yield np.flatnonzero(todo), sparse.start[todo]
+    fraction = np.zeros(len(task))
+    if todo.any():
+        fraction[todo] = _first_fraction(task, sparse, np.flatnonzero(todo), depth)
+    while (todo & (fraction < 10)).any():
+        for route in (sparse, dense):
+            if len(at := np.flatnonzero(todo & (fraction < 10))):
+                yield at, options.round(route.at(at, np.minimum(fraction[at], 1)))
+        fraction *= 10
+
+
 def settle(task: Task, edge: Proposal) -> Settled:
     """Step inside by the least amount that certifies, changing no further entry if possible."""
-    options, settled = task.options, Settled.none(task)
-    depth = max(_DEPTH, 32 * options.epsilon)
-    routes = [_Route(task, edge, sparse, depth) for sparse in (True, False)]
-    todo, first = np.flatnonzero(edge.found), np.zeros(len(task))
-    tried: list[set[bytes]] = [set() for _ in range(len(task))]
-    limit = task.cost_of(edge.theta) * (1 + _COURTESY)
-    rungs = range(-1 if edge.exact and not options.epsilon else 0, 9)
-    for rung in rungs:
-        if rung == 0 and len(todo):
-            first[todo] = _first_fraction(task, routes[0], todo, depth)
-        for route in routes[: 1 if rung < 0 else 2]:
-            todo = todo[first[todo] * 10.0**rung < 10]
-            if not len(todo) or not task.settings.seconds_left:
-                return settled
-            fraction = np.minimum(first[todo] * 10.0**rung, 1)
-            theta = options.round(route.at(todo, fraction))
-            fresh = np.array(
-                [row.tobytes() not in tried[i] for i, row in zip(todo, theta, strict=True)]
-            )
-            at, theta = todo[fresh], theta[fresh]
-            if not len(at):
+    options, settled, todo = task.options, Settled.none(task), edge.found.copy()
+    tried: set[tuple[int, bytes]] = set()
+    for at, theta in _candidates(task, edge, todo):
+        if not task.settings.seconds_left:
+            break
+        keys = [(i, row.tobytes()) for i, row in zip(at.tolist(), theta, strict=True)]
+        fresh = np.array([key not in tried for key in keys])
+        tried.update(keys)
+        if not fresh.any():
+            continue
+        at, theta, part = at[fresh], theta[fresh], task.take(at[fresh])
+        found = Settled.of(part, theta, *check(part, theta), edge.theta[at])
+        options.tick()
+        done = found.ok
+        if options.plain_solve and done.all():
+            verdict = options.plain_solve(theta[0])
+            cheap = found.cost <= part.cost_of(edge.theta[at]) * (1 + _COURTESY)
+            if verdict is Plain.REFUSED:
                 continue
-            for i, row in zip(at, theta, strict=True):
-                tried[i].add(row.tobytes())
-            part = task.take(at)
-            solution, ok = check(part, theta)
-            options.tick()
-            found = Settled(
-                theta, np.where(ok, part.cost_of(theta), np.inf), solution, edge.theta[at]
-            )
-            done = found.ok
-            if options.plain_solve and done.all():
-                verdict, cheap = options.plain_solve(theta[0]), found.cost <= limit[at]
-                if verdict is Plain.REFUSED:
-                    continue
-                if verdict is Plain.GRUDGING:
-                    done = ~cheap
-                elif cheap.all():
-                    settled.cost[at] = np.inf  # it replaces any that was taken grudgingly
-            settled.improve(at, found)
-            # A side that was not considered has failed: no margin on the others will mend it.
-            lost = np.isin(solution.status, _failures_elsewhere(task, edge)) & ~ok
-            settled.solution.status[at[lost & ~settled.ok[at]]] = solution.status[
-                lost & ~settled.ok[at]
-            ]
-            todo = np.setdiff1d(todo, at[done | lost])
+            if verdict is Plain.GRUDGING:
+                done = ~cheap
+            elif cheap.all():
+                settled.cost[at] = np.inf  # it replaces any that was taken grudgingly
+        settled.improve(at, found)
+        lost = ~found.ok & np.isin(found.solution.status, _failures_elsewhere(task, edge))
+        settled.other_side_fails[at[lost]] = True
+        todo[at[done | lost]] = False
     return settled
 
 

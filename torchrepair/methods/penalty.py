@@ -18,12 +18,39 @@ from ..metrics import L1, Metric
 from ..optimizer import ProxPenaltyOptimizer
 from ..solvers import Array, cone_solver
 from .cost import FunctionTerm, NormTerm
-from .task import Step, Task
+from .incumbent import Incumbent
+from .margin import requested_room
+from .refine import refine
+from .starts import Starts, scattered
+from .task import Proposal, Step, Task
+from .violation import points_at
 
 
-class Penalty:
+def penalty_search(task: Task, program: ConeProgram, then_refine: bool = False) -> Incumbent:
+    """From θ0 and, for as long as that fails, from other starts.
+
+    `program` is the task's, with any quadratic objective moved into a cone.
+    """
+    found = Incumbent(task)
+    if not task.sides or not task.settings.seconds_left:
+        return found
+    sooner = task.sooner(0.8)
+    method, random = _Penalty(sooner, program), np.random.default_rng(task.options.seed)
+    for attempt in range(1 if task.is_convex or then_refine else min(task.options.starts, 3)):
+        theta, found.path = method.run(scattered(task, random) if attempt else task.theta0)
+        found.cut_short = not sooner.settings.seconds_left
+        proposal = Proposal(theta, np.ones(1, bool), points_at(task, theta, task.sides)[0])
+        room = requested_room(task, proposal)
+        if then_refine or room:
+            refined = refine(sooner, Starts.single(theta), task.sides, room)
+            proposal, found.path = refined.proposal, found.path + refined.paths[0]
+        if found.offer(task, proposal).ok.all():
+            break
+    return found
+
+
+class _Penalty:
     def __init__(self, task: Task, program: ConeProgram) -> None:
-        """`program` is the task's, with any quadratic objective moved into a cone."""
         self.task, self.program = task, program
         self.layer = embedding_layer(program.structure)
         self.settings = replace(task.settings, solver=task.settings.solver or cone_solver())

@@ -13,88 +13,24 @@ Large problems always hold τ: a simplex method copes badly with the dense row o
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..conic.builder import Builder
 from ..conic.sides import Side
-from ..solvers import Array, Settings, Solution, Status, cone_solver, solve
+from ..solvers import Array, Solution, Status
 from .starts import Starts
-from .subproblem import Subproblem, add_chart, add_violation
-from .task import Proposal, Step, Task
+from .subproblem import Chart, Subproblem
+from .task import Points, Proposal, Step, Task
+from .violation import least_violation, make_elastic, solve_roughly, upright
 
-TAU_FLOOR = 1e-4  # an unattained infimum is missed by about this share of the data
-_STEPS = 60
-_PACE = 5  # steps
-
-Points = dict[Side, Array]
-
-
-def _settings(task: Task) -> Settings:
-    """Small subproblems are solved as one batch; large LPs are better off with HiGHS."""
-    solver = task.settings.solver or (None if task.is_large else cone_solver())
-    return replace(
-        task.settings, solver=solver, active_set=False, accuracy=1e-8 if task.is_large else 1e-9
-    )
-
-
-def _upright(side: Side, count: int) -> Array:
-    """The chart on which τ = 1."""
-    return np.tile(np.arange(side.width) == side.width - 1, (count, 1)).astype(float)
+_TAU_FLOOR = 1e-4  # an unattained infimum is missed by about this share of the data
+_STEPS, _REJECTIONS = 60, 6
+_OUTLOOK = 5  # steps, in which a start must be able to catch up with its rivals
 
 
 def tau_floor(point: Array) -> Array:
-    return np.minimum(point[:, -1:], TAU_FLOOR)
-
-
-def _shift(builder: Builder, p: Array, rows: Array, room: Array | None) -> None:
-    if room is not None:
-        builder.add(rows, p[-1:], -room)
-
-
-def least_violation(
-    task: Task,
-    theta: Array,
-    charts: Points,
-    room: Points | None = None,
-    bias: Callable[[int], Array] | None = None,
-    floors: Points | None = None,
-) -> tuple[Points, Array]:
-    """The points that violate the sides least at θ, and the violation of each side."""
-    builder, parts = Builder(len(task)), {}
-    for side, chart in charts.items():
-        p, rows = side.add_to(builder, task.matrix(side, theta), free_tau=True)
-        add_chart(builder, p, chart, floors[side] if floors else np.zeros(1))
-        _shift(builder, p, rows, room[side] if room else None)
-        parts[side] = p, add_violation(builder, side.cones, rows, task.touched(side))
-        builder.minimize(parts[side][1], bias(len(parts[side][1])) if bias else 1.0)
-    found = solve(builder.build(), _settings(task))
-    violation = np.stack(
-        [np.maximum(found.x[:, slack].sum(1), 0) for _, slack in parts.values()], 1
-    )
-    points = {
-        side: np.where(found.has_point[:, None], found.x[:, p], charts[side])
-        for side, (p, _) in parts.items()
-    }
-    return points, np.where(found.has_point[:, None], violation, np.inf)
-
-
-def points_at(task: Task, theta: Array, sides: tuple[Side, ...]) -> tuple[Points, Array]:
-    """`least_violation`, with τ = 1."""
-    return least_violation(task, theta, {side: _upright(side, len(task)) for side in sides})
-
-
-@dataclass
-class _Trial:
-    theta: Array
-    objective: Array
-    points: Points
-    violation: Array  # of each side
-    predicted_violation: Array
-    multiplier: Array  # the largest
-    solution: Solution
+    return np.minimum(point[:, -1:], _TAU_FLOOR)
 
 
 @dataclass
@@ -107,8 +43,29 @@ class Refined:
     paths: list[list[Step]]
 
 
+@dataclass
+class _Trial:
+    """One step of the starts `at`."""
+
+    at: Array
+    size: Array  # of the merit
+    solution: Solution
+    theta: Array
+    length: Array
+    objective: Array
+    points: Points
+    violation: Array  # of each side
+    left: Array  # the violation that the linearization predicts
+    multiplier: Array  # the largest; 0 if nothing binds
+
+
+def _length(task: Task, theta: Array, other: Array) -> Array:
+    move = abs(task.change(theta) - task.change(other)) / task.unit
+    return move[:, task.in_matrix].max(1, initial=0)
+
+
 class _Search:
-    """The state of every start. `group` says which starts compete for the same repair."""
+    """The state of every start. Those of one `group` compete for the same repair."""
 
     def __init__(
         self, task: Task, starts: Starts, sides: tuple[Side, ...], room: Points | None
@@ -116,20 +73,19 @@ class _Search:
         self.task, self.theta, self.group, self.room = task, starts.theta.copy(), starts.group, room
         # A violation this small is the solver's own error, summed over the rows.
         self.noise = 1e-9 * max(10, sum(side.cones.size for side in sides))
-        upright = {side: _upright(side, len(task)) for side in sides}
-        self.points, violation = least_violation(task, self.theta, upright, room, starts.bias)
+        charts = {side: upright(side, len(task)) for side in sides}
+        self.points, violation = least_violation(task, self.theta, charts, room, starts.bias)
         self.violation = self._normalize(np.arange(len(task)), self.points, violation)
         # Points that are large from the outset are so by nature, and must stay within reach.
         self.floors = {side: tau_floor(point / 10) for side, point in self.points.items()}
-        self.objective = task.objective(self.theta)
+        self.objective = np.where(task.allows(self.theta), task.objective(self.theta), np.inf)
         self.guess = task.typical_objective(0.5)
         self.careful = starts.careful | task.is_large
-        self.held = self.careful & (self.violation > self.noise) | task.is_large
+        self.held = (self.careful & (self.violation > self.noise)) | task.is_large
         self.rho = 10 * self.guess / np.where(self.careful, self.tau, 1)
-        self.rejections = np.zeros(len(task), int)
-        self.radius = np.maximum(0.2, self._length(task, self.theta, task.theta0))
+        self.radius = np.maximum(0.2, _length(task, self.theta, task.theta0))
         self.active = np.isfinite(self.violation)
-        self.steps = 0
+        self.steps, self.rejections = 0, np.zeros(len(task), int)
         self.paths: list[list[Step]] = [[] for _ in range(len(task))]
         self._record(np.flatnonzero(self.active))
 
@@ -146,11 +102,6 @@ class _Search:
             total += violation[:, k] / length
         return total
 
-    @staticmethod
-    def _length(task: Task, theta: Array, other: Array) -> Array:
-        move = abs(task.change(theta) - task.change(other)) / task.unit
-        return move[:, task.in_matrix].max(1, initial=0)
-
     def _record(self, index: Array) -> None:
         for i in index:
             cost = self.objective[i] ** (1 / self.task.cost.power)
@@ -158,125 +109,114 @@ class _Search:
                 Step("refine", float(self.violation[i]), float(cost), float(1 / self.rho[i]))
             )
 
-    def _propose(self, task: Task, at: Array, size: Array) -> _Trial:
-        theta, room = (
-            self.theta[at],
-            self.room and {side: self.room[side][at] for side in self.points},
-        )
+    def _chart(self, side: Side, at: Array) -> Chart:
+        point, floor, held = self.points[side][at], self.floors[side][at], self.held[at, None]
+        tau = np.maximum(point[:, -1:], 1e-12)
+        # Normalizing can leave τ a little under its floor, which must not shut out the point.
+        floor = np.maximum(np.clip(tau, floor / 4, floor), self.careful[at, None] * tau / 4)
+        return Chart(np.where(held, upright(side, len(at)).normal / tau, point), floor * ~held)
+
+    def _propose(self, at: Array) -> _Trial:
+        task, theta, guess = self.task.take(at), self.theta[at], self.guess[at]
+        room = {side: margin[at] for side, margin in self.room.items()} if self.room else None
+        merit = self.objective[at] + self.rho[at] * self.violation[at]
+        size = np.where(np.isfinite(merit), np.maximum(abs(merit), 1e-10 * guess), guess)
         sub, slacks = Subproblem(task, size), []
-        charts, floors = {}, {}
-        for side, points in self.points.items():
-            tau, floor = np.maximum(points[at, -1:], 1e-12), self.floors[side][at]
-            # Normalizing can leave τ a little under its floor, which must not shut out the point.
-            floors[side] = np.maximum(
-                np.clip(tau, floor / 4, floor), self.careful[at, None] * tau / 4
-            )
-            charts[side] = np.where(self.held[at, None], _upright(side, len(at)) / tau, points[at])
-            floors[side] = np.where(self.held[at, None], 0, floors[side])
-            rows = sub.add_side(side, theta, points[at], chart=(charts[side], floors[side]))
-            _shift(sub.builder, sub.sides[side][0], rows, room[side] if room else None)
+        charts = {side: self._chart(side, at) for side in self.points}
+        for side, chart in charts.items():
+            point = self.points[side][at]
+            rows = sub.add_side(side, theta, point, chart=chart)
+            p = sub.sides[side][0]
             if task.is_large:  # a vertex may be far away, where the linearization means nothing
-                reach, cap = (
-                    np.maximum(abs(points[at]), 1),
-                    np.maximum(abs(points[at]), 1 / TAU_FLOOR),
-                )
-                sub.builder.at_most(sub.sides[side][0], np.minimum(points[at] + reach, cap))
-                sub.builder.at_least(sub.sides[side][0], np.maximum(points[at] - reach, -cap))
-            slacks.append(add_violation(sub.builder, side.cones, rows, task.touched(side)))
+                reach, cap = np.maximum(abs(point), 1), np.maximum(abs(point), 1 / _TAU_FLOOR)
+                sub.builder.at_most(p, np.minimum(point + reach, cap))
+                sub.builder.at_least(p, np.maximum(point - reach, -cap))
+            slacks.append(make_elastic(sub.builder, task, side, p, rows, room))
         slack = np.concatenate(slacks)
         sub.builder.minimize(slack, (self.rho[at] / size)[:, None])
         sub.trust(theta, self.radius[at])
-        found = solve(sub.builder.build(), _settings(task))
-        theta = np.where(found.has_point[:, None], sub.theta(found), theta)
-        duals = [
-            found.y[:, sub.builder.position[rows]] * task.touched(s)
-            for s, (_, rows) in sub.sides.items()
-        ]
-        return _Trial(
-            theta,
-            task.objective(theta),
-            *least_violation(task, theta, charts, room, floors=floors),
-            np.maximum(found.x[:, slack].sum(1), 0),
-            size * abs(np.concatenate(duals, axis=1)).max(1),
-            found,
+        found = solve_roughly(task, sub.builder)
+
+        new = np.where(found.has_point[:, None], sub.theta(found), theta)
+        points, violation = least_violation(task, new, charts, room)
+        elastic = np.concatenate([rows[task.touched(s)] for s, (_, rows) in sub.sides.items()])
+        multiplier = size * abs(found.y[:, sub.builder.position[elastic]]).max(1, initial=0)
+        multiplier *= multiplier > 1e-4 * self.rho[at]
+        left = np.maximum(found.x[:, slack].sum(1), 0)
+        length, objective = _length(task, new, theta), task.objective(new)
+        return _Trial(at, size, found, new, length, objective, points, violation, left, multiplier)
+
+    def _gain(self, trial: _Trial, price: Array) -> tuple[Array, Array]:
+        """The predicted fall of r + price v, and the share of it that came about."""
+        before = self.violation[trial.at]
+        with np.errstate(invalid="ignore", divide="ignore"):
+            saved = self.objective[trial.at] - trial.objective
+            predicted = saved + price * (before - trial.left)
+            ratio = (saved + price * (before - trial.violation.sum(1))) / predicted
+        return predicted, np.where(
+            trial.solution.has_point & (predicted > 0), np.nan_to_num(ratio, nan=1), 0
         )
 
     def step(self) -> None:
         at = np.flatnonzero(self.active)
-        task, rho, radius, violation = (
-            self.task.take(at),
-            self.rho[at],
-            self.radius[at],
-            self.violation[at],
-        )
-        merit = self.objective[at] + rho * violation
-        size = np.where(
-            np.isfinite(merit), np.maximum(abs(merit), 1e-10 * self.guess[at]), self.guess[at]
-        )
-        trial = self._propose(task, at, size)
-        solved, length = trial.solution.has_point, self._length(task, trial.theta, self.theta[at])
+        trial, rho, before = self._propose(at), self.rho[at], self.violation[at]
+        solved, short = trial.solution.has_point, trial.left > self.noise
 
         # Also judge a violation by what it would cost to remove. The full ρ punishes the
         # second-order violation of a good step, and so keeps steps along a curved edge short.
-        binding = trial.multiplier > 1e-4 * rho
-        prices = np.stack(
-            [rho, np.where(binding, np.clip(1.1 * trial.multiplier, rho / 20, rho), rho)]
+        price = np.where(trial.multiplier > 0, np.clip(1.1 * trial.multiplier, rho / 20, rho), rho)
+        predicted, ratio = self._gain(trial, rho)
+        ratio = np.maximum(ratio, self._gain(trial, price)[1])
+        flat = solved & (
+            predicted <= self.task.options.precision * trial.size + rho * self.noise / 10
         )
-        with np.errstate(invalid="ignore", divide="ignore"):
-            saved = self.objective[at] - trial.objective
-            predicted = saved + prices * (violation - trial.predicted_violation)
-            ratio = (saved + prices * (violation - trial.violation.sum(1))) / predicted
-        ratio = np.where(predicted > 0, np.nan_to_num(ratio, nan=1.0), 0).max(0) * solved
-        left = trial.predicted_violation
-        retreats = self.careful[at] & ~self.held[at] & (left > violation + self.noise)
-        accept, predicted = (ratio >= 0.05) & ~retreats, predicted[0]
-        flat = solved & (predicted <= task.options.precision * size + rho * self.noise / 10)
-        won = at[accept]
+        retreats = self.careful[at] & ~self.held[at] & (trial.left > before + self.noise)
+        accept = (ratio >= 0.05) & ~retreats
+        self._move(trial, accept)
+        infeasible = self.violation[at] > self.noise
+
+        # ρ must exceed the multipliers, and steps shorten if it exceeds them by much.
+        stays_short = short & ((trial.length < 0.9 * self.radius[at]) | (trial.left > 0.9 * before))
+        lowered = np.where(trial.multiplier > 0, np.clip(10 * trial.multiplier, rho / 4, rho), rho)
+        self.rho[at] = np.where(stays_short | (flat & infeasible), 5 * rho, lowered)
+        self._resize(trial, ratio, keep=flat | retreats)
+        holds_on = (short & ~retreats) | (self.held[at] & ~accept)
+        self.held[at] = (self.careful[at] & infeasible & holds_on) | self.task.is_large
+
+        self._record(at[accept])
+        self.steps += 1
+        self.rejections[at] = np.where(
+            accept | stays_short | (short & flat), 0, self.rejections[at] + 1
+        )
+        stuck = (self.rho[at] * self.tau[at] > 1e7 * self.guess[at]) | (
+            self.rejections[at] >= _REJECTIONS
+        )
+        self.active[at] = ~((flat & ~infeasible) | stuck)
+        if self.steps > 1:
+            with np.errstate(invalid="ignore"):
+                outlook = self.objective[at] + price * self.violation[at] - _OUTLOOK * predicted
+            self._prune(at[solved], outlook[solved])
+
+    def _move(self, trial: _Trial, accept: Array) -> None:
+        won = trial.at[accept]
         self.theta[won], self.objective[won] = trial.theta[accept], trial.objective[accept]
         points = {side: point[accept] for side, point in trial.points.items()}
         self.violation[won] = self._normalize(won, points, trial.violation[accept])
-        shorter = np.maximum(length, radius / 100)
-        self.radius[at] = np.select(
-            [
-                trial.solution.status == Status.INFEASIBLE,
-                ~solved,
-                flat | retreats,
-                ratio > 0.6,
-                ratio > 0.25,
-                accept,
-            ],
-            [10 * radius, radius / 4, radius, np.maximum(radius, 3 * length), radius, shorter / 2],
-            shorter / 4,
-        )
 
-        # ρ must exceed the multipliers, and steps shorten if it exceeds them by much.
-        infeasible = self.violation[at] > self.noise
-        self.held[at] = (
-            self.careful[at]
-            & infeasible
-            & ((left > self.noise) & ~retreats | ~accept & self.held[at])
-            | task.is_large
+    def _resize(self, trial: _Trial, ratio: Array, keep: Array) -> None:
+        radius = self.radius[trial.at]
+        length = np.maximum(trial.length, radius / 100)
+        rules = [
+            (trial.solution.status == Status.INFEASIBLE, 10 * radius),  # far from what is allowed
+            (~trial.solution.has_point, radius / 4),
+            (keep, radius),
+            (ratio > 0.6, np.maximum(radius, 3 * length)),
+            (ratio > 0.25, radius),
+            (ratio >= 0.05, length / 2),
+        ]
+        self.radius[trial.at] = np.select(
+            [when for when, _ in rules], [to for _, to in rules], length / 4
         )
-        too_low = (left > self.noise) & ((length < 0.9 * radius) | (left > 0.9 * violation)) | (
-            flat & infeasible
-        )
-        self.rho[at] = np.select(
-            [too_low, binding], [5 * rho, np.clip(10 * trial.multiplier, rho / 4, rho)], rho
-        )
-        self._record(won)
-        self.steps += 1
-        self.rejections[at] = np.where(
-            accept | (too_low & (left > self.noise)), 0, self.rejections[at] + 1
-        )
-        hopeless = (self.rho[at] * self.tau[at] > 1e7 * self.guess[at]) | (self.rejections[at] >= 6)
-        self.active[at] = ~((flat & ~infeasible) | hopeless)
-        # What each start would reach if it kept its pace for a few more steps.
-        outlook = np.where(
-            ~solved,
-            -np.inf,
-            self.objective[at] + prices[1] * self.violation[at] - _PACE * predicted,
-        )
-        self._prune(at, outlook)
 
     def _prune(self, at: Array, outlook: Array) -> None:
         """Stop the starts that cannot catch up with a feasible rival."""
@@ -286,8 +226,7 @@ class _Search:
         rival = best[self.group[at]]
         leading = feasible[at] & (self.objective[at] <= rival)
         with np.errstate(invalid="ignore"):
-            behind = (outlook > rival - 1e-3 * abs(rival)) & ~leading
-        self.active[at[behind]] &= self.steps < 2
+            self.active[at[(outlook > rival - 1e-3 * abs(rival)) & ~leading]] = False
 
 
 def refine(
@@ -300,9 +239,9 @@ def refine(
         task.options.tick()
     usable = np.isfinite(search.violation) & np.isfinite(search.objective)
     points = {side: p / np.maximum(p[:, -1:], 1e-12) for side, p in search.points.items()}
-    # A violation is small only against τ, which is what the user's constants are multiplied by.
     violation = np.maximum(search.violation - search.noise, 0)
     merit = np.where(usable, search.objective + search.rho * violation, np.inf)
+    # A violation is small only against τ, which is what the user's constants are multiplied by.
     return Refined(
         Proposal(search.theta, usable, points), merit, violation / search.tau, search.paths
     )

@@ -28,8 +28,7 @@ def settle_on_grid(task: Task, theta: Array) -> Settled:
     if not again.sides:
         return Settled.none(task)
     repaired = task.options.round(least_repair(again, again.sides)[0].theta)
-    solution, ok = check(task, repaired)
-    return Settled(repaired, np.where(ok, task.cost_of(repaired), np.inf), solution, theta)
+    return Settled.of(task, repaired, *check(task, repaired), theta)
 
 
 def rounded_repair(task: Task, theta: Array, solution: Solution) -> Array:

@@ -7,6 +7,7 @@ That is exact if θ reaches only b and c, and exact in θ if p is held at p'.
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,23 +23,16 @@ from .task import Task
 _TIE = 1e-4
 
 
-def add_chart(builder: Builder, p: Array, chart: Array, floor: Array) -> None:
-    """Pick one point of each ray p: ⟨chart, p⟩ = 1, with τ at least `floor`."""
-    builder.add(builder.rows(ConeDims(zero=1), -1.0), p, chart)
-    builder.at_least(p[-1:], floor)
+class Chart(NamedTuple):
+    """Picks one point of each ray p: ⟨normal, p⟩ = 1, with τ at least `floor`."""
+
+    normal: Array
+    floor: Array
 
 
-def add_violation(builder: Builder, cones: Cones, rows: Array, touched: Array) -> Array:
-    """Let the touched blocks be violated; give the nonnegative variables that say how far."""
-    equal = np.flatnonzero(touched[: cones.dims.zero])
-    inward = np.flatnonzero(touched & (cones.interior != 0))
-    blocks, block = np.unique(cones.block[inward], return_inverse=True)
-    slack = builder.nonnegative(2 * len(equal) + len(blocks))
-    builder.add(
-        rows[np.tile(equal, 2)], slack[: 2 * len(equal)], np.repeat([1.0, -1.0], len(equal))
-    )
-    builder.add(rows[inward], slack[2 * len(equal) + block], cones.interior[inward])
-    return slack
+def add_chart(builder: Builder, p: Array, chart: Chart) -> None:
+    builder.add(builder.rows(ConeDims(zero=1), -1.0), p, chart.normal)
+    builder.at_least(p[-1:], chart.floor)
 
 
 class Subproblem:
@@ -116,9 +110,8 @@ class Subproblem:
     def _add_theta(self, rows: Array, coordinates: Array, slope: Array) -> None:
         """Add slope times θ[coordinates] to the rows; coordinate -1 is a structural zero."""
         slope = np.broadcast_to(slope, (len(self.task), len(rows))) * (coordinates >= 0)
-        self.builder.add_constant(
-            rows, slope * np.where(slope != 0, self.task.theta0[:, coordinates], 0)
-        )
+        start = self.task.theta0[:, coordinates]
+        self.builder.add_constant(rows, slope * np.where(np.isfinite(start), start, 0))
         k = self._place[coordinates]
         self.limits.append((rows[k >= 0], k[k >= 0], slope[:, k >= 0]))
         self.add_change(*self.limits[-1])
@@ -158,13 +151,13 @@ class Subproblem:
         theta: Array | None = None,
         point: Array | None = None,
         *,
-        chart: tuple[Array, Array] | None = None,
+        chart: Chart | None = None,
         hold: bool = False,
         kept: Array | None = None,
     ) -> Array:
         """Add a side, linearized at (theta, point), by default (θ0, 0); give its rows.
 
-        With a `chart` and its floor, τ is free. With `hold`, p stays at `point`.
+        With a `chart`, τ is free. With `hold`, p stays at `point`.
         Only the `kept` rows bind.
         """
         task, builder, slopes = self.task, self.builder, self.task.slopes[side]
@@ -180,7 +173,7 @@ class Subproblem:
         if kept is not None:
             builder.add_constant(rows, side.cones.interior * ~kept)
         if chart is not None:
-            add_chart(builder, p, *chart)
+            add_chart(builder, p, chart)
         self.add_change(rows[slopes.row], slopes.k, slope)
         if theta is not None:
             builder.add_constant(rows[slopes.row], -slope * task.change(theta)[:, slopes.k])

@@ -17,6 +17,8 @@ from ..conic.sides import Side
 from ..solvers import Array, ConeData, Groups, Settings, Solution
 from .cost import Cost
 
+Points = dict[Side, Array]  # for each side, a line an element
+
 _LARGE = 2000  # stored values and rows, past which one solve is no longer cheap
 
 

@@ -22,6 +22,7 @@ __all__ = [
     "Structure",
     "back_ends",
     "cone_solver",
+    "is_worth_trying",
     "solve",
     "solve_with",
     "solver_name",
@@ -61,10 +62,13 @@ def solver_name(solver: str | None) -> str | None:
 def back_ends(structure: Structure, first: str | None) -> list[str]:
     """The back ends that can solve such programs, in the order to try them."""
     names = [first, "highs", cone_solver(), "clarabel", "scs"]
-    usable = [
-        name for name in dict.fromkeys(names) if name and (name != "highs" or structure.is_lp)
-    ]
-    return usable[: 2 + structure.is_lp]  # where two interior-point solvers fail, SCS does too
+    return [name for name in dict.fromkeys(names) if name and (name != "highs" or structure.is_lp)]
+
+
+def is_worth_trying(name: str, names: list[str], solution: Solution) -> Array:
+    """Where two interior-point solvers ran and got nowhere, SCS only takes long to do the same."""
+    ran = (solution.status != Status.FAILED) | solution.x.any(1)
+    return ~(ran & (name == "scs") & (name in names[2:]))
 
 
 def solve_with(name: str, data: ConeData, settings: Settings) -> Solution:
@@ -86,10 +90,12 @@ def solve_with(name: str, data: ConeData, settings: Settings) -> Solution:
 
 def solve(data: ConeData, settings: Settings) -> Solution:
     """Solve a batch; an element on which one back end fails goes to the next."""
-    first, *others = back_ends(data.structure, settings.solver)
+    first, *others = names = back_ends(data.structure, settings.solver)
     solution = solve_with(first, data, settings)
     for name in others:
-        failed = np.flatnonzero(solution.status == Status.FAILED)
+        failed = np.flatnonzero(
+            (solution.status == Status.FAILED) & is_worth_trying(name, names, solution)
+        )
         if len(failed):
             solution.put(failed, solve_with(name, data.take(failed), settings))
     return solution

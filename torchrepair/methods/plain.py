@@ -1,0 +1,38 @@
+"""The promise that a plain `problem.solve()` says "optimal" after a repair."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import cvxpy as cp
+
+from ..conic.canonical import cvxpy_turn, plain_status
+from ..conic.layout import Layout
+from ..conic.model import Model
+from ..solvers import Array
+from .task import Plain, Task
+
+
+class PlainSolve:
+    """What the user's own `problem.solve()` will say at some θ, found on a copy."""
+
+    def __init__(self, model: Model, task: Task) -> None:
+        self.model, self.task = model, task
+
+    @cached_property
+    def _twin(self) -> tuple[cp.Problem, list[Layout]]:
+        return self.model.twin()
+
+    def __call__(self, theta: Array) -> Plain:
+        shape = self.task.program.structure
+        # The default is then Clarabel, which stored zeros alone can sway at the edge.
+        promised = not shape.dims.polyhedral and not shape.dims.psd
+        if self.task.is_large and not promised:  # a first-order solver may take minutes
+            return Plain.OPTIMAL
+        problem, layouts = self._twin
+        with cvxpy_turn():
+            for layout in layouts:
+                layout.assign(theta[layout.slice])
+            if plain_status(problem, self.task.settings.seconds_left) == cp.OPTIMAL:
+                return Plain.OPTIMAL
+        return Plain.REFUSED if promised else Plain.GRUDGING
