@@ -178,3 +178,9 @@ def test_a_long_conflict_needs_no_solve_for_each_entry(monkeypatch):
     constraints = [x[0] >= 1, x[1:] >= x[:-1], x[600] <= 0]
     assert blamed(diagnose(*constraints), constraints) == {0: [0], 1: list(range(600)), 2: [0]}
     assert len(calls) < 10
+
+
+def test_a_conflict_through_the_objectives_domain_at_a_large_scale():
+    x, price = cp.Variable(5), np.array([0.9, 1.7, 0.6, 1.2, 1.9])
+    diagnosis = diagnose(price @ x <= 1000, x[0] >= 3000, objective=-cp.sum(cp.log(x)))
+    assert [indices for _, indices in diagnosis.conflict] == [[0], [0], [1, 2, 3, 4]]

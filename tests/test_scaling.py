@@ -94,3 +94,11 @@ def test_float32_repairs_of_a_balance(seed):
         (values[0].sum() - values[1].sum()).item() ** 2 / 7, rel=1e-4
     )
     assert_repaired(problem, result)
+
+
+@pytest.mark.parametrize("count", [2, 4, 10, 20])
+def test_a_small_quadratic_cap_is_plainly_infeasible(count):
+    v, cap = cp.Variable(count), cp.Parameter(value=1e-4 / count / 4)
+    problem = cp.Problem(cp.Maximize(v[0]), [cp.sum_squares(v) <= cap, cp.sum(v) == 0.01, v >= 0])
+    assert tr.diagnose(problem).status == "infeasible"
+    assert tr.repair(problem, metric=tr.L1(upper=2 * cap.value)).status == "unrepairable"

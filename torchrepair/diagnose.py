@@ -10,10 +10,11 @@ import numpy as np
 from .arguments import deadline_after
 from .conic.attainment import depth, has_interior
 from .conic.canonical import Role, cvxpy_turn
-from .conic.certificate import certify, infeasibility_proof, unboundedness_proof
+from .conic.certificate import certify
 from .conic.conflict import Members, irreducible_conflict
 from .conic.direction import sparse_direction
 from .conic.model import Model
+from .conic.proofs import infeasibility_proof, unboundedness_proof
 from .conic.scaling import Scaling
 from .conic.sides import Side, feasibility_program
 from .conic.size import MAX_SIZE
@@ -26,8 +27,7 @@ _MESSAGES = {
     "solvable": "A primal and a dual solution were found and checked.",
     "infeasible": (
         "Correct or drop any one entry listed. repair(*relax(problem)) finds the least shift of "
-        "the "
-        "constraints that ends every conflict."
+        "the constraints that ends every conflict."
     ),
     "unbounded": "Bound one of these entries, or check the signs in the objective.",
     "weakly infeasible": (
@@ -84,7 +84,7 @@ def diagnose(
         raise ValueError(model.fault(_NO_THETA[0]))
     if certify(data, settings, patient=True)[1][0]:
         return Diagnosis(DiagnosisStatus.SOLVABLE, _MESSAGES["solvable"])
-    if infeasibility_proof(data, settings).any() and (found := _conflict(model, settings)):
+    if found := _conflict(model, settings):
         return found
 
     scaling, (primal, dual) = Scaling(data), model.program().sides
@@ -138,8 +138,9 @@ def _direction(model: Model, ray: Array, settings: Settings) -> Diagnosis:
 def _conflict(model: Model, settings: Settings) -> Diagnosis | None:
     """The objective's functions have domains too, which come in if the constraints alone agree."""
     problem, stated = model.problem, len(model.problem.constraints)
-    for with_domain in (False, True):
-        if with_domain or not problem.objective.expr.is_affine():
+    curved = not problem.objective.expr.is_affine()
+    for with_domain in (False, True)[: 1 + curved]:
+        if curved:
             with cvxpy_turn():
                 domain = _domain(problem.objective.expr) if with_domain else []
                 present = cp.Minimize(sum(0 * cp.sum(v) for v in problem.variables()))

@@ -151,8 +151,7 @@ def spread(
             raise ValueError(
                 f"The metric's {argument} has shape {value.shape}, which fits neither the "
                 f"parameters {dict(zip(names, shapes, strict=True))} nor their {sum(sizes)} "
-                "entries "
-                "joined. Reshape it, or pass a list of metrics, one for each parameter."
+                "entries joined. Reshape it, or pass a list of metrics, one for each parameter."
             ) from None
 
     parts = list(zip(split("weight"), split("lower"), split("upper"), strict=True))

@@ -46,11 +46,11 @@ def _advice(task: Task, found: Incumbent, unrepairable: bool) -> str:
     if unrepairable:
         return f"No allowed values of these parameters make the problem solvable. {_MORE}"
     if found.uncertified:
-        precision = "float64 values, " if task.options.epsilon else ""
+        precision = "float64 values, or " if task.options.epsilon else ""
+        cost = f" at cost {found.bound[0]:.6g}" if np.isfinite(found.bound[0]) else ""
         return (
-            "A repair was found, but the repaired problem could not be certified, or a plain "
-            f"solve failed on it. Try {precision}a margin, or rescaling the problem's data to "
-            "near 1."
+            f"A repair was found{cost}, but no point near it passed both the certificate and a "
+            f"plain solve. Try {precision}rescaling the problem's rows and data to near 1."
         )
     starts = "" if task.is_convex else "More starts or another seed may find it. "
     return f"No repair was found, though one may exist. {starts}{_MORE}"

@@ -160,15 +160,20 @@ def reserve_ids(problem: cp.Problem) -> None:
         lin_utils.ID_COUNTER.count = max(lin_utils.ID_COUNTER.count, max(ids, default=0) + 1)
 
 
-def plain_status(problem: cp.Problem, seconds: float) -> str:
+def plain_status(problem: cp.Problem, seconds: float, solver: str | None = None) -> str:
     """What `problem.solve()` would say, without writing to the variables."""
     with cvxpy_turn():
-        data, chain, inverse = problem.get_problem_data(None, solver_opts={})
+        data, chain, inverse = problem.get_problem_data(solver, solver_opts={})
         name = chain.solver.name()
         # SCS can spend minutes in vain. OSQP's polishing prints, and changes no status.
         tuning: dict[str, dict] = {"SCS": {"max_iters": 5000}, "OSQP": {"polishing": False}}
         options = tuning.get(name, {})
-        limit = {"SCS": "time_limit_secs", "OSQP": "time_limit", "CLARABEL": "time_limit"}
+        limit = {
+            "SCS": "time_limit_secs",
+            "OSQP": "time_limit",
+            "CLARABEL": "time_limit",
+            "HIGHS": "time_limit",
+        }
         if name in limit and np.isfinite(seconds):
             options[limit[name]] = max(seconds, 1e-3)
         try:

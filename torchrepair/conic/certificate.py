@@ -10,8 +10,6 @@ import numpy as np
 from ..solvers import (
     Array,
     ConeData,
-    ConeDims,
-    Pattern,
     Settings,
     Solution,
     Status,
@@ -21,11 +19,9 @@ from ..solvers import (
 )
 from .attainment import is_attained
 from .balance import Balanced
-from .builder import Builder
 from .kkt import polish
 from .residuals import checked_direction, checked_ray, residual_error
 from .scaling import Scaling
-from .sides import feasibility_program, sides_of
 
 TOLERANCE = 1e-7
 
@@ -132,55 +128,3 @@ def certify(
         passed = np.flatnonzero(solvable)
         solvable[passed] = is_attained(data.take(passed), solution.take(passed), settings)
     return solution, solvable
-
-
-def infeasibility_proof(data: ConeData, settings: Settings) -> Array:
-    """A checked ray for each element that is proved infeasible; zeros for the others."""
-    plain = ConeData(data.structure, data.values.copy())
-    plain.c[:] = 0  # an objective would only blur the ray
-    none = np.zeros(0, int)
-    linear = replace(data.structure, P=Pattern(none, none, data.structure.P.shape))
-    scaling = Scaling(ConeData(linear, plain.values[:, data.structure.P.nnz :]))
-    proof, todo = np.zeros_like(data.b), np.arange(len(data))
-    for name in back_ends(linear, settings.solver)[: 2 + linear.is_lp]:
-        part = scaling.scaled.take(todo)
-        exacting = replace(settings, rays=True, accuracy=1e-10, active_set=False)
-        found = (_elastic_ray if name == "highs" else _solver_ray)(name, part, exacting)
-        proof[todo] = checked_ray(part, found.y) * scaling.y_unit[todo]
-        feasible = residual_error(part, replace(found, y=0 * found.y), TOLERANCE) <= 1e-2
-        todo = todo[~proof[todo].any(1) & ~feasible]
-        if not len(todo):
-            break
-    return proof
-
-
-def unboundedness_proof(data: ConeData, settings: Settings) -> Array:
-    """A checked improving direction for each element whose dual is proved infeasible."""
-    scaling = Scaling(data)
-    dual = feasibility_program(sides_of(data.structure)[1], scaling.scaled)
-    ray = infeasibility_proof(dual, settings)[:, : data.structure.n]
-    return checked_direction(data, ray * scaling.x_unit)
-
-
-def _solver_ray(name: str, data: ConeData, settings: Settings) -> Solution:
-    found = solve_with(name, data, settings)
-    found.y[found.has_point] = 0
-    return found
-
-
-def _elastic_ray(name: str, data: ConeData, settings: Settings) -> Solution:
-    """Minimize the worst violation of linear rows. At a vertex, the multipliers are the ray of an
-    irreducible conflict, and of the plainest one."""
-    shape, builder = data.structure, Builder(len(data))
-    A, zero = shape.A, shape.dims.zero
-    x, worst, equal = builder.variables(shape.n), builder.nonnegative(1), A.rows < zero
-    rows = builder.rows(ConeDims(nonneg=shape.m), data.b)
-    mirrored = builder.rows(ConeDims(nonneg=zero), -data.b[:, :zero])
-    builder.add(rows[A.rows], x[A.cols], -data.A)
-    builder.add(mirrored[A.rows[equal]], x[A.cols[equal]], data.A[:, equal])
-    builder.add(np.append(rows, mirrored), worst, 1.0)
-    builder.minimize(worst, 1.0)
-    found = solve_with(name, builder.build(), settings)
-    y = found.y[:, builder.position[rows]]
-    y[:, :zero] -= found.y[:, builder.position[mirrored]]
-    return Solution(found.x[:, x], y, found.status)

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from itertools import compress
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from ..solvers import Array, ConeData, ConeDims, Pattern, Settings, Structure
+from ..solvers import Array, ConeData, Settings
 from .canonical import Canonical, Role
-from .certificate import certify, infeasibility_proof
+from .certificate import certify
 from .cones import cones_of
+from .proofs import infeasibility_proof
+from .restrict import restrict
 from .scaling import Scaling
 
 _FEW = 50
@@ -66,28 +66,6 @@ class Members:
         return members[self.rows[members] @ abs(ray) > 0]
 
 
-def _restrict(data: ConeData, rows: Array) -> ConeData:
-    """The feasibility problem of some blocks, on the variables that they hold."""
-    shape, dims, cones = data.structure, data.structure.dims, cones_of(data.structure.dims)
-    kept = rows[cones.by_block.offsets[:-1]]
-    ends = np.cumsum([dims.zero, dims.nonneg, len(dims.soc), len(dims.psd), dims.exp])
-    zero, nonneg, soc, psd, exp, power = np.split(kept, ends)
-    dims = ConeDims(
-        int(zero.sum()),
-        int(nonneg.sum()),
-        tuple(compress(dims.soc, soc)),
-        tuple(compress(dims.psd, psd)),
-        int(exp.sum()),
-        tuple(compress(dims.power, power)),
-    )
-    entries = rows[shape.A.rows]
-    used, cols = np.unique(shape.A.cols[entries], return_inverse=True)
-    n, none = max(len(used), 1), np.zeros(0, int)
-    A = Pattern((rows.cumsum() - 1)[shape.A.rows[entries]], cols, (int(rows.sum()), n))
-    values = np.concatenate([data.A[:, entries], data.b[:, rows], np.zeros((1, n))], axis=1)
-    return ConeData(Structure(Pattern(none, none, (n, n)), A, dims), values)
-
-
 def _is_circuit(data: ConeData, members: Members, conflict: Array) -> bool:
     """Linear rows that a ray combines are irreducible if all but one are independent.
 
@@ -96,7 +74,7 @@ def _is_circuit(data: ConeData, members: Members, conflict: Array) -> bool:
     rows = members.rows_of(conflict)
     if not data.structure.dims.polyhedral or rows.sum() != len(conflict) or len(conflict) < _FEW:
         return False
-    part = Scaling(_restrict(data, rows)).scaled
+    part = Scaling(restrict(data, rows)).scaled
     A = part.structure.A.csc(part.A[0])[1:]
     try:
         return bool(abs(splu((A @ A.T).tocsc()).U.diagonal()).min() > 1e-6)
@@ -128,7 +106,7 @@ def irreducible_conflict(
         rest, feasible = np.setdiff1d(conflict, dropped), True
         if len(rest):
             rows = members.rows_of(rest)
-            part = _restrict(data, rows)
+            part = restrict(data, rows)
             feasible = bool(certify(part, settings)[1][0])
             if not feasible and (proof := infeasibility_proof(part, settings)[0]).any():
                 ray = np.zeros(len(rows))

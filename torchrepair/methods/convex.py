@@ -8,8 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..conic.builder import Builder
-from ..conic.certificate import infeasibility_proof, solve_checked, unboundedness_proof
+from ..conic.certificate import solve_checked
 from ..conic.kkt import polish
+from ..conic.proofs import infeasibility_proof, unboundedness_proof
 from ..conic.sides import Side
 from ..solvers import Array, ConeDims, back_ends
 from .subproblem import Subproblem

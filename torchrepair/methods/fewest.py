@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from ..conic.certificate import infeasibility_proof
+from ..conic.proofs import infeasibility_proof
 from ..solvers import Array, ConeDims
 from .subproblem import Subproblem
 from .task import Task

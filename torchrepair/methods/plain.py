@@ -24,15 +24,19 @@ class PlainSolve:
         return self.model.twin()
 
     def __call__(self, theta: Array) -> Plain:
-        shape = self.task.program.structure
-        # The default is then Clarabel, which stored zeros alone can sway at the edge.
-        promised = not shape.dims.polyhedral and not shape.dims.psd
-        if self.task.is_large and not promised:  # a first-order solver may take minutes
+        shape, seconds = self.task.program.structure, self.task.settings.seconds_left
+        promised = cp.HIGHS if shape.is_lp else cp.CLARABEL
+        same_default = not shape.dims.polyhedral and not shape.dims.psd
+        # `margin.check` has run the promised solver on our own data. Their order and stored
+        # zeros can still sway it at the edge, but a large problem is not worth more solves.
+        if self.task.is_large and not same_default:
             return Plain.OPTIMAL
         problem, layouts = self._twin
         with cvxpy_turn():
             for layout in layouts:
                 layout.assign(theta[layout.slice])
-            if plain_status(problem, self.task.settings.seconds_left) == cp.OPTIMAL:
+            if plain_status(problem, seconds, promised) != cp.OPTIMAL:
+                return Plain.REFUSED
+            if same_default or plain_status(problem, seconds) == cp.OPTIMAL:
                 return Plain.OPTIMAL
-        return Plain.REFUSED if promised else Plain.GRUDGING
+        return Plain.GRUDGING

@@ -62,6 +62,9 @@ def least_violation(
         add_chart(builder, p, chart)
         slack = make_elastic(builder, task, side, p, rows, room)
         builder.minimize(slack, bias(len(slack)) if bias else 1.0)
+        if bias and not task.is_large:
+            # Or a first point may drift far along a direction that is free, and drown out the rest.
+            builder.minimize_quadratic(p, p, 1e-4)
         parts[side] = p, slack
     found = solve_roughly(task, builder)
     solved = found.has_point[:, None]
