@@ -184,3 +184,9 @@ def test_a_conflict_through_the_objectives_domain_at_a_large_scale():
     x, price = cp.Variable(5), np.array([0.9, 1.7, 0.6, 1.2, 1.9])
     diagnosis = diagnose(price @ x <= 1000, x[0] >= 3000, objective=-cp.sum(cp.log(x)))
     assert [indices for _, indices in diagnosis.conflict] == [[0], [0], [1, 2, 3, 4]]
+
+
+def test_a_row_with_a_tiny_multiplier_is_still_needed():
+    x, z = cp.Variable(), cp.Variable()
+    constraints = [x + z >= 1, x + (1 - 1e-7) * z <= 0, z <= 1]  # z = 1e7 meets the first two
+    assert set(blamed(diagnose(*constraints), constraints)) == {0, 1, 2}

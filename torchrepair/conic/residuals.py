@@ -83,13 +83,14 @@ def checked_ray(data: ConeData, y: Array) -> Array:
     A, values = cones.rotate_rows(shape.A, data.A * units.row[:, shape.A.rows])
     b, y = cones.rotate(units.b), cones.rotate(y / units.row)
     y /= np.maximum(abs(y).max(1, keepdims=True), 1e-300)
+    allowed = np.full(len(y), 1e-9 if shape.dims.polyhedral else 1e-6)
     for noise in _NOISE:
         ray = np.where(abs(y) > noise, y, 0)
         residual = abs(A.transposed_dot(values, ray))
         fall = -(b * ray).sum(1)
         # To first order, the residual is the same as changing the data by a share this large.
         share = (residual / np.maximum(A.transposed_dot(abs(values), abs(ray)), 1e-300)).max(1)
-        valid = (share <= 1e-6) & (fall > np.maximum(100 * share, 1e-10) * abs(b * ray).sum(1))
+        valid = (share <= allowed) & (fall > np.maximum(100 * share, 1e-10) * abs(b * ray).sum(1))
         if not shape.dims.polyhedral:
             # Along a curved edge, a weakly infeasible program has near-rays that barely fall.
             fall /= np.maximum((cones.block_max(abs(ray)) * cones.block_max(abs(b))).max(1), 1e-300)
@@ -97,6 +98,8 @@ def checked_ray(data: ConeData, y: Array) -> Array:
         mapped = cones.map_dual(ray)
         valid &= cones.contains(mapped, 1e-12 * abs(mapped))
         out[valid] = (cones.rotate(ray) * units.row)[valid]
+        # An entry may be tiny and needed: dropping it must not make the ray any less exact.
+        allowed[valid] = np.clip(10 * share, 1e-14, allowed)[valid]
     return out
 
 

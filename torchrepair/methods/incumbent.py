@@ -25,7 +25,8 @@ class Incumbent:
 
     @property
     def optimal(self) -> Array:
-        return self.best.ok & (self.best.cost <= self.bound + SAME * abs(self.best.cost))
+        cost = np.where(self.best.ok, self.best.cost, 0)
+        return self.best.ok & (cost <= self.bound + SAME * abs(cost))
 
     def offer(self, task: Task, proposal: Proposal, index: Array | None = None) -> Settled:
         """Certify the proposals that beat the best so far. `task` holds the elements `index`."""

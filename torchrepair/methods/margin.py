@@ -22,6 +22,7 @@ from .task import Plain, Points, Proposal, Task
 
 _DEPTH = 1e-3  # the deep point's margin, as a share of each row's terms
 _FIRST = 1e-4  # the first fraction tried, unless it raises the cost by more than this share
+_FIXED = 3e-5  # the same for a layer, whose x errs by the root of it, and is noisy under less
 _REWARD = 1e3  # for a full margin, against a cost near 1
 _COURTESY = 5e-4  # the share of cost spent, at most, to suit CVXPY's default solver too
 
@@ -249,7 +250,7 @@ def _failures_elsewhere(task: Task, edge: Proposal) -> list[Status]:
 def _first_fraction(task: Task, route: _Route, index: Array, depth: float) -> Array:
     """A margin that solvers can see and rounding cannot undo, at a negligible cost."""
     if not task.options.plain_solve:  # a margin that varied with θ0 would bend the gradients
-        return np.full(len(index), max(_FIRST, task.options.epsilon / depth))
+        return np.full(len(index), max(_FIXED, task.options.epsilon / depth))
     part = task.take(index)
     cost = abs(part.objective(route.start[index]))
     rise = abs(part.objective(route.at(index, np.full(len(index), _FIRST)))) - cost
