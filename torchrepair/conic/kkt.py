@@ -183,15 +183,17 @@ def polish(data: ConeData, solution: Solution, thin: bool = False) -> Solution:
     error = np.where(solution.has_point, _error(data, start), 0)
     # In a `thin` feasible set, a solver leaves multipliers on constraints that do not bind.
     # Giving y less weight makes those count as inactive.
-    for weight in (1.0, 1e-5, 1e-7) if thin else (1.0,):
+    for weight in (1.0, 1e-5, 1e-7, 1e-3, 1e-9) if thin else (1.0,):
         if len(todo := np.flatnonzero(error > 1e-13)):
             found = _newton(data.take(todo), start.take(todo), weight)
+            if weight < 1:  # the right constraints are active now, but y lacks digits
+                found = _newton(data.take(todo), found, 1.0)
             new_error = _error(data.take(todo), found)
             better = new_error < error[todo] / 2
             won = todo[better]
             out.x[won] = found.x[better] * scaling.x_unit[won]
             out.y[won] = found.y[better] * scaling.y_unit[won]
-            error[won] = np.where(new_error[better] < 1e-10, 0, new_error[better])
+            error[won] = np.where(new_error[better] < 1e-12, 0, new_error[better])
     return out
 
 

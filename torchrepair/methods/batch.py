@@ -104,10 +104,13 @@ class BatchRepair:
         at = np.flatnonzero(self.ok & (dx.any(1) | dy.any(1)))
         if len(at):
             values = data_gradient(self._part(at), self.solution.take(at), dx[at], dy[at])
-            gradient[at] += self.program.pullback(self.theta[at], values)
-        mended = np.flatnonzero((self.repaired & (gradient.any(1) | (d_cost != 0)))[self._needy])
+            rows = slice(None) if len(at) == len(gradient) else at  # a slice copies nothing
+            gradient[rows] += self.program.pullback(self.theta[rows], values)
+        needy = self._needy
+        wanted = gradient[needy].any(1) | (d_cost[needy] != 0)
+        mended = np.flatnonzero(self.repaired[needy] & wanted)
         if len(mended):
-            at = self._needy[mended]
+            at = needy[mended]
             known = self._solved and (
                 self._solved[0][mended],
                 self._solved[1].take(mended),
