@@ -1,6 +1,7 @@
 """Repairs against known answers and independent oracles."""
 
 import itertools
+import sys
 
 import arbitrage
 import cvxpy as cp
@@ -162,6 +163,13 @@ def test_the_zero_one_reduction(total, exists):
 @pytest.mark.parametrize("name", ILL_POSED)
 def test_an_ill_posed_problem_is_never_solvable(name, solver):
     assert tr.repair(ILL_POSED[name], solver=solver).status in ("failed", "unrepairable")
+
+
+@pytest.mark.parametrize("first", ["clarabel", "scs"])
+@pytest.mark.parametrize("name", ILL_POSED)
+def test_nor_is_it_without_moreau(name, first, monkeypatch):
+    monkeypatch.setitem(sys.modules, "moreau", None)
+    assert tr.diagnose(ILL_POSED[name], solver=first).status != "solvable"
 
 
 def test_a_weakly_infeasible_problem_is_repaired_only_where_it_is_solvable():

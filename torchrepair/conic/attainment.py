@@ -124,4 +124,6 @@ def _converges(side: Side, data: ConeData, solution: Solution, settings: Setting
     path = smallest.x.reshape(-1, levels, len(p))
     first, second = np.linalg.norm(np.diff(path, axis=1), axis=2).T
     solved = smallest.has_point.reshape(-1, levels).all(1)
-    return solved & (second <= first / 2 + 1e-3)
+    # A path that runs away can also end where the solver does, so its size must settle too.
+    size = np.linalg.norm(path, axis=2)
+    return solved & (second <= first / 2 + 1e-3) & (size[:, -1] <= 2 * size[:, 0] + 1)
