@@ -1,5 +1,7 @@
 """Data far from 1, also within one cone, must not turn any verdict around."""
 
+import sys
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -102,3 +104,18 @@ def test_a_small_quadratic_cap_is_plainly_infeasible(count):
     problem = cp.Problem(cp.Maximize(v[0]), [cp.sum_squares(v) <= cap, cp.sum(v) == 0.01, v >= 0])
     assert tr.diagnose(problem).status == "infeasible"
     assert tr.repair(problem, metric=tr.L1(upper=2 * cap.value)).status == "unrepairable"
+
+
+@pytest.mark.parametrize("moreau", [True, False])
+@pytest.mark.parametrize("seed", [1, 3, 11])
+def test_balancing_does_not_invent_an_interior(seed, moreau, monkeypatch):
+    if not moreau:
+        monkeypatch.setitem(sys.modules, "moreau", None)
+    rng = np.random.default_rng(seed)
+    z = (np.eye(3) + rng.standard_normal((3, 3)) / 2) @ cp.Variable(3)
+    k = 10 ** rng.uniform(-2, 2)
+    for objective, constraints in [
+        (z[0] - z[1], [cp.SOC(z[0], z[1:]), z[2] == k]),
+        (cp.exp(-k * z[0]) + cp.square(z[1] - 1), []),
+    ]:
+        assert tr.diagnose(cp.Problem(cp.Minimize(objective), constraints)).status == "ill_posed"

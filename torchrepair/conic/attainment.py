@@ -36,20 +36,20 @@ def is_attained(data: ConeData, solution: Solution, settings: Settings) -> Array
     for i in np.flatnonzero(~proved)[:, None]:
         one, point = data.take(i), solution.take(i)
         sides = sides_of(data.structure)[: 1 + bool(one.c.any() or one.P.any())]
-        proved[i] = _meets_slater(Balanced(one, point).data, settings)[0] or all(
+        proved[i] = _meets_slater(Balanced(one, point).data, settings, balanced=True)[0] or all(
             _converges(side, one, point, settings)[0] for side in sides
         )
     attained[doubtful] = proved
     return attained
 
 
-def _meets_slater(data: ConeData, settings: Settings) -> Array:
+def _meets_slater(data: ConeData, settings: Settings, balanced: bool = False) -> Array:
     """Interior points on both sides prove that both have solutions."""
     primal, dual = sides_of(data.structure)
-    proved = has_interior(primal, data, settings)
+    proved = has_interior(primal, data, settings, balanced)
     # With no objective, any feasible x is a solution, with y = 0.
     todo = np.flatnonzero(proved & (data.c.any(1) | data.P.any(1)))
-    proved[todo] = has_interior(dual, data.take(todo), settings)
+    proved[todo] = has_interior(dual, data.take(todo), settings, balanced)
     return proved
 
 
@@ -92,12 +92,16 @@ def depth(
     return np.where(found.has_point, found.x[:, t[0]], -np.inf), error
 
 
-def has_interior(side: Side, data: ConeData, settings: Settings) -> Array:
+def has_interior(side: Side, data: ConeData, settings: Settings, balanced: bool = False) -> Array:
     """Slater's condition: a point lies inside every curved cone, by far more than its error."""
     if not len(data):
         return np.zeros(0, bool)
     t, error = depth(side, data, side.cones.curved, settings, reach=1e4)
-    return t > np.maximum(1e-8, 100 * error)
+    if not balanced:
+        return t > np.maximum(1e-8, 100 * error)
+    # Balancing magnifies rounding errors, and can shrink a coefficient to below the error.
+    smallest = np.where(data.A != 0, abs(data.A), 1).min(1, initial=1)
+    return t > np.maximum(1e-5, 100 * error / smallest)
 
 
 def _converges(side: Side, data: ConeData, solution: Solution, settings: Settings) -> Array:
