@@ -107,7 +107,7 @@ def test_a_small_quadratic_cap_is_plainly_infeasible(count):
 
 
 @pytest.mark.parametrize("moreau", [True, False])
-@pytest.mark.parametrize("seed", [1, 3, 11])
+@pytest.mark.parametrize("seed", [1, 3, 11, 119, 127, 143])
 def test_balancing_does_not_invent_an_interior(seed, moreau, monkeypatch):
     if not moreau:
         monkeypatch.setitem(sys.modules, "moreau", None)

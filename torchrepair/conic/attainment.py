@@ -17,6 +17,7 @@ from .sides import Side, sides_of
 
 _MODEST = 1e2  # in scaled units, where the data are near 1
 _LOPSIDED = 1e-3
+_DENSE = 4e6  # entries
 _SLACKS = (1e-2, 1e-4, 1e-6)
 
 
@@ -36,8 +37,9 @@ def is_attained(data: ConeData, solution: Solution, settings: Settings) -> Array
     for i in np.flatnonzero(~proved)[:, None]:
         one, point = data.take(i), solution.take(i)
         sides = sides_of(data.structure)[: 1 + bool(one.c.any() or one.P.any())]
-        proved[i] = _meets_slater(Balanced(one, point).data, settings, balanced=True)[0] or all(
-            _converges(side, one, point, settings)[0] for side in sides
+        proved[i] = _meets_slater(Balanced(one, point).data, settings, balanced=True)[0] or (
+            not _on_asymptote(one, point)[0]
+            and all(_converges(side, one, point, settings)[0] for side in sides)
         )
     attained[doubtful] = proved
     return attained
@@ -73,7 +75,12 @@ def _may_run_away(data: ConeData, point: Solution) -> Array:
 
 
 def depth(
-    side: Side, data: ConeData, rows: Array, settings: Settings, reach: float | None = None
+    side: Side,
+    data: ConeData,
+    rows: Array,
+    settings: Settings,
+    reach: float | None = None,
+    exact: bool = False,
 ) -> tuple[Array, Array]:
     """The largest t ≤ 1 with H p - t e ∈ K, e inward on `rows`; and the violation at t / 4."""
     builder, H = Builder(len(data)), side.matrix(data.values)
@@ -87,6 +94,10 @@ def depth(
             builder.add(builder.rows(ConeDims(nonneg=len(p)), 1.0), p, sign / reach)
     found = solve(builder.build(), settings)
     point = np.concatenate([found.x[:, p], np.ones((len(data), 1))], axis=1)
+    if exact:  # where the equations are nearly dependent, a small residual hides a large error
+        equations = side.pattern.dense(H)[:, : side.cones.dims.zero]
+        residual = equations @ point[..., None]
+        point[:, :-1] -= (np.linalg.pinv(equations[..., :-1], rtol=1e-14) @ residual)[..., 0]
     s = side.pattern.dot(H, point) - found.x[:, t] / 4 * inward
     error = abs(s - side.cones.project(s)).max(1) + 1e-14 * abs(point).max(1)
     return np.where(found.has_point, found.x[:, t[0]], -np.inf), error
@@ -94,14 +105,23 @@ def depth(
 
 def has_interior(side: Side, data: ConeData, settings: Settings, balanced: bool = False) -> Array:
     """Slater's condition: a point lies inside every curved cone, by far more than its error."""
-    if not len(data):
-        return np.zeros(0, bool)
-    t, error = depth(side, data, side.cones.curved, settings, reach=1e4)
+    if not len(data) or (balanced and side.cones.size * side.width > _DENSE):
+        return np.zeros(len(data), bool)
+    t, error = depth(side, data, side.cones.curved, settings, reach=1e4, exact=balanced)
     if not balanced:
         return t > np.maximum(1e-8, 100 * error)
     # Balancing magnifies rounding errors, and can shrink a coefficient to below the error.
     smallest = np.where(data.A != 0, abs(data.A), 1).min(1, initial=1)
     return t > np.maximum(1e-5, 100 * error / smallest)
+
+
+def _on_asymptote(data: ConeData, point: Solution) -> Array:
+    """Is some eˣ pressed down to nothing? It falls too fast for `_converges` to see it move."""
+    dims = data.structure.dims
+    start = sum(dims.sizes[:4])
+    rows = start + np.arange(3 * dims.exp).reshape(-1, 3)
+    s, y = (data.b - data.structure.A.dot(data.A, point.x))[:, rows], point.y[:, rows]
+    return ((s[..., 1] > 1e-6) & (s[..., 2] < 1e-6 * s[..., 1]) & (y[..., 2] > 1e-6)).any(1)
 
 
 def _converges(side: Side, data: ConeData, solution: Solution, settings: Settings) -> Array:
@@ -110,9 +130,13 @@ def _converges(side: Side, data: ConeData, solution: Solution, settings: Setting
     repeat = np.repeat(np.arange(len(data)), levels)
     data, solution = data.take(repeat), solution.take(repeat)
     slack = np.tile(_SLACKS, len(repeat) // levels)[:, None]
-    builder = Builder(len(data))
-    p, rows = side.add_to(builder, side.matrix(data.values))
-    builder.add_constant(rows, slack * side.cones.interior)
+    builder, H = Builder(len(data)), side.matrix(data.values)
+    p, rows = side.add_to(builder, H)
+    # A cone's slack is relative to its own constants, where those are small.
+    cones = side.cones
+    constants = abs(side.pattern.dot(H, np.tile(np.arange(side.width) == len(p), (len(data), 1))))
+    own = np.clip(-cones.block_max(-np.where(constants > 0, constants, 1)), 1e-2, 1)
+    builder.add_constant(rows, slack * np.where(cones.curved, own, 1) * cones.interior)
     # All solutions share Px; given that, the linear part of the objective tells them apart.
     column = np.zeros(shape.n, int)
     column[side.curved] = p[side.curved_cols]
