@@ -10,6 +10,7 @@ low, gain = cp.Parameter(2, name="low", value=[2.0, 0]), cp.Parameter(name="gain
 unset, foreign = cp.Parameter(name="unset"), cp.Parameter(name="foreign", value=1.0)
 problem = cp.Problem(cp.Minimize(0), [x >= low, gain * x <= 1])
 both = [low, gain]
+rate = cp.Parameter(2, name="rate", value=[1.0, 0])
 
 
 def subject_to(*constraints):
@@ -45,6 +46,9 @@ CASES = [
     ),
     (r"unset has no value\. Set", lambda: tr.repair(subject_to(z >= unset))),
     ("unset has no value", lambda: tr.repair(subject_to(z >= unset + gain), [gain])),
+    ("low / rate divides by zero", lambda: tr.repair(subject_to(x >= low / rate), [low])),
+    ("x / rate divides by zero", lambda: tr.diagnose(subject_to(x / rate >= 1))),
+    ("gain / 0.* divides by zero", lambda: tr.repair(subject_to(z >= gain / 0.0, z <= 1))),
     ("foreign is not in the problem", lambda: tr.repair(problem, [foreign])),
     ("low is in parameters twice", lambda: tr.repair(problem, [low, low])),
     (r"parameters\[0\].*not a cvxpy.Parameter", lambda: tr.repair(problem, [x])),

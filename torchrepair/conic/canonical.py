@@ -13,6 +13,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.affine.binary_operators import DivExpression
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.constraints import PSD, SOC, ExpCone, NonNeg, PowCone3D, PowConeND, SvecPSD, Zero
 from cvxpy.lin_ops import backends, lin_utils
@@ -142,6 +143,23 @@ def culprit(problem: cp.Problem, dpp: bool) -> Any:
     while broken := [part for part in parts if not part.is_dcp(dpp=dpp)]:
         node, parts = broken[0], broken[0].args
     return node
+
+
+def division_by_zero(problem: cp.Problem) -> Any:
+    """A quotient whose divisor is zero now, if any. CVXPY would compile it without a word."""
+    stack: list[Any] = [problem.objective, *problem.constraints]
+    seen = set()
+    while stack:
+        node = stack.pop()
+        if id(node) in seen:
+            continue
+        seen.add(id(node))
+        stack += node.args
+        if isinstance(node, DivExpression) and not node.args[1].variables():
+            divisor: Any = node.args[1].value
+            if np.any((divisor.toarray() if sp.issparse(divisor) else divisor) == 0):
+                return node
+    return None
 
 
 def stored_value(parameter: cp.Parameter) -> Any:

@@ -143,6 +143,13 @@ class Model:
                 "Leave a parameter of that expression out of `parameters`, so that it acts as a "
                 "constant, or give the product or quotient a Parameter of its own."
             )
+        if canonical.division_by_zero(problem) is not None:
+            # The user's own problem shows a held parameter by name, not by value.
+            quotient = canonical.division_by_zero(self.problem)
+            raise ValueError(
+                f"{shorten(quotient)} divides by zero. Give the divisor another value, or "
+                "multiply through by it."
+            )
 
     @property
     def structure(self) -> Structure:
