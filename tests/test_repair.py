@@ -118,7 +118,7 @@ def crash(data, settings):
 
 def lie(claim):
     def solve(data, settings):
-        solution = solvers.Solution.failed(data)
+        solution = solvers.Solution.failed(data.structure, len(data))
         solution.x[:], solution.y[:], solution.status[:] = 1, 1, claim
         return solution
 

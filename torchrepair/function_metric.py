@@ -9,8 +9,8 @@ import cvxpy as cp
 import numpy as np
 
 from .conic.builder import Builder
-from .conic.canonical import LOCK, cvxpy_turn, substitute
-from .conic.layout import layouts_of
+from .conic.canonical import LOCK, cvxpy_turn
+from .conic.layout import freeze
 from .conic.model import Model, shorten
 from .solvers import Array, ConeDims, Settings, Status, solve
 
@@ -24,10 +24,7 @@ class FunctionMetric:
             self._function = function
             expression, constraints = self.call(*self._variables)
             problem = cp.Problem(cp.Minimize(expression), constraints)
-            layouts = layouts_of(problem.parameters())
-            self._problem = substitute(
-                problem, {lay.parameter.id: lay.value(lay.current()) for lay in layouts}
-            )
+            self._problem = freeze(problem, problem.parameters())
             own = {variable.id for variable in self._variables}
             self._explicit = all(variable.id in own for variable in self._problem.variables())
             self._program = Model(self._problem, []).program()
@@ -70,12 +67,8 @@ class FunctionMetric:
 
     def add_to(self, builder: Builder, price: Array | float) -> Array:
         """Add price times r to the objective; give the variables for the entries in `used`."""
-        data = self._data
-        v = builder.embed(data)
-        builder.minimize(v, price * data.c)
-        builder.minimize_quadratic(
-            v[data.structure.P.rows], v[data.structure.P.cols], price * data.P
-        )
+        v = builder.embed(self._data)
+        builder.minimize_objective(self._data, v, price)
         return v[self._columns]
 
     def value(self, entries: Array) -> Array:

@@ -198,7 +198,6 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
             settled = stationary and not self._is_zero(trial.t)
         else:  # the paper has no such test, and so never leaves a θ that the prox keeps
             settled = negligible
-        if not accepted:
             for term, theta in zip(terms, here.theta, strict=True):
                 term.write(theta)
             for p, grad in grads:

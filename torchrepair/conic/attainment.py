@@ -24,7 +24,7 @@ _SLACKS = (1e-2, 1e-4, 1e-6)
 def is_attained(data: ConeData, solution: Solution, settings: Settings) -> Array:
     """For points with small residuals: is there a primal and a dual solution near them?"""
     attained = np.ones(len(data), bool)
-    if data.structure.dims.polyhedral or not len(data):
+    if not len(data):
         return attained
     settings = replace(settings, solver=None) if settings.solver == "scs" else settings
     scaling = Scaling(data)
@@ -36,13 +36,17 @@ def is_attained(data: ConeData, solution: Solution, settings: Settings) -> Array
     proved = _meets_slater(data, settings)
     for i in np.flatnonzero(~proved)[:, None]:
         one, point = data.take(i), solution.take(i)
-        sides = sides_of(data.structure)[: 1 + bool(one.c.any() or one.P.any())]
+        sides = sides_of(data.structure)[: 1 + bool(_has_objective(one)[0])]
         proved[i] = _meets_slater(Balanced(one, point).data, settings, balanced=True)[0] or (
             not _on_asymptote(one, point)[0]
-            and all(_converges(side, one, point, settings)[0] for side in sides)
+            and all(_converges(side, one, point, settings) for side in sides)
         )
     attained[doubtful] = proved
     return attained
+
+
+def _has_objective(data: ConeData) -> Array:
+    return np.logical_or(data.c.any(1), data.P.any(1))
 
 
 def _meets_slater(data: ConeData, settings: Settings, balanced: bool = False) -> Array:
@@ -50,7 +54,7 @@ def _meets_slater(data: ConeData, settings: Settings, balanced: bool = False) ->
     primal, dual = sides_of(data.structure)
     proved = has_interior(primal, data, settings, balanced)
     # With no objective, any feasible x is a solution, with y = 0.
-    todo = np.flatnonzero(proved & (data.c.any(1) | data.P.any(1)))
+    todo = np.flatnonzero(proved & _has_objective(data))
     proved[todo] = has_interior(dual, data.take(todo), settings, balanced)
     return proved
 
@@ -70,7 +74,7 @@ def _may_run_away(data: ConeData, point: Solution) -> Array:
     # With no objective, a point that is well inside is its own proof.
     inside = np.where(cones.curved, inner, s)
     proved = abs(cones.project(inside) - inside).max(1) < 1e-9
-    proved &= ~(data.c.any(1) | data.P.any(1))
+    proved &= ~_has_objective(data)
     return (large | ((touching & flat) | squeezed).any(1)) & ~proved
 
 
@@ -124,12 +128,11 @@ def _on_asymptote(data: ConeData, point: Solution) -> Array:
     return ((s[..., 1] > 1e-6) & (s[..., 2] < 1e-6 * s[..., 1]) & (y[..., 2] > 1e-6)).any(1)
 
 
-def _converges(side: Side, data: ConeData, solution: Solution, settings: Settings) -> Array:
-    """Does the smallest nearly optimal point settle down as "nearly" tightens?"""
-    shape, levels = data.structure, len(_SLACKS)
-    repeat = np.repeat(np.arange(len(data)), levels)
+def _converges(side: Side, data: ConeData, solution: Solution, settings: Settings) -> bool:
+    """Does one program's smallest nearly optimal point settle down as "nearly" tightens?"""
+    shape, repeat = data.structure, np.zeros(len(_SLACKS), int)
     data, solution = data.take(repeat), solution.take(repeat)
-    slack = np.tile(_SLACKS, len(repeat) // levels)[:, None]
+    slack = np.array(_SLACKS)[:, None]
     builder, H = Builder(len(data)), side.matrix(data.values)
     p, rows = side.add_to(builder, H)
     # A cone's slack is relative to its own constants, where those are small.
@@ -141,17 +144,15 @@ def _converges(side: Side, data: ConeData, solution: Solution, settings: Setting
     column = np.zeros(shape.n, int)
     column[side.curved] = p[side.curved_cols]
     if shape.P.nnz:
-        same = builder.rows(ConeDims(zero=shape.n), -shape.P.dot(data.P, solution.x))
-        builder.add(same[shape.P.rows], column[shape.P.cols], data.P)
+        builder.equal(shape.P, data.P, column, shape.P.dot(data.P, solution.x))
     price, found = (data.b, solution.y) if side.is_dual else (data.c, solution.x)
     best = (price * found).sum(1, keepdims=True)
     near = builder.rows(ConeDims(nonneg=1), best + slack * (1 + abs(best)))
     builder.add(near, p[: price.shape[1]], -price)
     builder.minimize_quadratic(p, p, 1.0)
     smallest = solve(builder.build(), settings)
-    path = smallest.x.reshape(-1, levels, len(p))
-    first, second = np.linalg.norm(np.diff(path, axis=1), axis=2).T
-    solved = smallest.has_point.reshape(-1, levels).all(1)
+    first, second = np.linalg.norm(np.diff(smallest.x, axis=0), axis=1)
     # A path that runs away can also end where the solver does, so its size must settle too.
-    size = np.linalg.norm(path, axis=2)
-    return solved & (second <= first / 2 + 1e-3) & (size[:, -1] <= 2 * size[:, 0] + 1)
+    size = np.linalg.norm(smallest.x, axis=1)
+    settles = second <= first / 2 + 1e-3 and size[-1] <= 2 * size[0] + 1
+    return bool(smallest.has_point.all() and settles)

@@ -47,6 +47,11 @@ class Builder:
     def at_most(self, cols: Array, bound: Values) -> None:
         self.add(self.rows(ConeDims(nonneg=len(cols)), bound), cols, -1.0)
 
+    def equal(self, pattern: Pattern, values: Array, cols: Array, target: Values = 0.0) -> None:
+        """Require that a matrix times the variables `cols` is `target`."""
+        rows = self.rows(ConeDims(zero=pattern.shape[0]), -target)
+        self.add(rows[pattern.rows], cols[pattern.cols], values)
+
     def nonnegative(self, count: int) -> Array:
         cols = self.variables(count)
         self.at_least(cols, 0.0)
@@ -58,6 +63,12 @@ class Builder:
     def minimize_quadratic(self, rows: Array, cols: Array, values: Values) -> None:
         """Add entries to P, which the objective halves."""
         self._quadratic.append((rows, cols, values))
+
+    def minimize_objective(self, data: ConeData, x: Array, price: Values = 1.0) -> None:
+        """Add the objective of other programs, whose variables are x."""
+        P = data.structure.P
+        self.minimize(x, price * data.c)
+        self.minimize_quadratic(x[P.rows], x[P.cols], price * data.P)
 
     def embed(self, data: ConeData) -> Array:
         """Add the constraints of other programs; give their variables."""

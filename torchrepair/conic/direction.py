@@ -20,7 +20,7 @@ def sparse_direction(data: ConeData, columns: Array, ray: Array, settings: Setti
     for _ in range(3):
         builder = Builder(1)
         d = builder.embed(scaled)
-        builder.add(builder.rows(ConeDims(zero=shape.n))[shape.P.rows], d[shape.P.cols], scaled.P)
+        builder.equal(shape.P, scaled.P, d)
         builder.add(builder.rows(ConeDims(zero=1), 1.0), d, scaled.c)
         size = builder.variables(len(columns))
         for sign in (1.0, -1.0):

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..solvers import Array, Groups
-from .canonical import stored_value
+from .canonical import stored_value, substitute
 
 
 class Layout:
@@ -119,6 +119,12 @@ def layouts_of(parameters: Sequence[cp.Parameter]) -> list[Layout]:
     for parameter in parameters:
         layouts.append(Layout(parameter, layouts[-1].slice.stop if layouts else 0))
     return layouts
+
+
+def freeze(problem: cp.Problem, parameters: Sequence[cp.Parameter]) -> cp.Problem:
+    """A copy of the problem in which these parameters are constants, at their current values."""
+    values = {lay.parameter.id: lay.value(lay.current()) for lay in layouts_of(parameters)}
+    return substitute(problem, values)
 
 
 def current_theta(layouts: Sequence[Layout]) -> Array:

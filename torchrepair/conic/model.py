@@ -10,7 +10,7 @@ import numpy as np
 
 from ..solvers import Array, Structure
 from . import canonical
-from .layout import Layout, current_theta, layouts_of
+from .layout import Layout, current_theta, freeze, layouts_of
 from .program import ConeProgram
 from .size import MAX_SIZE
 
@@ -110,8 +110,7 @@ class Model:
         frozen = list(others)
         for candidate in others:
             rest = [p for p in frozen if p is not candidate]
-            values = {lay.parameter.id: lay.value(lay.current()) for lay in layouts_of(rest)}
-            if canonical.is_dpp(canonical.substitute(self.problem, values), self.quadratic):
+            if canonical.is_dpp(freeze(self.problem, rest), self.quadratic):
                 frozen = rest
         return frozen
 

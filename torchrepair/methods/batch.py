@@ -43,7 +43,7 @@ class BatchRepair:
         usable = ~self.broken
         usable[list(self.misfit)] = False
 
-        self.solution = Solution.failed(data)
+        self.solution = Solution.failed(data.structure, len(data))
         self._solve_as_is(np.flatnonzero(usable & allowed), patient=False)
         self._needy = np.flatnonzero(usable & ~self.ok)
         if len(self._needy):

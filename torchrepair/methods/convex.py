@@ -141,7 +141,7 @@ def check_best_objective(task: Task) -> None:
 
 def with_best_objective(task: Task, least: Proposal, room: Points | None = None) -> Proposal:
     """Among the least repairs, one under which the problem's own objective is least."""
-    primal, shape = task.program.sides[0], task.program.structure
+    primal = task.program.sides[0]
     size = abs(task.objective(least.theta))
     sub = Subproblem(task, np.where(size > 0, size, 1), tie=0.0)
     rows = sub.add_side(primal)
@@ -153,15 +153,11 @@ def with_best_objective(task: Task, least: Proposal, room: Points | None = None)
     # The solutions of a convex QP are its feasible points that share Pv and cᵀv with one of them.
     builder, P = Builder(len(task)), first.structure.P
     v = builder.embed(first)
-    builder.add(
-        builder.rows(ConeDims(zero=len(v)), -P.dot(first.P, found.x))[P.rows], v[P.cols], first.P
-    )
+    builder.equal(P, first.P, v, P.dot(first.P, found.x))
     slack = 1e-12 if uses_simplex(task) else 1e-7
     budget = builder.rows(ConeDims(nonneg=1), (first.c * found.x).sum(1, keepdims=True) + slack)
     builder.add(budget, v, -first.c)
-    x, data = sub.sides[primal][0], task.scaled(task.theta0)
-    builder.minimize(x, data.c)
-    builder.minimize_quadratic(x[shape.P.rows], x[shape.P.cols], data.P)
+    builder.minimize_objective(task.scaled(task.theta0), sub.sides[primal][0])
     in_constant = (
         task.program.constant_term[0].toarray()[:, task.free] * sub.unit / task.objective_unit
     )

@@ -39,7 +39,7 @@ class Settled:
 
     @classmethod
     def none(cls, task: Task) -> Settled:
-        solution = Solution.failed(task.program.data(task.theta0))
+        solution = Solution.failed(task.program.structure, len(task))
         return cls.of(
             task, task.theta0.copy(), solution, np.zeros(len(task), bool), task.theta0.copy()
         )
@@ -70,7 +70,7 @@ def check(task: Task, theta: Array) -> tuple[Solution, Array]:
     """The certificate at θ; and where it is promised, the plain solver's "optimal" as well."""
     data, options = task.program.data(theta), task.options
     solution, solvable, at = (
-        Solution.failed(data),
+        Solution.failed(data.structure, len(data)),
         np.zeros(len(task), bool),
         np.flatnonzero(task.allows(theta)),
     )

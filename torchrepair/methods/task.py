@@ -82,9 +82,8 @@ class Task:
 
     def _find_free(self) -> None:
         program = self.program
-        outside = (self.theta0 < self.lower) | (self.theta0 > self.upper)
         matters = np.bincount(program.linear.indices, minlength=self.theta0.shape[1]) > 0
-        matters |= ~self.cost.separable | outside.any(0)
+        matters |= ~self.cost.separable | self._out_of_bounds.any(0)
         is_free = matters & np.isfinite(self.weight).any(0)
         self.free, place = np.flatnonzero(is_free), np.cumsum(is_free) - 1
         self.movable = np.isfinite(self.weight[:, self.free])
@@ -101,6 +100,10 @@ class Task:
             reach = np.maximum(reach, Groups(k, len(self.free)).max(abs(value)))
         # The change of each free coordinate that moves the scaled data by 1.
         self.unit = 1 / np.where(reach > 0, reach, 1)
+
+    @property
+    def _out_of_bounds(self) -> Array:
+        return (self.theta0 < self.lower) | (self.theta0 > self.upper)
 
     def __len__(self) -> int:
         return len(self.theta0)
@@ -133,8 +136,7 @@ class Task:
 
     def only(self, allowed: Array) -> Task:
         """The same task with only some coordinates of θ free to change."""
-        needed = (self.theta0 < self.lower) | (self.theta0 > self.upper)
-        return self.reweighted(np.where(allowed | needed, self.weight, np.inf))
+        return self.reweighted(np.where(allowed | self._out_of_bounds, self.weight, np.inf))
 
     def with_options(self, **changes: object) -> Task:
         other = copy.copy(self)

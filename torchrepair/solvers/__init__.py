@@ -74,14 +74,14 @@ def is_worth_trying(name: str, names: list[str], solution: Solution) -> Array:
 def solve_with(name: str, data: ConeData, settings: Settings) -> Solution:
     """One back end's answer. A crash or a non-finite point counts as a failure."""
     if not len(data) or not settings.seconds_left:
-        return Solution.failed(data)
+        return Solution.failed(data.structure, len(data))
     try:
         solution = _BACK_ENDS[name].solve(data, settings)
     except (KeyboardInterrupt, SystemExit, MemoryError):
         raise
     except BaseException as error:  # a panic in a Rust solver is no Exception
         _log.debug("%s failed: %r", name, error)
-        return Solution.failed(data)
+        return Solution.failed(data.structure, len(data))
     broken = ~(np.isfinite(solution.x).all(1) & np.isfinite(solution.y).all(1))
     solution.x[broken], solution.y[broken] = 0, 0
     solution.status[broken & solution.has_point] = Status.FAILED

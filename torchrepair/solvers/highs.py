@@ -40,7 +40,7 @@ def _run(A: sp.csc_array, b: Array, c: Array, equalities: int, settings: Setting
 
 
 def solve(data: ConeData, settings: Settings) -> Solution:
-    shape, solution = data.structure, Solution.failed(data)
+    shape, solution = data.structure, Solution.failed(data.structure, len(data))
     for i in range(len(data)):
         highs = _run(shape.A.csc(data.A[i]), data.b[i], data.c[i], shape.dims.zero, settings)
         solution.status[i] = status = _STATUS.get(highs.getModelStatus(), Status.FAILED)

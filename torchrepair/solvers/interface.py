@@ -120,8 +120,7 @@ class Solution:
     status: Array
 
     @classmethod
-    def failed(cls, data: ConeData) -> Solution:
-        batch, shape = len(data), data.structure
+    def failed(cls, shape: Structure, batch: int) -> Solution:
         return cls(np.zeros((batch, shape.n)), np.zeros((batch, shape.m)), np.zeros(batch, int))
 
     @property
