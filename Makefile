@@ -12,6 +12,7 @@ test: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/pytest -q -n auto --maxprocesses 4
 
 # DATA is a folder with netlib/ and sdp/ in it; without one, the tables that need it are left out.

@@ -5,6 +5,14 @@ import numpy as np
 import torch
 
 from torchrepair import solvers
+from torchrepair.core.cone_data import ConeData, Solution, Status, Structure
+from torchrepair.core.pattern import Pattern
+from torchrepair.exact.instances import Instances
+from torchrepair.exact.options import Options
+from torchrepair.exact.policy import Policy
+from torchrepair.frontend.compiled import CompiledProblem
+from torchrepair.frontend.layout import current_theta
+from torchrepair.metrics.cost import Cost
 
 CONES = ["zero", "nonneg", "soc", "psd", "exp", "power"]
 
@@ -89,8 +97,7 @@ def run(optimizer, function):
 def count_solves(monkeypatch):
     """A list that gets (back end, batch size) for each call of a back end."""
     calls = []
-    for name in ("moreau", "clarabel", "scs", "highs"):
-        module = getattr(solvers, name)
+    for name, module in solvers.BACK_ENDS.items():
 
         def counted(data, settings, name=name, solve=module.solve):
             calls.append((name, len(data)))
@@ -122,3 +129,23 @@ def _ill_posed():
 
 
 ILL_POSED = _ill_posed()
+
+
+def cone_data(A, b, c, dims, P=None):
+    """One program, from dense matrices."""
+    A = np.array(A, float)
+    P = np.zeros((A.shape[1],) * 2) if P is None else np.array(P, float)
+    patterns = [Pattern(*np.nonzero(M), M.shape) for M in (P, A)]
+    values = np.concatenate([P[P != 0], A[A != 0], b, c])
+    return ConeData(Structure(*patterns, dims), values[None])
+
+
+def point(x, y):
+    return Solution(np.array([x], float), np.array([y], float), np.array([Status.SOLVED]))
+
+
+def instances_of(problem, parameters, metric, **options):
+    compiled = CompiledProblem(problem, parameters)
+    cost, theta0 = Cost(metric, compiled.layouts, compiled.layouts), current_theta(compiled.layouts)
+    options = Options(solvers.Settings(), Policy(), **options)
+    return Instances.of(compiled.program(), cost, theta0[None], options)

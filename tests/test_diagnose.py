@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 from support import CONES, ILL_POSED, RandomCone, count_solves, plain_status
 
 import torchrepair as tr
-from torchrepair.conic import conflict
+from torchrepair.certify import conflict
 
 
 def diagnose(*constraints, objective=0, **options):

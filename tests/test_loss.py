@@ -6,8 +6,8 @@ from cvxpylayers.torch import CvxpyLayer
 from support import CONES, RandomCone, interval, tensor
 
 import torchrepair as tr
-from torchrepair.conic.embedding import embedding_problem
-from torchrepair.conic.model import Model
+from torchrepair.embedding.problem import embedding_problem
+from torchrepair.frontend.compiled import CompiledProblem
 
 
 def test_the_spacecraft(solver):
@@ -48,7 +48,7 @@ def test_gradient_matches_finite_differences(kind, solver):
 def test_gradient_matches_diffcp(kind):
     case = RandomCone(kind, 4)
     _, theta, gradient = loss_and_gradient(case)
-    program = Model(case.problem, [case.A, case.b, case.c], quadratic=False).program()
+    program = CompiledProblem(case.problem, [case.A, case.b, case.c], quadratic=False).program()
     embedding, values, t = embedding_problem(program.structure)
     data = torch.tensor(program.linear.toarray()) @ torch.cat(
         [p.ravel() for p in theta]

@@ -15,6 +15,7 @@ from support import assert_repaired, budget, count_solves, interval
 
 import torchrepair as tr
 from torchrepair import solvers
+from torchrepair.core.cone_data import Solution, Status
 
 
 def test_nothing_changes_until_apply():
@@ -99,7 +100,7 @@ def test_the_same_seed_gives_the_same_answer():
 
 
 def test_the_time_limit_returns_the_best_so_far(monkeypatch):
-    from torchrepair.methods import refine
+    from torchrepair.search import refine
 
     skipped, monotonic = [0], time.monotonic
     monkeypatch.setattr(time, "monotonic", lambda: monotonic() + skipped[0])
@@ -118,7 +119,7 @@ def crash(data, settings):
 
 def lie(claim):
     def solve(data, settings):
-        solution = solvers.Solution.failed(data.structure, len(data))
+        solution = Solution.failed(data.structure, len(data))
         solution.x[:], solution.y[:], solution.status[:] = 1, 1, claim
         return solution
 
@@ -127,8 +128,8 @@ def lie(claim):
 
 @pytest.mark.parametrize("name", ["production, L1", "second-order cone", "spacecraft"])
 def test_the_next_back_end_takes_over(monkeypatch, name):
-    monkeypatch.setattr(solvers.moreau, "solve", crash)
-    monkeypatch.setattr(solvers.highs, "solve", crash)
+    monkeypatch.setattr(solvers.BACK_ENDS["moreau"], "solve", crash)
+    monkeypatch.setattr(solvers.BACK_ENDS["highs"], "solve", crash)
     case = known.CASES[name]
     problem, parameters = case.build()
     result = tr.repair(problem, parameters, case.metric)
@@ -136,11 +137,9 @@ def test_the_next_back_end_takes_over(monkeypatch, name):
     assert_repaired(problem, result)
 
 
-@pytest.mark.parametrize(
-    "fault", [crash, lie(solvers.Status.INFEASIBLE), lie(solvers.Status.SOLVED)]
-)
+@pytest.mark.parametrize("fault", [crash, lie(Status.INFEASIBLE), lie(Status.SOLVED)])
 def test_faulty_solvers_prove_nothing(monkeypatch, fault):
-    for module in (solvers.moreau, solvers.highs, solvers.clarabel, solvers.scs):
+    for module in solvers.BACK_ENDS.values():
         monkeypatch.setattr(module, "solve", fault)
     assert tr.repair(*known.production()).status == "failed"
     assert tr.diagnose(known.production()[0]).status == "unknown"
@@ -255,8 +254,8 @@ def test_two_threads():
 
 
 def test_scs_is_the_last_resort(monkeypatch):
-    monkeypatch.setattr(solvers.moreau, "solve", crash)
-    monkeypatch.setattr(solvers.clarabel, "solve", crash)
+    monkeypatch.setattr(solvers.BACK_ENDS["moreau"], "solve", crash)
+    monkeypatch.setattr(solvers.BACK_ENDS["clarabel"], "solve", crash)
     assert tr.repair(*budget()[:2], values=[[0.1, 0.2], 1]).status == "solvable"
 
 
@@ -273,3 +272,23 @@ def test_an_indefinite_objective_that_projection_leaves_unbounded():
     result = tr.repair(problem, metric=tr.SquaredL2(), values=[np.diag([1.0, -1.0])])
     assert 1 <= result.cost <= 1.02
     assert_repaired(problem, result)
+
+
+@pytest.mark.parametrize(
+    ("name", "told"),
+    [
+        ("production, L1", ["method: exact", "back end highs", "margin: none"]),
+        ("spacecraft", ["method: refinement", "multiply a variable", "margin: 1.0e-07"]),
+    ],
+)
+def test_the_log_tells_each_choice(caplog, name, told):
+    with caplog.at_level("DEBUG", "torchrepair"):
+        tr.repair(*known.CASES[name].build(), known.CASES[name].metric)
+    assert all(words in caplog.text for words in told), caplog.text
+
+
+def test_the_log_tells_of_a_crash_and_the_retry(caplog, monkeypatch):
+    monkeypatch.setattr(solvers.BACK_ENDS["highs"], "solve", crash)
+    with caplog.at_level("DEBUG", "torchrepair"):
+        tr.repair(*known.production())
+    assert "highs: crashed" in caplog.text and "retry: scaled" in caplog.text

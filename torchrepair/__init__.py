@@ -1,15 +1,15 @@
 """The smallest change to a convex problem's parameters that makes it solvable."""
 
 from .diagnose import diagnose
-from .diagnosis import Diagnosis, DiagnosisStatus
+from .exact.proposal import Step
 from .layer import LayerOutput, RepairError, RepairLayer
 from .loss import SolvabilityLoss
-from .methods.task import Step
 from .metrics import L0, L1, L2, Linf, SquaredL2
 from .optimizer import ProxPenaltyOptimizer
 from .relax import relax
 from .repair import repair
-from .result import RepairResult, RepairStatus
+from .results.diagnosis import Diagnosis, DiagnosisStatus
+from .results.repair_result import RepairResult, RepairStatus
 
 __version__ = "0.1.0"
 

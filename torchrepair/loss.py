@@ -3,28 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 import torch
 from torch import Tensor
 
-from .conic.embedding import embedding_layer, t_star
-from .conic.model import Model
-from .conic.program import ConeProgram
-from .conic.size import MAX_SIZE
-from .solvers import Array, Settings, cone_solver, solver_name
-from .tensors import Inputs
+from .core.arrays import Floats
+from .embedding.t_star import TStar, embedding_layer, t_star
+from .frontend.compiled import CompiledProblem
+from .frontend.program import ConeProgram
+from .frontend.size import MAX_SIZE
+from .frontend.tensors import Inputs
+from .solvers import Settings, cone_solver, solver_name
 
 # An optimizer step evaluates its closure at θ, which the step before has seen, and at one new
 # point. Remembering a few inputs makes that one cone solve.
 _REMEMBERED = 4
 
 
+class _Evaluation(NamedTuple):
+    program: ConeProgram
+    theta: Floats
+    result: TStar
+
+
 class _KnownGradient(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, inputs: Inputs, t: Array, gradient: Array, *tensors: Tensor) -> Tensor:
+    def forward(ctx: Any, inputs: Inputs, t: Floats, gradient: Floats, *tensors: Tensor) -> Tensor:
         ctx.inputs, ctx.gradient = inputs, gradient
         return torch.tensor(t, device="cpu")
 
@@ -61,14 +68,16 @@ class SolvabilityLoss(torch.nn.Module):
         if reduction not in ("mean", "sum", "none"):
             raise ValueError(f"reduction={reduction!r} is unknown. Use 'mean', 'sum' or 'none'.")
         self.reduction, self.solver = reduction, solver_name(solver)
-        self._model = Model(problem, parameters, quadratic=False, reused=True, max_size=max_size)
-        self._structure = self._model.structure
+        self._compiled = CompiledProblem(
+            problem, parameters, quadratic=False, reused=True, max_size=max_size
+        )
+        self._structure = self._compiled.structure
         self.embedding = embedding_layer(self._structure)
-        self._recent: list[tuple[ConeProgram, Array, Array, Array]] = []
+        self._recent: list[_Evaluation] = []
 
     @torch.compiler.disable
     def forward(self, *values: Any) -> Tensor:
-        inputs = Inputs.check(values, self._model.layouts)
+        inputs = Inputs.check(values, self._compiled.layouts)
         tensors = inputs.on_cpu()
         t = _KnownGradient.apply(inputs, *self._evaluate(inputs.theta(tensors), inputs), *tensors)
         if self.reduction == "none":
@@ -77,22 +86,24 @@ class SolvabilityLoss(torch.nn.Module):
             t = t.sum() / (max(len(t), 1) if self.reduction == "mean" else 1)
         return t.to(inputs.dtype).to(inputs.device)
 
-    def _evaluate(self, theta: Array, inputs: Inputs) -> tuple[Array, Array]:
+    def _evaluate(self, theta: Floats, inputs: Inputs) -> TStar:
         """t* and its gradient in θ."""
-        program, recent = self._model.program(), self._recent
-        found = next((r for r in recent if r[0] is program and np.array_equal(r[1], theta)), None)
-        found = found or (program, theta, *self._solve(program, theta, inputs))
+        program, recent = self._compiled.program(), self._recent
+        found = next(
+            (r for r in recent if r.program is program and np.array_equal(r.theta, theta)), None
+        )
+        found = found or _Evaluation(program, theta, self._solve(program, theta, inputs))
         self._recent = [found, *(r for r in recent if r is not found)][:_REMEMBERED]
-        return found[2], found[3]
+        return found.result
 
-    def _solve(self, program: ConeProgram, theta: Array, inputs: Inputs) -> tuple[Array, Array]:
+    def _solve(self, program: ConeProgram, theta: Floats, inputs: Inputs) -> TStar:
         if not len(theta):
-            return np.zeros(0), theta
+            return TStar(np.zeros(0), theta)
         data = program.data(theta, slack=0.0)
         broken = data.broken | np.isnan(theta).any(1)
         if broken.any():
             where = "" if inputs.batch is None else f"Batch element {broken.argmax()}: "
-            raise ValueError(where + self._model.fault(theta[broken.argmax()]))
+            raise ValueError(where + self._compiled.fault(theta[broken.argmax()]))
         if program.structure is not self._structure:  # a constant changed, and the pattern with it
             self.embedding, self._structure = embedding_layer(program.structure), program.structure
         settings = Settings(self.solver or cone_solver(), cuda=inputs.cuda)
@@ -102,12 +113,12 @@ class SolvabilityLoss(torch.nn.Module):
                 f"No back end could compute t* for element {np.isnan(t).argmax()}. "
                 "Rescale the problem so that its data are nearer to 1."
             )
-        return t, program.pullback(theta, gradient)
+        return TStar(t, program.pullback(theta, gradient))
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_recent": [], "_modules": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._structure = self._model.structure
+        self._structure = self._compiled.structure
         self.embedding = embedding_layer(self._structure)

@@ -8,9 +8,10 @@ import cvxpy as cp
 import numpy as np
 from cvxpy import constraints as kinds
 
-from .conic.canonical import cvxpy_turn
-from .conic.model import check_problem, shorten
-from .report import constraint_name
+from .core.text import shorten
+from .frontend.checks import check_problem
+from .frontend.cvxpy_state import using_cvxpy
+from .results.report import constraint_name
 
 
 def relax(
@@ -32,7 +33,7 @@ def relax(
     chosen = [constraints] if isinstance(constraints, cp.Constraint) else list(constraints)
     position = {id(c): k for k, c in reversed(list(enumerate(problem.constraints)))}
     shifted: dict[int, tuple[cp.Constraint, cp.Parameter]] = {}
-    with cvxpy_turn():
+    with using_cvxpy():
         for constraint in chosen:
             if id(constraint) not in position:
                 raise ValueError(

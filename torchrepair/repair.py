@@ -4,36 +4,42 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import torch
-from tqdm.auto import tqdm
 
-from .arguments import check_number, deadline_after
-from .conic.certificate import TOLERANCE, certify
-from .conic.layout import current_theta
-from .conic.model import Model
-from .conic.program import ConeProgram
-from .conic.size import MAX_SIZE
-from .methods.convex import check_best_objective
-from .methods.cost import Cost
-from .methods.incumbent import Incumbent
-from .methods.margin import Settled
-from .methods.penalty import penalty_search
-from .methods.plain import PlainSolve
-from .methods.search import search, unrepairable
-from .methods.starts import default_starts
-from .methods.task import Options, Task
-from .metrics import L1, MetricLike
-from .outcome import result_of
-from .result import RepairResult
-from .solvers import Array, Settings, solver_name
-from .tensors import Inputs
+from .certify.certificate import certify
+from .certify.residuals import TOLERANCE
+from .core.arguments import check_number, check_tol, deadline_after
+from .core.arrays import Floats
+from .core.log import log, progress_bar
+from .exact.best_objective import check_best_objective
+from .exact.instances import Instances
+from .exact.options import Options
+from .exact.policy import policy_for_repair
+from .frontend.compiled import CompiledProblem
+from .frontend.grid import Grid
+from .frontend.layout import current_theta
+from .frontend.program import ConeProgram
+from .frontend.size import MAX_SIZE
+from .frontend.tensors import Inputs
+from .margin.certified import Certified
+from .margin.incumbent import Incumbent
+from .margin.plain_solve import PlainSolve
+from .metrics.base import MetricLike
+from .metrics.cost import Cost
+from .metrics.norms import L1
+from .results.outcome import result_of
+from .results.repair_result import RepairResult
+from .search.choice import search, unrepairable
+from .search.penalty import penalty_search
+from .solvers import Settings, solver_name
 
-_QUIET_SECONDS = 2.0
+# A given value may miss its Parameter's symmetry or zeros by this share of its largest entry, as
+# CVXPY allows, and by this many rounding errors of its dtype.
+_PATTERN_TOL, _PATTERN_EPSILONS = 1e-10, 4
 
 
 def repair(
@@ -81,71 +87,68 @@ def repair(
     if best_objective and method == "penalty":
         raise ValueError("best_objective=True needs the exact method. Use method='auto'.")
     check_number("margin", margin, 0)
-    check_number("tol", tol, 1e-13, 1e-3)
+    check_tol(tol)
     check_number("seed", seed, 0, integer=True)
     if starts is not None:
         check_number("starts", starts, 1, integer=True)
     solver = solver_name(solver)
-    model = Model(problem, parameters, max_size=max_size)
-    cost = Cost(L1() if metric is None else metric, model.layouts, model.layouts)
-    inputs, theta0 = _start(model, values)
-    program = model.program()
+    compiled = CompiledProblem(problem, parameters, max_size=max_size)
+    cost = Cost(L1() if metric is None else metric, compiled.layouts, compiled.layouts)
+    inputs, theta0 = _start(compiled, values)
+    program = compiled.program()
     data = program.data(theta0)
     if np.isnan(theta0).any() or data.broken[0]:
-        raise ValueError(model.fault(theta0[0]))
+        raise ValueError(compiled.fault(theta0[0]))
 
     settings = Settings(solver, deadline=deadline, cuda=inputs.cuda if inputs else None)
-    options = Options(settings, tol, margin, seed=seed)
-    if inputs:
-        options = replace(options, round=inputs.round, epsilon=inputs.epsilon)
-    task = Task(program, cost, theta0, options)
-    _check_method(task, method, best_objective)
+    policy = policy_for_repair(program.structure, starts)
+    log.debug("policy: for %d stored values, %s", program.structure.size, policy)
+    options = Options(settings, policy, tol, margin, seed, inputs.grid if inputs else Grid())
+    instances = Instances.of(program, cost, theta0, options)
+    _check_method(instances, method, best_objective=best_objective)
 
-    solution, solvable = certify(data, settings, tol, task.patient)
-    if solvable[0] and task.allows(theta0)[0]:
-        found = Incumbent(task)
-        found.best = Settled.of(task, theta0, solution, solvable, theta0)
+    as_it_is = certify(data, settings, tol, verify_rays=policy.verify_rays)
+    if as_it_is.passed[0] and instances.allows(theta0)[0]:
+        found = Incumbent(instances)
+        found.best = Certified.of(instances, theta0, as_it_is, theta0)
         if found.best.ok[0]:  # not so if θ0 breaks a function metric's own constraints
-            return result_of(model, task, inputs, found)
+            log.debug("method: none, as the problem is certified solvable as it is")
+            return result_of(compiled, instances, inputs, found)
 
-    delay = 0 if progress else _QUIET_SECONDS
-    with tqdm(
-        desc="repair", unit=" steps", leave=False, delay=delay, disable=progress is False
-    ) as bar:
-        task = task.with_options(
-            starts=starts or default_starts(task),
-            precision=1e-3 if task.is_large else task.options.precision,
-            plain_solve=PlainSolve(model, task),
-            tick=bar.update,
-        )
+    with progress_bar("repair", "steps", shown=progress) as bar:
+        plain_solve = PlainSolve(compiled, settings, policy)
+        instances = instances.with_options(plain_solve=plain_solve, tick=bar.update)
         if method == "penalty":
-            found = penalty_search(task, _without_quadratic(model))
+            log.debug("method: penalty, as asked")
+            found = penalty_search(instances, _without_quadratic(compiled))
         else:
-            found = search(task, best_objective)
-        hopeless = unrepairable(task, found)[0]
-        if method == "auto" and not (found.best.ok[0] or hopeless or task.is_convex):
+            found = search(instances, best_objective=best_objective)
+        hopeless = unrepairable(instances, found)[0]
+        if method == "auto" and not (found.best.ok[0] or hopeless or instances.is_convex):
+            log.debug("method: penalty, as refinement found nothing")
             with suppress(ValueError):  # quad_form(x, P) is DPP only as a quadratic objective
-                found = penalty_search(task, _without_quadratic(model), then_refine=True)
-    return result_of(model, task, inputs, found, hopeless)
+                found = penalty_search(instances, _without_quadratic(compiled), then_refine=True)
+    return result_of(compiled, instances, inputs, found, unrepairable=hopeless)
 
 
-def _start(model: Model, values: Sequence[Any] | None) -> tuple[Inputs | None, Array]:
+def _start(compiled: CompiledProblem, values: Sequence[Any] | None) -> tuple[Inputs | None, Floats]:
     if values is None:
-        return None, current_theta(model.layouts)[None]
-    lone = len(model.layouts) == 1 and isinstance(values, torch.Tensor | np.ndarray | float | int)
-    inputs = Inputs.check([values] if lone else list(values), model.layouts, batched=False)
+        return None, current_theta(compiled.layouts)[None]
+    lone = len(compiled.layouts) == 1 and isinstance(
+        values, torch.Tensor | np.ndarray | float | int
+    )
+    inputs = Inputs.check([values] if lone else list(values), compiled.layouts, batched=False)
     with torch.no_grad():
         tensors = inputs.on_cpu()
     theta = inputs.theta(tensors)
-    for layout, tensor in zip(model.layouts, tensors, strict=True):
-        if not layout.plain:
+    for layout, tensor in zip(compiled.layouts, tensors, strict=True):
+        if not layout.is_dense:
             given, kept = (
                 tensor.detach().double().numpy().ravel(),
                 layout.scatter(theta[:, layout.slice])[0],
             )
-            if not np.allclose(
-                given, kept, rtol=0, atol=(1e-10 + 4 * inputs.epsilon) * abs(kept).max()
-            ):
+            share = _PATTERN_TOL + _PATTERN_EPSILONS * inputs.grid.epsilon
+            if not np.allclose(given, kept, rtol=0, atol=share * abs(kept).max()):
                 raise ValueError(
                     f"The value for {layout.name} holds NaN, or lacks that Parameter's symmetry "
                     "or pattern of zeros. Correct it."
@@ -153,24 +156,22 @@ def _start(model: Model, values: Sequence[Any] | None) -> tuple[Inputs | None, A
     return inputs, theta
 
 
-def _check_method(task: Task, method: str, best_objective: bool) -> None:
+def _check_method(instances: Instances, method: str, *, best_objective: bool) -> None:
     if best_objective:
-        check_best_objective(task)
-    if method == "convex" and not task.is_convex:
-        in_matrix = task.free[task.in_matrix]
-        names = [
-            lay.name
-            for lay in task.cost.repairable
-            if ((lay.slice.start <= in_matrix) & (in_matrix < lay.slice.stop)).any()
-        ]
+        check_best_objective(instances)
+    if method == "convex" and not instances.is_convex:
+        in_matrix = instances.in_matrix
+        names = [lay.name for lay in instances.cost.repairable if in_matrix[lay.slice].any()]
         raise ValueError(
             f"method='convex' needs parameters that multiply no variable in a constraint, but "
             f"{', '.join(names)} does. Leave it out of `parameters`, or use method='auto'."
         )
 
 
-def _without_quadratic(model: Model) -> ConeProgram:
+def _without_quadratic(compiled: CompiledProblem) -> ConeProgram:
     """The embedding is defined for a linear objective."""
-    if model.structure.P.nnz:
-        model = Model(model.problem, model.parameters, quadratic=False, max_size=model.max_size)
-    return model.program()
+    if compiled.structure.P.nnz:
+        compiled = CompiledProblem(
+            compiled.problem, compiled.parameters, quadratic=False, max_size=compiled.max_size
+        )
+    return compiled.program()

@@ -13,8 +13,8 @@ from cvxpylayers.torch import CvxpyLayer
 from tables import medians, ms, table
 
 import torchrepair as tr
-from torchrepair.conic.embedding import embedding_problem
-from torchrepair.conic.model import Model
+from torchrepair.embedding.problem import embedding_problem
+from torchrepair.frontend.compiled import CompiledProblem
 
 
 def slower(name, ours, theirs, target):
@@ -43,7 +43,7 @@ def whole_repair(build, metric):
 def loss(build):
     problem, parameters = build()
     ours = tr.SolvabilityLoss(problem, parameters)
-    program = Model(problem, parameters, quadratic=False).program()
+    program = CompiledProblem(problem, parameters, quadratic=False).program()
     embedding, values, t = embedding_problem(program.structure)
     stock = CvxpyLayer(embedding, [values], [t])
 

@@ -1,1 +1,1 @@
-"""Cone programs: from CVXPY to (P, A, b, c, K), and what can be proved about them."""
+"""The mathematics of cone programs: cones, derived programs, scaling and derivatives."""

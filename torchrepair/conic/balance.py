@@ -9,18 +9,24 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from ..solvers import ConeData, Pattern, Solution, Status, Structure
-from .cones import Cones, cones_of
+from ..core.arrays import Floats
+from ..core.cone_data import ConeData, Solution, Status, Structure
+from ..core.pattern import Pattern
+from .cones.product import Cones, cones_of
 from .scaling import Scaling
 
+# A block this small beside the others is only noise, and says nothing about where the point is.
+_IDLE_SHARE = 1e-8
 
-def _symmetry(cones: Cones, v: np.ndarray, dual: bool) -> sp.csr_array:
+
+def _symmetry(cones: Cones, v: Floats, *, dual: bool) -> sp.csr_array:
     """A map of K onto itself that evens out each block of v."""
     rotated, parts = cones.rotate(v)[0], []
     for cone, rows in cones.kinds:
-        i, j, values = cone.balance(rotated[rows], dual)
-        # A block that is only noise beside the others says nothing about where the point is.
-        idle = abs(rotated[rows]).max(1, keepdims=True) <= 1e-8 * (abs(v).max() if dual else 1)
+        i, j, values = cone.balance(rotated[rows], dual=dual)
+        idle = abs(rotated[rows]).max(1, keepdims=True) <= _IDLE_SHARE * (
+            abs(v).max() if dual else 1
+        )
         parts.append(
             (rows[:, i].ravel(), rows[:, j].ravel(), np.where(idle, i == j, values).ravel())
         )
@@ -33,32 +39,32 @@ class Balanced:
 
     def __init__(self, data: ConeData, hint: Solution) -> None:
         """`hint` is a rough point, or a false ray, which points to where the solutions are."""
-        shape, cones, scaling = data.structure, cones_of(data.structure.dims), Scaling(data)
+        structure, cones, scaling = data.structure, cones_of(data.structure.dims), Scaling(data)
         self.unit = (scaling.col * scaling.b_floor)[0]
         if hint.status[0] == Status.INFEASIBLE:
             stretch = _symmetry(cones, hint.y / scaling.row, dual=True)
         else:
             is_ray = hint.status[0] == Status.UNBOUNDED
-            s = data.b * (not is_ray) - shape.A.dot(data.A, hint.x)
+            s = data.b * (not is_ray) - structure.A.dot(data.A, hint.x)
             stretch = _symmetry(cones, s * scaling.row / scaling.b_floor, dual=False)
             self.unit = self.unit if is_ray else np.maximum(self.unit, abs(hint.x[0]))
-        every = np.arange(shape.m)
+        every = np.arange(structure.m)
         pattern, values = cones.rotate_rows(
-            Pattern(every, every, (shape.m, shape.m)), np.ones((1, shape.m))
+            Pattern(every, every, (structure.m, structure.m)), np.ones((1, structure.m))
         )
         rotation = pattern.csc(values[0])
         self.T = rotation @ stretch @ rotation
         # Rotate first, so that t + 1 and t - 1 cancel exactly.
-        pattern, values = cones.rotate_rows(shape.A, data.A)
+        pattern, values = cones.rotate_rows(structure.A, data.A)
         A = (rotation @ (stretch @ pattern.csc(values[0]))).tocoo()
         b = rotation @ (stretch @ cones.rotate(data.b)[0])
-        pattern, place = Pattern.covering(A.row, A.col, shape.A.shape)
+        pattern, place = Pattern.covering(A.row, A.col, structure.A.shape)
         unit = self.unit[None]
-        P, c = data.P * shape.P.outer(unit, unit), data.c * unit
+        P, c = data.P * structure.P.outer(unit, unit), data.c * unit
         self.price = max(abs(P).max(initial=0), abs(c).max()) or 1.0
         A_values = (A.data * self.unit[A.col])[place.argsort()]
         values = np.concatenate([P / self.price, A_values[None], b[None], c / self.price], axis=1)
-        self.scaling = Scaling(ConeData(Structure(shape.P, pattern, shape.dims), values))
+        self.scaling = Scaling(ConeData(Structure(structure.P, pattern, structure.dims), values))
         self.data = self.scaling.scaled
 
     def undo(self, solution: Solution) -> Solution:

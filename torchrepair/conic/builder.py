@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..solvers import Array, ConeData, ConeDims, Groups, Pattern, Structure
+from ..core.arrays import Floats, Indices
+from ..core.cone_data import ConeData, Structure
+from ..core.cone_dims import CONE_KINDS, ConeDims
+from ..core.pattern import Groups, Pattern
 
-Values = Array | float  # broadcast to (batch, entries)
+Values = Floats | float  # broadcast to (batch, entries)
 
 
 class Builder:
@@ -16,71 +19,71 @@ class Builder:
         self.batch = batch
         self.n = self.m = 0
         self._cones: list[ConeDims] = []
-        self._constants: list[tuple[Array, Values]] = []
-        self._terms: list[tuple[Array, Array, Values]] = []
-        self._linear: list[tuple[Array, Values]] = []
-        self._quadratic: list[tuple[Array, Array, Values]] = []
+        self._constants: list[tuple[Indices, Values]] = []
+        self._terms: list[tuple[Indices, Indices, Values]] = []
+        self._linear: list[tuple[Indices, Values]] = []
+        self._quadratic: list[tuple[Indices, Indices, Values]] = []
 
-    def variables(self, count: int) -> Array:
+    def variables(self, count: int) -> Indices:
         self.n += count
         return np.arange(self.n - count, self.n)
 
-    def rows(self, dims: ConeDims, constant: Values = 0.0) -> Array:
+    def rows(self, dims: ConeDims, constant: Values = 0.0) -> Indices:
         rows = np.arange(self.m, self.m + sum(dims.sizes))
         self.m += len(rows)
         self._cones.append(dims)
         self.add_constant(rows, constant)
         return rows
 
-    def add(self, rows: Array, cols: Array, values: Values) -> None:
+    def add(self, rows: Indices, cols: Indices, values: Values) -> None:
         """Add values[k] times variable cols[k] to row rows[k]. One row or column may serve all."""
         if len(rows) != len(cols):
             rows, cols = np.broadcast_arrays(rows, cols)
         self._terms.append((rows, cols, values))
 
-    def add_constant(self, rows: Array, values: Values) -> None:
+    def add_constant(self, rows: Indices, values: Values) -> None:
         self._constants.append((rows, values))
 
-    def at_least(self, cols: Array, bound: Values) -> None:
+    def at_least(self, cols: Indices, bound: Values) -> None:
         self.add(self.rows(ConeDims(nonneg=len(cols)), -bound), cols, 1.0)
 
-    def at_most(self, cols: Array, bound: Values) -> None:
+    def at_most(self, cols: Indices, bound: Values) -> None:
         self.add(self.rows(ConeDims(nonneg=len(cols)), bound), cols, -1.0)
 
-    def equal(self, pattern: Pattern, values: Array, cols: Array, target: Values = 0.0) -> None:
+    def equal(self, pattern: Pattern, values: Floats, cols: Indices, target: Values = 0.0) -> None:
         """Require that a matrix times the variables `cols` is `target`."""
         rows = self.rows(ConeDims(zero=pattern.shape[0]), -target)
         self.add(rows[pattern.rows], cols[pattern.cols], values)
 
-    def nonnegative(self, count: int) -> Array:
+    def nonnegative(self, count: int) -> Indices:
         cols = self.variables(count)
         self.at_least(cols, 0.0)
         return cols
 
-    def minimize(self, cols: Array, price: Values) -> None:
+    def minimize(self, cols: Indices, price: Values) -> None:
         self._linear.append((cols, price))
 
-    def minimize_quadratic(self, rows: Array, cols: Array, values: Values) -> None:
+    def minimize_quadratic(self, rows: Indices, cols: Indices, values: Values) -> None:
         """Add entries to P, which the objective halves."""
         self._quadratic.append((rows, cols, values))
 
-    def minimize_objective(self, data: ConeData, x: Array, price: Values = 1.0) -> None:
+    def minimize_objective(self, data: ConeData, x: Indices, price: Values = 1.0) -> None:
         """Add the objective of other programs, whose variables are x."""
         P = data.structure.P
         self.minimize(x, price * data.c)
         self.minimize_quadratic(x[P.rows], x[P.cols], price * data.P)
 
-    def embed(self, data: ConeData) -> Array:
+    def embed(self, data: ConeData) -> Indices:
         """Add the constraints of other programs; give their variables."""
-        shape = data.structure
-        x, rows = self.variables(shape.n), self.rows(shape.dims, data.b)
-        self.add(rows[shape.A.rows], x[shape.A.cols], -data.A)
+        structure = data.structure
+        x, rows = self.variables(structure.n), self.rows(structure.dims, data.b)
+        self.add(rows[structure.A.rows], x[structure.A.cols], -data.A)
         return x
 
     def build(self) -> ConeData:
         """The programs. Afterwards, `position[row]` is where a row went."""
-        sizes = np.array([dims.sizes for dims in self._cones], int).reshape(-1, 6)
-        kind = np.repeat(np.tile(np.arange(6), len(sizes)), sizes.ravel())
+        sizes = np.array([dims.sizes for dims in self._cones], int).reshape(-1, len(CONE_KINDS))
+        kind = np.repeat(np.tile(np.arange(len(CONE_KINDS)), len(sizes)), sizes.ravel())
         order = kind.argsort(kind="stable")
         self.position = np.empty_like(order)
         self.position[order] = np.arange(self.m)
@@ -90,7 +93,7 @@ class Builder:
         values = np.concatenate([P_values, -A_values, b[:, order], c], axis=1)
         return ConeData(Structure(P, A, sum(self._cones, ConeDims())), values)
 
-    def _stack(self, parts: list) -> tuple[Array, Array]:
+    def _stack(self, parts: list) -> tuple[Indices, Floats]:
         """The leading indices of some parts, and their values, each joined."""
         index = np.concatenate([np.zeros(0, int), *(part[0] for part in parts)])
         values, start = np.empty((self.batch, len(index))), 0
@@ -99,11 +102,11 @@ class Builder:
             start += len(part[0])
         return index, values
 
-    def _vector(self, parts: list[tuple[Array, Values]], size: int) -> Array:
+    def _vector(self, parts: list[tuple[Indices, Values]], size: int) -> Floats:
         index, values = self._stack(parts)
         return Groups(index, size).sum(values)
 
-    def _matrix(self, parts: list, position: Array) -> tuple[Pattern, Array]:
+    def _matrix(self, parts: list, position: Indices) -> tuple[Pattern, Floats]:
         rows, values = self._stack(parts)
         cols = np.concatenate([np.zeros(0, int), *(part[1] for part in parts)])
         used = np.flatnonzero(values.any(0))

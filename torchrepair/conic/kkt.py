@@ -4,60 +4,99 @@ With v = s - y, s = Π(v) and y = Π(v) - v, a solution is a root of
 
     F(x, v) = (Px + Aᵀy + c,  Ax + s - b),    F' = [[P, Aᵀ(D - I)], [A, D]],    D = Π'(v).
 
-Nothing is kept from the solve, so all back ends have the same gradients.
+Nothing is kept from the solve, so all back ends have the same gradients. The residual map and its
+use for refinement follow Busseti, Moursi and Boyd, "Solution refinement at regular points of conic
+problems", 2019; the adjoint follows Agrawal et al., "Differentiating through a cone program", 2019.
 """
 
 from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from ..solvers import Array, ConeData, Solution
-from .cones import cones_of
+from ..core.arrays import Floats, Indices
+from ..core.cone_data import ConeData, Solution
+from .cones.product import cones_of
 from .scaling import Scaling
 
-_DENSE_LIMIT = 250  # unknowns; sparse factors are faster beyond this
-_DENSE_CHUNK = 2**22  # entries held at once
-_NEWTON_STEPS = 4
-_POLISH_LIMIT = 4e6  # entries of D
+
+@dataclass(frozen=True)
+class _LinearAlgebra:
+    # Sparse factors are faster with more unknowns than this.
+    dense_unknowns: int = 250
+    # Dense matrices are solved in chunks of this many entries, to bound memory.
+    chunk_entries: int = 2**22
+    # F' is singular wherever x or y is not unique. This shift of its diagonal picks one solution.
+    shift: float = 1e-12
+    # If the shift carries a larger share of the equation, there is no solution to pick.
+    inconsistent: float = 1e-3
+    # Then least squares is used, with about the root of the rounding error as its damping.
+    damping: float = 1e-7
+
+
+@dataclass(frozen=True)
+class _Newton:
+    """Errors are the largest entry of F, in scaled units."""
+
+    # Convergence is quadratic, so a solver's point needs few steps, or none will help.
+    steps: int = 4
+    # Rounding error, below which a step gains nothing.
+    converged: float = 1e-14
+    # A point this good is not worth a factorization.
+    sharp: float = 1e-13
+    # Nor is a point that Newton's method has brought this far worth another weight.
+    sharpened: float = 1e-12
+    # Past this, the steps have diverged.
+    diverged: float = 1e3
+    # With more entries in D, polishing would cost more than the solve did.
+    largest: float = 4e6
+    # In a thin feasible set, a solver leaves multipliers on constraints that do not bind. Giving y
+    # less weight makes those count as inactive. These weights are tried in turn.
+    thin_weights: tuple[float, ...] = (1.0, 1e-5, 1e-7, 1e-3, 1e-9)
+
+
+_LINEAR, _NEWTON = _LinearAlgebra(), _Newton()
 
 
 class _Jacobian:
     """F' for a batch, in scaled units."""
 
-    def __init__(self, data: ConeData, v: Array) -> None:
-        self.data, self.shape = data, data.structure
-        self.kinds = cones_of(self.shape.dims).kinds
+    def __init__(self, data: ConeData, v: Floats) -> None:
+        self.data, self.structure = data, data.structure
+        self.kinds = cones_of(self.structure.dims).kinds
         self.D = [cone.jacobian(v[:, rows]) for cone, rows in self.kinds]
-        self.size = self.shape.n + self.shape.m
+        self.size = self.structure.n + self.structure.m
 
-    def apply_D(self, u: Array) -> Array:
+    def apply_D(self, u: Floats) -> Floats:
         out = np.empty_like(u)
         for (_, rows), D in zip(self.kinds, self.D, strict=True):
             out[:, rows] = (D @ u[:, rows][..., None])[..., 0]
         return out
 
-    def _dense(self, part: Array) -> Array:
-        n, A = self.shape.n, self.shape.A.dense(self.data.A[part])
+    def _dense(self, part: Indices) -> Floats:
+        n, A = self.structure.n, self.structure.A.dense(self.data.A[part])
         J = np.zeros((len(A), self.size, self.size))
-        J[:, :n, :n], J[:, n:, :n] = self.shape.P.dense(self.data.P[part]), A
+        J[:, :n, :n], J[:, n:, :n] = self.structure.P.dense(self.data.P[part]), A
         for (cone, rows), D in zip(self.kinds, self.D, strict=True):
             J[:, n + rows[:, :, None], n + rows[:, None]] = D[part]
             active = (D[part] - np.eye(cone.size)) @ A[:, rows]
             J[:, :n, n + rows.ravel()] = active.reshape(len(A), -1, n).mT
         return J
 
-    def _solve_active(self, part: Array, rhs: Array, transposed: bool) -> Array:
+    def _solve_active(self, part: Indices, rhs: Floats, *, transposed: bool) -> Floats:
         """On linear constraints D is 0 or 1, and only the rows where it is 0 need solving."""
-        n, A = self.shape.n, self.shape.A.dense(self.data.A[part])
+        n, A = self.structure.n, self.structure.A.dense(self.data.A[part])
         idle = self.apply_D(np.ones_like(self.data.b))[part]
         order = idle.argsort(1, kind="stable")[:, : int((1 - idle).sum(1).max())]
         element = np.arange(len(A))[:, None]
         rows = A[element, order] * (1 - idle[element, order, None])  # padded with idle rows
         J = np.zeros((len(A), n + order.shape[1], n + order.shape[1]))
         J[:, :n, :n], J[:, n:, :n], J[:, :n, n:] = (
-            self.shape.P.dense(self.data.P[part]),
+            self.structure.P.dense(self.data.P[part]),
             rows,
             -rows.mT,
         )
@@ -75,78 +114,75 @@ class _Jacobian:
         return np.concatenate([u[:, :n], bottom], axis=1)
 
     def _sparse(self, i: int) -> sp.csc_array:
-        m, A = self.shape.m, self.shape.A.csc(self.data.A[i])
+        m, A = self.structure.m, self.structure.A.csc(self.data.A[i])
         D = sp.csc_array((m, m))
         for (_, rows), blocks in zip(self.kinds, self.D, strict=True):
             r, c = np.broadcast_arrays(rows[:, :, None], rows[:, None])
             D = D + sp.csc_array((blocks[i].ravel(), (r.ravel(), c.ravel())), shape=(m, m))
-        top = [self.shape.P.csc(self.data.P[i]), A.T @ (D - sp.eye_array(m))]
+        top = [self.structure.P.csc(self.data.P[i]), A.T @ (D - sp.eye_array(m))]
         return sp.block_array([top, [A, D]], format="csc")
 
-    def solve(self, rhs: Array, transposed: bool) -> Array:
+    def solve(self, rhs: Floats, *, transposed: bool) -> Floats:
         """Solve with F' or its transpose; by least squares where there is no solution."""
         out = np.empty_like(rhs)
-        if self.size > _DENSE_LIMIT:
+        if self.size > _LINEAR.dense_unknowns:
             for i in range(len(rhs)):
                 J = self._sparse(i)
                 out[i] = _solve_sparse(J.T.tocsc() if transposed else J, rhs[i])
             return out
         for part in np.array_split(
-            np.arange(len(rhs)), 1 + len(rhs) * self.size**2 // _DENSE_CHUNK
+            np.arange(len(rhs)), 1 + len(rhs) * self.size**2 // _LINEAR.chunk_entries
         ):
-            if self.shape.dims.polyhedral:
-                out[part] = self._solve_active(part, rhs[part], transposed)
+            if self.structure.dims.polyhedral:
+                out[part] = self._solve_active(part, rhs[part], transposed=transposed)
             else:
                 J = self._dense(part)
                 out[part] = _solve_dense(J.mT if transposed else J, rhs[part])
         return out
 
 
-# F' is singular wherever x or y is not unique. A small shift of the diagonal picks one solution
-# if there are many; if there is none, the shift's share of the equation gives that away.
-_SHIFT, _DAMPING, _INCONSISTENT = 1e-12, 1e-7, 1e-3
-
-
-def _solve_dense(J: Array, rhs: Array) -> Array:
+def _solve_dense(J: Floats, rhs: Floats) -> Floats:
     diagonal = np.arange(J.shape[1])
-    J[:, diagonal, diagonal] += _SHIFT
+    J[:, diagonal, diagonal] += _LINEAR.shift
     try:
-        u = np.linalg.solve(J, rhs[..., None])[..., 0]
+        u = np.linalg.solve(J, rhs[..., None])[..., 0].astype(float, copy=False)
     except np.linalg.LinAlgError:
         u = np.full_like(rhs, np.inf)
-    bad = ~(_SHIFT * abs(u).max(1) <= _INCONSISTENT * abs(rhs).max(1))
+    bad = ~(_LINEAR.shift * abs(u).max(1) <= _LINEAR.inconsistent * abs(rhs).max(1))
     if bad.any():
-        eye, J = np.broadcast_to(_DAMPING * np.eye(len(diagonal)), J[bad].shape), J[bad]
+        eye, J = np.broadcast_to(_LINEAR.damping * np.eye(len(diagonal)), J[bad].shape), J[bad]
         padded = np.concatenate([rhs[bad], 0 * rhs[bad]], axis=1)[..., None]
         u[bad] = np.linalg.solve(np.block([[eye, J], [J.mT, -eye]]), padded)[:, len(diagonal) :, 0]
     return u
 
 
-def _solve_sparse(J: sp.csc_array, rhs: Array) -> Array:
+def _solve_sparse(J: sp.csc_array, rhs: Floats) -> Floats:
     eye = sp.eye_array(len(rhs), format="csc")
     try:
-        u = splu(J + _SHIFT * eye).solve(rhs)
-        if _SHIFT * abs(u).max() <= _INCONSISTENT * abs(rhs).max():
+        u = splu(J + _LINEAR.shift * eye).solve(rhs)
+        if _LINEAR.shift * abs(u).max() <= _LINEAR.inconsistent * abs(rhs).max():
             return u
     except RuntimeError:  # exactly singular
         pass
-    damped = sp.block_array([[_DAMPING * eye, J], [J.T, -_DAMPING * eye]], format="csc")
+    damped = sp.block_array(
+        [[_LINEAR.damping * eye, J], [J.T, -_LINEAR.damping * eye]], format="csc"
+    )
     return splu(damped).solve(np.concatenate([rhs, 0 * rhs]))[len(rhs) :]
 
 
-def _slack_minus_dual(data: ConeData, point: Solution) -> Array:
+def _slack_minus_dual(data: ConeData, point: Solution) -> Floats:
     return data.b - data.structure.A.dot(data.A, point.x) - point.y
 
 
-def _residual(data: ConeData, x: Array, v: Array) -> tuple[Array, Array]:
+def _residual(data: ConeData, x: Floats, v: Floats) -> tuple[Floats, Floats]:
     """F, and the y that goes with v."""
-    shape = data.structure
-    s = cones_of(shape.dims).project(v)
-    dual = shape.P.dot(data.P, x) + shape.A.transposed_dot(data.A, s - v) + data.c
-    return np.concatenate([dual, shape.A.dot(data.A, x) + s - data.b], axis=1), s - v
+    structure = data.structure
+    s = cones_of(structure.dims).project(v)
+    dual = structure.P.dot(data.P, x) + structure.A.transposed_dot(data.A, s - v) + data.c
+    return np.concatenate([dual, structure.A.dot(data.A, x) + s - data.b], axis=1), s - v
 
 
-def _error(data: ConeData, point: Solution) -> Array:
+def _error(data: ConeData, point: Solution) -> Floats:
     return abs(_residual(data, point.x, _slack_minus_dual(data, point))[0]).max(1)
 
 
@@ -158,9 +194,9 @@ def _newton(data: ConeData, start: Solution, weight: float) -> Solution:
     x, v = best.x.copy(), _slack_minus_dual(data, best)
     F, _ = _residual(data, x, v)
     error = abs(F).max(1)
-    for _ in range(_NEWTON_STEPS):
+    for _ in range(_NEWTON.steps):
         # A step may cross a kink and get worse; the next one can still end up better.
-        todo = np.flatnonzero((error > 1e-14) & (abs(F).max(1) < 1e3))
+        todo = np.flatnonzero((error > _NEWTON.converged) & (abs(F).max(1) < _NEWTON.diverged))
         if not len(todo):
             break
         part = data.take(todo)
@@ -173,18 +209,16 @@ def _newton(data: ConeData, start: Solution, weight: float) -> Solution:
     return Solution(best.x, best.y / weight, start.status)
 
 
-def polish(data: ConeData, solution: Solution, thin: bool = False) -> Solution:
+def polish(data: ConeData, solution: Solution, *, thin: bool = False) -> Solution:
     """Take a solver's points to rounding error, wherever Newton's method can."""
     cones = cones_of(data.structure.dims)
-    if sum(rows.size * cone.size for cone, rows in cones.kinds) > _POLISH_LIMIT:
+    if sum(rows.size * cone.size for cone, rows in cones.kinds) > _NEWTON.largest:
         return solution
     scaling, out = Scaling(data), solution.take(np.arange(len(data)))
     data, start = scaling.scaled, scaling.scale(solution)
     error = np.where(solution.has_point, _error(data, start), 0)
-    # In a `thin` feasible set, a solver leaves multipliers on constraints that do not bind.
-    # Giving y less weight makes those count as inactive.
-    for weight in (1.0, 1e-5, 1e-7, 1e-3, 1e-9) if thin else (1.0,):
-        if len(todo := np.flatnonzero(error > 1e-13)):
+    for weight in _NEWTON.thin_weights if thin else (1.0,):
+        if len(todo := np.flatnonzero(error > _NEWTON.sharp)):
             found = _newton(data.take(todo), start.take(todo), weight)
             if weight < 1:  # the right constraints are active now, but y lacks digits
                 found = _newton(data.take(todo), found, 1.0)
@@ -193,24 +227,29 @@ def polish(data: ConeData, solution: Solution, thin: bool = False) -> Solution:
             won = todo[better]
             out.x[won] = found.x[better] * scaling.x_unit[won]
             out.y[won] = found.y[better] * scaling.y_unit[won]
-            error[won] = np.where(new_error[better] < 1e-12, 0, new_error[better])
+            error[won] = np.where(new_error[better] < _NEWTON.sharpened, 0, new_error[better])
     return out
 
 
-def adjoint(data: ConeData, solution: Solution, dx: Array, dy: Array) -> tuple[Array, Array]:
+class VectorGradient(NamedTuple):
+    dc: Floats  # (B, n)
+    db: Floats  # (B, m)
+
+
+def adjoint(data: ConeData, solution: Solution, dx: Floats, dy: Floats) -> VectorGradient:
     """Given a loss's gradient in (x, y), its gradient in (c, b)."""
     scaling, n = Scaling(data), data.structure.n
     scaled = scaling.scaled
     jacobian = _Jacobian(scaled, _slack_minus_dual(scaled, scaling.scale(solution)))
     dx, dy = dx * scaling.x_unit, dy * scaling.y_unit
     u = jacobian.solve(np.concatenate([dx, jacobian.apply_D(dy) - dy], axis=1), transposed=True)
-    _, _, of_b, of_c = data.structure.parts
-    return -u[:, :n] * scaling.factors[:, of_c], u[:, n:] * scaling.factors[:, of_b]
+    factors, parts = scaling.factors, data.structure.parts
+    return VectorGradient(-u[:, :n] * factors[:, parts.c], u[:, n:] * factors[:, parts.b])
 
 
-def data_gradient(data: ConeData, solution: Solution, dx: Array, dy: Array) -> Array:
+def data_gradient(data: ConeData, solution: Solution, dx: Floats, dy: Floats) -> Floats:
     """Given a loss's gradient in (x, y), its gradient in the program's values."""
-    shape, x, y = data.structure, solution.x, solution.y
+    structure, x, y = data.structure, solution.x, solution.y
     dc, db = adjoint(data, solution, dx, dy)
-    dP = (shape.P.outer(dc, x) + shape.P.outer(x, dc)) / 2
-    return np.concatenate([dP, shape.A.outer(y, dc) - shape.A.outer(db, x), db, dc], axis=1)
+    dP = (structure.P.outer(dc, x) + structure.P.outer(x, dc)) / 2
+    return np.concatenate([dP, structure.A.outer(y, dc) - structure.A.outer(db, x), db, dc], axis=1)

@@ -1,4 +1,7 @@
-"""Units in which a cone program's rows, columns and data are all near 1."""
+"""Units in which a cone program's rows, columns and data are all near 1.
+
+It is one pass of max-norm equilibration (Ruiz, 2001), with one factor for all rows of a block.
+"""
 
 from __future__ import annotations
 
@@ -7,23 +10,33 @@ from functools import cached_property
 
 import numpy as np
 
-from ..solvers import Array, ConeData, Solution
-from .cones import cones_of
-
-_LOOSE = 1e5
-
-
-def _inverse(norms: Array) -> Array:
-    return 1 / np.where(norms > 1e-200, norms, 1)
+from ..core.arrays import Floats
+from ..core.cone_data import ConeData, Solution
+from .cones.product import cones_of
 
 
-def _floor(v: Array) -> Array:
+@dataclass(frozen=True)
+class _Tolerances:
+    # A smaller row or column counts as empty: products with its reciprocal would overflow.
+    empty: float = 1e-200
+    # A bound this many times the typical one is a stand-in for infinity.
+    loose: float = 1e5
+
+
+_TOL = _Tolerances()
+
+
+def _inverse(norms: Floats) -> Floats:
+    return 1 / np.where(norms > _TOL.empty, norms, 1)
+
+
+def _floor(v: Floats) -> Floats:
     """What counts as a small amount of v: 1, unless all of v is smaller."""
     largest = abs(v).max(1, keepdims=True, initial=0)
-    return np.where(largest > 1e-200, np.minimum(largest, 1), 1)
+    return np.where(largest > _TOL.empty, np.minimum(largest, 1), 1)
 
 
-def _typical(v: Array) -> Array:
+def _typical(v: Floats) -> Floats:
     """The lower quartile of the nonzero sizes, so that huge bounds do not set the unit."""
     sizes = np.sort(abs(v), axis=1)
     place = v.shape[1] - 1 - (v != 0).sum(1, keepdims=True) * 3 // 4
@@ -32,51 +45,58 @@ def _typical(v: Array) -> Array:
 
 @dataclass
 class Scaling:
-    """Rows first, so that nothing depends on how the user scaled a constraint."""
+    """Rows first, so that nothing depends on how the user scaled a constraint.
+
+    `row` (B, m) and `col` (B, n) equilibrate A, and `b` and `c` are in those units. `b_floor` and
+    `c_floor` (B, 1) are what counts as a small amount of each.
+    """
 
     data: ConeData
 
     def __post_init__(self) -> None:
-        shape = self.data.structure
+        structure = self.data.structure
         self.A_size = abs(self.data.A)
-        self.row = _inverse(cones_of(shape.dims).block_max(shape.A.by_row.max(self.A_size)))
-        self.col = _inverse(shape.A.col_max(self.A_size, self.row))
+        self.row = _inverse(cones_of(structure.dims).block_max(structure.A.by_row.max(self.A_size)))
+        self.col = _inverse(structure.A.col_max(self.A_size, self.row))
         self.b = self.row * self.data.b
         self.b_floor = _floor(self.b)
-        self._curvature = shape.P.outer(self.col, self.col) * self.data.P
+        self._curvature = structure.P.outer(self.col, self.col) * self.data.P
         self.c = self.col * self.data.c
         self.c_floor = _floor(np.concatenate([self.c, self._curvature * self.b_floor], axis=1))
 
     @cached_property
-    def _units(self) -> tuple[Array, Array]:
-        primal = _typical(self.b)
-        return primal, _typical(np.concatenate([self.c, self._curvature * primal], axis=1))
-
-    @property
-    def x_unit(self) -> Array:
-        return self.col * self._units[0]
-
-    @property
-    def y_unit(self) -> Array:
-        return self._row * self._units[1]
+    def _b_unit(self) -> Floats:
+        return _typical(self.b)
 
     @cached_property
-    def _row(self) -> Array:
+    def _c_unit(self) -> Floats:
+        return _typical(np.concatenate([self.c, self._curvature * self._b_unit], axis=1))
+
+    @property
+    def x_unit(self) -> Floats:
+        return self.col * self._b_unit
+
+    @property
+    def y_unit(self) -> Floats:
+        return self._row * self._c_unit
+
+    @cached_property
+    def _row(self) -> Floats:
         """`row`, but smaller for a loose bound that would otherwise set a solver's tolerances."""
         dims, row = self.data.structure.dims, self.row.copy()
         bounds = slice(dims.zero, dims.zero + dims.nonneg)
-        row[:, bounds] /= np.maximum(self.b[:, bounds] / (_LOOSE * self._units[0]), 1)
+        row[:, bounds] /= np.maximum(self.b[:, bounds] / (_TOL.loose * self._b_unit), 1)
         return row
 
     @property
-    def objective_unit(self) -> Array:
-        return self._units[0] * self._units[1]
+    def objective_unit(self) -> Floats:
+        return self._b_unit * self._c_unit
 
     @cached_property
-    def factors(self) -> Array:
+    def factors(self) -> Floats:
         """What each of the program's values is multiplied by."""
-        shape, (primal, dual) = self.data.structure, self._units
-        P, A = shape.P.outer(self.col, self.col), shape.A.outer(self._row, self.col)
+        structure, primal, dual = self.data.structure, self._b_unit, self._c_unit
+        P, A = structure.P.outer(self.col, self.col), structure.A.outer(self._row, self.col)
         return np.concatenate([P * (primal / dual), A, self._row / primal, self.col / dual], axis=1)
 
     @cached_property

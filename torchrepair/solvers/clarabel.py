@@ -1,9 +1,14 @@
-"""Clarabel: the interior-point solver behind a plain `problem.solve()`."""
+"""Clarabel: the interior-point solver behind a plain `problem.solve()`.
+
+Goulart and Chen, "Clarabel: An interior-point solver for conic programs with quadratic
+objectives", 2024.
+"""
 
 import clarabel
 
-from .interface import ConeData, Settings, Solution, Status, solve_each
-from .pattern import Array
+from ..core.cone_data import ConeData, Solution, Status
+from ..core.cone_dims import LINEAR_KINDS
+from .back_end import Algorithm, Answer, BackEnd, Settings, solve_each
 
 # moreau descends from Clarabel, and names its statuses alike.
 STATUS = {
@@ -14,11 +19,12 @@ STATUS = {
     "DualInfeasible": Status.UNBOUNDED,
     "AlmostDualInfeasible": Status.UNBOUNDED,
 }
+# A ray is checked column by column, which takes far more digits than the solver's own test.
 RAY_ACCURACY = 1e-13
 
 
-def solve(data: ConeData, settings: Settings) -> Solution:
-    shape, dims = data.structure, data.structure.dims
+def _solve(data: ConeData, settings: Settings) -> Solution:
+    structure, dims = data.structure, data.structure.dims
     cones = [
         *([clarabel.ZeroConeT(dims.zero)] if dims.zero else []),
         *([clarabel.NonnegativeConeT(dims.nonneg)] if dims.nonneg else []),
@@ -28,7 +34,7 @@ def solve(data: ConeData, settings: Settings) -> Solution:
         *map(clarabel.PowerConeT, dims.power),
     ]
 
-    def solve_one(i: int) -> tuple[Array, Array, int]:
+    def solve_one(i: int) -> Answer:
         options = clarabel.DefaultSettings()
         options.verbose = False
         options.time_limit = settings.seconds_left
@@ -38,8 +44,19 @@ def solve(data: ConeData, settings: Settings) -> Solution:
             options.chordal_decomposition_enable = False
         if settings.rays:
             options.tol_infeas_rel = RAY_ACCURACY
-        P, A = shape.P.csc(data.P[i], upper=True), shape.A.csc(data.A[i])
+        P, A = structure.P.csc(data.P[i], upper=True), structure.A.csc(data.A[i])
         result = clarabel.DefaultSolver(P, data.c[i], A, data.b[i], cones, options).solve()
-        return result.x, result.z, STATUS.get(str(result.status), Status.FAILED)
+        return Answer(result.x, result.z, STATUS.get(str(result.status), Status.FAILED))
 
     return solve_each(data, solve_one)
+
+
+CLARABEL = BackEnd(
+    name="clarabel",
+    module="clarabel",
+    algorithm=Algorithm.INTERIOR_POINT,
+    cones=LINEAR_KINDS | {"soc", "psd", "exp", "power"},
+    quadratic=True,
+    solve=_solve,
+    cvxpy_name="CLARABEL",
+)

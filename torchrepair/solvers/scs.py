@@ -1,12 +1,15 @@
 """SCS: a first-order solver, for programs too large to factor at every step."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import scs
 
-from .interface import ConeData, ConeDims, Settings, Solution, Status, solve_each
-from .pattern import Array
+from ..core.arrays import Indices
+from ..core.cone_data import ConeData, Solution, Status
+from ..core.cone_dims import LINEAR_KINDS, ConeDims
+from .back_end import SHORTEST_TIME_LIMIT, Algorithm, Answer, BackEnd, Settings, solve_each
 
 _STATUS = {
     scs.SOLVED: Status.SOLVED,
@@ -16,10 +19,23 @@ _STATUS = {
 }
 
 
-def _row_order(dims: ConeDims) -> Array:
+@dataclass(frozen=True)
+class _Tuning:
+    # What CVXPY asks of it in a plain solve.
+    plain_accuracy: float = 1e-5
+    # It seldom gets further, and would spend all its iterations trying.
+    tightest: float = 1e-10
+    # A fifth of its own limit: a point that takes longer is too rough to sharpen anyway.
+    iterations: int = 20_000
+
+
+_TUNING = _Tuning()
+
+
+def _row_order(dims: ConeDims) -> Indices:
     """Our rows in SCS's order, which runs down the columns of a PSD block's lower triangle."""
     order = np.arange(sum(dims.sizes))
-    start = sum(dims.sizes[:3])
+    start = dims.start("psd")
     for k in dims.psd:
         i, j = np.triu_indices(k)
         order[start : start + len(i)] = start + j * (j + 1) // 2 + i
@@ -27,8 +43,8 @@ def _row_order(dims: ConeDims) -> Array:
     return order
 
 
-def solve(data: ConeData, settings: Settings) -> Solution:
-    shape, dims = data.structure, data.structure.dims
+def _solve(data: ConeData, settings: Settings) -> Solution:
+    structure, dims = data.structure, data.structure.dims
     cones = {
         "z": dims.zero,
         "l": dims.nonneg,
@@ -38,11 +54,11 @@ def solve(data: ConeData, settings: Settings) -> Solution:
         "p": list(dims.power),
     }
     order = _row_order(dims)
-    accuracy = max(settings.accuracy or 1e-5, 1e-10)
+    accuracy = max(settings.accuracy or _TUNING.plain_accuracy, _TUNING.tightest)
 
-    def solve_one(i: int) -> tuple[Array, Array, int]:
-        A = shape.A.csc(data.A[i])[order].sorted_indices()
-        P = shape.P.csc(data.P[i], upper=True)
+    def solve_one(i: int) -> Answer:
+        A = structure.A.csc(data.A[i])[order].sorted_indices()
+        P = structure.P.csc(data.P[i], upper=True)
         seconds = settings.seconds_left
         result = scs.solve(
             {"P": P, "A": A, "b": data.b[i][order], "c": data.c[i].copy()},
@@ -50,13 +66,25 @@ def solve(data: ConeData, settings: Settings) -> Solution:
             verbose=False,
             eps_abs=accuracy,
             eps_rel=accuracy,
-            max_iters=20_000,
-            time_limit_secs=0.0 if math.isinf(seconds) else max(seconds, 1e-3),
+            max_iters=_TUNING.iterations,
+            time_limit_secs=0.0 if math.isinf(seconds) else max(seconds, SHORTEST_TIME_LIMIT),
         )
         if result["info"]["status_val"] == scs.SIGINT:
             raise KeyboardInterrupt  # SCS catches the signal itself
         status = _STATUS.get(result["info"]["status_val"], Status.FAILED)
         # SCS fills the unused half of a ray with NaN.
-        return np.nan_to_num(result["x"]), np.nan_to_num(result["y"])[order.argsort()], status
+        x, y = np.nan_to_num(result["x"]), np.nan_to_num(result["y"])
+        return Answer(x, y[order.argsort()], status)
 
     return solve_each(data, solve_one)
+
+
+SCS = BackEnd(
+    name="scs",
+    module="scs",
+    algorithm=Algorithm.FIRST_ORDER,
+    cones=LINEAR_KINDS | {"soc", "psd", "exp", "power"},
+    quadratic=True,
+    solve=_solve,
+    cvxpy_name="SCS",
+)

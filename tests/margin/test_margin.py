@@ -1,0 +1,52 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+from support import instances_of
+
+import torchrepair as tr
+from torchrepair.exact.convex import least_repair
+from torchrepair.exact.options import Verdict
+from torchrepair.margin.candidates import candidates
+from torchrepair.margin.denoise import denoised
+from torchrepair.margin.step_inside import step_inside
+
+
+def ball(**options):
+    """x ≥ (3, 4) and ‖x‖ ≤ radius, which must be 5. The cap is not to blame."""
+    x, radius, cap = cp.Variable(2), cp.Parameter(value=1.0), cp.Parameter(value=9.0)
+    problem = cp.Problem(cp.Minimize(0), [cp.norm(x) <= radius, x >= [3, 4], x <= cap])
+    instances = instances_of(problem, [radius, cap], tr.L1(), **options)
+    return instances, least_repair(instances, instances.systems).proposal
+
+
+def test_the_step_is_slight_and_changes_no_other_entry():
+    radius, cap = step_inside(*ball()).theta[0]
+    assert 5 < radius < 5.0001 and cap == 9
+
+
+def test_candidates_go_ever_further_in_and_then_end():
+    radii = [each.theta[0, 0] for each in candidates(*ball(), np.ones(1, bool))]
+    assert 5 < radii[0] < radii[-1] < 5.1 and radii[-1] - 5 > 1000 * (radii[0] - 5)
+
+
+def test_the_margin_widens_until_a_plain_solve_takes_it():
+    def plain_solve(theta):
+        return Verdict.ACCEPTED if theta[0] > 5.001 else Verdict.REFUSED
+
+    assert 5.001 < step_inside(*ball(plain_solve=plain_solve)).theta[0, 0] < 5.02
+    assert not step_inside(*ball(plain_solve=lambda _: Verdict.REFUSED)).ok[0]
+
+
+@pytest.mark.parametrize(("needed", "most"), [(5.0001, 5.002), (5.005, 5.00001)])
+def test_the_default_solver_is_suited_only_within_a_budget(needed, most):
+    def plain_solve(theta):
+        return Verdict.ACCEPTED if theta[0] > needed else Verdict.DEFAULT_SOLVER_FAILS
+
+    radius = step_inside(*ball(plain_solve=plain_solve)).theta[0, 0]
+    assert (needed if needed < most else 5) < radius < most
+
+
+def test_noise_is_removed_but_a_tiny_repair_is_not():
+    instances, _ = ball()
+    assert denoised(instances, np.array([[5.0, 9 + 1e-8]])).tolist() == [[5, 9]]
+    assert denoised(instances, np.array([[1 + 1e-8, 9]]))[0, 0] > 1

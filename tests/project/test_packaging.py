@@ -1,0 +1,118 @@
+import inspect
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import cvxpy as cp
+import pytest
+
+import torchrepair as tr
+
+ROOT = Path(__file__).parents[2]
+PACKAGE = ROOT / "torchrepair"
+
+
+def test_every_public_name_is_in_the_manual():
+    manual = (ROOT / "docs" / "interface.md").read_text()
+    for name in tr.__all__:
+        assert f"`{name}" in manual
+    for function in (
+        tr.repair,
+        tr.diagnose,
+        tr.RepairLayer,
+        tr.SolvabilityLoss,
+        tr.ProxPenaltyOptimizer,
+    ):
+        assert all(argument in manual for argument in inspect.signature(function).parameters)
+
+
+def test_the_cvxpy_internals_that_we_use_are_in_place():
+    from cvxpy.lin_ops import backends, lin_utils
+    from cvxpy.reductions.solvers.solving_chain import resolve_and_build_chain
+
+    x, p = cp.Variable(2), cp.Parameter((2, 2), symmetric=True)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), [p @ x >= 1])
+    chain, program = resolve_and_build_chain(problem, cp.CLARABEL), problem
+    for reduction in chain.reductions[:-1]:
+        program, _ = reduction.apply(program)
+    used = [
+        (lin_utils.ID_COUNTER, "count"),
+        (backends, "_BACKEND_REGISTRY CooTensor"),
+        (backends.CooCanonBackend, "_to_coo_tensor"),
+        (problem, "_supports_cpp _max_ndim"),
+        (p, "_reduced_size _has_dim_reducing_attr sparse_idx attributes"),
+        (chain, "compose_param_id_map compose_var_id_map solver_context"),
+        (reduction, "cons_id_map"),
+        (
+            program,
+            "A P q x constraints cone_dims param_id_to_col var_id_to_col id_to_var "
+            "total_param_size",
+        ),
+    ]
+    advice = f"CVXPY {cp.__version__} changed what torchrepair/frontend/ relies on"
+    moved = [
+        f"{type(owner).__name__}.{name}"
+        for owner, names in used
+        for name in names.split()
+        if not hasattr(owner, name)
+    ]
+    assert not moved, f"{advice}: {moved}"
+    assert program.A.shape == (2 * (2 + 1), 3 + 1), f"{advice}: the layout of its tensors"
+
+
+def call(*command, cwd):
+    done = subprocess.run(list(map(str, command)), cwd=cwd, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.fixture(scope="module")
+def sources(tmp_path_factory):
+    """A repository, an sdist, and the wheel built from that sdist."""
+    folder = tmp_path_factory.mktemp("source")
+    shutil.copytree(PACKAGE, folder / "torchrepair", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("setup.cfg", "setup.py", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, folder)
+    git = [
+        "git",
+        "-c",
+        "user.name=test",
+        "-c",
+        "user.email=test@example.invalid",
+        "-c",
+        "commit.gpgsign=false",
+    ]
+    for arguments in (["init"], ["add", "."], ["commit", "-m", "Everything"]):
+        call(*git, *arguments, cwd=folder)
+    call(sys.executable, "-m", "build", "--no-isolation", cwd=folder)
+    return [*folder.glob("dist/*.whl"), *folder.glob("dist/*.tar.gz"), f"git+{folder.as_uri()}"]
+
+
+SCRIPT = """
+import sys
+sys.modules["moreau"] = None
+import cvxpy as cp, torchrepair as tr
+x, radius = cp.Variable(2), cp.Parameter(value=1.0)
+problem = cp.Problem(cp.Minimize(0), [cp.norm(x) <= radius, x >= [3, 4]])
+layer, loss = tr.RepairLayer(problem, [radius], [x]), tr.SolvabilityLoss(problem, [radius])
+print(tr.__file__, round(tr.repair(problem).cost, 4), layer(1.0).status, bool(loss(1.0) > 0))
+"""
+
+
+def test_each_distribution_installs_and_repairs_without_moreau(sources, tmp_path):
+    names = zipfile.ZipFile(sources[0]).namelist()
+    assert "torchrepair/py.typed" in names and any(name.endswith("LICENSE") for name in names)
+    assert len(sources) == 3
+    for k, source in enumerate(sources):
+        target = tmp_path / str(k)
+        options = ["--no-deps", "--no-index", "--no-build-isolation", "--target", target]
+        call(sys.executable, "-m", "pip", "install", *options, source, cwd=tmp_path)
+        printed = call(sys.executable, "-c", SCRIPT, cwd=target)
+        assert printed.split() == [
+            str(target / "torchrepair" / "__init__.py"),
+            "4.0",
+            "repaired",
+            "True",
+        ]

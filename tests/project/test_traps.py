@@ -1,0 +1,103 @@
+"""What our dependencies get wrong, or do in a surprising way. See docs/architecture.md."""
+
+import copy
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+from support import budget, closure_of, interval, tensor
+
+import torchrepair as tr
+from torchrepair.frontend.compiled import CompiledProblem
+
+
+def test_sign_constraints_are_not_dropped(solver):
+    x, point = cp.Variable(2), cp.Parameter(2)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - point)), [x >= 0])
+    assert tr.RepairLayer(problem, [point], [x], solver=solver)([-3, 4])[
+        0
+    ].tolist() == pytest.approx([0, 4], abs=1e-6)
+    problem = cp.Problem(cp.Minimize(0), [x >= 0, x == point])
+    assert tr.SolvabilityLoss(problem, [point], solver=solver)([-3, 4]).item() == pytest.approx(
+        3 / np.sqrt(2)
+    )
+
+
+def test_an_unsolvable_element_gives_no_plausible_numbers(solver):
+    x, price, low = cp.Variable(), cp.Parameter(), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(price * x), [x >= low, low <= 1])
+    layer = tr.RepairLayer(problem, [price, low], [x], repair=[], on_failure="mask", solver=solver)
+    shared = tensor(0.5)
+    out = layer([1, -1, 1], shared + torch.tensor([0, 0, 2]))
+    out[0].sum().backward()
+    assert out.status == ("solvable", "unrepairable", "unrepairable") and out[0][1:].isnan().all()
+    assert shared.grad.item() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("gap", [1e-4, 1e-6])
+def test_a_slight_infeasibility_is_seen(solver, gap):
+    result = tr.repair(*interval(), values=[1 + gap, 1], solver=solver)
+    assert result.status == "repaired" and result.cost == pytest.approx(gap, rel=1e-2)
+
+
+def test_a_zero_in_the_matrix_still_has_a_gradient(solver):
+    x, a = cp.Variable(2), cp.Parameter(2)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 1)), [a @ x <= 0])
+    value = tensor([1.0, 0.0])
+    tr.RepairLayer(problem, [a], [x], solver=solver)(value)[0][0].backward()
+    assert value.grad.tolist() == pytest.approx([0, -1], abs=1e-6)
+
+
+def test_psd_entries_and_symmetric_parameters_keep_their_places(solver):
+    X, C = cp.Variable((4, 4), PSD=True), cp.Parameter((4, 4), symmetric=True)
+    layer = tr.RepairLayer(cp.Problem(cp.Minimize(cp.sum_squares(X - C))), [C], [X], solver=solver)
+    M = tensor(np.random.default_rng(0).standard_normal((4, 4)))
+    values, Q = torch.linalg.eigh(M + M.T)
+    ours, exact = layer(M + M.T)[0], Q * values.relu() @ Q.T
+    torch.testing.assert_close(ours, exact)
+    torch.testing.assert_close(*(torch.autograd.grad(v[0, 2], M) for v in (ours, exact)))
+
+
+def test_dtype_and_attributes_are_kept():
+    x, high = cp.Variable(), cp.Parameter(nonneg=True, name="high")
+    problem = cp.Problem(cp.Maximize(x), [x <= high])
+    out = tr.RepairLayer(problem, [high], [x])(torch.tensor([1.0, -1.0]))
+    assert out[0].dtype == torch.float32 and out.status == ("solvable", "repaired")
+    assert out.values[0].tolist() == pytest.approx([1, 0], abs=1e-6)
+    with pytest.raises(tr.RepairError, match=r"element 1.*high breaks"):
+        tr.RepairLayer(problem, [high], [x], repair=[])(torch.tensor([1.0, -1.0]))
+
+
+def test_an_interior_point_ray_blames_no_innocent_constraint():
+    x = cp.Variable()
+    constraints = [x >= 0, x <= 1, x >= 2]
+    found = tr.diagnose(cp.Problem(cp.Minimize(0), constraints), solver="clarabel").conflict
+    assert any(c is constraints[2] for c, _ in found) and all(
+        c is not constraints[0] for c, _ in found
+    )
+
+
+def test_the_run_keeps_its_numbers_through_a_load_and_a_copy():
+    low, loss = (
+        torch.ones(2, dtype=torch.float16, requires_grad=True),
+        tr.SolvabilityLoss(*budget()[:2]),
+    )
+    optimizer, fresh = tr.ProxPenaltyOptimizer([low]), tr.ProxPenaltyOptimizer([low])
+    optimizer.step(closure_of(optimizer, lambda: loss(low, 1.0)))
+    fresh.load_state_dict(optimizer.state_dict())
+    for other in (fresh, copy.deepcopy(optimizer)):
+        assert (other.status, other.cost, other.param_groups[0]["lam"]) == (
+            "running",
+            optimizer.cost,
+            optimizer.param_groups[0]["lam"],
+        )
+
+
+def test_a_long_elementwise_product_compiles_in_linear_memory():
+    size = 60_000
+    x, a = cp.Variable(size), cp.Parameter(size)
+    model = CompiledProblem(cp.Problem(cp.Minimize(0), [cp.multiply(a, x[::-1]) <= 1]), [a])
+    data = model.program().data(np.arange(size, dtype=float)[None])
+    assert np.array_equal(data.A[0], np.arange(size))
+    assert np.array_equal(data.structure.A.cols, np.arange(size)[::-1])

@@ -1,0 +1,1 @@
+"""What can be proved about a cone program. No other package decides that one is solvable."""

@@ -1,0 +1,144 @@
+"""Tell a solution from a point that is on its way to infinity.
+
+On a nonlinear cone, small residuals prove nothing: "minimize x with xy ≥ 1" has points with
+residuals as small as one likes, and no solution. Polyhedral programs cannot do that.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..conic.balance import Balanced
+from ..conic.builder import Builder
+from ..conic.cones.product import cones_of
+from ..conic.scaling import Scaling
+from ..conic.systems import System, systems_of
+from ..core.arrays import Mask
+from ..core.cone_data import ConeData, Solution
+from ..core.cone_dims import ConeDims
+from ..core.log import log
+from ..solvers import Algorithm, Settings, back_ends, solve
+from .interior import has_objective, meets_slater
+
+
+@dataclass(frozen=True)
+class _Signs:
+    """What makes a point suspect, in scaled units, where the data are near 1."""
+
+    # A point that runs away is larger than this by the time that its residuals pass.
+    large: float = 1e2
+    # A smaller slack or multiplier is an interior-point solver's way of saying zero.
+    negligible: float = 1e-6
+    # A multiplier with an entry under this share of its block rests where the cone is nearly flat,
+    lopsided: float = 1e-3
+    # unless the entry is zero to this share, which comes of symmetry.
+    symmetric: float = 1e-14
+    # A slack is well inside its cone at this depth, and a multiplier under it does not press.
+    depth: float = 1e-5
+    # A projection that moves a point by less has only rounded it.
+    rounding: float = 1e-12
+    # A point that is well inside may miss the linear rows by a solver's accuracy.
+    feasible: float = 1e-9
+
+
+@dataclass(frozen=True)
+class _Path:
+    """The smallest nearly optimal points, as "nearly" tightens."""
+
+    # Three give two moves to compare. The last is still well above a solver's accuracy.
+    slacks: tuple[float, ...] = (1e-2, 1e-4, 1e-6)
+    # A cone's slack shrinks with its own constants, but by no more than this factor.
+    least_constant: float = 1e-2
+    # A path converges if its second move is at most this share of its first,
+    contraction: float = 0.5
+    # give or take the root of the last slack, which is how far a point moves on a curved boundary.
+    noise: float = 1e-3
+    # A path that runs away can also end where the solver does, so its size may grow only so much.
+    growth: float = 2.0
+
+
+_SIGNS, _PATH = _Signs(), _Path()
+
+
+def is_attained(data: ConeData, solution: Solution, settings: Settings) -> Mask:
+    """For points with small residuals: is there a primal and a dual solution near them?"""
+    attained = np.ones(len(data), bool)
+    if not len(data):
+        return attained
+    if back_ends(data.structure, settings.solver)[0].algorithm is Algorithm.FIRST_ORDER:
+        settings = replace(settings, solver=None)  # these tests need more digits
+    scaling = Scaling(data)
+    data, solution = scaling.scaled, scaling.scale(solution)
+    suspect = np.flatnonzero(_may_run_away(data, solution))
+    if not len(suspect):
+        return attained
+    data, solution = data.take(suspect), solution.take(suspect)
+    proved = meets_slater(data, settings)
+    for i in np.flatnonzero(~proved)[:, None]:
+        one, point = data.take(i), solution.take(i)
+        systems = systems_of(data.structure)[: 1 + bool(has_objective(one)[0])]
+        proved[i] = meets_slater(Balanced(one, point).data, settings, balanced=True)[0] or (
+            not _on_asymptote(one, point)
+            and all(_converges(system, one, point, settings) for system in systems)
+        )
+    log.debug("attainment: %d of %d suspect points are solutions", proved.sum(), len(proved))
+    attained[suspect] = proved
+    return attained
+
+
+def _may_run_away(data: ConeData, point: Solution) -> Mask:
+    """A runaway point is large, or rests where a cone is nearly flat, as e⁻ˣ does at x = 20."""
+    cones = cones_of(data.structure.dims)
+    s, y = data.b - data.structure.A.dot(data.A, point.x), abs(point.y)
+    large = np.maximum(abs(point.x).max(1, initial=0), y.max(1, initial=0)) > _SIGNS.large
+    s_block, y_block = cones.block_max(abs(s)), cones.block_max(y)
+    touching = cones.nonlinear & (s_block > _SIGNS.negligible) & (y_block > _SIGNS.negligible)
+    flat = (y < _SIGNS.lopsided * y_block) & (y > _SIGNS.symmetric * y_block)
+    # On the boundary though nothing presses it there: there may be no interior at all.
+    inner = s - _SIGNS.depth * cones.interior
+    shallow = abs(cones.project(inner) - inner) > _SIGNS.rounding
+    squeezed = cones.nonlinear & (y_block < _SIGNS.depth) & shallow
+    # With no objective, a point that is well inside is its own proof.
+    inside = np.where(cones.nonlinear, inner, s)
+    proved = (abs(cones.project(inside) - inside).max(1) < _SIGNS.feasible) & ~has_objective(data)
+    return (large | ((touching & flat) | squeezed).any(1)) & ~proved
+
+
+def _on_asymptote(data: ConeData, point: Solution) -> bool:
+    """A term such as e⁻ˣ falls too fast for `_converges` to see its point move."""
+    s = data.b - data.structure.A.dot(data.A, point.x)
+    return any(
+        cone.on_asymptote(s[:, rows], point.y[:, rows], _SIGNS.negligible).any()
+        for cone, rows in cones_of(data.structure.dims).kinds
+    )
+
+
+def _converges(system: System, data: ConeData, solution: Solution, settings: Settings) -> bool:
+    """Does one program's smallest nearly optimal point converge as "nearly" tightens?"""
+    structure, repeat = data.structure, np.zeros(len(_PATH.slacks), int)
+    data, solution = data.take(repeat), solution.take(repeat)
+    slack = np.array(_PATH.slacks)[:, None]
+    builder, H = Builder(len(data)), system.matrix(data.values)
+    p, rows = system.add_to(builder, H)
+    # A cone's slack is relative to its own constants, where those are small.
+    cones = system.cones
+    constants = abs(
+        system.pattern.dot(H, np.tile(np.arange(system.width) == len(p), (len(data), 1)))
+    )
+    own = np.clip(-cones.block_max(-np.where(constants > 0, constants, 1)), _PATH.least_constant, 1)
+    builder.add_constant(rows, slack * np.where(cones.nonlinear, own, 1) * cones.interior)
+    # All solutions share Px; given that, the linear part of the objective tells them apart.
+    column = np.zeros(structure.n, int)
+    column[system.quadratic] = p[system.quadratic_cols]
+    if structure.P.nnz:
+        builder.equal(structure.P, data.P, column, structure.P.dot(data.P, solution.x))
+    price, found = (data.b, solution.y) if system.is_dual else (data.c, solution.x)
+    best = (price * found).sum(1, keepdims=True)
+    near = builder.rows(ConeDims(nonneg=1), best + slack * (1 + abs(best)))
+    builder.add(near, p[: price.shape[1]], -price)
+    builder.minimize_quadratic(p, p, 1.0)
+    smallest = solve(builder.build(), settings)
+    first, second = np.linalg.norm(np.diff(smallest.x, axis=0), axis=1)
+    size = np.linalg.norm(smallest.x, axis=1)
+    contracts = second <= _PATH.contraction * first + _PATH.noise
+    return bool(smallest.has_point.all() and contracts and size[-1] <= _PATH.growth * size[0] + 1)

@@ -1,0 +1,102 @@
+"""Find the Farkas rays that prove a program infeasible or unbounded. `rays` checks them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..conic.balance import Balanced
+from ..conic.builder import Builder
+from ..conic.cones.product import cones_of
+from ..conic.restrict import restrict
+from ..conic.scaling import Scaling
+from ..conic.systems import feasibility_program, systems_of
+from ..core.arrays import Floats
+from ..core.cone_data import ConeData, Solution, Status
+from ..core.cone_dims import ConeDims
+from ..core.log import log
+from ..solvers import Algorithm, BackEnd, Settings, back_ends, solve_with
+from .rays import checked_direction, checked_ray
+from .residuals import TOLERANCE, residual_error
+
+
+@dataclass(frozen=True)
+class _Tolerances:
+    # A ray must be ten times as exact as `checked_ray` asks of linear rows.
+    accuracy: float = 1e-10
+    # A point within this share of the certificate's tolerance shows that no ray exists.
+    feasible_error: float = 1e-2
+    # The back ends to ask, beside a simplex method. Any more would be first-order, with rough rays.
+    back_ends: int = 2
+
+
+_TOL = _Tolerances()
+
+
+def infeasibility_proof(data: ConeData, settings: Settings) -> Floats:
+    """A checked ray (B, m) for each element that is proved infeasible; zeros for the others."""
+    proof, nonlinear = np.zeros_like(data.b), cones_of(data.structure.dims).nonlinear
+    # A conflict among the linear rows alone has a cleaner ray.
+    for rows in (~nonlinear, np.ones_like(nonlinear))[: 1 + nonlinear.any()]:
+        if rows.any() and len(todo := np.flatnonzero(~proof.any(1))):
+            scaling = Scaling(restrict(data.take(todo), rows))
+            proof[np.ix_(todo, rows)] = _rays(scaling.scaled, settings) * scaling.y_unit
+    return proof
+
+
+def _rays(data: ConeData, settings: Settings) -> Floats:
+    settings = replace(settings, rays=True, accuracy=_TOL.accuracy, active_set=False)
+    rays, todo, is_lp = np.zeros_like(data.b), np.arange(len(data)), data.structure.is_lp
+    for back_end in back_ends(data.structure, settings.solver)[: _TOL.back_ends + is_lp]:
+        part = data.take(todo)
+        find = _elastic_ray if back_end.algorithm is Algorithm.SIMPLEX else _solver_ray
+        found = find(back_end, part, settings)
+        rays[todo] = checked_ray(part, found.y)
+        rough = (found.status == Status.INFEASIBLE) & ~rays[todo].any(1) & (not is_lp)
+        for i in np.flatnonzero(rough)[:, None]:
+            rays[todo[i]] = _balanced_ray(back_end, part.take(i), found.take(i), settings)
+        error = residual_error(part, replace(found, y=0 * found.y), TOLERANCE)
+        if not len(todo := todo[~rays[todo].any(1) & (error > _TOL.feasible_error)]):
+            break
+    return rays
+
+
+def _balanced_ray(back_end: BackEnd, data: ConeData, rough: Solution, settings: Settings) -> Floats:
+    log.debug("retry: balanced around a ray that did not pass")
+    balanced = Balanced(data, rough)
+    again = _solver_ray(back_end, balanced.data, settings)
+    return balanced.undo(replace(again, y=checked_ray(balanced.data, again.y))).y
+
+
+def unboundedness_proof(data: ConeData, settings: Settings) -> Floats:
+    """A checked improving direction for each element whose dual is proved infeasible."""
+    scaling = Scaling(data)
+    dual = feasibility_program(systems_of(data.structure).dual, scaling.scaled)
+    ray = infeasibility_proof(dual, settings)[:, : data.structure.n]
+    return checked_direction(data, ray * scaling.x_unit)
+
+
+def _solver_ray(back_end: BackEnd, data: ConeData, settings: Settings) -> Solution:
+    found = solve_with(back_end, data, settings)
+    found.y[found.has_point] = 0
+    return found
+
+
+def _elastic_ray(back_end: BackEnd, data: ConeData, settings: Settings) -> Solution:
+    """Minimize the worst violation of linear rows. At a vertex, the multipliers are the ray of an
+    irreducible conflict, and of the plainest one (Gleeson and Ryan, "Identifying minimally
+    infeasible subsystems of inequalities", 1990)."""
+    structure, builder = data.structure, Builder(len(data))
+    A, zero = structure.A, structure.dims.zero
+    x, worst, equal = builder.variables(structure.n), builder.nonnegative(1), A.rows < zero
+    rows = builder.rows(ConeDims(nonneg=structure.m), data.b)
+    mirrored = builder.rows(ConeDims(nonneg=zero), -data.b[:, :zero])
+    builder.add(rows[A.rows], x[A.cols], -data.A)
+    builder.add(mirrored[A.rows[equal]], x[A.cols[equal]], data.A[:, equal])
+    builder.add(np.append(rows, mirrored), worst, 1.0)
+    builder.minimize(worst, 1.0)
+    found = solve_with(back_end, builder.build(), settings)
+    y = found.y[:, builder.position[rows]]
+    y[:, :zero] -= found.y[:, builder.position[mirrored]]
+    return Solution(found.x[:, x], y, found.status)

@@ -1,0 +1,104 @@
+"""Slater's condition: an interior point of one system proves that the other has a solution.
+
+See Ben-Tal and Nemirovski, "Lectures on modern convex optimization", the conic duality theorem.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..conic.builder import Builder
+from ..conic.systems import System, systems_of
+from ..core.arrays import Floats, Mask
+from ..core.cone_data import ConeData
+from ..core.cone_dims import ConeDims
+from ..solvers import Settings, solve
+
+
+@dataclass(frozen=True)
+class _Tolerances:
+    """Depths are in scaled units, where the data are near 1."""
+
+    # Left free, p drifts far out and takes the solver's accuracy with it.
+    reach: float = 1e4
+    # The point is checked at this share of the depth claimed, which leaves the rest for error.
+    checked_share: float = 0.25
+    # Rounding error, as a share of the largest entry of a point or a matrix.
+    rounding: float = 1e-14
+    # A depth counts if it is this many times the point's error,
+    depth_over_error: float = 100.0
+    # and more than a solver's accuracy,
+    least_depth: float = 1e-8
+    # or more still in balanced coordinates, which magnify every error.
+    least_balanced_depth: float = 1e-5
+    # There the point is corrected by dense algebra, so the system may have only so many entries.
+    dense_entries: float = 4e6
+
+
+_TOL = _Tolerances()
+
+
+class Depth(NamedTuple):
+    t: Floats  # (B,); -inf where no point was found
+    error: Floats  # (B,); the violation of the point that shows it
+
+
+def depth(
+    system: System,
+    data: ConeData,
+    rows: Mask,
+    settings: Settings,
+    *,
+    reach: float | None = None,
+    exact: bool = False,
+) -> Depth:
+    """The largest t ≤ 1 with H p - t e ∈ K, where e points inward on `rows` and |p| ≤ `reach`."""
+    builder, H = Builder(len(data)), system.matrix(data.values)
+    p, at = system.add_to(builder, H)
+    t, inward = builder.variables(1), system.cones.interior * rows
+    builder.add(at, t, -inward)
+    builder.at_most(t, 1.0)
+    builder.minimize(t, -1.0)
+    if reach:
+        for sign in (1, -1):
+            builder.add(builder.rows(ConeDims(nonneg=len(p)), 1.0), p, sign / reach)
+    found = solve(builder.build(), settings)
+    point = np.concatenate([found.x[:, p], np.ones((len(data), 1))], axis=1)
+    if exact:  # where the equations are nearly dependent, a small residual hides a large error
+        equations = system.pattern.dense(H)[:, : system.cones.dims.zero]
+        inverse = np.linalg.pinv(equations[..., :-1], rtol=_TOL.rounding)
+        point[:, :-1] -= (inverse @ (equations @ point[..., None]))[..., 0]
+    s = system.pattern.dot(H, point) - _TOL.checked_share * found.x[:, t] * inward
+    error = abs(s - system.cones.project(s)).max(1) + _TOL.rounding * abs(point).max(1)
+    return Depth(np.where(found.has_point, found.x[:, t[0]], -np.inf), error)
+
+
+def has_interior(
+    system: System, data: ConeData, settings: Settings, *, balanced: bool = False
+) -> Mask:
+    """Whether a point lies inside every nonlinear cone, by far more than its error."""
+    if not len(data) or (balanced and system.cones.size * system.width > _TOL.dense_entries):
+        return np.zeros(len(data), bool)
+    t, error = depth(
+        system, data, system.cones.nonlinear, settings, reach=_TOL.reach, exact=balanced
+    )
+    if not balanced:
+        return t > np.maximum(_TOL.least_depth, _TOL.depth_over_error * error)
+    # Balancing can shrink a coefficient to below the error.
+    smallest = np.where(data.A != 0, abs(data.A), 1).min(1, initial=1)
+    return t > np.maximum(_TOL.least_balanced_depth, _TOL.depth_over_error * error / smallest)
+
+
+def has_objective(data: ConeData) -> Mask:
+    return np.logical_or(data.c.any(1), data.P.any(1))
+
+
+def meets_slater(data: ConeData, settings: Settings, *, balanced: bool = False) -> Mask:
+    """Interior points of both systems prove that both have solutions."""
+    primal, dual = systems_of(data.structure)
+    proved = has_interior(primal, data, settings, balanced=balanced)
+    # With no objective, any feasible x is a solution, with y = 0.
+    todo = np.flatnonzero(proved & has_objective(data))
+    proved[todo] = has_interior(dual, data.take(todo), settings, balanced=balanced)
+    return proved

@@ -1,0 +1,86 @@
+"""The members that a conflict can have, and the rows of the cone program behind each."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from ..conic.cones.product import cones_of
+from ..core.arrays import Floats, Indices, Mask
+from ..frontend.canonical import Canonical, Role
+
+
+def _incidence(rows: Indices, cols: Indices, shape: tuple[int, int]) -> sp.csr_array:
+    """A relation as a matrix. The product of two relations is their composition."""
+    return sp.csr_array((np.ones(len(rows)), (rows, cols)), shape=shape)
+
+
+class Members:
+    """What a conflict is made of: single entries of constraints, and of variables' attributes.
+
+    A member brings its own rows, and those that define the functions in it. Leaving it out thus
+    also lifts the domain of those functions, as deleting the constraint would.
+
+    Attributes:
+        first_row: The first of each member's own rows, which names it.
+        rows: Members × rows, nonzero where the member brings the row.
+    """
+
+    def __init__(self, canonical: Canonical, user_columns: Indices) -> None:
+        self._canonical, self._cones = canonical, cones_of(canonical.structure.dims)
+        uses = self._auxiliary_uses(user_columns)
+        has_auxiliary = (uses.sum(axis=1) > 0)[self._cones.block]
+        is_attribute = (canonical.role == Role.ATTRIBUTE) & ~has_auxiliary
+        is_own = (canonical.role == Role.CONSTRAINT) | is_attribute
+        self.first_row, own = self._own_rows(np.flatnonzero(is_own))
+        definitions = self._definitions(own, np.flatnonzero(~is_own), uses)
+        domains = self._domains(np.flatnonzero(~is_own & ~has_auxiliary))
+        self.rows = (own + definitions + domains).tocsr()
+
+    def _auxiliary_uses(self, user_columns: Indices) -> sp.csr_array:
+        """Blocks × variables: the auxiliary variables, added by CVXPY, that each block holds."""
+        A, cones = self._canonical.structure.A, self._cones
+        auxiliary = ~np.isin(A.cols, user_columns)
+        shape = cones.block_count, A.shape[1]
+        return _incidence(cones.block[A.rows[auxiliary]], A.cols[auxiliary], shape)
+
+    def _own_rows(self, rows: Indices) -> tuple[Indices, sp.csr_array]:
+        """Group rows into members: by constraint and entry, or for an attribute by block."""
+        canonical, m = self._canonical, self._cones.size
+        by_entry = canonical.owner * (m + 1) + canonical.entry
+        keys = np.where(canonical.role == Role.CONSTRAINT, by_entry, -1 - self._cones.block)
+        _, first, member = np.unique(keys[rows], return_index=True, return_inverse=True)
+        return rows[first], _incidence(member, rows, (len(first), m))
+
+    def _definitions(
+        self, own: sp.csr_array, defining: Indices, uses: sp.csr_array
+    ) -> sp.csr_array:
+        """Members × rows: the defining rows that a member reaches through auxiliary variables."""
+        cones, n = self._cones, uses.shape[1]
+
+        def variables_of(rows: Indices) -> sp.csr_array:
+            return _incidence(rows, cones.block[rows], (cones.size, cones.block_count)) @ uses
+
+        # Auxiliary variables that share a defining row belong to one definition.
+        defined = variables_of(defining)
+        count, definition = connected_components(defined.T @ defined, directed=False)
+        belongs = _incidence(np.arange(n), definition, (n, count))
+        needs = own @ variables_of(np.arange(cones.size)) @ belongs
+        return needs @ (defined @ belongs).T
+
+    def _domains(self, bare: Indices) -> sp.csr_array:
+        """Members × rows: a defining row with no auxiliary variable is a bare domain condition,
+        which every entry of its constraint brings."""
+        owner = self._canonical.owner + 1  # rows of the objective have owner -1
+        stated = np.flatnonzero(self._canonical.role[self.first_row] == Role.CONSTRAINT)
+        count = owner.max() + 1
+        by_owner = _incidence(stated, owner[self.first_row[stated]], (len(self.first_row), count))
+        return by_owner @ _incidence(owner[bare], bare, (count, self._cones.size))
+
+    def rows_of(self, members: Indices) -> Mask:
+        return np.bincount(self.rows[members].indices, minlength=self.rows.shape[1]) > 0
+
+    def behind(self, members: Indices, ray: Floats) -> Indices:
+        """Those of the members that the ray makes use of."""
+        return members[self.rows[members] @ abs(ray) > 0]

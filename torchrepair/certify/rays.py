@@ -1,0 +1,108 @@
+"""Check the rays that claim a program is infeasible or unbounded.
+
+By the theorem of alternatives (Farkas's lemma; Boyd and Vandenberghe, "Convex optimization",
+section 5.8), an exact ray is a proof. These checks say how near to exact one must be.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..conic.cones.product import cones_of
+from ..conic.scaling import Scaling
+from ..core.arrays import Floats, Mask, divisor
+from ..core.cone_data import ConeData, Solution, Status
+
+# Levels below which a ray's entries are dropped. The sparsest ray that passes is kept.
+_NOISE_LEVELS = (0, 1e-13, 1e-11, 1e-9, 1e-7, 1e-5, 1e-3)
+
+
+@dataclass(frozen=True)
+class _FarkasTolerances:
+    """To first order, a residual in Aᵀy = 0 is the same as changing A by some share of itself."""
+
+    # The share allowed on linear rows, where a ray can be all but exact.
+    linear_share: float = 1e-9
+    # The share allowed on nonlinear cones, where solvers give fewer digits.
+    nonlinear_share: float = 1e-6
+    # bᵀy must fall by this many times that share of its terms, so the residual cannot explain it.
+    fall_over_share: float = 100.0
+    # And by at least this share of them, so that rounding cannot.
+    least_fall: float = 1e-10
+    # A weakly infeasible program has near-rays along the boundary of a nonlinear cone, which fall
+    # by less than this share of their largest block.
+    nonlinear_fall: float = 1e-6
+    # Or whose residual, in scaled units, is more than this share of their fall.
+    residual_over_fall: float = 1e-7
+    # An entry may be outside its cone by this share of itself: the rounding of a rotation.
+    membership: float = 1e-12
+    # An entry may be tiny and needed, so dropping it may raise the share only by this factor.
+    sparser_growth: float = 10.0
+    # Or to this, which is rounding error.
+    exact_share: float = 1e-14
+
+
+@dataclass(frozen=True)
+class _DirectionTolerances:
+    # Each row of -Ad ∈ K and Pd = 0 may give by this share of its terms: a solver's accuracy.
+    residual: float = 1e-8
+    # cᵀd must fall by ten times as much, so that the residual cannot explain it.
+    least_fall: float = 1e-7
+
+
+_FARKAS, _DIRECTION = _FarkasTolerances(), _DirectionTolerances()
+
+
+def checked_ray(data: ConeData, y: Floats) -> Floats:
+    """Clean up rays that claim infeasibility (y ∈ K*, Aᵀy = 0, bᵀy < 0); zero where they fail.
+
+    Each column's residual is measured against that column's own terms, and each entry's place in
+    its cone against that entry. A feasible program whose points are merely huge has rays that
+    pass any test on norms, and none that pass this one.
+    """
+    structure, out = data.structure, np.zeros_like(y)
+    if not y.any():
+        return out
+    cones, units, linear = cones_of(structure.dims), Scaling(data), structure.dims.polyhedral
+    A, values = cones.rotate_rows(structure.A, data.A * units.row[:, structure.A.rows])
+    b, y = cones.rotate(units.b), cones.rotate(y / units.row)
+    y /= divisor(abs(y).max(1, keepdims=True))
+    allowed = np.full(len(y), _FARKAS.linear_share if linear else _FARKAS.nonlinear_share)
+    for noise in _NOISE_LEVELS:
+        ray = np.where(abs(y) > noise, y, 0)
+        residual, fall = abs(A.transposed_dot(values, ray)), -(b * ray).sum(1)
+        share = (residual / divisor(A.transposed_dot(abs(values), abs(ray)))).max(1)
+        needed = np.maximum(_FARKAS.fall_over_share * share, _FARKAS.least_fall)
+        valid = (share <= allowed) & (fall > needed * abs(b * ray).sum(1))
+        if not linear:
+            fall /= divisor((cones.block_max(abs(ray)) * cones.block_max(abs(b))).max(1))
+            valid &= fall > _FARKAS.nonlinear_fall
+            valid &= (residual * units.col).max(1) <= _FARKAS.residual_over_fall * fall
+        mapped = cones.map_dual(ray)
+        valid &= cones.contains(mapped, _FARKAS.membership * abs(mapped))
+        out[valid] = (cones.rotate(ray) * units.row)[valid]
+        tighter = np.clip(_FARKAS.sparser_growth * share, _FARKAS.exact_share, allowed)
+        allowed[valid] = tighter[valid]
+    return out
+
+
+def checked_direction(data: ConeData, d: Floats) -> Floats:
+    """The same for rays that claim unboundedness: -Ad ∈ K, Pd = 0, cᵀd < 0."""
+    P, cones, tol = data.structure.P, cones_of(data.structure.dims), _DIRECTION
+    A, values = cones.rotate_rows(data.structure.A, data.A)
+    size, out = abs(d / Scaling(data).col), np.zeros_like(d)
+    for noise in _NOISE_LEVELS if d.any() else ():
+        ray = np.where(size > noise * size.max(1, keepdims=True), d, 0)
+        valid = cones.contains(-A.dot(values, ray), tol.residual * A.dot(abs(values), abs(ray)))
+        valid &= (abs(P.dot(data.P, ray)) <= tol.residual * P.dot(abs(data.P), abs(ray))).all(1)
+        valid &= -(data.c * ray).sum(1) > tol.least_fall * abs(data.c * ray).sum(1)
+        out[valid] = ray[valid]
+    return out
+
+
+def claim_is_proved(data: ConeData, solution: Solution) -> Mask:
+    """Where a solver says "infeasible" or "unbounded", and its own ray bears that out."""
+    status = solution.status[:, None]
+    infeasible = checked_ray(data, solution.y * (status == Status.INFEASIBLE)).any(1)
+    unbounded = checked_direction(data, solution.x * (status == Status.UNBOUNDED)).any(1)
+    return np.logical_or(infeasible, unbounded)

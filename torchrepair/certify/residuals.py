@@ -1,0 +1,89 @@
+"""Check a solver's points against the data, row by row."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..conic.cones.product import cones_of
+from ..conic.scaling import Scaling
+from ..core.arrays import Floats, Mask
+from ..core.cone_data import ConeData, Solution
+
+TOLERANCE = 1e-7  # the default `tol`: ten times what interior-point solvers promise
+
+
+@dataclass(frozen=True)
+class _Tolerances:
+    # Large terms that cancel excuse a residual only up to this multiple of the data's own size,
+    # so that a point gains nothing by running away.
+    cancellation: float = 1e3
+    # Beyond that, they excuse only their rounding error: this share of them.
+    rounding: float = 1e-13
+    # A residual times a large point can hide a gap. The sum of those products overstates it, and
+    # so may be this many times the gap that is allowed.
+    hidden_gap: float = 10.0
+    # The error of a point outside a nonlinear cone: a failure, though a near one.
+    outside_cone: float = 2.0
+
+
+_TOL = _Tolerances()
+
+
+def _allowed(constant: Floats, terms: Floats, floor: Floats, tol: float) -> Floats:
+    excused = _TOL.cancellation * np.maximum(constant.max(1, keepdims=True, initial=0), floor)
+    return tol * (floor + constant + np.minimum(terms, excused)) + _TOL.rounding * terms
+
+
+def _worst(residual: Floats, allowed: Floats) -> Floats:
+    return (abs(residual) / allowed).max(1, initial=0)
+
+
+def residual_error(data: ConeData, solution: Solution, tol: float) -> Floats:
+    """Each point's worst error in equation (7), as a multiple of what `tol` allows; (B,)."""
+    A, P, dims = data.structure.A, data.structure.P, data.structure.dims
+    cones, units = cones_of(dims), Scaling(data)
+    with np.errstate(over="ignore", invalid="ignore"):
+        x, y = solution.x, cones.project_dual(solution.y)
+
+        # b - Ax ∈ K
+        s = (data.b - A.dot(data.A, x)) * units.row
+        terms = cones.block_max(A.dot(units.A_size, abs(x))) * units.row
+        outside = s - cones.project(s)
+        error = _worst(outside, _allowed(cones.block_max(abs(units.b)), terms, units.b_floor, tol))
+
+        # Px + Aᵀy + c = 0
+        Px = P.dot(data.P, x)
+        dual = Px + A.transposed_dot(data.A, y) + data.c
+        terms = A.transposed_dot(units.A_size, abs(y)) + P.dot(abs(data.P), abs(x))
+        constant = abs(units.c) + units.col * abs(Px)
+        allowed = _allowed(constant, units.col * terms, units.c_floor, tol)
+        error = np.maximum(error, _worst(units.col * dual, allowed))
+
+        # xᵀPx + cᵀx + bᵀy = 0
+        b_y = data.b * y if dims.polyhedral else cones.rotate(data.b) * cones.rotate(y)
+        terms = np.concatenate([Px * x, data.c * x, b_y], axis=1)
+        allowed = tol * (abs(terms).sum(1) + (units.b_floor * units.c_floor)[:, 0])
+        error = np.maximum(error, abs(terms.sum(1)) / allowed)
+
+        if not dims.polyhedral:
+            hidden = abs(dual * x).sum(1) + abs(outside * y / units.row).sum(1)
+            error = np.maximum(error, hidden / (_TOL.hidden_gap * allowed))
+            inside = _in_nonlinear_cones(data, x, units, tol)
+            error = np.where(inside, error, np.maximum(error, _TOL.outside_cone))
+    return np.where(solution.has_point & np.isfinite(error), error, np.inf)
+
+
+def _in_nonlinear_cones(data: ConeData, x: Floats, units: Scaling, tol: float) -> Mask:
+    """Each row gives by its own terms only, so that a large row cannot excuse a small one."""
+    cones = cones_of(data.structure.dims)
+    A, values = cones.rotate_rows(data.structure.A, data.A)
+    b, terms = cones.rotate(units.b), A.dot(abs(values), abs(x)) * units.row
+    slack = np.where(cones.nonlinear, _allowed(abs(b), terms, units.b_floor, tol), np.inf)
+    return cones.contains(np.nan_to_num(b - A.dot(values, x) * units.row), np.nan_to_num(slack))
+
+
+def is_feasible_to_rounding(data: ConeData, x: Floats) -> Mask:
+    """Whether x meets linear constraints with no tolerance beyond rounding error."""
+    A = data.structure.A
+    slack = _TOL.rounding * (abs(data.b) + A.dot(abs(data.A), abs(x)))
+    return cones_of(data.structure.dims).contains(data.b - A.dot(data.A, x), slack)

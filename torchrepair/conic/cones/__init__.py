@@ -1,0 +1,1 @@
+"""Each kind of cone in a file of its own, and their product K."""

@@ -1,0 +1,121 @@
+"""The product K of a program's cones, and the list of the kinds of cone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from ...core.arrays import Floats, Indices, Mask
+from ...core.cone_dims import CONE_KINDS, ConeDims
+from ...core.pattern import Entries, Groups, Pattern
+from .base import Cone
+from .exponential import Exponential
+from .linear import Nonnegative, Zero
+from .power import Power
+from .second_order import SecondOrder
+from .semidefinite import Semidefinite
+
+# For each field of `ConeDims`: its cone, given the number that the field holds for the block.
+_CONE_OF: dict[str, Callable[[Any], Cone]] = {
+    "zero": lambda _: Zero(),
+    "nonneg": lambda _: Nonnegative(),
+    "soc": SecondOrder,
+    "psd": Semidefinite,
+    "exp": lambda _: Exponential(),
+    "power": Power,
+}
+
+
+class Cones:
+    """The product K. A block is one cone of it; a linear row is a block of its own."""
+
+    def __init__(self, dims: ConeDims) -> None:
+        self.dims, self.size = dims, sum(dims.sizes)
+        # Blocks of one kind and size are handled together: (cone, rows), rows one line a block.
+        self.kinds: list[tuple[Cone, Indices]] = []
+        block_sizes, start = [], 0
+        for kind in CONE_KINDS:
+            blocks = getattr(dims, kind)
+            arguments = np.array(blocks) if isinstance(blocks, tuple) else np.zeros(blocks)
+            distinct, which = np.unique(arguments, return_inverse=True)
+            cones = [_CONE_OF[kind](argument) for argument in distinct.tolist()]
+            sizes = np.array([cone.size for cone in cones], int)[which]
+            starts = start + sizes.cumsum() - sizes
+            for k, cone in enumerate(cones):
+                self.kinds.append((cone, starts[which == k, None] + np.arange(cone.size)))
+            block_sizes.append(sizes)
+            start += sizes.sum()
+        sizes = np.concatenate(block_sizes)
+        self.block_count = len(sizes)
+        self.block = np.repeat(np.arange(self.block_count), sizes)
+        self.by_block = Groups(self.block, self.block_count)
+        self.nonlinear = np.arange(self.size) >= dims.zero + dims.nonneg
+        self.interior = np.zeros(self.size)
+        for cone, rows in self.kinds:
+            self.interior[rows] = cone.interior
+        heads = [rows[:, 0] for cone, rows in self.kinds if isinstance(cone, SecondOrder)]
+        self.heads = np.concatenate([np.zeros(0, int), *heads])
+
+    def rotate(self, v: Floats) -> Floats:
+        """Into the rotated frame, or back out of it."""
+        out, first, second = v.copy(), v[:, self.heads], v[:, self.heads + 1]
+        out[:, self.heads], out[:, self.heads + 1] = (
+            (first + second) / 2**0.5,
+            (first - second) / 2**0.5,
+        )
+        return out
+
+    def rotate_rows(self, pattern: Pattern, values: Floats) -> tuple[Pattern, Floats]:
+        """A batch of matrices in the rotated frame."""
+        if not len(self.heads):
+            return pattern, values
+        sign = np.zeros(self.size, int)
+        sign[self.heads], sign[self.heads + 1] = 1, -1
+        rows, sign = pattern.rows, sign[pattern.rows]
+        paired = np.flatnonzero(sign)
+        both = np.append(rows, (rows + sign)[paired]), np.append(pattern.cols, pattern.cols[paired])
+        rotated, place = Pattern.covering(*both, pattern.shape)
+        parts = [values * np.where(sign, sign / 2**0.5, 1), values[:, paired] * (1 / 2**0.5)]
+        return rotated, Groups(place, rotated.nnz).sum(np.concatenate(parts, axis=1))
+
+    def contains(self, v: Floats, slack: Floats) -> Mask:
+        """`Cone.contains` for all blocks of each element."""
+        inside = [cone.contains(v[:, rows], slack[:, rows]).all(1) for cone, rows in self.kinds]
+        return np.all(inside, axis=0)
+
+    def block_max(self, v: Floats) -> Floats:
+        """Each entry replaced by the largest of its block."""
+        return v if self.dims.polyhedral else self.by_block.max(v)[:, self.block]
+
+    def project(self, v: Floats) -> Floats:
+        out = np.empty_like(v)
+        for cone, rows in self.kinds:
+            out[:, rows] = cone.project(v[:, rows])
+        return out
+
+    def project_dual(self, v: Floats) -> Floats:
+        return v + self.project(-v)
+
+    def map_dual(self, y: Floats) -> Floats:
+        """Ty, which is in K exactly if y is in the dual cone."""
+        i, j, values = self.dual_map
+        return Groups(i, self.size).sum(y[:, j] * values)
+
+    @cached_property
+    def dual_map(self) -> Entries:
+        """The entries of T over all rows but those of the zero cone, whose dual is free."""
+        parts = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+        for cone, rows in self.kinds:
+            if not isinstance(cone, Zero):
+                i, j, values = cone.dual_map()
+                parts.append((rows[:, i].ravel(), rows[:, j].ravel(), np.tile(values, len(rows))))
+        i, j, values = map(np.concatenate, zip(*parts, strict=True))
+        return Entries(i, j, values)
+
+
+@lru_cache(maxsize=32)
+def cones_of(dims: ConeDims) -> Cones:
+    return Cones(dims)

@@ -1,0 +1,55 @@
+"""The second-order cone.
+
+The projection is that of Parikh and Boyd, "Proximal algorithms", 2014, section 6.3.
+"""
+
+from __future__ import annotations
+
+import cvxpy as cp
+import numpy as np
+
+from ...core.arrays import Floats, Indices, Mask, divisor
+from .base import LARGEST_SPREAD, Cone, outer
+
+
+class SecondOrder(Cone):
+    """‖u‖ ≤ t, for v = (t, u)."""
+
+    def __init__(self, size: int) -> None:
+        self.interior = np.eye(1, size)[0]
+
+    @staticmethod
+    def _split(v: Floats) -> tuple[Floats, Floats, Floats]:
+        norm = np.linalg.norm(v[..., 1:], axis=-1, keepdims=True)
+        return v[..., :1], norm, v[..., 1:] / np.where(norm > 0, norm, 1)
+
+    def constraints(self, v: cp.Expression, rows: Indices) -> list[cp.Constraint]:
+        return [cp.SOC(v[rows[:, 0]], v[rows[:, 1:].T])]
+
+    def contains(self, v: Floats, slack: Floats) -> Mask:
+        legs = (v + slack)[..., :2]
+        rest = np.maximum(abs(v) - slack, 0)[..., 2:]
+        return (legs >= 0).all(-1) & (2 * legs.prod(-1) >= (rest**2).sum(-1))
+
+    def stretch(self, v: Floats) -> Floats:
+        large = divisor(abs(v[..., :2]).max(-1, keepdims=True))
+        least = np.maximum(
+            (v[..., 2:] ** 2).sum(-1, keepdims=True) / (2 * large), (1 / LARGEST_SPREAD) * large
+        )
+        legs = np.maximum(v[..., :2], least)
+        return np.concatenate([np.sqrt(legs[..., ::-1] / legs), np.ones_like(v[..., 2:])], -1)
+
+    def project(self, v: Floats) -> Floats:
+        t, norm, unit = self._split(v)
+        height = np.maximum(t + norm, 0) / 2
+        return np.where(norm <= t, v, np.concatenate([height, height * unit], -1))
+
+    def jacobian(self, v: Floats) -> Floats:
+        t, norm, unit = self._split(v)
+        ray = np.concatenate([np.ones_like(t), unit], -1)
+        radial = np.concatenate([np.zeros_like(t), unit], -1)
+        around = np.diag(1 - self.interior) - outer(radial)
+        shrink = (t + norm) / np.where(norm > 0, 2 * norm, 1)
+        boundary = outer(ray) / 2 + shrink[..., None] * around
+        inside, polar = (norm < t)[..., None], (norm <= -t)[..., None]
+        return np.where(inside, np.eye(self.size), np.where(polar, 0, boundary))

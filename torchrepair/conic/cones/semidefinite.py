@@ -1,0 +1,74 @@
+"""The positive semidefinite cone.
+
+The projection is that of Parikh and Boyd, "Proximal algorithms", 2014, section 6.3.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+
+from ...core.arrays import Floats, Indices, Mask, divisor
+from .base import Cone, outer
+
+
+@dataclass(frozen=True)
+class _Tolerances:
+    # A diagonal entry is at least this, so that the product of two roots does not underflow.
+    least_diagonal: float = 1e-100
+    # The rounding error of the eigenvalues of a matrix with a unit diagonal.
+    eigenvalue: float = 1e-14
+    # `stretch` lifts no diagonal entry that is a smaller share of the largest: the error of the
+    # others would swamp it.
+    least_share: float = 1e-8
+
+
+_TOL = _Tolerances()
+
+
+class Semidefinite(Cone):
+    """The upper triangle of a PSD matrix by columns, off-diagonal entries times √2."""
+
+    def __init__(self, order: int) -> None:
+        self.j, self.i = np.tril_indices(order)
+        self.interior = (self.i == self.j).astype(float)
+        self.scale = np.where(self.i == self.j, 1, np.sqrt(2))
+        self.place = np.zeros((order, order), int)  # where each entry of the matrix is stored
+        self.place[self.i, self.j] = self.place[self.j, self.i] = np.arange(len(self.i))
+
+    def _eigen(self, v: Floats) -> tuple[Floats, Floats]:
+        return np.linalg.eigh((v / self.scale)[..., self.place])
+
+    def constraints(self, v: cp.Expression, rows: Indices) -> list[cp.Constraint]:
+        return [cp.multiply(v[row[self.place]], 1 / self.scale[self.place]) >> 0 for row in rows]
+
+    def contains(self, v: Floats, slack: Floats) -> Mask:
+        matrix = ((v + slack * self.interior) / self.scale)[..., self.place]
+        diagonal = np.diagonal(matrix, axis1=-2, axis2=-1)
+        root = np.sqrt(np.maximum(diagonal, _TOL.least_diagonal))
+        balanced = np.clip(matrix / outer(root), -2, 2)
+        return (diagonal >= 0).all(-1) & (np.linalg.eigvalsh(balanced)[..., 0] >= -_TOL.eigenvalue)
+
+    def stretch(self, v: Floats) -> Floats:
+        diagonal = abs(v[..., self.i == self.j])
+        root = np.sqrt(
+            divisor(np.maximum(diagonal, _TOL.least_share * diagonal.max(-1, keepdims=True)))
+        )
+        root /= root.max(-1, keepdims=True)
+        return 1 / (root[..., self.i] * root[..., self.j])
+
+    def project(self, v: Floats) -> Floats:
+        values, Q = self._eigen(v)
+        matrix = (Q * np.maximum(values, 0)[..., None, :]) @ Q.mT
+        return matrix[..., self.i, self.j] * self.scale
+
+    def jacobian(self, v: Floats) -> Floats:
+        values, Q = self._eigen(v)
+        i, j = self.i, self.j
+        a, b = values[..., i], values[..., j]
+        slope = (np.maximum(a, 0) + np.maximum(b, 0)) / divisor(abs(a) + abs(b))
+        Qi, Qj = Q[..., i, :], Q[..., j, :]
+        basis = (Qi[..., i] * Qj[..., j] + Qi[..., j] * Qj[..., i]) * outer(self.scale) / 2
+        return (basis * slope[..., None, :]) @ basis.mT

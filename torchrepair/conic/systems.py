@@ -1,0 +1,112 @@
+"""The primal and dual feasibility systems in one form, H p ∈ K, so each method is written once.
+
+The last entry of p is τ, which multiplies the constants; τ = 1 gives the usual constraints.
+
+    primal   p = (x, τ)      τb - Ax ∈ K
+    dual     p = (y, w, τ)   Aᵀy + Pw + τc = 0,  y ∈ K*
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from ..core.arrays import Floats, Indices
+from ..core.cone_data import ConeData, Solution, Structure
+from ..core.cone_dims import ConeDims
+from ..core.pattern import Pattern
+from .builder import Builder
+from .cones.product import Cones, cones_of
+
+
+class Placement(NamedTuple):
+    """Where a system went in a `Builder`."""
+
+    p: Indices
+    rows: Indices
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    is_dual: bool
+    cones: Cones
+    pattern: Pattern
+    source: Indices  # which of the program's values each entry of H is; one past the last means 1
+    weight: Floats  # and what it is multiplied by
+    quadratic: Indices  # the variables x that P acts on
+    quadratic_cols: Indices  # where they, or their copy w, stand in p
+
+    @property
+    def width(self) -> int:
+        return self.pattern.shape[1]
+
+    def matrix(self, values: Floats) -> Floats:
+        """The entries of H, from the values of a batch of programs."""
+        padded = np.concatenate([values, np.ones((len(values), 1))], axis=1)
+        return padded.take(self.source, axis=1) * self.weight
+
+    def point(self, solution: Solution) -> Floats:
+        parts = [solution.y, solution.x[:, self.quadratic]] if self.is_dual else [solution.x]
+        return np.concatenate([*parts, np.ones((len(solution.x), 1))], axis=1)
+
+    def inward(self, H: Floats, p: Floats) -> Floats:
+        """A direction into the cones whose entries are as large as each row's terms, or τ."""
+        cones = self.cones
+        pattern, values = cones.rotate_rows(self.pattern, H)
+        size = pattern.dot(abs(values), abs(p)) + p[:, -1:]
+        return cones.rotate(size * cones.rotate(cones.interior[None]))
+
+    def add_to(self, builder: Builder, H: Floats, *, free_tau: bool = False) -> Placement:
+        """Add H p ∈ K; give the variables and the rows. τ is 1, and no variable, unless free."""
+        p, rows = builder.variables(self.width - (not free_tau)), builder.rows(self.cones.dims)
+        i, j = self.pattern.rows, self.pattern.cols
+        varies = j < len(p)
+        builder.add(rows[i[varies]], p[j[varies]], H[:, varies])
+        builder.add_constant(rows[i[~varies]], H[:, ~varies])
+        return Placement(p, rows)
+
+
+class Systems(NamedTuple):
+    primal: System
+    dual: System
+
+
+Points: TypeAlias = dict[System, Floats]  # p for each system, (B, width)
+Margins: TypeAlias = dict[System, Floats]  # how far inside its cones H p is to stay, (B, rows)
+
+
+def systems_of(structure: Structure) -> Systems:
+    m, n, A, P, cones = structure.m, structure.n, structure.A, structure.P, cones_of(structure.dims)
+    of_P, of_A, of_b, of_c = (np.arange(part.start, part.stop) for part in structure.parts)
+    quadratic, w = np.unique(P.cols, return_inverse=True)
+
+    def system(dims: ConeDims, width: int, blocks: list[tuple], *, is_dual: bool) -> System:
+        columns = zip(*(np.broadcast_arrays(*block) for block in blocks), strict=True)
+        rows, cols, source, weight = map(np.concatenate, columns)
+        pattern, place = Pattern.covering(rows, cols, (sum(dims.sizes), width))
+        order = place.argsort()
+        at = m + np.arange(len(quadratic)) if is_dual else quadratic
+        return System(is_dual, cones_of(dims), pattern, source[order], weight[order], quadratic, at)
+
+    primal = [(A.rows, A.cols, of_A, -1.0), (np.arange(m), n, of_b, 1.0)]
+    i, j, T = cones.dual_map
+    tau = m + len(quadratic)
+    dual = [
+        (A.cols, A.rows, of_A, 1.0),
+        (P.rows, m + w, of_P, 1.0),
+        (np.arange(n), tau, of_c, 1.0),
+        (n + i - structure.dims.zero, j, structure.size, T),
+    ]
+    return Systems(
+        system(structure.dims, n + 1, primal, is_dual=False),
+        system(replace(structure.dims, zero=n), tau + 1, dual, is_dual=True),
+    )
+
+
+def feasibility_program(system: System, data: ConeData) -> ConeData:
+    """One system alone, as a program with no objective."""
+    builder = Builder(len(data))
+    system.add_to(builder, system.matrix(data.values))
+    return builder.build()

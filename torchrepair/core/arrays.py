@@ -1,0 +1,37 @@
+"""The array types, and the few operations on them that every layer needs.
+
+Unless a docstring says otherwise, the first axis of an array runs over the elements of a batch.
+Shapes are written with these letters: B elements, n variables, m rows, and k coordinates of θ.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from typing import Self, TypeAlias
+
+import numpy as np
+import numpy.typing as npt
+
+Floats: TypeAlias = npt.NDArray[np.float64]
+Mask: TypeAlias = npt.NDArray[np.bool_]
+Indices: TypeAlias = npt.NDArray[np.intp]
+
+# Smaller than any size that can matter, yet with a reciprocal that is still finite.
+_UNDERFLOW = 1e-300
+
+
+def divisor(sizes: Floats) -> Floats:
+    """Nonnegative sizes, made safe to divide by."""
+    return np.maximum(sizes, _UNDERFLOW)
+
+
+def no_indices() -> Indices:
+    return np.zeros(0, int)
+
+
+@dataclass(frozen=True)
+class PerElement:
+    """A record in which every field is an array with a line for each element."""
+
+    def take(self, index: Indices) -> Self:
+        return type(self)(*(getattr(self, each.name)[index] for each in fields(self)))

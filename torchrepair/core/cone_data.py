@@ -1,0 +1,117 @@
+"""A batch of cone programs, and a solver's answer to it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Floats, Indices, Mask
+from .cone_dims import ConeDims
+from .pattern import Pattern
+
+
+class Parts(NamedTuple):
+    """Where P, A, b and c lie in a program's values."""
+
+    P: slice
+    A: slice
+    b: slice
+    c: slice
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """What the programs of a batch share. `P` holds both triangles."""
+
+    P: Pattern
+    A: Pattern
+    dims: ConeDims
+
+    @property
+    def m(self) -> int:
+        return self.A.shape[0]
+
+    @property
+    def n(self) -> int:
+        return self.A.shape[1]
+
+    @cached_property
+    def parts(self) -> Parts:
+        a, b, c, end = np.cumsum([self.P.nnz, self.A.nnz, self.m, self.n]).tolist()
+        return Parts(slice(0, a), slice(a, b), slice(b, c), slice(c, end))
+
+    @property
+    def size(self) -> int:
+        return self.parts.c.stop
+
+    @property
+    def is_lp(self) -> bool:
+        return self.dims.polyhedral and self.P.nnz == 0
+
+
+class ConeData:
+    """A batch of programs: minimize xᵀPx/2 + cᵀx subject to Ax + s = b, s in K.
+
+    `values` has shape (B, structure.size). P, A, b and c are views of it.
+    """
+
+    def __init__(self, structure: Structure, values: Floats) -> None:
+        self.structure, self.values = structure, values
+        self.P, self.A, self.b, self.c = (values[:, part] for part in structure.parts)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def broken(self) -> Mask:
+        """Marks the programs that hold a value that is not finite."""
+        return np.logical_not(np.isfinite(self.values).all(axis=1))
+
+    def take(self, index: Indices) -> ConeData:
+        return ConeData(self.structure, self.values[index])
+
+    def objective(self, x: Floats) -> Floats:
+        return ((self.structure.P.dot(self.P, x) / 2 + self.c) * x).sum(1)
+
+
+class Status(IntEnum):
+    """What a solver claims. Only a checked certificate makes a claim a fact."""
+
+    FAILED = 0
+    SOLVED = 1
+    INACCURATE = 2
+    INFEASIBLE = 3
+    UNBOUNDED = 4
+
+
+@dataclass
+class Solution:
+    """One row an element. If a solver gives rays, `y` is for infeasible, `x` for unbounded."""
+
+    x: Floats  # (B, n)
+    y: Floats  # (B, m)
+    status: Indices  # (B,), each a `Status`
+
+    @classmethod
+    def failed(cls, structure: Structure, batch: int) -> Solution:
+        return cls(
+            np.zeros((batch, structure.n)), np.zeros((batch, structure.m)), np.zeros(batch, int)
+        )
+
+    @property
+    def has_point(self) -> Mask:
+        return (self.status == Status.SOLVED) | (self.status == Status.INACCURATE)
+
+    @property
+    def claims_unsolvable(self) -> Mask:
+        return self.status >= Status.INFEASIBLE
+
+    def take(self, index: Indices) -> Solution:
+        return Solution(self.x[index], self.y[index], self.status[index])
+
+    def put(self, index: Indices, other: Solution) -> None:
+        self.x[index], self.y[index], self.status[index] = other.x, other.y, other.status

@@ -1,0 +1,15 @@
+"""What a repair tells of its work: a progress bar, and at DEBUG each choice with its reason."""
+
+import logging
+
+from tqdm.auto import tqdm
+
+log = logging.getLogger("torchrepair")
+
+_QUIET_SECONDS = 2.0  # nobody wonders about a shorter wait
+
+
+def progress_bar(name: str, unit: str, *, shown: bool | None) -> tqdm:
+    """A bar on stderr. If `shown` is None, it appears only once the work has taken a while."""
+    delay = 0 if shown else _QUIET_SECONDS
+    return tqdm(desc=name, unit=f" {unit}", leave=False, delay=delay, disable=shown is False)

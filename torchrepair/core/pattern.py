@@ -1,0 +1,115 @@
+"""Sparse matrices that share a pattern and differ in their values, one row of values each."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .arrays import Floats, Indices, no_indices
+
+
+class Groups:
+    """Sums and maxima along the last axis, over the entries that share a label."""
+
+    def __init__(self, labels: Indices, count: int) -> None:
+        self.count = count
+        self.order = None if (labels[1:] >= labels[:-1]).all() else labels.argsort(kind="stable")
+        sizes = np.bincount(labels, minlength=count)
+        self.present = np.flatnonzero(sizes)
+        self.offsets = np.concatenate([[0], sizes.cumsum()])
+
+    def _reduce(self, operation: np.ufunc, values: Floats) -> Floats:
+        out = np.zeros((len(values), self.count))
+        if len(self.present):
+            ordered = values if self.order is None else values.take(self.order, axis=1)
+            out[:, self.present] = operation.reduceat(ordered, self.offsets[self.present], axis=1)
+        return out
+
+    def sum(self, values: Floats) -> Floats:
+        return self._reduce(np.add, values)
+
+    def max(self, values: Floats) -> Floats:
+        """Zero for a label that no entry has."""
+        return self._reduce(np.maximum, values)
+
+
+class Entries(NamedTuple):
+    """The entries of a sparse matrix, in any order."""
+
+    rows: Indices
+    cols: Indices
+    values: Floats
+
+
+class Pattern:
+    """The positions of a sparse matrix's entries, sorted by row and then by column.
+
+    Its methods take the `values` of a batch of such matrices, with shape (B, nnz).
+    """
+
+    def __init__(self, rows: Indices, cols: Indices, shape: tuple[int, int]) -> None:
+        self.rows, self.cols, self.shape = rows, cols, shape
+        self.nnz = len(rows)
+        self.full = self.nnz == shape[0] * shape[1]
+
+    @classmethod
+    def covering(
+        cls, rows: Indices, cols: Indices, shape: tuple[int, int]
+    ) -> tuple[Pattern, Indices]:
+        """The pattern of entries in any order, repeats allowed, and the place of each in it."""
+        width = max(shape[1], 1)
+        keys, place = np.unique(rows.astype(np.int64) * width + cols, return_inverse=True)
+        return cls(keys // width, keys % width, shape), place
+
+    @classmethod
+    def empty(cls, shape: tuple[int, int]) -> Pattern:
+        return cls(no_indices(), no_indices(), shape)
+
+    @cached_property
+    def by_row(self) -> Groups:
+        return Groups(self.rows, self.shape[0])
+
+    @cached_property
+    def by_col(self) -> Groups:
+        return Groups(self.cols, self.shape[1])
+
+    def dot(self, values: Floats, x: Floats) -> Floats:
+        if self.full:
+            return (self.dense(values) @ x[:, :, None])[:, :, 0]
+        return self.by_row.sum(values * x.take(self.cols, axis=1))
+
+    def transposed_dot(self, values: Floats, y: Floats) -> Floats:
+        if self.full:
+            return (y[:, None] @ self.dense(values))[:, 0]
+        return self.by_col.sum(values * y.take(self.rows, axis=1))
+
+    def col_max(self, sizes: Floats, row_weight: Floats) -> Floats:
+        if self.full:
+            return (self.dense(sizes) * row_weight[:, :, None]).max(1, initial=0)
+        return self.by_col.max(sizes * row_weight.take(self.rows, axis=1))
+
+    def outer(self, left: Floats, right: Floats) -> Floats:
+        """The entries of left rightᵀ that lie in the pattern."""
+        if self.full:
+            return (left[:, :, None] * right[:, None]).reshape(len(left), self.nnz)
+        return left.take(self.rows, axis=1) * right.take(self.cols, axis=1)
+
+    def dense(self, values: Floats) -> Floats:
+        if self.full:
+            return values.reshape(len(values), *self.shape)
+        out = np.zeros((len(values), *self.shape))
+        out[:, self.rows, self.cols] = values
+        return out
+
+    def csc(self, values: Floats, *, upper: bool = False) -> sp.csc_array:
+        """One matrix (or its upper triangle), without explicit zeros."""
+        order = self.by_col.order
+        kept = np.arange(self.nnz) if order is None else order
+        kept = kept[values[kept] != 0]
+        if upper:
+            kept = kept[self.rows[kept] <= self.cols[kept]]
+        offsets = np.searchsorted(self.cols[kept], np.arange(self.shape[1] + 1))
+        return sp.csc_array((values[kept], self.rows[kept], offsets), shape=self.shape)

@@ -1,0 +1,1 @@
+"""The paper's primal-dual embedding, and its optimal value t*."""

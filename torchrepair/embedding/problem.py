@@ -1,0 +1,56 @@
+"""The primal-dual embedding, equation (8), as a CVXPY problem."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from ..conic.cones.product import cones_of
+from ..core.arrays import Indices
+from ..core.cone_data import Structure
+from ..core.cone_dims import ConeDims
+
+
+def _selector(labels: Indices, count: int, weights: Any = 1.0) -> sp.csr_array:
+    """The matrix that adds entry k, times its weight, to row labels[k]."""
+    values = np.broadcast_to(weights, len(labels))
+    return sp.csr_array((values, (labels, np.arange(len(labels)))), shape=(count, len(labels)))
+
+
+def _in_cones(v: cp.Expression, dims: ConeDims) -> list[cp.Constraint]:
+    """v ∈ K, with v holding every row but those of the zero cone."""
+    kinds = cones_of(replace(dims, zero=0)).kinds
+    return [constraint for cone, rows in kinds for constraint in cone.constraints(v, rows)]
+
+
+class Embedding(NamedTuple):
+    problem: cp.Problem
+    values: cp.Parameter  # of the program that is embedded
+    t: cp.Variable
+
+
+def embedding_problem(structure: Structure) -> Embedding:
+    """The embedding of programs with no P."""
+    m, n, zero, A = structure.m, structure.n, structure.dims.zero, structure.A
+    values = cp.Parameter(structure.size)
+    x, y, t = cp.Variable(n), cp.Variable(m), cp.Variable()
+    _, of_A, of_b, of_c = structure.parts
+    b, c = values[of_b], values[of_c]
+    primal, dual, constraints = -b, c, []
+    if A.nnz:  # from the stored entries: a dense Parameter for A compiles a hundred times slower
+        primal += _selector(A.rows, m) @ cp.multiply(values[of_A], x[A.cols])
+        dual += _selector(A.cols, n) @ cp.multiply(values[of_A], y[A.rows])
+    if m > zero:
+        s = cp.Variable(m - zero)
+        primal += _selector(np.arange(zero, m), m) @ s
+        i, j, T = cones_of(structure.dims).dual_map
+        constraints += _in_cones(s, structure.dims)
+        constraints += _in_cones(_selector(i - zero, m - zero, T) @ y[j], structure.dims)
+    gap = cp.reshape(c @ x + b @ y, 1, order="F")
+    # First, so that the back end finds its multiplier at the head of the second-order cones.
+    norm = cp.SOC(t, cp.hstack([primal, dual, gap]))
+    return Embedding(cp.Problem(cp.Minimize(t), [norm, *constraints]), values, t)

@@ -1,0 +1,136 @@
+"""The exact method of the paper's appendix, for when θ reaches only b and c."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..certify.checked_solve import solve_checked
+from ..conic.kkt import polish
+from ..conic.systems import Margins, Points, System
+from ..core.arrays import Floats, Indices, Mask
+from ..core.cone_data import Solution
+from ..core.log import log
+from ..solvers import BACK_ENDS, Algorithm, back_ends
+from .instances import Instances
+from .proposal import Proposal, SolvedSubproblem
+from .subproblem import SUBPROBLEM_TOL, Subproblem
+
+
+@dataclass(frozen=True)
+class _Rescaling:
+    """A solver's tolerances are absolute near zero, so a repair that turns out far cheaper than
+    was guessed is solved again in its own units."""
+
+    # How much cheaper: a vertex keeps two more digits than an interior point does.
+    vertex_share: float = 1e-5
+    interior_share: float = 1e-3
+    # Each pass gains at least three orders of magnitude.
+    passes: int = 4
+
+
+_RESCALING = _Rescaling()
+_POLISH_SIZE = 1000  # variables and rows, past which Newton's method costs more than the solve
+
+
+class Least(NamedTuple):
+    proposal: Proposal
+    proved: Mask  # where the subproblem's solution passed its checks
+
+
+def uses_simplex(instances: Instances) -> bool:
+    """Whether the subproblems are LPs that go to a simplex method."""
+    linear = instances.structure.dims.polyhedral and not instances.cost.smooth.any()
+    first = instances.settings.solver
+    return linear and (first is None or BACK_ENDS[first].algorithm is Algorithm.SIMPLEX)
+
+
+def minimize(instances: Instances, constrain: Callable[[Subproblem, Indices], None]) -> Least:
+    """The least r under the constraints that `constrain(subproblem, elements)` adds."""
+    count, settings = len(instances), instances.settings
+    size = instances.typical_objective(0.5 if uses_simplex(instances) else 1.0)
+    exact = instances.structure.dims.polyhedral
+    least = Least(
+        Proposal(instances.theta0.copy(), np.zeros(count, bool), {}, exact), np.zeros(count, bool)
+    )
+    todo = np.arange(count)
+    for _ in range(_RESCALING.passes):
+        part = instances.take(todo)
+        sub = Subproblem(part, size[todo])
+        constrain(sub, todo)
+        data = sub.builder.build()
+        solution, passed = solve_checked(
+            data, settings, SUBPROBLEM_TOL, verify_rays=instances.policy.verify_rays
+        )
+        vertex = back_ends(data.structure, settings.solver)[0].algorithm is Algorithm.SIMPLEX
+        if not vertex and data.structure.m + data.structure.n <= _POLISH_SIZE:
+            solution = polish(data, solution)
+        good = solution.has_point & (passed | ~least.proved[todo])
+        least.proved[todo[good]] = passed[good]
+        theta = _keep(least.proposal, sub, solution, todo, good)
+
+        found = abs(part.objective(theta))
+        share = _RESCALING.vertex_share if vertex else _RESCALING.interior_share
+        again = good & part.has_moved(theta) & (found > 0) & (found < share * size[todo])
+        size[todo[again]], todo = found[again], todo[again]
+        if not len(todo):
+            break
+        log.debug("retry: in the repair's own units, as it is far cheaper than was guessed")
+    return least
+
+
+def _keep(
+    proposal: Proposal, sub: Subproblem, solution: Solution, index: Indices, good: Mask
+) -> Floats:
+    """Write the `good` solutions, which are for the elements `index`, to the proposal. Gives θ."""
+    theta, at = sub.theta(solution), index[good]
+    proposal.theta[at], proposal.found[at] = theta[good], True
+    solved = proposal.solved = proposal.solved or SolvedSubproblem(sub.size[:, 0].copy(), solution)
+    if solution.y.shape[1] == solved.solution.y.shape[1]:
+        solved.size[at] = sub.size[good, 0]
+        solved.solution.put(at, solution.take(np.flatnonzero(good)))
+    for system, point in sub.points(solution).items():
+        points = proposal.points.setdefault(system, np.zeros((len(proposal.theta), system.width)))
+        points[at] = point[good]
+    return theta
+
+
+def least_repair(
+    instances: Instances, systems: tuple[System, ...], margins: Margins | None = None
+) -> Least:
+    """The appendix's program, on the closed cones less `margins`."""
+
+    def constrain(sub: Subproblem, elements: Indices) -> None:
+        for system in systems:
+            rows = sub.add_system(system)
+            if margins:
+                sub.builder.add_constant(rows, -margins[system][elements])
+
+    return minimize(instances, constrain)
+
+
+def with_small_points(instances: Instances, price: float) -> Proposal:
+    """The least repair when the points' size has a price too."""
+
+    def constrain(sub: Subproblem, _: Indices) -> None:
+        for system in instances.systems:
+            sub.add_system(system)
+            p = sub.systems[system].p
+            sub.builder.minimize_quadratic(p, p, price)
+
+    return minimize(instances, constrain).proposal
+
+
+def repair_at(instances: Instances, points: Points) -> Proposal:
+    """The least repair that makes these very points feasible, which is convex in any θ."""
+
+    def constrain(sub: Subproblem, elements: Indices) -> None:
+        for system, point in points.items():
+            sub.add_system(
+                system, point=point[elements], hold=True, kept=instances.free.touched(system)
+            )
+
+    return replace(minimize(instances, constrain).proposal, points=points)

@@ -1,0 +1,185 @@
+"""A batch of instances of the repair problem, equation (2): one program, and a θ0 for each."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..conic.systems import System
+from ..core.arrays import Floats, Indices, Mask, PerElement
+from ..core.cone_data import ConeData, Structure
+from ..frontend.program import ConeProgram
+from ..metrics.cost import Cost
+from ..solvers import Settings
+from .free import FreeCoordinates
+from .options import Options
+from .policy import Policy
+from .units import Units
+
+# A change that moves the scaled data by less is within a solver's accuracy, and so is none.
+_NO_CHANGE = 1e-9
+
+
+@dataclass(frozen=True)
+class Limits(PerElement):
+    """What the metric and the attributes say of each coordinate of each element; all (B, k)."""
+
+    lower: Floats
+    upper: Floats
+    true_weight: Floats  # the user's; infinite if the coordinate cannot change
+    weight: Floats  # the one to search under
+
+
+@dataclass(frozen=True)
+class Instances:
+    program: ConeProgram
+    cost: Cost
+    options: Options
+    theta0: Floats  # (B, k)
+    limits: Limits
+    units: Units
+    free: FreeCoordinates
+
+    @classmethod
+    def of(
+        cls,
+        program: ConeProgram,
+        cost: Cost,
+        theta0: Floats,
+        options: Options,
+        limits: Limits | None = None,
+        units: Units | None = None,
+    ) -> Instances:
+        if limits is None:
+            weight, (lower, upper) = cost.weights(theta0), cost.bounds(theta0)
+            lower = np.where(np.isinf(weight), -np.inf, options.grid.round(lower, np.inf))
+            upper = np.where(np.isinf(weight), np.inf, options.grid.round(upper, -np.inf))
+            limits = Limits(lower, upper, weight, weight)
+        units = units or Units.at(program, theta0)
+        tied = ~cost.separable | _out_of_bounds(theta0, limits).any(0)
+        free = FreeCoordinates.find(program, units, np.isfinite(limits.weight), tied)
+        return cls(program, cost, options, theta0, limits, units, free)
+
+    def __len__(self) -> int:
+        return len(self.theta0)
+
+    def take(self, index: Indices) -> Instances:
+        """Some of the elements; they may repeat."""
+        return replace(
+            self,
+            theta0=self.theta0[index],
+            limits=self.limits.take(index),
+            units=self.units.take(index),
+            free=self.free.take(index),
+        )
+
+    def reweighted(self, weight: Floats) -> Instances:
+        """The same instances, searched under other weights. `cost_of` still tells the true cost."""
+        limits = replace(self.limits, weight=weight)
+        return Instances.of(self.program, self.cost, self.theta0, self.options, limits, self.units)
+
+    def only(self, allowed: Mask) -> Instances:
+        """The same instances, with only some coordinates of θ free to change."""
+        allowed = allowed | _out_of_bounds(self.theta0, self.limits)
+        return self.reweighted(np.where(allowed, self.limits.weight, np.inf))
+
+    def with_matrix_held(self) -> Instances:
+        """The same instances, with no change to a coordinate that multiplies a variable."""
+        return self.only(~self.in_matrix)
+
+    def with_options(self, **changes: Any) -> Instances:
+        return replace(self, options=replace(self.options, **changes))
+
+    def with_share_of_time(self, share: float) -> Instances:
+        deadline = time.monotonic() + share * self.settings.seconds_left
+        return self.with_options(settings=replace(self.settings, deadline=deadline))
+
+    @property
+    def settings(self) -> Settings:
+        return self.options.settings
+
+    @property
+    def policy(self) -> Policy:
+        return self.options.policy
+
+    @property
+    def structure(self) -> Structure:
+        return self.program.structure
+
+    @property
+    def in_matrix(self) -> Mask:
+        """Marks, over all of θ, the free coordinates that multiply a variable."""
+        return np.isin(np.arange(self.theta0.shape[1]), self.free.index[self.free.in_matrix])
+
+    @property
+    def is_convex(self) -> bool:
+        return not self.free.in_matrix.any()
+
+    @property
+    def systems(self) -> tuple[System, ...]:
+        """The systems that θ reaches. With no objective, y = 0 is always dual feasible."""
+        reached = [system for system in self.program.systems if len(self.free.slopes[system].k)]
+        return tuple(s for s in reached if not s.is_dual or self.program.has_objective)
+
+    def scaled(self, theta: Floats) -> ConeData:
+        """The programs at θ, in the scaled units of θ0."""
+        return self.units.of_data(self.program.data(theta))
+
+    def matrix(self, system: System, theta: Floats) -> Floats:
+        """The entries of a system's H at θ, in those units."""
+        return system.matrix(self.scaled(theta).values)
+
+    def allows(self, theta: Floats) -> Mask:
+        """Whether θ has the attributes of the Parameters that may change."""
+        obeyed = [lay.obeys_attributes(theta[:, lay.slice]) for lay in self.cost.repairable]
+        return np.all([np.ones(len(theta), bool), *obeyed], axis=0)
+
+    def change(self, theta: Floats) -> Floats:
+        """θ - θ0 on the free coordinates; (B, f)."""
+        index, movable = self.free.index, self.free.movable
+        moved = np.zeros(movable.shape)
+        return np.subtract(theta[:, index], self.theta0[:, index], out=moved, where=movable)
+
+    def has_moved(self, theta: Floats) -> Mask:
+        return np.any(abs(self.change(theta)) > _NO_CHANGE * self.free.unit, axis=1)
+
+    def changed_by(self, change: Floats) -> Floats:
+        """θ0 + change, within the bounds. A coordinate with no change keeps its bits."""
+        index, theta = self.free.index, self.theta0.copy()
+        old = theta[:, index]
+        new = np.where(self.free.movable & (change != 0), old + change, old)
+        theta[:, index] = np.clip(new, self.limits.lower[:, index], self.limits.upper[:, index])
+        return theta
+
+    def cost_of(self, theta: Floats) -> Floats:
+        """r(θ); (B,)."""
+        terms = self.cost.term_values(theta, self.theta0, self.limits.true_weight)
+        return sum(terms, np.zeros(len(theta)))
+
+    def objective(self, theta: Floats) -> Floats:
+        """What the subproblems minimize: r, with each term's stand-in in its place."""
+        terms = self.cost.term_values(theta, self.theta0, self.limits.weight, stand_in=True)
+        return sum(terms, np.zeros(len(theta)))
+
+    @property
+    def free_weight(self) -> Floats:
+        """The weights of the free coordinates, (B, f); zero where one cannot move."""
+        return np.where(self.free.movable, self.limits.weight[:, self.free.index], 0)
+
+    def typical_objective(self, quantile: float, distance: float = 1.0) -> Floats:
+        """A first guess at the objective: that of moving one free coordinate by so many units."""
+        if not len(self.free):
+            return np.full(len(self), distance)
+        weight = self.free_weight
+        prices = np.where(weight > 0, weight * self.free.unit * distance, np.nan)
+        prices = np.sort(prices ** (1 + self.cost.squared[self.free.index]), axis=1)  # NaN is last
+        count = np.isfinite(prices).sum(1)
+        chosen = prices[np.arange(len(self)), (quantile * np.maximum(count - 1, 0)).astype(int)]
+        return np.where(count > 0, chosen, distance)
+
+
+def _out_of_bounds(theta0: Floats, limits: Limits) -> Mask:
+    return (theta0 < limits.lower) | (theta0 > limits.upper)

@@ -1,0 +1,45 @@
+"""What a method hands to `margin/`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..conic.systems import Points
+from ..core.arrays import Floats, Indices, Mask
+from ..core.cone_data import Solution
+
+
+@dataclass(frozen=True)
+class Step:
+    """One step of a search that minimizes lam * cost + t."""
+
+    method: str
+    t: float  # t* for "penalty"; for "refine", the constraints' violation in scaled units
+    cost: float
+    lam: float
+
+
+class SolvedSubproblem(NamedTuple):
+    """The exact method's subproblem, kept so that a gradient need not solve it again."""
+
+    size: Floats  # (B,); see `Subproblem`
+    solution: Solution
+
+    def take(self, index: Indices) -> SolvedSubproblem:
+        return SolvedSubproblem(self.size[index], self.solution.take(index))
+
+
+@dataclass
+class Proposal:
+    """Values of θ on the boundary of the solvable set, not yet certified."""
+
+    theta: Floats  # (B, k)
+    found: Mask  # (B,)
+    points: Points  # the feasible point of each system that was considered
+    exact: bool = False  # a vertex or a sharpened point, which may need no margin
+    solved: SolvedSubproblem | None = None
+
+    def take(self, index: Indices) -> Proposal:
+        points = {system: point[index] for system, point in self.points.items()}
+        return Proposal(self.theta[index], self.found[index], points, self.exact)

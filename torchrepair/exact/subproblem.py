@@ -1,0 +1,234 @@
+"""The convex program behind every method: least r(θ) such that the systems hold to first order.
+
+About (θ', p'), a system is  H(θ') p + J(p') (θ - θ') ∈ K,  with J(p') the derivative of H(θ) p'.
+That is exact if θ reaches only b and c, and exact in θ if p is held at p'.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..conic.builder import Builder
+from ..conic.cones.product import Cones, cones_of
+from ..conic.cones.semidefinite import Semidefinite
+from ..conic.systems import Placement, Points, System
+from ..core.arrays import Floats, Indices, Mask, divisor
+from ..core.cone_data import Solution
+from ..core.cone_dims import ConeDims
+from ..metrics.base import ChangeVariables
+from .instances import Instances
+
+
+@dataclass(frozen=True)
+class _Tolerances:
+    """In units where the objective is near 1."""
+
+    # Every change costs this much, so that an entry that need not change does not, even where
+    # the metric is indifferent (weight 0, Linf, many functions). Much less, and an
+    # interior-point solver could not tell it from nothing.
+    tie_price: float = 1e-4
+    # With more coordinates than this, they share that many tie prices, lest the sum bend r.
+    tied_coordinates: int = 100
+    # A weight that is not zero counts for at least this share of the tie price.
+    least_price_share: float = 1e-3
+    # A trust region's limit cannot bind beyond this, and would only upset a solver.
+    farthest_limit: float = 1e4
+    # A variable's upper limit stays this far above its lower one, so that there is an interior.
+    narrowest_limit: float = 1e-12
+
+
+_TOL = _Tolerances()
+# For `solve_checked`. A subproblem only proposes; the certificate at its θ has the last word.
+SUBPROBLEM_TOL = 1e-6
+
+
+class Normalization(NamedTuple):
+    """Picks one point of each ray p: ⟨normal, p⟩ = 1, with τ at least `floor`."""
+
+    normal: Floats  # (B, width)
+    floor: Floats  # (B, 1)
+
+
+class ThetaRows(NamedTuple):
+    """Rows on θ alone: `rows` hold `slope` times the free coordinates `k`."""
+
+    rows: Indices
+    k: Indices
+    slope: Floats
+
+
+def add_normalization(builder: Builder, p: Indices, normalization: Normalization) -> None:
+    builder.add(builder.rows(ConeDims(zero=1), -1.0), p, normalization.normal)
+    builder.at_least(p[-1:], normalization.floor)
+
+
+class Subproblem:
+    """θ = θ0 + unit (up - down), and the objective is divided by `size`, so all are near 1."""
+
+    def __init__(self, instances: Instances, size: Floats, *, break_ties: bool = True) -> None:
+        self.instances, self.size, self.builder = instances, size[:, None], Builder(len(instances))
+        cost, free, weight = instances.cost, instances.free.index, instances.free_weight
+        affordable = self.size ** (1 / (1 + cost.squared[free])) / np.where(
+            weight > 0, weight, np.nan
+        )
+        self.unit = np.fmin(instances.free.unit, affordable)
+        self._split = ~cost.smooth[free]
+        self.up = self.builder.variables(len(free))
+        self.builder.at_least(self.up[self._split], 0.0)
+        self.down = np.full(len(free), -1)
+        self.down[self._split] = self.builder.nonnegative(self._split.sum())
+        self._place = np.full(len(cost.weight) + 1, -1)  # of each coordinate among the free
+        self._place[free] = np.arange(len(free))
+        self.limits: list[ThetaRows] = []
+        self.definite: list[tuple[Cones, Indices]] = []  # the cones and rows of PSD Parameters
+        self.systems: dict[System, Placement] = {}
+        self._add_norms(weight * self.unit, _TOL.tie_price * break_ties)
+        self._add_limits()
+
+    def add_change(self, rows: Indices, k: Indices, slope: Floats | float) -> None:
+        """Add slope times the change of free coordinate k to the rows."""
+        rows, k = np.broadcast_arrays(rows, k)
+        value, split = slope * (self.unit * self.instances.free.movable)[:, k], self._split[k]
+        self.builder.add(rows, self.up[k], value)
+        self.builder.add(rows[split], self.down[k[split]], -value[:, split])
+
+    def _add_norms(self, weight: Floats, tie: float) -> None:
+        builder, cost, free = self.builder, self.instances.cost, self.instances.free.index
+        least = tie * _TOL.least_price_share
+        tie = min(tie, _TOL.tied_coordinates * tie / max(len(free), 1))
+        shrunk = self.unit / self.instances.free.unit  # so that ties break alike at any `size`
+        price = tie * shrunk / divisor(shrunk.max(1, keepdims=True, initial=0))
+        for function in cost.functions:
+            price[:, function.covers[free]] *= not function.compiled.is_quadratic
+        for term in cost.norms:
+            metric = term.stand_in
+            if len(k := np.flatnonzero(term.covers[free] & ~(metric.is_smooth & self._split))):
+                change = ChangeVariables(self.up[k], self.down[k], weight[:, k], self.size)
+                own = metric._add_to(builder, change)
+                price[:, k] = np.where(own > 0, np.maximum(own, least), price[:, k])
+        builder.minimize(self.up[self._split], price[:, self._split])
+        builder.minimize(self.down[self._split], price[:, self._split])
+
+    def _add_theta(self, rows: Indices, coordinates: Indices, slope: Floats) -> None:
+        """Add slope times θ[coordinates] to the rows; coordinate -1 is a structural zero."""
+        slope = np.broadcast_to(slope, (len(self.instances), len(rows))) * (coordinates >= 0)
+        start = self.instances.theta0[:, coordinates]
+        self.builder.add_constant(rows, slope * np.where(np.isfinite(start), start, 0))
+        k = self._place[coordinates]
+        self.limits.append(ThetaRows(rows[k >= 0], k[k >= 0], slope[:, k >= 0]))
+        self.add_change(*self.limits[-1])
+
+    def _add_limits(self) -> None:
+        """The bounds, the function terms, and definiteness."""
+        builder, instances, cost = self.builder, self.instances, self.instances.cost
+        for sign, bound in (
+            (1, instances.limits.lower[:, instances.free.index]),
+            (-1, instances.limits.upper[:, instances.free.index]),
+        ):
+            k = np.flatnonzero((np.isfinite(bound) & instances.free.movable).any(0))
+            real = np.isfinite(bound[:, k]) & instances.free.movable[:, k]
+            slope = real * sign / self.unit[:, k]
+            rows = builder.rows(
+                ConeDims(nonneg=len(k)), ~real - slope * np.where(real, bound[:, k], 0)
+            )
+            self._add_theta(rows, instances.free.index[k], slope)
+        for term in cost.functions:
+            v = term.compiled.add_to(builder, 1 / self.size)
+            rows = builder.rows(ConeDims(zero=len(v)))
+            builder.add(rows, v, -1.0)
+            self._add_theta(rows, term.coordinates()[term.compiled.used], np.ones(1))
+        for layout in cost.repairable:
+            if layout.definite and (self._place[layout.slice] >= 0).any():
+                dims, cone = ConeDims(psd=layout.shape[:1]), Semidefinite(layout.shape[0])
+                coordinates = (
+                    layout.slice.start + layout.owner.reshape(layout.shape)[cone.i, cone.j]
+                )
+                norm = abs(instances.theta0[:, layout.slice]).max(1, keepdims=True)
+                rows = builder.rows(dims)
+                self._add_theta(
+                    rows, coordinates, layout.definite * cone.scale / np.where(norm > 0, norm, 1)
+                )
+                self.definite.append((cones_of(dims), rows))
+
+    def add_system(
+        self,
+        system: System,
+        theta: Floats | None = None,
+        point: Floats | None = None,
+        *,
+        normalization: Normalization | None = None,
+        hold: bool = False,
+        kept: Mask | None = None,
+    ) -> Indices:
+        """Add a system, linearized at (theta, point), by default (θ0, 0); give its rows.
+
+        With a `normalization`, τ is free. With `hold`, p stays at `point`.
+        Only the `kept` rows bind.
+        """
+        instances, builder, slopes = (
+            self.instances,
+            self.builder,
+            self.instances.free.slopes[system],
+        )
+        H = instances.matrix(system, instances.theta0 if theta is None else theta)
+        slope = slopes.value * (~slopes.in_matrix if point is None else point[:, slopes.col])
+        if kept is not None:
+            H, slope = H * kept[system.pattern.rows], slope * kept[slopes.row]
+        if hold:
+            assert point is not None
+            p, rows = (
+                np.zeros(0, int),
+                builder.rows(system.cones.dims, system.pattern.dot(H, point)),
+            )
+        else:
+            p, rows = system.add_to(builder, H, free_tau=normalization is not None)
+        if kept is not None:
+            builder.add_constant(rows, system.cones.interior * ~kept)
+        if normalization is not None:
+            add_normalization(builder, p, normalization)
+        self.add_change(rows[slopes.row], slopes.k, slope)
+        if theta is not None:
+            builder.add_constant(rows[slopes.row], -slope * instances.change(theta)[:, slopes.k])
+        self.systems[system] = Placement(p, rows)
+        return rows
+
+    def trust(self, theta: Floats, radius: Floats) -> None:
+        """Keep the coordinates in the matrices within `radius` units of theta."""
+        builder, instances, k = (
+            self.builder,
+            self.instances,
+            np.flatnonzero(self.instances.free.in_matrix),
+        )
+        centre, reach = instances.change(theta)[:, k], radius[:, None] * instances.free.unit[:, k]
+        far, narrow = _TOL.farthest_limit, _TOL.narrowest_limit
+        low, high = (
+            np.clip(v / self.unit[:, k], -far, far) for v in (centre - reach, centre + reach)
+        )
+        split = self._split[k]
+        builder.at_most(self.up[k], np.where(split, np.maximum(high, narrow), high))
+        builder.at_least(self.up[k[~split]], low[:, ~split])
+        builder.at_most(self.down[k[split]], np.maximum(-low[:, split], narrow))
+        for cols, bound in ((self.up, low), (self.down, -high)):
+            binds = split & (bound > 0).any(0)
+            builder.at_least(cols[k[binds]], np.maximum(bound[:, binds], -1))
+
+    def change(self, x: Floats) -> Floats:
+        """θ - θ0 on the free coordinates, from the program's variables."""
+        return (
+            self.unit
+            * self.instances.free.movable
+            * (x[:, self.up] - self._split * x[:, self.down])
+        )
+
+    def theta(self, solution: Solution) -> Floats:
+        return self.instances.changed_by(self.change(solution.x) * solution.has_point[:, None])
+
+    def points(self, solution: Solution, tau: float = 1.0) -> Points:
+        padded = np.concatenate([solution.x, np.full((len(solution.x), 1), tau)], axis=1)
+        return {
+            system: padded[:, np.append(p, -1)[: system.width]]
+            for system, (p, _) in self.systems.items()
+        }

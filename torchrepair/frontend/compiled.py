@@ -1,0 +1,153 @@
+"""A user's problem and the parameters that make up θ: checked, and compiled once."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from ..core.arrays import Floats, Indices, no_indices
+from ..core.cone_data import Structure
+from ..core.text import shorten
+from .canonical import Canonical, canonicalize
+from .checks import check_parameters, check_problem
+from .cvxpy_state import LOCK, reserve_ids, using_cvxpy
+from .expressions import culprit, division_by_zero, is_dpp, substitute
+from .layout import Layout, current_theta, freeze, layouts_of
+from .program import ConeProgram
+from .size import MAX_SIZE
+
+
+class CompiledProblem:
+    """The other parameters act as constants, at whatever value they have when it is used."""
+
+    def __init__(
+        self,
+        problem: cp.Problem,
+        parameters: Any,
+        *,
+        quadratic: bool = True,
+        reused: bool = False,
+        max_size: float = MAX_SIZE,
+    ) -> None:
+        """`quadratic` keeps P rather than moving it into a cone. `reused` keeps the other
+        parameters symbolic where DPP allows, so that new values need no new compilation."""
+        with using_cvxpy():
+            check_problem(problem)
+            known = problem.parameters()
+            self.parameters = check_parameters(
+                known if parameters is None else parameters, known, "parameters", "the problem"
+            )
+            self.problem, self.quadratic, self.max_size = problem, quadratic, max_size
+            self.layouts = layouts_of(self.parameters)
+            chosen = {p.id for p in self.parameters}
+            others = [p for p in known if p.id not in chosen]
+            for parameter in known:
+                if chosen and isinstance(parameter, cp.CallbackParam):
+                    raise ValueError(
+                        f"Parameter {parameter.name()} is a CallbackParam, which may depend on the "
+                        "others unseen. Write it as an expression of them, or as a plain Parameter."
+                    )
+            for parameter in self.parameters:
+                if parameter.attributes["integer"] or parameter.attributes["boolean"]:
+                    raise ValueError(
+                        f"Parameter {parameter.name()} is integer or boolean, but changes are "
+                        "continuous. Drop that attribute, or leave it out of `parameters`."
+                    )
+            frozen = self._must_freeze(others) if reused else others
+            frozen_ids = {p.id for p in frozen}
+            self._frozen = layouts_of(frozen)
+            self._live = layouts_of([p for p in others if p.id not in frozen_ids])
+            self._compiled: tuple[Floats, Canonical] | None = None
+            self._current: tuple[Floats, ConeProgram] | None = None
+        self.canonical()
+
+    def _must_freeze(self, others: list[cp.Parameter]) -> list[cp.Parameter]:
+        if is_dpp(self.problem, quadratic=self.quadratic):
+            return []
+        frozen = list(others)
+        for candidate in others:
+            rest = [p for p in frozen if p is not candidate]
+            if is_dpp(freeze(self.problem, rest), quadratic=self.quadratic):
+                frozen = rest
+        return frozen
+
+    def canonical(self) -> Canonical:
+        """Compiles again only if a parameter that had to be frozen has a new value."""
+        with LOCK:
+            frozen = current_theta(self._frozen)
+            if self._compiled is None or not np.array_equal(frozen, self._compiled[0]):
+                self._compiled, self._current = (frozen, self._compile(frozen)), None
+            return self._compiled[1]
+
+    def _compile(self, frozen: Floats) -> Canonical:
+        with using_cvxpy():
+            values = {lay.parameter.id: lay.value(frozen[lay.slice]) for lay in self._frozen}
+            problem = substitute(self.problem, values)
+            self._check_rules(problem)
+            symbolic = [*self.parameters, *(layout.parameter for layout in self._live)]
+            return canonicalize(problem, symbolic, quadratic=self.quadratic, max_size=self.max_size)
+
+    def _check_rules(self, problem: cp.Problem) -> None:
+        if not problem.is_dcp():
+            raise ValueError(
+                f"The problem is not DCP, because of {shorten(culprit(problem, dpp=False))}. "
+                "Rewrite that expression by CVXPY's rules for convexity."
+            )
+        if not is_dpp(problem, quadratic=self.quadratic):
+            raise ValueError(
+                f"The problem is not DPP, because of {shorten(culprit(problem, dpp=True))}. "
+                "Leave a parameter of that expression out of `parameters`, so that it acts as a "
+                "constant, or give the product or quotient a Parameter of its own."
+            )
+        if division_by_zero(problem) is not None:
+            # The user's own problem shows a held parameter by name, not by value.
+            quotient = division_by_zero(self.problem)
+            raise ValueError(
+                f"{shorten(quotient)} divides by zero. Give the divisor another value, or "
+                "multiply through by it."
+            )
+
+    @property
+    def structure(self) -> Structure:
+        return self.canonical().structure
+
+    def user_columns(self) -> Indices:
+        """The entries of x that hold the user's variables. CVXPY added the others."""
+        readouts = [self.canonical().readouts[v.id] for v in self.problem.variables()]
+        return np.unique(np.concatenate([no_indices(), *(r.index[r.scale != 0] for r in readouts)]))
+
+    def program(self) -> ConeProgram:
+        with LOCK:
+            canonical, live = self.canonical(), current_theta(self._live)
+            if self._current is None or not np.array_equal(live, self._current[0]):
+                self._current = live, ConeProgram(canonical, live)
+            return self._current[1]
+
+    def fault(self, theta: Floats) -> str:
+        """Why the program at this θ holds a value that is not finite."""
+        named = [(layout, theta[layout.slice]) for layout in self.layouts]
+        named += [(layout, layout.current()) for layout in (*self._live, *self._frozen)]
+        for layout, values in named:
+            if np.isnan(values).any():
+                return f"Parameter {layout.name} holds NaN. Give it numbers."
+        names = [layout.name for layout, values in named if np.isinf(values).any()]
+        where = f"Parameter {' or '.join(names)}" if names else "A constant in the problem"
+        return (
+            f"{where} is not finite where it must be. Only the loose side of an inequality may be "
+            "infinite (x <= inf); use finite numbers elsewhere."
+        )
+
+    def twin(self) -> tuple[cp.Problem, list[Layout]]:
+        """A copy of the problem with Parameters of its own for θ, which are free to be set."""
+        with using_cvxpy():
+            twins = {p.id: cp.Parameter(p.shape, **p.attributes) for p in self.parameters}
+            return substitute(self.problem, twins), layouts_of(list(twins.values()))
+
+    def __deepcopy__(self, memo: dict) -> CompiledProblem:
+        return self  # a copied module goes on following the user's Parameters
+
+    def __setstate__(self, state: dict) -> None:
+        self.__dict__.update(state)
+        reserve_ids(self.problem)

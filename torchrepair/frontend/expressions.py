@@ -1,0 +1,84 @@
+"""Copy and inspect CVXPY's expression trees. The caller's objects stay as they were."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.binary_operators import DivExpression
+from cvxpy.atoms.elementwise.power import Power
+
+from ..core.arrays import Floats
+
+
+def substitute(problem: cp.Problem, values: dict[int, Any]) -> cp.Problem:
+    """A copy of the problem with constants (or other Parameters) for the ids in `values`."""
+    seen: dict[int, Any] = {}
+
+    def copy(node: Any) -> Any:
+        if id(node) not in seen:
+            touched = any(p.id in values for p in node.parameters())
+            seen[id(node)] = rebuild(node) if touched else node
+        return seen[id(node)]
+
+    def rebuild(node: Any) -> Any:
+        if isinstance(node, cp.Parameter):
+            if isinstance(values[node.id], cp.Parameter):
+                return values[node.id]
+            constant = cp.Constant(values[node.id])
+            if node.attributes["PSD"] or node.attributes["NSD"]:
+                return cp.psd_wrap(constant) if node.is_psd() else -cp.psd_wrap(-constant)
+            return constant
+        if isinstance(node, cp.Variable):  # its bounds hold parameters
+            bounds = [copy(b) if isinstance(b, cp.Expression) else b for b in node.bounds]
+            attributes = node.attributes | {"bounds": bounds}
+            return cp.Variable(node.shape, node.name(), var_id=node.id, **attributes)
+        if isinstance(node, Power) and node.p.parameters():
+            return cp.power(copy(node.args[0]), float(copy(node.p).value))
+        if isinstance(node, cp.Problem):
+            return cp.Problem(copy(node.objective), [copy(c) for c in node.constraints])
+        return node.copy([copy(arg) for arg in node.args])
+
+    return rebuild(problem)
+
+
+def is_dpp(problem: cp.Problem, *, quadratic: bool) -> bool:
+    return problem.is_dpp(quad_form_dpp="qp" if quadratic else None)
+
+
+def culprit(problem: cp.Problem, *, dpp: bool) -> Any:
+    """The smallest part of the problem that breaks the DCP (or DPP) rules."""
+    node: Any = problem
+    parts = [problem.objective, *problem.constraints]
+    while broken := [part for part in parts if not part.is_dcp(dpp=dpp)]:
+        node, parts = broken[0], broken[0].args
+    return node
+
+
+def division_by_zero(problem: cp.Problem) -> Any:
+    """A quotient whose divisor is zero now, if any. CVXPY would compile it without a word."""
+    stack: list[Any] = [problem.objective, *problem.constraints]
+    seen = set()
+    while stack:
+        node = stack.pop()
+        if id(node) in seen:
+            continue
+        seen.add(id(node))
+        stack += node.args
+        if isinstance(node, DivExpression) and not node.args[1].variables():
+            divisor: Any = node.args[1].value
+            if np.any((divisor.toarray() if sp.issparse(divisor) else divisor) == 0):
+                return node
+    return None
+
+
+def stored_value(parameter: cp.Parameter) -> Any:
+    """The value, sparse for a sparse parameter, where reading `.value` would fill it in."""
+    return parameter.value if parameter.sparse_idx is None else parameter.value_sparse
+
+
+def set_unchecked(variable: cp.Variable, value: Floats) -> None:
+    """Give a value to a variable of our own, without the checks that make `.value =` slow."""
+    variable.save_value(value)

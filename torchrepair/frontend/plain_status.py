@@ -1,0 +1,35 @@
+"""What the user's own `problem.solve()` would say."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from ..solvers import SHORTEST_TIME_LIMIT
+from .cvxpy_state import using_cvxpy
+
+# SCS can spend minutes in vain. OSQP's polishing prints, and changes no status.
+_OPTIONS: dict[str, dict[str, Any]] = {"SCS": {"max_iters": 5000}, "OSQP": {"polishing": False}}
+_TIME_LIMIT_OPTION = {
+    "SCS": "time_limit_secs",
+    "OSQP": "time_limit",
+    "CLARABEL": "time_limit",
+    "HIGHS": "time_limit",
+}
+
+
+def plain_status(problem: cp.Problem, seconds: float, solver: str | None = None) -> str:
+    """The status of `problem.solve(solver)`, found without writing to the variables."""
+    with using_cvxpy():
+        data, chain, inverse = problem.get_problem_data(solver, solver_opts={})
+        name = chain.solver.name()
+        options = dict(_OPTIONS.get(name, {}))
+        if name in _TIME_LIMIT_OPTION and np.isfinite(seconds):
+            options[_TIME_LIMIT_OPTION[name]] = max(seconds, SHORTEST_TIME_LIMIT)
+        try:
+            raw = chain.solve_via_data(problem, data, solver_opts=options)
+            return str(chain.invert(raw, inverse).status)
+        except (cp.SolverError, ValueError):
+            return str(cp.SOLVER_ERROR)

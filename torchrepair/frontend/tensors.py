@@ -1,0 +1,164 @@
+"""Between the caller's tensors, on any device and in any dtype, and float64 on the CPU."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from ..core.arrays import Floats
+from .grid import Grid
+from .layout import Layout
+
+
+def _as_tensor(value: Any, name: str) -> Tensor:
+    if isinstance(value, Tensor):
+        if not value.is_floating_point():
+            raise TypeError(
+                f"The tensor for {name} has dtype {value.dtype}. Convert it with .float() or "
+                ".double()."
+            )
+        return value.to_dense() if value.layout != torch.strided else value
+    try:
+        array = value.toarray() if sp.issparse(value) else np.asarray(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(
+            f"The value for {name} is not an array of numbers ({error}). Pass one tensor."
+        ) from None
+    if array.dtype.kind not in "fiub":
+        raise TypeError(
+            f"The value for {name} is {value!r:.40}. Pass a tensor or an array of real numbers."
+        )
+    return torch.from_numpy(np.array(array, dtype=float))
+
+
+@dataclass
+class Inputs:
+    """The tensors of one call, checked, and where its results go."""
+
+    tensors: list[Tensor]
+    layouts: Sequence[Layout]
+    batch: int | None  # None if no tensor has a batch dimension
+    device: torch.device
+    dtype: torch.dtype
+    dtypes: list[torch.dtype]  # of each value; one that is no tensor follows the others
+
+    @classmethod
+    def check(
+        cls, values: Sequence[Any], layouts: Sequence[Layout], *, batched: bool = True
+    ) -> Inputs:
+        if len(values) != len(layouts):
+            names = ", ".join(layout.name for layout in layouts)
+            raise ValueError(
+                f"Expected {len(layouts)} values, one for each parameter ({names}), but got "
+                f"{len(values)}."
+            )
+        tensors, sizes = [], {}
+        for value, layout in zip(values, layouts, strict=True):
+            tensor = _as_tensor(value, layout.name)
+            shape = tuple(tensor.shape)
+            if batched and shape and shape[1:] == layout.shape:
+                sizes[layout.name] = shape[0]
+            elif shape != layout.shape:
+                also = ", with or without a leading batch dimension" if batched else ""
+                raise ValueError(
+                    f"The value for {layout.name} has shape {shape}; expected shape "
+                    f"{layout.shape}{also}."
+                )
+            tensors.append(tensor)
+        distinct = set(sizes.values()) - {1} or set(sizes.values())
+        if len(distinct) > 1:
+            raise ValueError(
+                f"The batch sizes differ: {sizes}. Give all the same, or leave one unbatched."
+            )
+        devices = {t.device for t in tensors if t.device.type != "cpu"}
+        if len(devices) > 1:
+            where = {lay.name: str(t.device) for lay, t in zip(layouts, tensors, strict=True)}
+            raise ValueError(f"The tensors are on several devices: {where}. Move them to one.")
+        given = [value.dtype for value in values if isinstance(value, Tensor)]
+        dtype = functools.reduce(torch.promote_types, given or [torch.float64])
+        wide = torch.promote_types(dtype, torch.float32)  # half precision would overflow
+        dtypes = [value.dtype if isinstance(value, Tensor) else wide for value in values]
+        return cls(
+            [tensor.to(own) for tensor, own in zip(tensors, dtypes, strict=True)],
+            layouts,
+            distinct.pop() if distinct else None,
+            devices.pop() if devices else torch.device("cpu"),
+            dtype,
+            dtypes,
+        )
+
+    @property
+    def cuda(self) -> int | None:
+        return (self.device.index or 0) if self.device.type == "cuda" else None
+
+    @property
+    def count(self) -> int:
+        return 1 if self.batch is None else self.batch
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return () if self.batch is None else (self.batch,)
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.layouts, self.dtypes)
+
+    def on_cpu(self) -> list[Tensor]:
+        """Each tensor on the CPU, after one transfer for them all."""
+        away = [k for k, tensor in enumerate(self.tensors) if tensor.device.type != "cpu"]
+        tensors = list(self.tensors)
+        for k, tensor in zip(
+            away, move([tensors[k] for k in away], torch.device("cpu")), strict=True
+        ):
+            tensors[k] = tensor
+        return tensors
+
+    def theta(self, tensors: Sequence[Tensor]) -> Floats:
+        """θ for each element, from `on_cpu()`."""
+        theta = np.empty((self.count, self.layouts[-1].slice.stop if self.layouts else 0))
+        for layout, tensor in zip(self.layouts, tensors, strict=True):
+            flat = (
+                tensor.detach()
+                .double()
+                .numpy()
+                .reshape(self._rows(tensor, layout), layout.parameter.size)
+            )
+            theta[:, layout.slice] = layout.gather(flat)
+        return theta
+
+    def gradients(self, gradient: Floats) -> tuple[Tensor, ...]:
+        """A gradient in θ, as one for each tensor of `on_cpu()`."""
+        out = []
+        for layout, tensor in zip(self.layouts, self.tensors, strict=True):
+            part = gradient[:, layout.slice]
+            if self._rows(tensor, layout) == 1:
+                part = part.sum(0, keepdims=True)
+            flat = layout.scatter(part / layout.copies if layout.symmetric else part)
+            out.append(torch.from_numpy(flat.reshape(tensor.shape)).to(tensor.dtype))
+        return tuple(out)
+
+    @staticmethod
+    def _rows(tensor: Tensor, layout: Layout) -> int:
+        return tensor.shape[0] if tensor.ndim > len(layout.shape) else 1
+
+
+def move(tensors: Sequence[Tensor], device: torch.device) -> list[Tensor]:
+    """Several tensors to a device in one differentiable transfer; each keeps its dtype."""
+    if all(tensor.device == device for tensor in tensors):
+        return list(tensors)
+    dtype = functools.reduce(torch.promote_types, [tensor.dtype for tensor in tensors])
+    moved = torch.cat([tensor.reshape(-1).to(dtype) for tensor in tensors]).to(device)
+    parts, start = [], 0
+    for tensor in tensors:
+        size = math.prod(tensor.shape)
+        parts.append(moved[start : start + size].reshape(tensor.shape).to(tensor.dtype))
+        start += size
+    return parts

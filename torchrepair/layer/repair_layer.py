@@ -1,0 +1,160 @@
+"""`RepairLayer`: a CvxpyLayer that survives unsolvable batch elements."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import torch
+
+from ..certify.residuals import TOLERANCE
+from ..core.arguments import check_number, check_tol
+from ..core.text import shorten
+from ..exact.options import Options
+from ..exact.policy import policy_for_layer
+from ..frontend.checks import check_parameters
+from ..frontend.compiled import CompiledProblem
+from ..frontend.size import MAX_SIZE
+from ..frontend.tensors import Inputs, move
+from ..metrics.base import MetricLike
+from ..metrics.cost import Cost
+from ..metrics.norms import SquaredL2
+from ..results.repair_result import RepairStatus
+from ..solvers import Settings, cone_solver, solver_name
+from .autograd import Solved
+from .forward import BatchRepair
+from .output import LayerOutput, RepairError
+
+_STATUS = {status.value: status for status in RepairStatus}
+
+
+class RepairLayer(torch.nn.Module):
+    """A drop-in for `CvxpyLayer` that repairs the elements it cannot solve, then solves them.
+
+    Args:
+        problem: A problem that is DPP in `parameters`.
+        parameters: The parameters that the tensors of a call stand for. Others are constants.
+        variables: The variables to return; also `constraint.dual_variables`.
+        repair: The parameters that may change; by default, all of `parameters`.
+        metric: What a change of `repair` costs; by default, `SquaredL2()`.
+        on_failure: "raise" a `RepairError`, or "mask" the element with NaN and no gradient.
+        solver: "moreau" (the default, where installed), "clarabel", "scs" or "highs".
+        starts: How many starts each element gets where matrix entries are repaired.
+        tol: The certificate's tolerance, relative to the size of each row.
+        max_size: The size past which a problem is refused.
+        solver_args: Accepted as CvxpyLayer does, and ignored with a warning: `tol` sets accuracy.
+    """
+
+    def __init__(
+        self,
+        problem: cp.Problem,
+        parameters: Sequence[cp.Parameter],
+        variables: Sequence[cp.Variable],
+        *,
+        repair: Sequence[cp.Parameter] | None = None,
+        metric: MetricLike | None = None,
+        on_failure: str = "raise",
+        solver: str | None = None,
+        starts: int = 4,
+        tol: float = TOLERANCE,
+        max_size: float = MAX_SIZE,
+        solver_args: dict[str, Any] | None = None,
+    ) -> None:
+        super().__init__()
+        if on_failure not in ("raise", "mask"):
+            raise ValueError(f"on_failure={on_failure!r} is unknown. Use 'raise' or 'mask'.")
+        check_number("starts", starts, 1, integer=True)
+        check_tol(tol)
+        _warn_of(solver_args)
+        self.on_failure, self.solver, self.starts, self.tol = (
+            on_failure,
+            solver_name(solver),
+            starts,
+            tol,
+        )
+        self._compiled = compiled = CompiledProblem(
+            problem, parameters, reused=True, max_size=max_size
+        )
+        chosen = check_parameters(
+            compiled.parameters if repair is None else repair,
+            compiled.parameters,
+            "repair",
+            "parameters",
+        )
+        layouts = {layout.parameter.id: layout for layout in compiled.layouts}
+        self._cost = Cost(
+            SquaredL2() if metric is None else metric,
+            compiled.layouts,
+            [layouts[p.id] for p in chosen],
+        )
+        variables = [variables] if isinstance(variables, cp.Expression) else list(variables)
+        for variable in variables:
+            if getattr(variable, "id", None) not in compiled.canonical().readouts:
+                raise ValueError(
+                    f"variables holds {shorten(variable)}, which is neither one of "
+                    "problem.variables() "
+                    "nor one of a constraint's dual_variables. Remove it."
+                )
+        self._variable_ids = [variable.id for variable in variables]
+
+    @torch.compiler.disable
+    def forward(
+        self, *values: Any, solver_args: dict[str, Any] | None = None, warm_start: bool = False
+    ) -> LayerOutput:
+        """Solve each element. `warm_start` is accepted as CvxpyLayer does, and has no effect."""
+        _warn_of(solver_args)
+        compiled = self._compiled
+        inputs = Inputs.check(values, compiled.layouts)
+        tensors = inputs.on_cpu()
+        settings = Settings(self.solver or cone_solver(), active_set=True, cuda=inputs.cuda)
+        policy = policy_for_layer(compiled.structure, self.starts)
+        options = Options(settings, policy, self.tol, grid=inputs.grid)
+        batch = BatchRepair(compiled.program(), self._cost, inputs.theta(tensors), options)
+        if self.on_failure == "raise" and not batch.ok.all():
+            raise self._error(batch)
+
+        readouts = [batch.program.canonical.readouts[key] for key in self._variable_ids]
+        ok = torch.from_numpy(batch.ok.reshape(inputs.batch_shape)).to(inputs.dtype)
+        *outputs, cost, ok = move(
+            [*Solved.apply(batch, inputs, readouts, *tensors), ok], inputs.device
+        )
+        out = LayerOutput(outputs[: len(readouts)])
+        out.values, out.cost, out.ok = tuple(outputs[len(readouts) :]), cost, ok != 0
+        solved = np.where(batch.repaired, "repaired", "solvable")
+        unsolved = np.where(batch.unrepairable, "unrepairable", "failed")
+        status = tuple(map(_STATUS.__getitem__, np.where(batch.ok, solved, unsolved).tolist()))
+        out.status = status[0] if inputs.batch is None else status
+        return out
+
+    def _error(self, batch: BatchRepair) -> RepairError:
+        indices = np.flatnonzero(~batch.ok).tolist()
+        first = indices[0]
+        if batch.broken[first]:
+            why = self._compiled.fault(batch.theta[first])
+        elif first in batch.misfit:
+            why = (
+                f"The value for {batch.misfit[first].name} breaks that Parameter's attributes. "
+                "Correct it, or add it to repair=."
+            )
+        elif batch.unrepairable[first]:
+            why = "It is unrepairable. Add parameters to repair=, or widen the metric's bounds."
+        else:
+            why = (
+                "No repair was found. Add parameters to repair=, rescale the data to near 1, or "
+                "raise starts=."
+            )
+        others = f" Also failed: {shorten(indices[1:])}." if indices[1:] else ""
+        return RepairError(
+            f"Batch element {first} failed. {why}{others} With on_failure='mask' the rest go on.",
+            indices,
+        )
+
+
+def _warn_of(solver_args: dict[str, Any] | None) -> None:
+    if solver_args:
+        warnings.warn(
+            "RepairLayer ignores solver_args. Use solver= and tol= instead.", stacklevel=3
+        )

@@ -1,0 +1,1 @@
+"""From the boundary of the solvable set to a point that is certified."""

@@ -1,0 +1,122 @@
+"""Values of θ that lie ever further inside the solvable set.
+
+One subproblem finds a point deep inside. By convexity, a fraction of the way toward it gives that
+fraction of its margin, so every candidate on that line comes with no further subproblem.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Floats, Indices, Mask
+from ..exact.instances import Instances
+from ..exact.proposal import Proposal
+from .deep_point import deep_point
+from .denoise import Noise, denoised
+
+
+@dataclass(frozen=True)
+class _Steps:
+    # The deep point's margin, as a share of each row's terms: plain to any solver, yet near
+    # enough for a linearization to hold.
+    depth: float = 1e-3
+    # In a coarse dtype, it is at least this many rounding errors.
+    depth_in_epsilons: float = 32.0
+    # The first fraction tried. With `depth`, it gives a margin of the certificate's tolerance.
+    first_fraction: float = 1e-4
+    # If that raises the cost by a larger share than itself, it shrinks, by at most this factor.
+    least_shrinkage: float = 1e-3
+    # The first fraction for a layer, whose x errs by the root of it, and is noisy under less.
+    differentiable_fraction: float = 3e-5
+    # Each fraction is this many times the last.
+    growth: float = 10.0
+
+
+_STEPS = _Steps()
+# A margin is itself a small change, so far less counts as noise on the dense line.
+_DENSE_NOISE = Noise(effect=1e-8)
+
+
+class Candidate(NamedTuple):
+    elements: Indices
+    theta: Floats
+    description: str
+
+
+class _Line:
+    """From the boundary to a deep point, which is found when it is first needed.
+
+    A sparse line changes no entry that the repair itself leaves alone.
+    """
+
+    def __init__(
+        self, instances: Instances, boundary: Proposal, depth: float, *, sparse: bool
+    ) -> None:
+        self.instances, self.boundary, self.sparse, self.depth = instances, boundary, sparse, depth
+        self.start = denoised(instances, boundary.theta) if sparse else boundary.theta
+        self._direction = np.zeros(instances.free.movable.shape)
+        self._known = np.zeros(len(instances), bool)
+
+    def at(self, index: Indices, fraction: Floats) -> Floats:
+        if len(new := index[~self._known[index]]):
+            self._find_direction(new)
+        part = self.instances.take(index)
+        step = fraction[:, None] * self._direction[index]
+        theta = part.changed_by(part.change(self.start[index]) + step)
+        return theta if self.sparse else denoised(part, theta, _DENSE_NOISE)
+
+    def _find_direction(self, index: Indices) -> None:
+        part, start = self.instances.take(index), self.start[index]
+        allowed = part.only(start != part.theta0) if self.sparse else part
+        if len(allowed.free):
+            deep = deep_point(allowed, replace(self.boundary.take(index), theta=start), self.depth)
+            self._direction[index] = np.nan_to_num(part.change(deep.theta) - part.change(start))
+        self._known[index] = True
+
+
+def candidates(instances: Instances, boundary: Proposal, todo: Mask) -> Iterator[Candidate]:
+    """Each new θ to try, for the elements in `todo`, which the caller clears as they are done."""
+    tried: set[tuple[int, bytes]] = set()
+    for index, theta, description in _along_lines(instances, boundary, todo):
+        keys = [(i, row.tobytes()) for i, row in zip(index.tolist(), theta, strict=True)]
+        fresh = np.array([key not in tried for key in keys])
+        tried.update(keys)
+        if not instances.settings.seconds_left:
+            return
+        if fresh.any():
+            yield Candidate(index[fresh], theta[fresh], description)
+
+
+def _along_lines(instances: Instances, boundary: Proposal, todo: Mask) -> Iterator[Candidate]:
+    grid = instances.options.grid
+    depth = max(_STEPS.depth, _STEPS.depth_in_epsilons * grid.epsilon)
+    sparse, dense = (_Line(instances, boundary, depth, sparse=each) for each in (True, False))
+    if boundary.exact and not grid.epsilon and todo.any():
+        yield Candidate(np.flatnonzero(todo), sparse.start[todo], "none, as the point is exact")
+    if not todo.any():
+        return
+    fraction = np.zeros(len(instances))
+    fraction[todo] = np.maximum(_first_fraction(sparse, np.flatnonzero(todo)), grid.epsilon / depth)
+    while (todo & (fraction < _STEPS.growth)).any():
+        for line, entries in ((sparse, "the repaired entries"), (dense, "any entry")):
+            if len(at := np.flatnonzero(todo & (fraction < _STEPS.growth))):
+                share = np.minimum(fraction[at], 1)
+                description = f"{depth * share.max():.1e} of each row, by {entries}"
+                yield Candidate(at, grid.round(line.at(at, share)), description)
+        fraction *= _STEPS.growth
+
+
+def _first_fraction(line: _Line, index: Indices) -> Floats:
+    """A margin that solvers can see, at a negligible cost."""
+    if line.instances.policy.differentiable:  # one that varied with θ0 would bend the gradients
+        return np.full(len(index), _STEPS.differentiable_fraction)
+    part, first = line.instances.take(index), _STEPS.first_fraction
+    cost = abs(part.objective(line.start[index]))
+    rise = abs(part.objective(line.at(index, np.full(len(index), first)))) - cost
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shrinkage = np.where((cost > 0) & (rise > 0), first * cost / rise, 1)
+    return first * np.clip(np.nan_to_num(shrinkage, nan=1), _STEPS.least_shrinkage, 1)

@@ -1,0 +1,76 @@
+"""Check values of θ, and keep the cheapest that pass."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..certify.certificate import certify
+from ..certify.checked_solve import Checked
+from ..core.arrays import Floats, Indices, Mask
+from ..core.cone_data import ConeData, Solution, Status
+from ..exact.instances import Instances
+from ..solvers import Settings, plain_back_ends, solve_with
+
+
+@dataclass
+class Certified:
+    """Certified repairs, where `cost` is finite."""
+
+    theta: Floats  # (B, k)
+    cost: Floats  # (B,)
+    solution: Solution  # of the repaired programs
+    boundary: Floats  # θ before the step inside
+    other_system_fails: Mask  # a system that was left out is infeasible, which no margin mends
+
+    @classmethod
+    def none(cls, instances: Instances) -> Certified:
+        count, theta0 = len(instances), instances.theta0
+        failed = Checked(Solution.failed(instances.structure, count), np.zeros(count, bool))
+        return cls.of(instances, theta0.copy(), failed, theta0.copy())
+
+    @classmethod
+    def of(
+        cls, instances: Instances, theta: Floats, checked: Checked, boundary: Floats
+    ) -> Certified:
+        cost = np.where(
+            checked.passed, instances.cost_of(theta) if checked.passed.any() else 0, np.inf
+        )
+        return cls(theta, cost, checked.solution, boundary, np.zeros(len(instances), bool))
+
+    @property
+    def ok(self) -> Mask:
+        return np.isfinite(self.cost)
+
+    def improve(self, index: Indices, other: Certified) -> None:
+        """Take over the cheaper of `other`'s repairs, which are for the elements `index`."""
+        better = np.flatnonzero(other.cost < self.cost[index])
+        at = index[better]
+        self.theta[at], self.boundary[at] = other.theta[better], other.boundary[better]
+        self.cost[at] = other.cost[better]
+        self.solution.put(at, other.solution.take(better))
+
+
+def certified_at(instances: Instances, theta: Floats, boundary: Floats) -> Certified:
+    """The certificate at θ; and where it is promised, the plain solver's "optimal" as well."""
+    data, options = instances.program.data(theta), instances.options
+    solution, passed = Solution.failed(data.structure, len(data)), np.zeros(len(data), bool)
+    at, plain = np.flatnonzero(instances.allows(theta)), None
+    if options.plain_solve and len(at):
+        plain = _solve_plainly(data, instances.settings)
+        if plain.status[0] != Status.SOLVED:
+            return Certified.of(instances, theta, Checked(plain, passed), boundary)
+    if len(at):
+        found, passed[at] = certify(data.take(at), instances.settings, options.tol, known=plain)
+        solution.put(at, found)
+    return Certified.of(instances, theta, Checked(solution, passed), boundary)
+
+
+def _solve_plainly(data: ConeData, settings: Settings) -> Solution:
+    """One program, at the default tolerances of the first plain back end that does not fail."""
+    for back_end in plain_back_ends(data.structure):
+        solution = solve_with(back_end, data, replace(settings, accuracy=None))
+        if solution.status[0] != Status.FAILED:
+            break
+    return solution

@@ -1,0 +1,109 @@
+"""A θ that is deep inside the solvable set, with whatever margin each block can have."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..certify.checked_solve import solve_checked
+from ..conic.builder import Builder
+from ..conic.cones.product import Cones
+from ..conic.kkt import polish
+from ..conic.systems import Margins, System
+from ..core.arrays import Floats, Indices
+from ..exact.instances import Instances
+from ..exact.proposal import Proposal
+from ..exact.subproblem import Normalization, Subproblem
+
+
+@dataclass(frozen=True)
+class _Tolerances:
+    # For each block's full margin, against a cost near 1: enough to buy any that can be had.
+    reward: float = 1e3
+    # Matrix entries move by at most this many times the depth, where the linearization holds.
+    radius_over_depth: float = 30.0
+    # τ may fall to this share of itself, so that no margin is bought by running away.
+    least_tau_share: float = 0.5
+    # Only a small step toward the point is taken, so it needs fewer digits than a repair does.
+    accuracy: float = 1e-8
+    tol: float = 1e-5
+
+
+_TOL = _Tolerances()
+
+
+class DeepPoint(NamedTuple):
+    theta: Floats  # NaN where none was found
+    margins: Margins  # that it has
+
+
+def deep_point(
+    instances: Instances, boundary: Proposal, depth: float, *, absolute: bool = False
+) -> DeepPoint:
+    """θ with a margin of `depth` in each block that can have one.
+
+    The margin is a share of the size of each row's terms or, if `absolute`, in the user's units.
+    """
+    size = np.maximum(
+        abs(instances.objective(boundary.theta)), instances.typical_objective(1.0, depth)
+    )
+    sub, shares, wanted = Subproblem(instances, np.where(np.isfinite(size), size, 1)), {}, {}
+    for system, point in boundary.points.items():
+        point = _add_system(sub, system, boundary.theta, point)
+        tau = point[:, -1:]
+        if absolute:
+            scale = (
+                instances.units.of_rows(instances.structure, system) * tau * system.cones.interior
+            )
+        else:
+            scale = system.inward(instances.matrix(system, boundary.theta), point)
+        rows = sub.systems[system].rows
+        shares[system] = _reward_margin(sub.builder, system.cones, rows, depth * scale)
+        wanted[system] = depth * scale / tau
+    for cones, rows in sub.definite:
+        _reward_margin(sub.builder, cones, rows, depth * cones.interior[None])
+    if not instances.is_convex:
+        sub.trust(boundary.theta, np.full(len(instances), _TOL.radius_over_depth * depth))
+
+    data = sub.builder.build()
+    settings = replace(instances.settings, accuracy=_TOL.accuracy, active_set=False)
+    found = solve_checked(data, settings, _TOL.tol, verify_rays=instances.is_convex).solution
+    if instances.policy.differentiable and not data.structure.dims.polyhedral:
+        found = polish(data, found)  # x moves as the root of the margin, and so does its noise
+    margins = {s: np.clip(found.x[:, share], 0, 1) * wanted[s] for s, share in shares.items()}
+    return DeepPoint(np.where(found.has_point[:, None], sub.theta(found), np.nan), margins)
+
+
+def requested_margins(instances: Instances, boundary: Proposal) -> Margins | None:
+    """The margin that the user asked for, so far as each block can have it."""
+    if not instances.options.margin or not boundary.found.all():
+        return None
+    return deep_point(instances, boundary, instances.options.margin, absolute=True).margins
+
+
+def _add_system(sub: Subproblem, system: System, theta: Floats, point: Floats) -> Floats:
+    """Add the system, linearized if need be. Gives the point as the subproblem normalizes it."""
+    if sub.instances.is_convex:
+        sub.add_system(system)
+    elif not sub.instances.policy.homogenize:
+        sub.add_system(system, theta, point)
+    else:
+        point = point / np.linalg.norm(point, axis=1, keepdims=True)
+        floor = _TOL.least_tau_share * point[:, -1:]
+        sub.add_system(system, theta, point, normalization=Normalization(point, floor))
+    return point
+
+
+def _reward_margin(builder: Builder, cones: Cones, rows: Indices, wanted: Floats) -> Indices:
+    """Reward each block for its part of `wanted`; give the variable for each row's share."""
+    inward = np.flatnonzero(wanted.any(0))
+    blocks, block = np.unique(cones.block[inward], return_inverse=True)
+    share = builder.nonnegative(len(blocks))
+    builder.at_most(share, 1.0)
+    builder.minimize(share, -_TOL.reward)
+    builder.add(rows[inward], share[block], -wanted[:, inward])
+    variable = np.zeros(cones.size, int)
+    variable[inward] = share[block]
+    return variable

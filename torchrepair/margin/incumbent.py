@@ -1,0 +1,49 @@
+"""The best certified repair of each element so far. Every method offers its results here."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.arrays import Indices, Mask
+from ..exact.instances import Instances
+from ..exact.proposal import Proposal, SolvedSubproblem, Step
+from .certified import Certified
+from .denoise import denoised
+from .rounding import repair_on_grid
+from .step_inside import step_inside
+
+OPTIMALITY_GAP = 1e-3  # costs within this share count as equal, which allows for the margin
+_LEAST_GAIN = 1e-9  # a proposal that saves a smaller share differs only by a solver's error
+
+
+class Incumbent:
+    def __init__(self, instances: Instances) -> None:
+        self.best = Certified.none(instances)
+        self.bound = np.full(len(instances), -np.inf)  # no repair costs less
+        self.path: list[Step] = []  # to the first element's best
+        self.solved: SolvedSubproblem | None = None
+        self.cut_short = False  # by the time limit
+        self.uncertified = False  # whether an exact repair failed the checks
+
+    @property
+    def optimal(self) -> Mask:
+        cost = np.where(self.best.ok, self.best.cost, 0)
+        return self.best.ok & (cost <= self.bound + OPTIMALITY_GAP * abs(cost))
+
+    def offer(
+        self, instances: Instances, proposal: Proposal, index: Indices | None = None
+    ) -> Certified:
+        """Certify the proposals that beat the best so far. They are for the elements `index`."""
+        index = np.arange(len(instances)) if index is None else index
+        counted = instances.cost.counted.any()
+        cost = instances.cost_of(denoised(instances, proposal.theta) if counted else proposal.theta)
+        promising = proposal.found & (cost + _LEAST_GAIN * abs(cost) < self.best.cost[index])
+        found = step_inside(instances, replace(proposal, found=promising))
+        if instances.options.grid.epsilon and len(rest := np.flatnonzero(promising & ~found.ok)):
+            found.improve(rest, repair_on_grid(instances.take(rest), proposal.theta[rest]))
+        self.best.improve(index, found)
+        if instances.is_convex and (promising & ~found.ok & ~found.other_system_fails).any():
+            self.uncertified = True
+        return found

@@ -1,0 +1,81 @@
+"""Repairs that stay solvable in a dtype coarser than float64."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..certify.residuals import is_feasible_to_rounding
+from ..core.arrays import Floats
+from ..core.cone_data import Solution
+from ..core.log import log
+from ..exact.convex import least_repair
+from ..exact.instances import Instances
+from ..exact.proposal import Proposal
+from ..metrics.cost import Cost
+from ..metrics.norms import L1
+from .certified import Certified, certified_at
+from .step_inside import step_inside
+
+
+@dataclass(frozen=True)
+class _Weights:
+    """An entry's weight is its size, to which the grid's spacing there is proportional."""
+
+    # Plus this share of the largest, so that an entry near zero is not free.
+    floor_share: float = 1e-3
+    # Plus this, in case all are zero.
+    floor: float = 1e-30
+
+
+_WEIGHTS = _Weights()
+
+
+def repair_on_grid(instances: Instances, theta: Floats) -> Certified:
+    """For equations that leave no margin, such as supply = demand: round, then let the smallest
+    entries, which have the finest spacing, take up the rounding error exactly."""
+    log.debug("margin: none survives rounding, so the smallest entries take up its error")
+    grid, cost = instances.options.grid, instances.cost
+    start = grid.round(theta)
+    may_move = (
+        (theta != instances.theta0) & np.isfinite(instances.limits.weight) & ~instances.in_matrix
+    )
+    size = np.where(may_move, abs(start), 0)
+    floor = _WEIGHTS.floor_share * size.max(1, keepdims=True) + _WEIGHTS.floor
+    weight = np.where(may_move, size + floor, np.inf)
+    again = Instances.of(
+        instances.program,
+        Cost(L1(), cost.layouts, cost.repairable),
+        start,
+        instances.options,
+        replace(instances.limits, true_weight=weight, weight=weight),
+    )
+    if not again.systems:
+        return Certified.none(instances)
+    return certified_at(
+        instances, grid.round(least_repair(again, again.systems).proposal.theta), theta
+    )
+
+
+def rounded_repair(instances: Instances, theta: Floats, solution: Solution) -> Floats:
+    """A certified repair on the dtype's grid: certified there too, if any point near it is."""
+    grid, program = instances.options.grid, instances.program
+    out, todo = grid.round(theta), np.arange(len(instances))
+    only_primal = instances.systems == (program.systems.primal,)
+    if instances.is_convex and only_primal and program.structure.dims.polyhedral:
+        # The dual is as it was, so an LP or QP stays solvable if x stays feasible.
+        onward = np.where(
+            theta > instances.theta0, grid.round(theta, np.inf), grid.round(theta, -np.inf)
+        )
+        holds = is_feasible_to_rounding(program.data(onward), solution.x) & instances.allows(onward)
+        out[holds], todo = onward[holds], todo[~holds]
+    if len(todo):
+        part = instances.take(todo)
+        scaled = part.units.of_solution(program.structure, solution.take(todo))
+        points = {system: system.point(scaled) for system in instances.systems}
+        found = step_inside(part, Proposal(theta[todo], np.ones(len(todo), bool), points))
+        if len(rest := np.flatnonzero(~found.ok)):
+            found.improve(rest, repair_on_grid(part.take(rest), theta[todo[rest]]))
+        out[todo[found.ok]] = found.theta[found.ok]
+    return out

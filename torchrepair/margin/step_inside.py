@@ -1,0 +1,60 @@
+"""From the boundary of the solvable set, where solvers fail, to a certified point just inside."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..core.arrays import Mask
+from ..core.cone_data import Status
+from ..core.log import log
+from ..exact.instances import Instances
+from ..exact.options import Verdict
+from ..exact.proposal import Proposal
+from .candidates import candidates
+from .certified import Certified, certified_at
+
+# The share of the cost that is spent, at most, to suit CVXPY's default solver too. It is half of
+# what `optimal` allows for the margin.
+_DEFAULT_SOLVER_BUDGET = 5e-4
+
+
+def step_inside(instances: Instances, boundary: Proposal) -> Certified:
+    """Try ever wider margins. Each element keeps the first that passes every check."""
+    best, todo = Certified.none(instances), boundary.found.copy()
+    for at, theta, description in candidates(instances, boundary, todo):
+        found = certified_at(instances.take(at), theta, boundary.theta[at])
+        log.debug("margin: %s; %d of %d certified", description, found.ok.sum(), len(at))
+        instances.options.tick()
+        if instances.options.plain_solve and found.ok.all():
+            todo[at] = not _offer_to_plain_solve(instances, best, found)
+        else:
+            best.improve(at, found)
+            best.other_system_fails[at] = _fails_elsewhere(instances, boundary, found)
+            todo[at] = ~found.ok & ~best.other_system_fails[at]
+    return best
+
+
+def _offer_to_plain_solve(instances: Instances, best: Certified, found: Certified) -> bool:
+    """Keep one element's certified repair if the promised solver takes it. True ends the search.
+
+    While CVXPY's default solver does not take it, wider margins are tried, within a budget.
+    """
+    assert instances.options.plain_solve
+    verdict = instances.options.plain_solve(found.theta[0])
+    log.debug("margin: a plain solve gives the verdict %s", verdict.name)
+    if verdict is Verdict.REFUSED:
+        return False
+    affordable = found.cost[0] <= instances.cost_of(found.boundary)[0] * (
+        1 + _DEFAULT_SOLVER_BUDGET
+    )
+    if verdict is Verdict.ACCEPTED and affordable:
+        best.cost[0] = np.inf  # it replaces a cheaper one on which the default solver fails
+    best.improve(np.arange(1), found)
+    return verdict is Verdict.ACCEPTED or not affordable
+
+
+def _fails_elsewhere(instances: Instances, boundary: Proposal, found: Certified) -> Mask:
+    """Whether the solver blames a system that the repair left out."""
+    claims = zip(instances.program.systems, (Status.INFEASIBLE, Status.UNBOUNDED), strict=True)
+    elsewhere = [claim for system, claim in claims if system not in boundary.points]
+    return ~found.ok & np.isin(found.solution.status, elsewhere)

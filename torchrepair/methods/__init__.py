@@ -1,1 +1,0 @@
-"""The repair methods. Each works on a batch, so `repair()` and `RepairLayer` share them all."""

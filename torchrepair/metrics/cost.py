@@ -1,0 +1,146 @@
+"""A metric in the coordinates θ, together with the limits that the Parameters themselves set."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.arrays import Floats, Indices, Mask
+from ..frontend.layout import Bounds, Layout
+from .base import Metric, MetricLike, check_bounds
+from .function import FunctionMetric
+from .terms import spread, terms_of
+
+# `pos=True` excludes zero: such an entry keeps at least this share of its size.
+_LEAST_SHARE_IF_STRICT = 1e-6
+
+
+@dataclass
+class NormTerm:
+    metric: Metric
+    stand_in: Metric  # what the subproblems minimize in its place
+    covers: Mask  # over θ
+
+
+@dataclass
+class FunctionTerm:
+    compiled: FunctionMetric
+    layouts: list[Layout]
+    covers: Mask
+
+    def entries(self, theta: Floats) -> Floats:
+        return np.concatenate([lay.scatter(theta[:, lay.slice]) for lay in self.layouts], axis=1)
+
+    def coordinates(self) -> Indices:
+        """The coordinate of θ behind each entry; -1 behind a structural zero."""
+        return (
+            self.entries(np.arange(1, len(self.covers) + 1, dtype=float)[None])[0].astype(int) - 1
+        )
+
+
+class Cost:
+    """r as a sum of terms.
+
+    Attributes:
+        power: The subproblems' objective is r to this power.
+        squared, counted, smooth: Mark the coordinates whose term's stand-in is a square, whose
+            term is a count, and whose term has no kink at zero.
+        separable: Marks the coordinates that neither r nor an attribute ties to others.
+    """
+
+    def __init__(
+        self, metric: MetricLike, layouts: Sequence[Layout], repairable: Sequence[Layout]
+    ) -> None:
+        """`layouts` make up θ; the metric covers `repairable`, and only those may change."""
+        size = sum(layout.size for layout in layouts)
+        self.layouts, self.repairable = list(layouts), list(repairable)
+        self.copies = np.concatenate([np.zeros(0), *(layout.copies for layout in layouts)])
+        self.weight, self.relative = np.full(size, np.inf), np.zeros(size, bool)
+        self._lower, self._upper = np.full(size, -np.inf), np.full(size, np.inf)
+        self.norms: list[NormTerm] = []
+        self.functions: list[FunctionTerm] = []
+        terms = terms_of(metric, len(repairable))
+        for term, positions in terms:
+            chosen, covers = [repairable[k] for k in positions], np.zeros(size, bool)
+            for layout in chosen:
+                covers[layout.slice] = True
+            if not chosen:
+                continue
+            if isinstance(term, Metric):
+                stand_in = term._stand_in(alone=len(terms) == 1)
+                self._add_norm(NormTerm(term, stand_in, covers), chosen)
+            else:
+                compiled = FunctionMetric(term, [layout.shape for layout in chosen])
+                self.functions.append(FunctionTerm(compiled, chosen, covers))
+                self.weight[covers] = 0
+                for layout in chosen:
+                    self._limit(layout, -np.inf, np.inf)
+        self.power = max((t.stand_in.power // t.metric.power for t in self.norms), default=1)
+        self.squared = self._where(lambda term: term.stand_in.power == 2)
+        self.counted = self._where(lambda term: term.metric.is_count)
+        self.smooth = self._where(lambda term: term.stand_in.is_smooth) & (self.weight > 0)
+        self.separable = self._where(lambda term: True)
+        for layout in repairable:
+            self.separable[layout.slice] &= not layout.definite
+
+    @property
+    def terms(self) -> list[NormTerm | FunctionTerm]:
+        return [*self.norms, *self.functions]
+
+    def _where(self, test: Callable[[NormTerm], bool]) -> Mask:
+        masks = [term.covers for term in self.norms if test(term)]
+        return np.any([np.zeros_like(self.relative), *masks], axis=0)
+
+    def _add_norm(self, term: NormTerm, layouts: list[Layout]) -> None:
+        metric = term.metric
+        self.norms.append(term)
+        self.relative[term.covers] = metric.relative
+        parts = spread(metric, [lay.shape for lay in layouts], [lay.name for lay in layouts])
+        for layout, (weight, lower, upper) in zip(layouts, parts, strict=True):
+            joint = metric._joint_weight(layout.pick(weight)[None], layout.by_coordinate)
+            self.weight[layout.slice] = joint[0]
+            self._limit(layout, lower, upper)
+
+    def _limit(self, layout: Layout, lower: Floats | float, upper: Floats | float) -> None:
+        lower, upper = layout.bounds(lower, upper)
+        check_bounds(lower, upper, f" for {layout.name}, given its own attributes")
+        self._lower[layout.slice], self._upper[layout.slice] = lower, upper
+
+    def bounds(self, theta0: Floats) -> Bounds:
+        lower, upper = (
+            np.tile(self._lower, (len(theta0), 1)),
+            np.tile(self._upper, (len(theta0), 1)),
+        )
+        for layout in self.repairable:
+            at, attributes = layout.slice, layout.parameter.attributes
+            if attributes["pos"] or attributes["neg"]:
+                least = _LEAST_SHARE_IF_STRICT * np.where(
+                    np.isfinite(theta0[:, at]), abs(theta0[:, at]), 0
+                )
+                if attributes["pos"]:
+                    lower[:, at] = np.clip(least, lower[:, at], upper[:, at])
+                else:
+                    upper[:, at] = np.clip(-least, lower[:, at], upper[:, at])
+        return Bounds(lower, upper)
+
+    def weights(self, theta0: Floats) -> Floats:
+        """The weight of each coordinate of each element; infinite if it cannot change."""
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            weight = self.weight / np.where(self.relative, abs(theta0), 1)
+        return np.where(np.isfinite(theta0) & ~np.isnan(weight), weight, np.inf)
+
+    def term_values(
+        self, theta: Floats, theta0: Floats, weight: Floats, *, stand_in: bool = False
+    ) -> list[Floats]:
+        """The value (B,) of each of `terms`, or of its stand-in. Their sum is r."""
+        with np.errstate(invalid="ignore"):
+            change = np.where(np.isfinite(weight), weight * abs(theta - theta0), 0)
+        values = []
+        for term in self.norms:
+            metric, part = term.stand_in if stand_in else term.metric, change[:, term.covers]
+            if metric.is_count:  # a weight cannot make one coordinate count as two entries
+                part = part.repeat(self.copies[term.covers].astype(int), axis=1)
+            values.append(metric._value(part))
+        return values + [term.compiled.value(term.entries(theta)) for term in self.functions]

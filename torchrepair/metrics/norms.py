@@ -1,0 +1,147 @@
+"""The built-in metrics. Each class holds all that the library knows of its metric.
+
+For the proximal operators, see Parikh and Boyd, "Proximal algorithms", 2014, section 6.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..conic.builder import Builder
+from ..core.arrays import Floats
+from ..core.cone_dims import ConeDims
+from ..core.pattern import Groups
+from .base import ChangeVariables, Metric, Vectors
+
+# A solver cannot see a weight that is a smaller share of the objective, and would move its entry
+# at will. A quadratic term gets the square of it.
+_LEAST_WEIGHT = 1e-4
+_SPARE_BISECTIONS = 8  # beyond the dtype's bits, for a root that is small beside its bracket
+
+
+def _root(past_root: Callable[[Tensor], Tensor], high: Tensor) -> Tensor:
+    """Bisection on [0, high] with no reading of the device's memory."""
+    low = torch.zeros_like(high)
+    for _ in range(_SPARE_BISECTIONS - int(math.log2(torch.finfo(high.dtype).eps))):
+        middle = (low + high) / 2
+        past = past_root(middle)
+        low, high = torch.where(past, low, middle), torch.where(past, middle, high)
+    return low
+
+
+def _clip(u: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    return u.maximum(low).minimum(high)
+
+
+class L1(Metric):
+    """The sum of the weighted changes. It tends to change few entries."""
+
+    order = 1
+
+    def _prox(self, v: Tensor, step: float, low: Tensor, high: Tensor) -> Tensor:
+        return v.sign() * (v.abs() - step).clamp(min=0)
+
+    def _add_to(self, builder: Builder, change: ChangeVariables) -> Floats:
+        return change.weight / change.size
+
+
+class L2(Metric):
+    """The Euclidean norm of the weighted changes. It spreads a repair out."""
+
+    order, is_smooth = 2, True
+
+    def _prox(self, v: Tensor, step: float, low: Tensor, high: Tensor) -> Tensor:
+        # u = clip(κ v), where κ = ‖u‖ / (‖u‖ + step).
+        def past_root(kappa: Tensor) -> Tensor:
+            return _clip(kappa * v, low, high).square().sum().sqrt() * (1 - kappa) <= kappa * step
+
+        return v * _root(past_root, torch.ones_like(v[0]))
+
+    def _add_to(self, builder: Builder, change: ChangeVariables) -> float:
+        norm, rows = builder.variables(1), builder.rows(ConeDims(soc=(1 + len(change.up),)))
+        builder.minimize(norm, 1.0)
+        builder.add(rows[:1], norm, 1.0)
+        builder.add(rows[1:], change.up, np.maximum(change.weight / change.size, _LEAST_WEIGHT))
+        return 0.0
+
+    def _stand_in(self, *, alone: bool) -> Metric:
+        # Its square has the same minimizer, and gives a QP, which is solved more accurately.
+        return SquaredL2() if alone else self
+
+
+class SquaredL2(Metric):
+    """The sum of the squared weighted changes, with no factor ½. It is smooth."""
+
+    order, power, is_smooth = 2, 2, True
+
+    def _prox(self, v: Tensor, step: float, low: Tensor, high: Tensor) -> Tensor:
+        return v / (1 + 2 * step)
+
+    def _add_to(self, builder: Builder, change: ChangeVariables) -> float:
+        curvature = np.maximum(change.weight**2 / change.size, _LEAST_WEIGHT**2)
+        builder.minimize_quadratic(change.up, change.up, 2 * curvature)
+        return 0.0
+
+
+class Linf(Metric):
+    """The largest weighted change."""
+
+    order = math.inf
+
+    def _value(self, u: Vectors) -> Vectors:
+        return u.amax(-1) if isinstance(u, Tensor) else u.max(-1, initial=0)
+
+    def _prox(self, v: Tensor, step: float, low: Tensor, high: Tensor) -> Tensor:
+        # Cap every |u| at the height where the pull of the capped entries equals the step.
+        reach = torch.where(v > 0, high, -low)
+
+        def past_root(height: Tensor) -> Tensor:
+            return ((v.abs() - height).clamp(min=0) * (reach > height)).sum() <= step
+
+        least = _clip(torch.zeros_like(v), low, high).abs().max()
+        cap = _root(past_root, v.abs().max()).maximum(least)
+        return _clip(v, -cap, cap)
+
+    def _add_to(self, builder: Builder, change: ChangeVariables) -> float:
+        norm, rows = builder.variables(1), builder.rows(ConeDims(nonneg=len(change.up)))
+        builder.minimize(norm, 1.0)
+        builder.add(rows, norm, 1.0)
+        for part in (change.up, change.down):
+            builder.add(rows, part, -change.weight / change.size)
+        return 0.0
+
+    def _joint_weight(self, weight: Floats, copies: Groups) -> Floats:
+        return copies.max(weight)
+
+    def _parts(self, u: Floats) -> Floats:
+        return u
+
+
+class L0(Metric):
+    """The number of entries that change. One with weight 0 is not counted."""
+
+    order, is_count = 0, True
+
+    def _value(self, u: Vectors) -> Vectors:
+        return (u != 0).to(u.dtype).sum(-1) if isinstance(u, Tensor) else np.sign(u).sum(-1)
+
+    def _prox(self, v: Tensor, step: float, low: Tensor, high: Tensor) -> Tensor:
+        worth_it = v**2 - (_clip(v, low, high) - v) ** 2 > 2 * step
+        return torch.where(worth_it | (low > 0) | (high < 0), v, 0)
+
+    def _stand_in(self, *, alone: bool) -> Metric:
+        return L1()
+
+    def _joint_weight(self, weight: Floats, copies: Groups) -> Floats:
+        return copies.max(weight)
+
+    def _parts(self, u: Floats) -> Floats:
+        return np.sign(u)
+
+
+BUILT_IN = {kind.__name__: kind for kind in (L1, L2, SquaredL2, Linf, L0)}

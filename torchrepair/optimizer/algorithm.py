@@ -1,0 +1,154 @@
+"""Algorithm 3.1: proximal gradient steps on λ r + t*, with an adaptive α, and λ halved."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from . import steps
+from .steps import Point, Rate, Term
+
+
+@dataclass(frozen=True)
+class _Schedule:
+    # The paper's factors: for α after an accepted and a rejected step, and for λ.
+    grow: float = 1.2
+    shrink: float = 0.5
+    halve: float = 0.5
+    # Steps at one λ, at most. Minibatches would never pass the inner test.
+    inner_steps: int = 20
+    # A halving of λ is idle unless t* falls to this share of its best.
+    progress: float = 0.99
+    # After so many idle halvings, λ is 256 times smaller in vain, and α and λ are chosen afresh.
+    idle_halvings: int = 8
+    # After so many such choices in a row, the run has stalled.
+    restarts: int = 3
+    # A t* that differs from the last by a larger share comes from other data, or another θ.
+    same_loss: float = 1e-12
+    # α and λ stay within this factor of 1, so that their product is finite.
+    largest_rate: float = 1e150
+
+
+_SCHEDULE = _Schedule()
+
+
+@dataclass
+class Run:
+    """The numbers that a run carries from step to step."""
+
+    status: str = "running"
+    steps: int = 0
+    inner_steps: int = 0
+    t: float = math.nan  # t* and r where the last step left θ
+    cost: float = math.nan
+    first_t: float = 0.0
+    best_t: float = math.inf
+    idle: int = 0
+
+
+@dataclass
+class PenaltyMethod:
+    """One step of the algorithm. It updates `run`, and the `lr` (α) and `lam` (λ) of `groups`."""
+
+    run: Run
+    groups: list[dict[str, Any]]
+    terms: list[Term]
+    evaluate: Callable[[list[Tensor]], Point]  # also leaves the tensors at that θ
+    tol: float
+    inner_tol: float
+
+    def step(self) -> Point:
+        """Gives the point that the step began at."""
+        # Steps 1 and 2: t* and its gradient. Nothing is carried over, as the data may have changed.
+        here = self.evaluate([term.prox.project(term.read(term.params)) for term in self.terms])
+        new_data = self._begin(here)
+        if self.run.status != "running":
+            return here
+
+        # Steps 3 and 4: the gradient step and the prox.
+        factor = steps.shortening(here, self._rates()) if new_data else 1.0
+        rates, restore = self._rates(factor), steps.restorer(here)
+        trial = self.evaluate(steps.propose(here, rates))
+
+        # Steps 5 and 6: accept and grow α, or reject and halve it.
+        move = steps.size_of_move(here, trial)
+        if steps.lowers_penalty(here, trial, rates):
+            now, change = trial, _SCHEDULE.grow if factor == 1 else 1.0
+            stationary = steps.is_stationary(here, trial, rates, self.inner_tol)
+            inner_converged = stationary and not self._is_zero(trial.t)
+        else:
+            restore()
+            now, change = here, _SCHEDULE.shrink * factor
+            # The paper has no such test, and so never leaves a θ that the prox keeps.
+            inner_converged = move.is_negligible
+        if move.is_nonzero:
+            self._multiply("lr", change)
+
+        # Step 7. Stopping at the first solvable θ, as the paper does, would overshoot.
+        self.run.t, self.run.cost = now.t, sum(now.costs)
+        self.run.inner_steps += 1
+        if self._is_zero(now.t):
+            self.run.status = "solved" if inner_converged else "running"
+        elif inner_converged or self.run.inner_steps >= _SCHEDULE.inner_steps:
+            self._halve_lam(now)
+        return here
+
+    def _begin(self, here: Point) -> bool:
+        """Start, resume or end the run. True if α was learned on data other than these."""
+        if not math.isfinite(here.t):
+            raise ValueError(
+                f"The closure returned {here.t}, or such a gradient. Both must be finite."
+            )
+        run = self.run
+        run.steps += 1
+        run.first_t = run.first_t or max(here.t, 0.0)
+        changed = not math.isclose(here.t, run.t, rel_tol=_SCHEDULE.same_loss)
+        run.t, run.cost = here.t, sum(here.costs)
+        unset = any(group["lr"] is None or group["lam"] is None for group in self.groups)
+        if changed:
+            run.best_t, run.idle = here.t, 0
+        if self._is_zero(here.t) and (unset or run.status != "running" or not run.cost):
+            run.status = "solved"
+        elif unset or (changed and run.status != "running"):
+            run.status = "running" if self._calibrate(here, restart=not unset) else "stalled"
+        return changed and run.steps > 1 and not self._is_zero(here.t)
+
+    def _is_zero(self, t: float) -> bool:
+        return t <= self.tol * self.run.first_t
+
+    def _rates(self, factor: float = 1.0) -> list[Rate]:
+        groups = [self.groups[term.group] for term in self.terms]
+        return [Rate(factor * group["lr"], group["lam"]) for group in groups]
+
+    def _multiply(self, name: str, factor: float) -> None:
+        largest = _SCHEDULE.largest_rate
+        for group in self.groups:
+            group[name] = min(max(group[name] * factor, 1 / largest), largest)
+
+    def _halve_lam(self, now: Point) -> None:
+        run = self.run
+        self._multiply("lam", _SCHEDULE.halve)
+        run.inner_steps = 0
+        if now.t < _SCHEDULE.progress * run.best_t:
+            run.best_t, run.idle = now.t, 0
+        else:
+            run.idle += 1
+        restarts, since = divmod(run.idle, _SCHEDULE.idle_halvings)
+        if restarts and not since:
+            revived = restarts <= _SCHEDULE.restarts and self._calibrate(now, restart=True)
+            run.status = "running" if revived else "stalled"
+
+    def _calibrate(self, here: Point, *, restart: bool) -> bool:
+        """Choose α and λ from the gradient. False if no allowed move lowers t*."""
+        if (chosen := steps.first_rate(here)) is None:
+            return False
+        for group in self.groups:
+            if restart:
+                group["lr"], group["lam"] = chosen.lr, min(group["lam"], chosen.lam)
+            else:
+                group["lr"], group["lam"] = group["lr"] or chosen.lr, group["lam"] or chosen.lam
+        return True

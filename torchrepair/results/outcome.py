@@ -1,0 +1,115 @@
+"""From a search's arrays to a `RepairResult`, with a message that says what to do next."""
+
+from __future__ import annotations
+
+import math
+
+import cvxpy as cp
+import numpy as np
+import torch
+
+from ..exact.instances import Instances
+from ..frontend.compiled import CompiledProblem
+from ..frontend.tensors import Inputs, move
+from ..margin.incumbent import Incumbent
+from .changes import changes_of
+from .repair_result import RepairResult, RepairStatus
+
+_MORE = (
+    "Try more parameters or wider bounds, repair(*relax(problem)) to shift the constraints, or "
+    "diagnose(problem) to see the cause."
+)
+
+
+_NOTABLE_MARGIN = 1.01  # a margin that makes the cost this many times the least is explained
+
+
+def _success(instances: Instances, found: Incumbent) -> str:
+    message, least = "The repaired problem is certified solvable.", found.bound[0]
+    exact = (
+        instances.is_convex and not instances.options.margin and not instances.cost.counted.any()
+    )
+    if exact and 0 < least < found.best.cost[0] / _NOTABLE_MARGIN:
+        return (
+            f"{message} The least cost is {least:.6g}; the rest is the margin that rounding and a "
+            "plain solve need. Rescale the problem's data to near 1 to get closer."
+        )
+    if (found.cut_short or not instances.settings.seconds_left) and not found.optimal[0]:
+        return f"{message} The time limit ended the search, so a cheaper repair may exist."
+    return message
+
+
+def _advice(instances: Instances, found: Incumbent, *, unrepairable: bool) -> str:
+    if not unrepairable and (found.cut_short or not instances.settings.seconds_left):
+        return "The time limit came before any repair was certified. Try a larger time_limit."
+    if not len(instances.free):
+        zeros = (
+            "Under relative=True, an entry that is zero stays zero. "
+            * instances.cost.relative.any().item()
+        )
+        return f"No solution was certified, and no entry that matters may change. {zeros}{_MORE}"
+    if unrepairable:
+        return f"No allowed values of these parameters make the problem solvable. {_MORE}"
+    if found.uncertified:
+        precision = "float64 values, or " if instances.options.grid.epsilon else ""
+        cost = f" at cost {found.bound[0]:.6g}" if np.isfinite(found.bound[0]) else ""
+        return (
+            f"A repair was found{cost}, but no point near it passed both the certificate and a "
+            f"plain solve. Try {precision}rescaling the problem's rows and data to near 1."
+        )
+    starts = "" if instances.is_convex else "More starts or another seed may find it. "
+    return f"No repair was found, though one may exist. {starts}{_MORE}"
+
+
+def result_of(
+    compiled: CompiledProblem,
+    instances: Instances,
+    inputs: Inputs | None,
+    found: Incumbent,
+    *,
+    unrepairable: bool = False,
+) -> RepairResult:
+    best, ok = found.best, bool(found.best.ok[0])
+    if not ok:
+        status = RepairStatus.UNREPAIRABLE if unrepairable else RepairStatus.FAILED
+        message = _advice(instances, found, unrepairable=unrepairable)
+    elif np.array_equal(best.theta, instances.theta0):
+        status, message = RepairStatus.SOLVABLE, "The problem is solvable as it is."
+    else:
+        status, message = RepairStatus.REPAIRED, _success(instances, found)
+
+    variables, readouts = (
+        compiled.problem.variables() if ok else [],
+        instances.program.canonical.readouts,
+    )
+    own = best.theta.copy()  # the tensors share it, and the user may write to them
+    arrays = [lay.scatter(own[:, lay.slice]).reshape(lay.shape) for lay in compiled.layouts]
+    arrays += [
+        np.array(readouts[v.id].read(best.solution.x, best.solution.y)[0]) for v in variables
+    ]
+    tensors = [torch.from_numpy(array) for array in arrays]
+    if inputs:
+        dtypes = inputs.dtypes + [inputs.dtype] * len(variables)
+        tensors = move(
+            [t.to(dtype) for t, dtype in zip(tensors, dtypes, strict=True)], inputs.device
+        )
+    count, sign = (
+        len(compiled.layouts),
+        -1 if isinstance(compiled.problem.objective, cp.Maximize) else 1,
+    )
+    return RepairResult(
+        status=status,
+        message=message,
+        parameters=tuple(compiled.parameters),
+        values=tuple(tensors[:count]),
+        cost=float(best.cost[0]),
+        optimal=status == RepairStatus.SOLVABLE or bool(found.optimal[0]),
+        solution=dict(zip(variables, tensors[count:], strict=True)) if ok else None,
+        objective=sign * float(instances.program.objective(best.theta, best.solution.x)[0])
+        if ok
+        else math.nan,
+        history=found.path,
+        _layouts=compiled.layouts,
+        _theta=best.theta[0],
+        _changes=changes_of(instances, best.theta),
+    )

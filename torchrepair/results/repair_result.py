@@ -1,0 +1,96 @@
+"""What `repair()` returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import TYPE_CHECKING
+
+import cvxpy as cp
+from torch import Tensor
+
+from ..core.arrays import Floats
+from ..exact.proposal import Step
+from ..frontend.layout import Layout
+from .changes import Changes
+from .plot import plot_repair
+from .report import Report, Reported, entry_name
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class RepairStatus(StrEnum):
+    SOLVABLE = "solvable"  # nothing had to change
+    REPAIRED = "repaired"
+    UNREPAIRABLE = "unrepairable"  # proved: no allowed values work
+    FAILED = "failed"  # none found
+
+
+@dataclass(repr=False, eq=False)
+class RepairResult(Reported):
+    """The outcome of `repair()`. Print it to see what changed.
+
+    Attributes:
+        status: "solvable", "repaired", "unrepairable" or "failed".
+        message: The status in a sentence; after a failure, what to try next.
+        parameters: The parameters that were free to change.
+        values: A tensor for each of them: its new value, or its old one after a failure.
+        cost: The metric at `values`; infinite after a failure.
+        optimal: Whether the cost is proved least, to within 0.1% for the margin.
+        solution: A tensor for each variable, solving the repaired problem; None after a failure.
+        objective: The repaired problem's optimal value; NaN after a failure.
+        history: The steps of the search, each with `method`, `t`, `cost` and `lam`. It is empty
+            where one exact solve was enough.
+    """
+
+    status: RepairStatus
+    message: str
+    parameters: tuple[cp.Parameter, ...]
+    values: tuple[Tensor, ...]
+    cost: float
+    optimal: bool
+    solution: dict[cp.Variable, Tensor] | None
+    objective: float
+    history: list[Step]
+    _layouts: list[Layout]
+    _theta: Floats
+    _changes: Changes
+
+    @property
+    def ok(self) -> bool:
+        """Whether the problem is solvable at `values`."""
+        return self.status in (RepairStatus.SOLVABLE, RepairStatus.REPAIRED)
+
+    def apply(self) -> None:
+        """Write the values to the `cp.Parameter`s. Raises RuntimeError after a failure."""
+        if not self.ok:
+            raise RuntimeError(
+                f"There is nothing to apply: the status is '{self.status}'. {self.message}"
+            )
+        for layout in self._layouts:
+            layout.assign(self._theta[layout.slice])
+
+    def plot(self) -> Figure:
+        """Draw the changes, and the course of t*, r and λ. Needs matplotlib."""
+        return plot_repair(self._title(), self._changes, self.history)
+
+    def _title(self) -> str:
+        if self.status != RepairStatus.REPAIRED:
+            return f"{self.status}: nothing changed"
+        count = self._changes.count
+        entries = "1 entry" if count == 1 else f"{count:,} entries"
+        quality = "proved least" if self.optimal else "not proved least"
+        return f"repaired: {entries} changed, at cost {self.cost:.6g} ({quality})"
+
+    def _report(self) -> Report:
+        shown = self._changes.largest
+        report = Report(self._title(), ("entry", "old", "new", "change", "share"))
+        for c in shown:
+            numbers = f"{c.old:.6g}", f"{c.new:.6g}", f"{c.new - c.old:+.4g}", f"{c.share:.1%}"
+            report.rows.append((entry_name(c.name, c.index), *numbers))
+        if hidden := self._changes.count - len(shown):
+            share = max(1 - sum(c.share for c in shown), 0)
+            report.rows.append((f"and {hidden:,} more", "", "", "", f"{share:.1%}"))
+        report.notes.append(self.message)
+        return report

@@ -1,0 +1,72 @@
+"""Reports as text and as HTML. Each fits on a screen, and a user's names stay text in both."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import cvxpy as cp
+
+from ..core.text import shorten
+
+_WIDTH, _NAME_WIDTH, ROWS = 100, 60, 12
+
+
+def entry_name(name: str, index: Sequence[int]) -> str:
+    """A name, shortened to fit a column, with the entry's index."""
+    name = shorten(name, _NAME_WIDTH - 10)
+    gap = " " if " " in name else ""
+    return f"{name}{gap}[{', '.join(map(str, index))}]" if len(index) else name
+
+
+def constraint_name(constraint: cp.Constraint, position: int) -> str:
+    """Its label, or else its place in `problem.constraints` and its text."""
+    return constraint.label or f"#{position}: {shorten(constraint, _NAME_WIDTH - 16)}"
+
+
+@dataclass
+class Report:
+    title: str
+    header: Sequence[str] = ()
+    rows: list[Sequence[str]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def text(self) -> str:
+        lines = [self.title]
+        if self.rows:
+            table = [self.header, *self.rows]
+            widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+            for first, *rest in table:
+                cells = [cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True)]
+                lines.append("  ".join(["", first.ljust(widths[0]), *cells]).rstrip())
+        return "\n".join(lines + [textwrap.fill(note, _WIDTH) for note in self.notes])
+
+    def html(self) -> str:
+        def text(value: str) -> str:
+            return html.escape(value).replace("$", "<span>&#36;</span>")  # no pair for MathJax
+
+        def line(cells: Sequence[str], tag: str) -> str:
+            first, *rest = map(text, cells)
+            others = "".join(f"<{tag}>{cell}</{tag}>" for cell in rest)
+            return f'<tr><{tag} style="text-align: left">{first}</{tag}>{others}</tr>'
+
+        body = "".join(line(row, "td") for row in self.rows)
+        table = f"<table>{line(self.header, 'th')}{body}</table>" if self.rows else ""
+        notes = "".join(f"<p>{text(note)}</p>" for note in self.notes)
+        title = f"<p><strong>{text(self.title)}</strong></p>"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{title}{table}{notes}</div>'
+
+
+class Reported:
+    """Prints as its report, in a terminal and in a notebook."""
+
+    def _report(self) -> Report:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._report().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()

@@ -1,0 +1,1 @@
+"""The choice of method, and the methods for nonconvex repairs."""

@@ -1,0 +1,132 @@
+"""The choice among the methods."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.arrays import Mask
+from ..core.log import log
+from ..exact.best_objective import with_best_objective
+from ..exact.convex import least_repair, repair_at, with_small_points
+from ..exact.fewest import fewest_entries, is_small_lp, reweighted
+from ..exact.instances import Instances
+from ..exact.proposal import Proposal
+from ..exact.relaxation import is_unrepairable, lower_bound
+from ..margin.deep_point import requested_margins
+from ..margin.denoise import Noise, denoised
+from ..margin.incumbent import Incumbent
+from .multistart import refine_from
+
+# L0's reweighting gains little after so many rounds.
+_REWEIGHTINGS = 3
+# Prices on the size of runaway points, from one that barely shows to one as large as r.
+_SIZE_PRICES = (1e-9, 1e-6, 1e-3, 1.0)
+# Under such a price, an entry that must be zero only gets near it.
+_SHORT_OF_ZERO = Noise(short_of_zero=1e-2)
+
+
+def search(instances: Instances, *, best_objective: bool = False) -> Incumbent:
+    """The best certified repair of each element, by the method that suits the instances."""
+    if not len(instances.free):
+        log.debug("method: none, as no entry that matters may change")
+        return Incumbent(instances)
+    if instances.cost.counted.any():
+        return _fewest(instances)
+    return _least(instances, best_objective=best_objective)
+
+
+def unrepairable(instances: Instances, found: Incumbent) -> Mask:
+    """Marks the elements without a repair for which there is proof that none exists."""
+    proved, todo = np.zeros(len(instances), bool), np.flatnonzero(~found.best.ok)
+    if len(todo):
+        proved[todo] = is_unrepairable(instances.take(todo))
+    return proved
+
+
+def _least(instances: Instances, *, best_objective: bool = False) -> Incumbent:
+    if instances.is_convex:
+        return _exact(instances, best_objective=best_objective)
+    return _nonconvex(instances)
+
+
+def _exact(instances: Instances, *, best_objective: bool = False) -> Incumbent:
+    log.debug("method: exact, as nothing that may change multiplies a variable")
+    found = Incumbent(instances)
+    proposal, proved = least_repair(instances, instances.systems)
+    found.bound = np.where(proved, instances.cost_of(proposal.theta), -np.inf)
+    found.solved = proposal.solved
+    if margins := requested_margins(instances, proposal):
+        proposal = least_repair(instances, instances.systems, margins).proposal
+    if best_objective and proposal.found.all():
+        proposal = with_best_objective(instances, proposal, margins)
+    hopeless = found.offer(instances, proposal).other_system_fails
+    if best_objective or instances.structure.dims.polyhedral:
+        return found
+
+    # On nonlinear cones, the least repair may only be approached as the points run away.
+    for price in _SIZE_PRICES:
+        if len(todo := np.flatnonzero(~found.best.ok & ~hopeless)):
+            log.debug("retry: with a price of %g on the points' size, as they may run away", price)
+            part = instances.take(todo)
+            proposal = with_small_points(part, price)
+            theta = denoised(part, proposal.theta, _SHORT_OF_ZERO)
+            hopeless[todo] = ~proposal.found
+            found.offer(part, replace(proposal, theta=theta), todo)
+    return found
+
+
+def _nonconvex(instances: Instances) -> Incumbent:
+    policy, margin = instances.policy, instances.options.margin
+    log.debug(
+        "method: refinement from %d starts, as %d entries multiply a variable",
+        policy.starts,
+        instances.free.in_matrix.sum(),
+    )
+    found, start = Incumbent(instances), instances.theta0
+    if not instances.allows(start).all():
+        nearest = least_repair(instances, ()).proposal
+        found.offer(instances, nearest)  # perhaps that is all that is wrong
+        start = nearest.theta
+
+    # With the matrix entries held, the repair is convex: a ceiling on the cost, and a start.
+    held = instances.with_matrix_held()
+    seed = Proposal(instances.theta0, np.zeros(len(instances), bool), {})
+    if len(held.free) and held.is_convex:
+        seed = least_repair(held, held.systems).proposal
+    start, seed_pending = np.where(seed.found[:, None], seed.theta, start), bool(seed.found.any())
+    may_be_cut_short = policy.certify_seed_first or np.isfinite(instances.settings.deadline)
+    if seed_pending and not margin and may_be_cut_short:
+        found.offer(held, seed)
+        at_seed = repair_at(instances, seed.points)
+        at_seed.found &= seed.found
+        found.offer(instances, at_seed)
+        start, seed_pending = np.where(at_seed.found[:, None], at_seed.theta, start), False
+
+    refine_from(instances, start, found)
+    if seed_pending and margin:
+        found.best.improve(np.arange(len(instances)), _exact(held).best)
+    elif seed_pending:
+        found.offer(held, seed)
+    if policy.lower_bound and found.best.ok.any():
+        found.bound = lower_bound(instances)
+    return found
+
+
+def _fewest(instances: Instances) -> Incumbent:
+    """Reweighted L1, in which a small change grows dear; then the exact search, if it is small."""
+    log.debug("method: reweighted L1, as the metric counts entries")
+    found, everyone = _least(instances), np.arange(len(instances))
+    found.bound[:], found.solved = -np.inf, None  # those were L1's
+    boundary = found.best.boundary.copy()
+    for _ in range(_REWEIGHTINGS if found.best.ok.any() else 0):
+        best = _least(reweighted(instances, boundary)).best
+        found.best.improve(everyone, best)
+        boundary[best.ok] = best.boundary[best.ok]
+    if is_small_lp(instances) and found.best.ok.all():
+        log.debug("method: set covering, as this is a small LP")
+        support, found.bound[0] = fewest_entries(instances, found.best.cost[0])
+        if support is not None:
+            found.best.improve(everyone, _exact(instances.only(support)).best)
+    return found

@@ -1,0 +1,97 @@
+"""Refine several starts of each element as one batch, and certify the best of them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
+
+from ..conic.systems import System
+from ..core.arrays import Floats, Indices, Mask
+from ..core.log import log
+from ..exact.convex import repair_at
+from ..exact.instances import Instances
+from ..exact.proposal import Proposal
+from ..margin.deep_point import requested_margins
+from ..margin.incumbent import OPTIMALITY_GAP, Incumbent
+from .refine import Refined, refine
+from .starts import Starts, several_starts
+from .violation import points_at
+
+
+@dataclass(frozen=True)
+class _Tolerances:
+    """Violations are in scaled units, with τ = 1."""
+
+    # A system with a smaller violation at θ0 is not at fault: that is a solver's error.
+    at_fault: float = 1e-8
+    # An end point with a larger one would not pass the certificate as it is,
+    feasible: float = 1e-7
+    # but up to this one, the step inside can still make up for it.
+    nearly_feasible: float = 1e-3
+    # How many end points, in order of merit, are offered before giving up.
+    offered: int = 3
+    # Refinement's share of the time. The rest is for certifying what it found.
+    time_share: float = 0.7
+
+
+_TOL = _Tolerances()
+
+
+def refine_from(instances: Instances, seed: Floats, found: Incumbent) -> None:
+    """Most often one system is at fault and the other survives its repair, so try that first."""
+    systems = instances.systems
+    if len(systems) > 1:
+        violated = points_at(instances, instances.theta0, systems).violation > _TOL.at_fault
+        systems = tuple(compress(systems, np.any(violated, axis=0))) or systems
+    again = _refine_systems(instances, np.arange(len(instances)), systems, seed, found)
+    if len(again) and systems != instances.systems:
+        log.debug("retry: on both systems, as the repair of one did not certify")
+        _refine_systems(instances.take(again), again, instances.systems, seed[again], found)
+
+
+def _refine_systems(
+    instances: Instances,
+    index: Indices,
+    systems: tuple[System, ...],
+    seed: Floats,
+    found: Incumbent,
+) -> Indices:
+    """`instances` holds the elements `index`. Gives those whose best start did not certify."""
+    if not systems or not instances.settings.seconds_left:
+        return index[:0]
+    count, starts = instances.policy.starts, several_starts(instances, seed)
+    hurried = instances.with_share_of_time(_TOL.time_share)
+    ends = refine(hurried.take(starts.group), starts, systems)
+    found.cut_short |= not hurried.settings.seconds_left
+    stranded = ends.violation > _TOL.nearly_feasible
+    ranking = np.lexsort((ends.merit.reshape(-1, count), stranded.reshape(-1, count)))
+    wanted, disappointed = np.ones(len(instances), bool), np.zeros(len(instances), bool)
+    for rank in range(min(count, _TOL.offered)):
+        pick = np.arange(len(instances)) * count + ranking[:, rank]
+        before = found.best.cost[index]
+        certified = found.offer(instances, _finish(hurried, instances, ends, pick, wanted), index)
+        if found.best.cost[index[0]] < before[0]:
+            found.path = ends.paths[pick[0]]
+        best = found.best.cost[index] ** instances.cost.power
+        wanted &= ~certified.ok & (ends.merit[pick] * (1 + OPTIMALITY_GAP) < best)
+        disappointed |= wanted
+        if not wanted.any():
+            break
+    return index[disappointed | ~found.best.ok[index]]
+
+
+def _finish(
+    hurried: Instances, instances: Instances, ends: Refined, pick: Indices, wanted: Mask
+) -> Proposal:
+    """Give the picked starts the user's margin, or remove what violation they have left."""
+    proposal, violation = ends.proposal.take(pick), ends.violation[pick]
+    proposal.found &= wanted
+    if margins := requested_margins(instances, proposal):
+        return refine(hurried, Starts.single(proposal.theta), tuple(margins), margins).proposal
+    if len(rough := np.flatnonzero(proposal.found & (violation > _TOL.feasible))):
+        exact = repair_at(instances.take(rough), proposal.take(rough).points)
+        proposal.theta[rough[exact.found]] = exact.theta[exact.found]
+        proposal.found[rough] = exact.found | (violation[rough] <= _TOL.nearly_feasible)
+    return proposal

@@ -1,0 +1,171 @@
+"""The paper's method: ProxPenaltyOptimizer on t*, for one element."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+import torch
+
+from ..core.arrays import Floats, Indices
+from ..embedding.t_star import embedding_layer, t_star
+from ..exact.instances import Instances
+from ..exact.proposal import Proposal, Step
+from ..frontend.layout import Layout
+from ..frontend.program import ConeProgram
+from ..margin.deep_point import requested_margins
+from ..margin.incumbent import Incumbent
+from ..metrics.base import Metric
+from ..metrics.cost import NormTerm
+from ..optimizer.prox_penalty import ProxPenaltyOptimizer
+from ..solvers import cone_solver
+from .refine import refine
+from .starts import Starts, scattered
+from .violation import points_at
+
+_TIME_SHARE = 0.8  # the rest is for certifying what was found
+_ATTEMPTS = 3  # each takes as long as a whole refinement from many starts
+
+
+def penalty_search(
+    instances: Instances, program: ConeProgram, *, then_refine: bool = False
+) -> Incumbent:
+    """From θ0 and, for as long as that fails, from other starts.
+
+    `program` is the instances's, with any quadratic objective moved into a cone.
+    """
+    found = Incumbent(instances)
+    if not instances.systems or not instances.settings.seconds_left:
+        return found
+    hurried = instances.with_share_of_time(_TIME_SHARE)
+    method, random = _Penalty(hurried, program), np.random.default_rng(instances.options.seed)
+    for attempt in range(
+        1 if instances.is_convex or then_refine else min(instances.policy.starts, _ATTEMPTS)
+    ):
+        theta, found.path = method.run(
+            scattered(instances, random) if attempt else instances.theta0
+        )
+        found.cut_short = not hurried.settings.seconds_left
+        proposal = Proposal(
+            theta, np.ones(1, bool), points_at(instances, theta, instances.systems).points
+        )
+        margins = requested_margins(instances, proposal)
+        if then_refine or margins:
+            refined = refine(hurried, Starts.single(theta), instances.systems, margins)
+            proposal, found.path = refined.proposal, found.path + refined.paths[0]
+        if found.offer(instances, proposal).ok.all():
+            break
+    return found
+
+
+class _Penalty:
+    def __init__(self, instances: Instances, program: ConeProgram) -> None:
+        self.instances, self.program = instances, program
+        self.layer = embedding_layer(program.structure)
+        self.settings = replace(
+            instances.settings, solver=instances.settings.solver or cone_solver()
+        )
+        movable = np.zeros(instances.theta0.shape[1], bool)
+        movable[instances.free.index] = instances.free.movable[0]
+        parts = [(term, np.flatnonzero(term.covers & movable)) for term in instances.cost.terms]
+        self.groups = [(index, self._metric(term, index)) for term, index in parts if len(index)]
+
+    def _metric(self, term: Any, index: Indices) -> Metric | Callable:
+        """A term as a metric on θ[index], with the Parameters' own attributes in it."""
+        instances = self.instances
+        weight, lower, upper = (
+            instances.limits.weight[0, index],
+            instances.limits.lower[0, index],
+            instances.limits.upper[0, index],
+        )
+        definite = [
+            lay
+            for lay in instances.cost.repairable
+            if lay.definite and term.covers[lay.slice].any()
+        ]
+        # The penalty is on r itself, so a term is not replaced by its square.
+        norm = term.metric._stand_in(alone=False) if isinstance(term, NormTerm) else None
+        if norm and not definite:
+            return type(norm)(weight, lower=lower, upper=upper)
+
+        def function(v: cp.Variable) -> tuple[cp.Expression, list[cp.Constraint]]:
+            rest = instances.theta0[0].copy()
+            rest[index] = 0
+            theta = sp.eye_array(len(rest), format="csc")[:, index] @ v + rest
+
+            def whole(layout: Layout) -> cp.Expression:
+                entries = (np.ones(len(layout.owner)), (layout.entries, layout.owner))
+                spread = sp.csr_array(entries, shape=(layout.parameter.size, layout.size))
+                return cp.reshape(spread @ theta[layout.slice], layout.shape, order="C")
+
+            low, high = np.isfinite(lower), np.isfinite(upper)
+            limits = [layout.definite * whole(layout) >> 0 for layout in definite]
+            limits += [v[low] >= lower[low]] if low.any() else []
+            limits += [v[high] <= upper[high]] if high.any() else []
+            if norm is None:
+                expression, own = term.compiled.call(*map(whole, term.layouts))
+                return expression, own + limits
+            change = cp.multiply(weight, v - instances.theta0[0, index])
+            return cp.sum_squares(change) if norm.power == 2 else cp.norm(
+                change, norm.order
+            ), limits
+
+        return function
+
+    def run(self, start: Floats) -> tuple[Floats, list[Step]]:
+        """θ where the optimizer stops, and its path."""
+        with torch.inference_mode(False):
+            return self._run(start.copy())
+
+    def _run(self, theta: Floats) -> tuple[Floats, list[Step]]:
+        instances, tensors, seen = self.instances, [], {}
+        for index, _ in self.groups:
+            tensors.append(
+                torch.tensor(instances.theta0[0, index], device="cpu", requires_grad=True)
+            )
+        groups = [
+            {"params": [t], "metric": metric}
+            for t, (_, metric) in zip(tensors, self.groups, strict=True)
+        ]
+        optimizer = ProxPenaltyOptimizer(groups, distributed=False)
+        views = [
+            (index, t.detach().numpy()) for t, (index, _) in zip(tensors, self.groups, strict=True)
+        ]
+        for index, view in views:
+            view[:] = theta[0, index]
+
+        def read() -> bytes:
+            for index, view in views:
+                theta[0, index] = view
+            return theta.tobytes()
+
+        def closure() -> float:
+            key = read()
+            if key not in seen:
+                t, gradient = t_star(self.layer, self.program.data(theta, slack=0.0), self.settings)
+                seen[key] = float(t[0]), self.program.pullback(theta, gradient)[0]
+            for tensor, (index, _) in zip(tensors, self.groups, strict=True):
+                tensor.grad = torch.from_numpy(seen[key][1][index])
+            return seen[key][0]
+
+        path: list[Step] = []
+        while (
+            not optimizer.converged and instances.settings.seconds_left and np.isfinite(closure())
+        ):
+            cost = float(instances.cost_of(theta)[0])
+            try:
+                t = optimizer.step(closure)
+            except (ValueError, RuntimeError):  # a solver failed; what was reached still stands
+                break
+            lam = optimizer.param_groups[0]["lam"] or np.nan
+            path = path or [Step("penalty", t, cost, lam)]
+            path.append(Step("penalty", optimizer.t_star, optimizer.cost, lam))
+            key = read()
+            seen = {key: seen[key]}
+            instances.options.tick()
+        read()
+        return theta, path

@@ -1,0 +1,328 @@
+"""Refinement where θ multiplies variables: convex steps within a trust region.
+
+It minimizes r(θ) + ρ v(θ), where v(θ) is the least violation of the systems. A step solves the
+linearized subproblem, solves again for the points at the new θ, and is judged by the rules of
+`trust_region`. The duality gap is left out, as that equation has no interior.
+
+A least repair that is not attained sends the points to infinity, where such steps would crawl.
+So the points are rays (p of length 1, τ above a floor), among which infinity is close by.
+Rays have a trap of their own: shrinking τ shrinks any violation without mending it. A start on a
+feasible path avoids that by fixing τ while it is infeasible, and by never giving up feasibility.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..conic.builder import Builder
+from ..conic.systems import Margins, System
+from ..core.arrays import Floats, Indices, Mask
+from ..core.log import log
+from ..exact.instances import Instances
+from ..exact.proposal import Proposal, Step
+from ..exact.subproblem import Normalization, Subproblem
+from ..margin.incumbent import OPTIMALITY_GAP
+from .starts import Starts
+from .trust_region import Prediction, is_acceptable, neglects_violation, next_radius, next_rho
+from .violation import Violation, least_violation, make_elastic, solve_roughly, unit_tau
+
+
+@dataclass(frozen=True)
+class _Rays:
+    # An infimum that is not attained is missed by about this share of the data.
+    tau_floor: float = 1e-4
+    # Points that are large from the outset are so by nature: their floor is this share of their τ.
+    first_tau_share: float = 0.1
+    # Normalizing can leave τ under its floor, which then gives way, down to this share of itself.
+    # On a feasible path, τ keeps this share of itself in one step.
+    least_share: float = 0.25
+    # A smaller τ is a zero that the solver has blurred.
+    least_tau: float = 1e-12
+
+
+@dataclass(frozen=True)
+class _Tolerances:
+    # A violation of this much for each row, or for this many at least, is the solver's own error.
+    noise_per_row: float = 1e-9
+    least_rows: int = 10
+    # A gain that is this share of that noise, at the price ρ, is none.
+    noise_share: float = 0.1
+    # A multiplier under this share of ρ is an interior-point solver's zero.
+    least_multiplier_share: float = 1e-4
+    # The subproblem's unit is the merit, or this share of the first guess if the merit is zero.
+    least_size_share: float = 1e-10
+    # The first radius, in scaled units: a linearization is fair over a fifth of the data.
+    first_radius: float = 0.2
+    # The first ρ, as a multiple of the cost of a unit change, which the multipliers are near.
+    first_rho: float = 10.0
+
+
+@dataclass(frozen=True)
+class _Stopping:
+    # A backstop, for a start that crawls.
+    steps: int = 60
+    # After so many rejections in a row, the radius has shrunk 4,000-fold.
+    rejections: int = 6
+    # With ρ this many times the first guess, r is lost in the solver's error, and v is stuck.
+    largest_rho: float = 1e7
+    # A start must be able to catch up with its rivals in this many steps like its last.
+    outlook: int = 5
+    # It counts as a rival if its violation is under this share of τ.
+    rival_violation: float = 1e-4
+
+
+_RAYS, _TOL, _STOP = _Rays(), _Tolerances(), _Stopping()
+
+
+def tau_floor(point: Floats) -> Floats:
+    return np.minimum(point[:, -1:], _RAYS.tau_floor)
+
+
+@dataclass
+class Refined:
+    """Where each start ended."""
+
+    proposal: Proposal
+    merit: Floats
+    violation: Floats  # with τ = 1
+    paths: list[list[Step]]
+
+
+class _Trial(NamedTuple):
+    """A step that the starts `at` might take."""
+
+    at: Indices
+    size: Floats  # of the merit
+    theta: Floats
+    objective: Floats
+    reached: Violation
+    step: Prediction
+
+
+class _Judgement(NamedTuple):
+    ratio: Floats
+    accepted: Mask
+    stationary: Mask  # no gain worth a step is predicted
+    retreats: Mask  # it would leave a feasible path
+
+
+def refine(
+    instances: Instances,
+    starts: Starts,
+    systems: tuple[System, ...],
+    margins: Margins | None = None,
+) -> Refined:
+    """Refine one start for each element."""
+    search = _Search(instances, starts, systems, margins)
+    while search.steps < _STOP.steps and search.active.any() and instances.settings.seconds_left:
+        search.step()
+        instances.options.tick()
+    log.debug("refinement: %d steps, %d starts unfinished", search.steps, search.active.sum())
+    return search.result()
+
+
+class _Search:
+    """The state of every start. Those of one `group` compete for the same repair."""
+
+    def __init__(
+        self,
+        instances: Instances,
+        starts: Starts,
+        systems: tuple[System, ...],
+        margins: Margins | None,
+    ) -> None:
+        count, self.homogenize = len(instances), instances.policy.homogenize
+        self.instances, self.margins = instances, margins
+        self.theta, self.group = starts.theta.copy(), starts.group
+        self.noise = _TOL.noise_per_row * max(_TOL.least_rows, sum(s.cones.size for s in systems))
+        normalizations = {system: unit_tau(system, count) for system in systems}
+        first = least_violation(instances, self.theta, normalizations, margins, starts.bias)
+        self.points = first.points
+        self.violation = self._store(np.arange(count), first)
+        self.floors = {s: tau_floor(_RAYS.first_tau_share * p) for s, p in self.points.items()}
+        self.objective = np.where(
+            instances.allows(self.theta), instances.objective(self.theta), np.inf
+        )
+        self.guess = instances.typical_objective(0.5)
+        self.feasible_path = starts.feasible_path | (not self.homogenize)
+        self.tau_fixed = (self.feasible_path & (self.violation > self.noise)) | (
+            not self.homogenize
+        )
+        self.rho = _TOL.first_rho * self.guess / np.where(self.feasible_path, self.tau, 1)
+        self.radius = np.maximum(
+            _TOL.first_radius, _distance(instances, self.theta, instances.theta0)
+        )
+        self.active = np.isfinite(self.violation)
+        self.steps, self.rejections = 0, np.zeros(count, int)
+        self.paths: list[list[Step]] = [[] for _ in range(count)]
+        self._record(np.flatnonzero(self.active))
+
+    def step(self) -> None:
+        at = np.flatnonzero(self.active)
+        rho, radius = self.rho[at], self.radius[at]
+        trial = self._propose(at)
+        step = trial.step
+        ratio, accepted, stationary, retreats = self._judge(trial)
+        self._move(trial, accepted)
+
+        infeasible, short = self.violation[at] > self.noise, step.predicted > self.noise
+        neglected = neglects_violation(step, radius, self.noise)
+        self.rho[at] = next_rho(rho, step, too_small=neglected | (stationary & infeasible))
+        self.radius[at] = next_radius(radius, step, ratio, keep=stationary | retreats)
+        if self.homogenize:
+            stays_fixed = (short & ~retreats) | (self.tau_fixed[at] & ~accepted)
+            self.tau_fixed[at] = self.feasible_path[at] & infeasible & stays_fixed
+
+        self.steps += 1
+        self._record(at[accepted])
+        progress = accepted | neglected | (short & stationary)
+        self.rejections[at] = np.where(progress, 0, self.rejections[at] + 1)
+        self.active[at] = ~(stationary & ~infeasible) & ~self._is_stuck(at)
+        if self.steps > 1:
+            self._drop_laggards(trial, rho)
+
+    def _propose(self, at: Indices) -> _Trial:
+        """Solve the linearized subproblem, and then for the points at its θ."""
+        instances, theta, guess, rho = (
+            self.instances.take(at),
+            self.theta[at],
+            self.guess[at],
+            self.rho[at],
+        )
+        margins = self.margins and {system: each[at] for system, each in self.margins.items()}
+        merit = self.objective[at] + rho * self.violation[at]
+        size = np.where(
+            np.isfinite(merit), np.maximum(abs(merit), _TOL.least_size_share * guess), guess
+        )
+        sub, elastics = Subproblem(instances, size), []
+        normalizations = {system: self._normalization(system, at) for system in self.points}
+        for system, normalization in normalizations.items():
+            point = self.points[system][at]
+            sub.add_system(system, theta, point, normalization=normalization)
+            if not self.homogenize:
+                _keep_near(sub.builder, sub.systems[system].p, point)
+            elastics.append(
+                make_elastic(sub.builder, instances, system, sub.systems[system], margins)
+            )
+        elastic = np.concatenate(elastics)
+        sub.builder.minimize(elastic, (rho / size)[:, None])
+        sub.trust(theta, self.radius[at])
+        found = solve_roughly(instances, sub.builder)
+
+        new = np.where(found.has_point[:, None], sub.theta(found), theta)
+        reached, objective = (
+            least_violation(instances, new, normalizations, margins),
+            instances.objective(new),
+        )
+        rows = np.concatenate(
+            [rows[instances.free.touched(s)] for s, (_, rows) in sub.systems.items()]
+        )
+        multiplier = size * abs(found.y[:, sub.builder.position[rows]]).max(1, initial=0)
+        with np.errstate(invalid="ignore"):
+            saving = self.objective[at] - objective
+        step = Prediction(
+            status=found.status,
+            solved=found.has_point,
+            length=_distance(instances, new, theta),
+            saving=saving,
+            before=self.violation[at],
+            predicted=np.maximum(found.x[:, elastic].sum(1), 0),
+            after=reached.violation.sum(1),
+            multiplier=multiplier * (multiplier > _TOL.least_multiplier_share * rho),
+        )
+        return _Trial(at, size, new, objective, reached, step)
+
+    def _judge(self, trial: _Trial) -> _Judgement:
+        at, step, rho = trial.at, trial.step, self.rho[trial.at]
+        worthwhile = (
+            self.instances.policy.least_gain * trial.size + _TOL.noise_share * rho * self.noise
+        )
+        stationary = step.solved & (step.gain(rho) <= worthwhile)
+        on_path = self.feasible_path[at] & ~self.tau_fixed[at]
+        retreats = on_path & (step.predicted > step.before + self.noise)
+        ratio = step.ratio(rho)
+        return _Judgement(ratio, is_acceptable(ratio) & ~retreats, stationary, retreats)
+
+    def _move(self, trial: _Trial, accepted: Mask) -> None:
+        moved = trial.at[accepted]
+        self.theta[moved], self.objective[moved] = trial.theta[accepted], trial.objective[accepted]
+        points = {system: point[accepted] for system, point in trial.reached.points.items()}
+        self.violation[moved] = self._store(
+            moved, Violation(points, trial.reached.violation[accepted])
+        )
+
+    def _is_stuck(self, at: Indices) -> Mask:
+        infeasible = self.rho[at] * self.tau[at] > _STOP.largest_rho * self.guess[at]
+        return infeasible | (self.rejections[at] >= _STOP.rejections)
+
+    def _drop_laggards(self, trial: _Trial, rho: Floats) -> None:
+        """Stop the starts that cannot catch up with a feasible rival."""
+        at, step = trial.at, trial.step
+        feasible = self.violation <= self.noise + _STOP.rival_violation * self.tau
+        best = np.full(self.group.max() + 1, np.inf)
+        np.minimum.at(best, self.group, np.where(feasible, self.objective, np.inf))
+        rival = best[self.group[at]]
+        leading = feasible[at] & (self.objective[at] <= rival)
+        with np.errstate(invalid="ignore"):
+            merit = self.objective[at] + step.removal_price(rho) * self.violation[at]
+            behind = merit - _STOP.outlook * step.gain(rho) > rival - OPTIMALITY_GAP * abs(rival)
+        self.active[at[step.solved & behind & ~leading]] = False
+
+    @property
+    def tau(self) -> Floats:
+        least = np.min([point[:, -1] for point in self.points.values()], axis=0)
+        return np.maximum(least, _RAYS.least_tau)
+
+    def _store(self, index: Indices, reached: Violation) -> Floats:
+        """Store the points as rays of length 1, or with τ = 1. Gives v in the same units."""
+        total = np.zeros(len(index))
+        for k, (system, point) in enumerate(reached.points.items()):
+            length = np.linalg.norm(point, axis=1) if self.homogenize else point[:, -1]
+            total += reached.violation[:, k] / length
+            self.points[system][index] = point / length[:, None]
+        return total
+
+    def _normalization(self, system: System, at: Indices) -> Normalization:
+        point, floor, fixed = (
+            self.points[system][at],
+            self.floors[system][at],
+            self.tau_fixed[at, None],
+        )
+        tau, share = np.maximum(point[:, -1:], _RAYS.least_tau), _RAYS.least_share
+        floor = np.maximum(
+            np.clip(tau, share * floor, floor), self.feasible_path[at, None] * share * tau
+        )
+        normal = np.where(fixed, unit_tau(system, len(at)).normal / tau, point)
+        return Normalization(normal, floor * ~fixed)
+
+    def _record(self, index: Indices) -> None:
+        for i in index:
+            cost = self.objective[i] ** (1 / self.instances.cost.power)
+            step = Step("refine", float(self.violation[i]), float(cost), float(1 / self.rho[i]))
+            self.paths[i].append(step)
+
+    def result(self) -> Refined:
+        usable = np.isfinite(self.violation) & np.isfinite(self.objective)
+        points = {s: p / np.maximum(p[:, -1:], _RAYS.least_tau) for s, p in self.points.items()}
+        violation = np.maximum(self.violation - self.noise, 0)
+        merit = np.where(usable, self.objective + self.rho * violation, np.inf)
+        # A violation is small only against τ, which is what the user's constants are multiplied by.
+        return Refined(
+            Proposal(self.theta, usable, points), merit, violation / self.tau, self.paths
+        )
+
+
+def _distance(instances: Instances, theta: Floats, other: Floats) -> Floats:
+    """In the norm of the trust region: the largest move of a matrix entry, in scaled units."""
+    move = abs(instances.change(theta) - instances.change(other)) / instances.free.unit
+    return move[:, instances.free.in_matrix].max(1, initial=0)
+
+
+def _keep_near(builder: Builder, p: Indices, point: Floats) -> None:
+    """A vertex may be far away, where the linearization means nothing."""
+    reach, cap = np.maximum(abs(point), 1), np.maximum(abs(point), 1 / _RAYS.tau_floor)
+    builder.at_most(p, np.minimum(point + reach, cap))
+    builder.at_least(p, np.maximum(point - reach, -cap))

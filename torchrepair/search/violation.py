@@ -1,0 +1,96 @@
+"""v(θ): how far the systems are from feasible, as the least sum of their blocks' violations."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..conic.builder import Builder
+from ..conic.systems import Margins, Placement, Points, System
+from ..core.arrays import Floats, Indices
+from ..core.cone_data import Solution
+from ..exact.instances import Instances
+from ..exact.subproblem import Normalization, add_normalization
+from ..solvers import cone_solver, solve
+
+# A price on the size of a first point. Without it, the point may drift far along a direction that
+# is free, and drown out the rest; with much more, it would not be the least violation.
+_DRIFT_PRICE = 1e-4
+
+
+class Violation(NamedTuple):
+    points: Points  # that violate the systems least
+    violation: Floats  # (B, systems); infinite where the solve failed
+
+
+def make_elastic(
+    builder: Builder, instances: Instances, system: System, at: Placement, margins: Margins | None
+) -> Indices:
+    """Let the blocks that θ reaches be violated; give the elastic variables that say how far."""
+    p, rows = at
+    cones, touched = system.cones, instances.free.touched(system)
+    if margins:
+        builder.add(rows, p[-1:], -margins[system])
+    equal = np.flatnonzero(touched[: cones.dims.zero])
+    inward = np.flatnonzero(touched & (cones.interior != 0))
+    blocks, block = np.unique(cones.block[inward], return_inverse=True)
+    slack = builder.nonnegative(2 * len(equal) + len(blocks))
+    builder.add(
+        rows[np.tile(equal, 2)], slack[: 2 * len(equal)], np.repeat([1.0, -1.0], len(equal))
+    )
+    builder.add(rows[inward], slack[2 * len(equal) + block], cones.interior[inward])
+    return slack
+
+
+def solve_roughly(instances: Instances, builder: Builder) -> Solution:
+    """With no certificate."""
+    policy, settings = instances.policy, instances.settings
+    solver = settings.solver or (cone_solver() if policy.batch_steps else None)
+    return solve(
+        builder.build(),
+        replace(settings, solver=solver, active_set=False, accuracy=policy.step_accuracy),
+    )
+
+
+def unit_tau(system: System, count: int) -> Normalization:
+    """The normalization on which τ = 1."""
+    normal = np.zeros((count, system.width))
+    normal[:, -1] = 1
+    return Normalization(normal, np.zeros((count, 1)))
+
+
+def least_violation(
+    instances: Instances,
+    theta: Floats,
+    normalizations: dict[System, Normalization],
+    margins: Margins | None = None,
+    bias: Callable[[int], Floats] | None = None,
+) -> Violation:
+    """v(θ), system by system."""
+    builder, parts = Builder(len(instances)), {}
+    for system, normalization in normalizations.items():
+        p, rows = system.add_to(builder, instances.matrix(system, theta), free_tau=True)
+        add_normalization(builder, p, normalization)
+        slack = make_elastic(builder, instances, system, Placement(p, rows), margins)
+        builder.minimize(slack, bias(len(slack)) if bias else 1.0)
+        if bias and instances.policy.homogenize:
+            builder.minimize_quadratic(p, p, _DRIFT_PRICE)
+        parts[system] = p, slack
+    found = solve_roughly(instances, builder)
+    solved = found.has_point[:, None]
+    violation = np.stack([found.x[:, slack].sum(1) for _, slack in parts.values()], axis=1)
+    points = {
+        system: np.where(solved, found.x[:, p], normalizations[system].normal)
+        for system, (p, _) in parts.items()
+    }
+    return Violation(points, np.where(solved, np.maximum(violation, 0), np.inf))
+
+
+def points_at(instances: Instances, theta: Floats, systems: tuple[System, ...]) -> Violation:
+    """`least_violation`, with τ = 1."""
+    return least_violation(
+        instances, theta, {system: unit_tau(system, len(instances)) for system in systems}
+    )

@@ -1,0 +1,90 @@
+"""What a back end is: what it can do, how it is told to solve, and what it gives back."""
+
+from __future__ import annotations
+
+import importlib.util
+import math
+import os
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Floats
+from ..core.cone_data import ConeData, Solution, Status, Structure
+
+# Solvers read a time limit of zero as no limit at all.
+SHORTEST_TIME_LIMIT = 1e-3
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to solve."""
+
+    solver: str | None = None  # the back end to try first
+    # The default is a hundredth of the certificate's tolerance, so that most points pass at once.
+    # None leaves the solver's own tolerances, as a plain solve does.
+    accuracy: float | None = 1e-9
+    deadline: float = math.inf  # on time.monotonic()
+    rays: bool = False  # make a ray as accurate as can be
+    active_set: bool = False  # allow an active-set method for small QPs
+    cuda: int | None = None  # the GPU that holds the caller's tensors
+
+    @property
+    def seconds_left(self) -> float:
+        return max(self.deadline - time.monotonic(), 0.0)
+
+
+class Algorithm(Enum):
+    SIMPLEX = auto()  # gives an exact vertex and no ray; its "infeasible" is seldom wrong
+    INTERIOR_POINT = auto()  # gives a point that Newton's method can sharpen, or a dense ray
+    FIRST_ORDER = auto()  # is slow to reach the digits that a certificate needs
+
+
+@dataclass(eq=False)
+class BackEnd:
+    """The rest of the library asks what a back end can do, and never for its name."""
+
+    name: str  # as `solver=` takes it
+    module: str  # that must be installed
+    algorithm: Algorithm
+    cones: frozenset[str]  # fields of `ConeDims`
+    quadratic: bool  # whether it takes P
+    solve: Callable[[ConeData, Settings], Solution]
+    cvxpy_name: str | None = None  # if every installation of CVXPY has it too
+
+    @property
+    def installed(self) -> bool:
+        if self.module in sys.modules:
+            return sys.modules[self.module] is not None
+        try:
+            return importlib.util.find_spec(self.module) is not None
+        except ImportError:
+            return False
+
+    def takes(self, structure: Structure) -> bool:
+        return structure.dims.kinds <= self.cones and (self.quadratic or not structure.P.nnz)
+
+
+class Answer(NamedTuple):
+    """A solver's answer to one program."""
+
+    x: Floats
+    y: Floats
+    status: Status
+
+
+def solve_each(data: ConeData, solve_one: Callable[[int], Answer]) -> Solution:
+    """Run a solver of single programs over a batch, on every core."""
+    if len(data) == 1:
+        answers = [solve_one(0)]
+    else:
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            answers = list(pool.map(solve_one, range(len(data))))
+    x, y, status = zip(*answers, strict=True)
+    return Solution(np.array(x, float), np.array(y, float), np.array(status, int))

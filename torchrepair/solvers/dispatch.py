@@ -1,0 +1,99 @@
+"""The list of back ends, and the order in which they are tried."""
+
+import logging
+from collections import Counter
+
+import numpy as np
+
+from ..core.arrays import Mask
+from ..core.cone_data import ConeData, Solution, Status, Structure
+from ..core.log import log
+from .back_end import Algorithm, BackEnd, Settings
+from .clarabel import CLARABEL
+from .highs import HIGHS
+from .moreau import MOREAU
+from .scs import SCS
+
+BACK_ENDS = {each.name: each for each in (HIGHS, MOREAU, CLARABEL, SCS)}  # the best first
+
+
+def cone_solver() -> str:
+    """The default back end for nonlinear cones, and for batches of small programs."""
+    return next(
+        name
+        for name, each in BACK_ENDS.items()
+        if each.algorithm is Algorithm.INTERIOR_POINT and each.installed
+    )
+
+
+def solver_name(solver: str | None) -> str | None:
+    """Check the user's `solver=` argument."""
+    if solver is None:
+        return None
+    name = str(solver).lower()
+    name = {"diffcp": "scs"}.get(name, name)  # what CvxpyLayer means by it
+    if name not in BACK_ENDS:
+        raise ValueError(f"solver={solver!r} is unknown. Use one of {list(BACK_ENDS)}, or None.")
+    if not BACK_ENDS[name].installed:
+        raise ValueError(
+            f"solver={name!r} is not installed. Install {BACK_ENDS[name].module}, or use "
+            "solver=None."
+        )
+    return name
+
+
+def back_ends(structure: Structure, first: str | None) -> list[BackEnd]:
+    """The back ends that can solve such programs, in the order to try them."""
+    able = [each for each in BACK_ENDS.values() if each.takes(structure) and each.installed]
+    return sorted(able, key=lambda each: each.name != first)
+
+
+def plain_back_ends(structure: Structure) -> list[BackEnd]:
+    """Those that the user's own `problem.solve()` can call. The first must accept a repair."""
+    return [
+        each
+        for each in back_ends(structure, None)
+        if each.cvxpy_name and each.algorithm is not Algorithm.FIRST_ORDER
+    ]
+
+
+def is_worth_trying(back_end: BackEnd, order: list[BackEnd], solution: Solution) -> Mask:
+    """Where two others ran and got nowhere, a first-order method only takes long to do the same."""
+    ran = (solution.status != Status.FAILED) | solution.x.any(1)
+    return ~(ran & (back_end.algorithm is Algorithm.FIRST_ORDER and back_end in order[2:]))
+
+
+def solve_with(back_end: BackEnd, data: ConeData, settings: Settings) -> Solution:
+    """One back end's answer. A crash or a non-finite point counts as a failure."""
+    structure = data.structure
+    if not len(data) or not settings.seconds_left:
+        return Solution.failed(structure, len(data))
+    try:
+        solution = back_end.solve(data, settings)
+    except (KeyboardInterrupt, SystemExit, MemoryError):
+        raise
+    except BaseException as error:  # a panic in a Rust solver is no Exception
+        log.debug("back end %s: crashed with %r", back_end.name, error)
+        return Solution.failed(structure, len(data))
+    broken = ~(np.isfinite(solution.x).all(1) & np.isfinite(solution.y).all(1))
+    solution.x[broken], solution.y[broken] = 0, 0
+    solution.status[broken & solution.has_point] = Status.FAILED
+    if log.isEnabledFor(logging.DEBUG):
+        claims = Counter(Status(each).name.lower() for each in solution.status)
+        told = ", ".join(f"{count} {claim}" for claim, count in claims.items())
+        log.debug("back end %s: %d × %d; %s", back_end.name, structure.m, structure.n, told)
+    return solution
+
+
+def solve(data: ConeData, settings: Settings) -> Solution:
+    """Solve a batch; an element on which one back end fails goes to the next."""
+    first, *others = order = back_ends(data.structure, settings.solver)
+    solution = solve_with(first, data, settings)
+    for back_end in others:
+        failed = np.flatnonzero(
+            (solution.status == Status.FAILED) & is_worth_trying(back_end, order, solution)
+        )
+        if len(failed):
+            log.debug("retry: %d failed, so %s is next", len(failed), back_end.name)
+            solution.put(failed, solve_with(back_end, data.take(failed), settings))
+    return solution
