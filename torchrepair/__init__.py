@@ -8,7 +8,9 @@ from .metrics import L0, L1, L2, Linf, SquaredL2
 from .optimizer import ProxPenaltyOptimizer
 from .relax import relax
 from .repair import repair
+from .repair_model import repair_model
 from .results.diagnosis import Diagnosis, DiagnosisStatus
+from .results.model_repair import ModelRepair
 from .results.repair_result import RepairResult, RepairStatus
 
 __version__ = "0.1.0"
@@ -21,6 +23,7 @@ __all__ = [
     "DiagnosisStatus",
     "LayerOutput",
     "Linf",
+    "ModelRepair",
     "ProxPenaltyOptimizer",
     "RepairError",
     "RepairLayer",
@@ -32,4 +35,5 @@ __all__ = [
     "diagnose",
     "relax",
     "repair",
+    "repair_model",
 ]

@@ -70,7 +70,7 @@ def repair(
             parameter, or a function of CVXPY variables.
         values: One tensor for each parameter, to start from in place of its `.value`.
         method: "auto"; "convex" to insist on the exact method; "penalty" for the paper's.
-        margin: The slack to leave in each inequality that has room for it.
+        margin: The slack to leave in each inequality that can have it.
         tol: The certificate's tolerance, relative to the size of each row.
         starts: How many starts a nonconvex search takes; by default from 16 for a small problem
             down to 1 for a large one.
@@ -102,7 +102,6 @@ def repair(
 
     settings = Settings(solver, deadline=deadline, cuda=inputs.cuda if inputs else None)
     policy = policy_for_repair(program.structure, starts)
-    log.debug("policy: for %d stored values, %s", program.structure.size, policy)
     options = Options(settings, policy, tol, margin, seed, inputs.grid if inputs else Grid())
     instances = Instances.of(program, cost, theta0, options)
     _check_method(instances, method, best_objective=best_objective)
@@ -115,6 +114,8 @@ def repair(
             log.debug("method: none, as the problem is certified solvable as it is")
             return result_of(compiled, instances, inputs, found)
 
+    log.debug("certificate: the problem is not shown solvable as it is")
+    log.debug("policy: by its size of %d stored values, %s", program.structure.size, policy)
     with progress_bar("repair", "steps", shown=progress) as bar:
         plain_solve = PlainSolve(compiled, settings, policy)
         instances = instances.with_options(plain_solve=plain_solve, tick=bar.update)
@@ -128,6 +129,7 @@ def repair(
             log.debug("method: penalty, as refinement found nothing")
             with suppress(ValueError):  # quad_form(x, P) is DPP only as a quadratic objective
                 found = penalty_search(instances, _without_quadratic(compiled), then_refine=True)
+    log.debug("result: cost %.6g, lower bound %.6g", found.best.cost[0], found.bound[0])
     return result_of(compiled, instances, inputs, found, unrepairable=hopeless)
 
 

@@ -70,8 +70,8 @@ def solve_checked(
             # A simplex method gives no ray to verify, and has now said the same thing twice.
             verify_rays &= back_end.algorithm is not Algorithm.SIMPLEX
     accurate = next(each for each in order if each.algorithm is not Algorithm.FIRST_ORDER)
-    for one in best.undecided(verify_rays=verify_rays)[:, None]:
-        _retry_balanced(best, one, accurate, tight)
+    for element in best.undecided(verify_rays=verify_rays):
+        _retry_balanced(best, np.array([element]), accurate, tight)
     return Checked(best.solution, best.passed)
 
 
@@ -98,8 +98,8 @@ class _Best:
             helped = np.flatnonzero(sharper_error < error[rough])
             found.put(rough[helped], sharper.take(helped))
             error[rough[helped]] = sharper_error[helped]
-        refuted = found.claims_unsolvable & (self.error[index] > _TOL.credible_error)
-        better = np.flatnonzero((error < self.error[index]) | refuted)
+        believed = found.claims_unsolvable & (self.error[index] > _TOL.credible_error)
+        better = np.flatnonzero((error < self.error[index]) | believed)
         self.solution.put(index[better], found.take(better))
         self.error[index[better]] = error[better]
 
@@ -118,9 +118,7 @@ def _retry_by_newton(best: _Best) -> None:
 
 
 def _retry_scaled(best: _Best, todo: Indices, back_end: BackEnd, settings: Settings) -> None:
-    log.debug(
-        "retry: scaled, on %s, as %d have no point or ray that passes", back_end.name, len(todo)
-    )
+    log.debug("retry: scaled, on %s, to confirm %d unchecked answers", back_end.name, len(todo))
     scaling = Scaling(best.data.take(todo))
     best.offer(todo, scaling.unscale(solve_with(back_end, scaling.scaled, settings)))
 

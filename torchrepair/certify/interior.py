@@ -42,6 +42,8 @@ _TOL = _Tolerances()
 class Depth(NamedTuple):
     t: Floats  # (B,); -inf where no point was found
     error: Floats  # (B,); the violation of the point that shows it
+    point: Floats  # (B, width)
+    multipliers: Floats  # (B, the system's rows)
 
 
 def depth(
@@ -51,13 +53,15 @@ def depth(
     settings: Settings,
     *,
     reach: float | None = None,
+    margin: Floats | float = 0.0,
     exact: bool = False,
 ) -> Depth:
-    """The largest t ≤ 1 with H p - t e ∈ K, where e points inward on `rows` and |p| ≤ `reach`."""
+    """The largest t ≤ 1 with H p - margin - t e ∈ K and |p| ≤ reach; e points inward on `rows`."""
     builder, H = Builder(len(data)), system.matrix(data.values)
     p, at = system.add_to(builder, H)
     t, inward = builder.variables(1), system.cones.interior * rows
     builder.add(at, t, -inward)
+    builder.add_constant(at, -margin)
     builder.at_most(t, 1.0)
     builder.minimize(t, -1.0)
     if reach:
@@ -69,9 +73,10 @@ def depth(
         equations = system.pattern.dense(H)[:, : system.cones.dims.zero]
         inverse = np.linalg.pinv(equations[..., :-1], rtol=_TOL.rounding)
         point[:, :-1] -= (inverse @ (equations @ point[..., None]))[..., 0]
-    s = system.pattern.dot(H, point) - _TOL.checked_share * found.x[:, t] * inward
+    s = system.pattern.dot(H, point) - margin - _TOL.checked_share * found.x[:, t] * inward
     error = abs(s - system.cones.project(s)).max(1) + _TOL.rounding * abs(point).max(1)
-    return Depth(np.where(found.has_point, found.x[:, t[0]], -np.inf), error)
+    deepest = np.where(found.has_point, found.x[:, t[0]], -np.inf)
+    return Depth(deepest, error, point, found.y[:, builder.position[at]])
 
 
 def has_interior(
@@ -80,7 +85,7 @@ def has_interior(
     """Whether a point lies inside every nonlinear cone, by far more than its error."""
     if not len(data) or (balanced and system.cones.size * system.width > _TOL.dense_entries):
         return np.zeros(len(data), bool)
-    t, error = depth(
+    t, error, *_ = depth(
         system, data, system.cones.nonlinear, settings, reach=_TOL.reach, exact=balanced
     )
     if not balanced:

@@ -22,6 +22,9 @@ class Members:
     A member brings its own rows, and those that define the functions in it. Leaving it out thus
     also lifts the domain of those functions, as deleting the constraint would.
 
+    In `abs(x) <= 1`, CVXPY adds a variable t. The row t[i] ≤ 1 is member i's own, and the rows
+    -t[i] ≤ x[i] ≤ t[i] are its definition.
+
     Attributes:
         first_row: The first of each member's own rows, which names it.
         rows: Members × rows, nonzero where the member brings the row.
@@ -48,6 +51,7 @@ class Members:
     def _own_rows(self, rows: Indices) -> tuple[Indices, sp.csr_array]:
         """Group rows into members: by constraint and entry, or for an attribute by block."""
         canonical, m = self._canonical, self._cones.size
+        # One number for each (constraint, entry), and a negative one for each attribute's block.
         by_entry = canonical.owner * (m + 1) + canonical.entry
         keys = np.where(canonical.role == Role.CONSTRAINT, by_entry, -1 - self._cones.block)
         _, first, member = np.unique(keys[rows], return_index=True, return_inverse=True)

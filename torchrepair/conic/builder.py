@@ -9,7 +9,7 @@ from ..core.cone_data import ConeData, Structure
 from ..core.cone_dims import CONE_KINDS, ConeDims
 from ..core.pattern import Groups, Pattern
 
-Values = Floats | float  # broadcast to (batch, entries)
+Broadcast = Floats | float  # broadcast to (batch, entries)
 
 
 class Builder:
@@ -19,38 +19,40 @@ class Builder:
         self.batch = batch
         self.n = self.m = 0
         self._cones: list[ConeDims] = []
-        self._constants: list[tuple[Indices, Values]] = []
-        self._terms: list[tuple[Indices, Indices, Values]] = []
-        self._linear: list[tuple[Indices, Values]] = []
-        self._quadratic: list[tuple[Indices, Indices, Values]] = []
+        self._constants: list[tuple[Indices, Broadcast]] = []
+        self._terms: list[tuple[Indices, Indices, Broadcast]] = []
+        self._linear: list[tuple[Indices, Broadcast]] = []
+        self._quadratic: list[tuple[Indices, Indices, Broadcast]] = []
 
     def variables(self, count: int) -> Indices:
         self.n += count
         return np.arange(self.n - count, self.n)
 
-    def rows(self, dims: ConeDims, constant: Values = 0.0) -> Indices:
+    def rows(self, dims: ConeDims, constant: Broadcast = 0.0) -> Indices:
         rows = np.arange(self.m, self.m + sum(dims.sizes))
         self.m += len(rows)
         self._cones.append(dims)
         self.add_constant(rows, constant)
         return rows
 
-    def add(self, rows: Indices, cols: Indices, values: Values) -> None:
+    def add(self, rows: Indices, cols: Indices, values: Broadcast) -> None:
         """Add values[k] times variable cols[k] to row rows[k]. One row or column may serve all."""
         if len(rows) != len(cols):
             rows, cols = np.broadcast_arrays(rows, cols)
         self._terms.append((rows, cols, values))
 
-    def add_constant(self, rows: Indices, values: Values) -> None:
+    def add_constant(self, rows: Indices, values: Broadcast) -> None:
         self._constants.append((rows, values))
 
-    def at_least(self, cols: Indices, bound: Values) -> None:
+    def at_least(self, cols: Indices, bound: Broadcast) -> None:
         self.add(self.rows(ConeDims(nonneg=len(cols)), -bound), cols, 1.0)
 
-    def at_most(self, cols: Indices, bound: Values) -> None:
+    def at_most(self, cols: Indices, bound: Broadcast) -> None:
         self.add(self.rows(ConeDims(nonneg=len(cols)), bound), cols, -1.0)
 
-    def equal(self, pattern: Pattern, values: Floats, cols: Indices, target: Values = 0.0) -> None:
+    def equal(
+        self, pattern: Pattern, values: Floats, cols: Indices, target: Broadcast = 0.0
+    ) -> None:
         """Require that a matrix times the variables `cols` is `target`."""
         rows = self.rows(ConeDims(zero=pattern.shape[0]), -target)
         self.add(rows[pattern.rows], cols[pattern.cols], values)
@@ -60,14 +62,14 @@ class Builder:
         self.at_least(cols, 0.0)
         return cols
 
-    def minimize(self, cols: Indices, price: Values) -> None:
+    def minimize(self, cols: Indices, price: Broadcast) -> None:
         self._linear.append((cols, price))
 
-    def minimize_quadratic(self, rows: Indices, cols: Indices, values: Values) -> None:
+    def minimize_quadratic(self, rows: Indices, cols: Indices, values: Broadcast) -> None:
         """Add entries to P, which the objective halves."""
         self._quadratic.append((rows, cols, values))
 
-    def minimize_objective(self, data: ConeData, x: Indices, price: Values = 1.0) -> None:
+    def minimize_objective(self, data: ConeData, x: Indices, price: Broadcast = 1.0) -> None:
         """Add the objective of other programs, whose variables are x."""
         P = data.structure.P
         self.minimize(x, price * data.c)
@@ -102,7 +104,7 @@ class Builder:
             start += len(part[0])
         return index, values
 
-    def _vector(self, parts: list[tuple[Indices, Values]], size: int) -> Floats:
+    def _vector(self, parts: list[tuple[Indices, Broadcast]], size: int) -> Floats:
         index, values = self._stack(parts)
         return Groups(index, size).sum(values)
 

@@ -16,7 +16,7 @@ import numpy as np
 from ..core.arrays import Floats, Indices
 from ..core.cone_data import ConeData, Solution, Structure
 from ..core.cone_dims import ConeDims
-from ..core.pattern import Pattern
+from ..core.pattern import Groups, Pattern
 from .builder import Builder
 from .cones.product import Cones, cones_of
 
@@ -46,6 +46,12 @@ class System:
         """The entries of H, from the values of a batch of programs."""
         padded = np.concatenate([values, np.ones((len(values), 1))], axis=1)
         return padded.take(self.source, axis=1) * self.weight
+
+    def pullback(self, weight: Floats, p: Floats, size: int) -> Floats:
+        """The gradient of weightᵀ H p in the program's values, of which there are `size`."""
+        return Groups(self.source, size + 1).sum(self.pattern.outer(weight, p) * self.weight)[
+            :, :-1
+        ]
 
     def point(self, solution: Solution) -> Floats:
         parts = [solution.y, solution.x[:, self.quadratic]] if self.is_dual else [solution.x]

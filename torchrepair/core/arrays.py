@@ -1,7 +1,8 @@
 """The array types, and the few operations on them that every layer needs.
 
 Unless a docstring says otherwise, the first axis of an array runs over the elements of a batch.
-Shapes are written with these letters: B elements, n variables, m rows, and k coordinates of θ.
+Shapes are written with these letters: B elements, n variables, m rows, k coordinates of θ, and
+f free coordinates. `Indices` also holds the codes of an enumeration.
 """
 
 from __future__ import annotations
@@ -25,6 +26,11 @@ def divisor(sizes: Floats) -> Floats:
     return np.maximum(sizes, _UNDERFLOW)
 
 
+def finite_part(values: Floats) -> Floats:
+    """Zero in place of infinity and NaN."""
+    return np.where(np.isfinite(values), values, 0)
+
+
 def no_indices() -> Indices:
     return np.zeros(0, int)
 
@@ -33,5 +39,9 @@ def no_indices() -> Indices:
 class PerElement:
     """A record in which every field is an array with a line for each element."""
 
-    def take(self, index: Indices) -> Self:
+    def take(self, index: Indices | Mask) -> Self:
         return type(self)(*(getattr(self, each.name)[index] for each in fields(self)))
+
+    def joined(self, other: Self) -> Self:
+        names = [each.name for each in fields(self)]
+        return type(self)(*(np.concatenate([getattr(r, n) for r in (self, other)]) for n in names))

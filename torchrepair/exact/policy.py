@@ -31,7 +31,7 @@ class Policy:
     # Believe a solver's "infeasible" only with a checked ray.
     verify_rays: bool = True
     # Certify the cheap convex repairs before refinement, and start it from them.
-    certify_seed_first: bool = False
+    certify_convex_first: bool = False
     # Spend a solve on a lower bound for a nonconvex repair.
     lower_bound: bool = True
     # Run the user's own problem through CVXPY as well, wherever that could say something new.
@@ -52,7 +52,7 @@ _LARGE_POLICY = Policy(
     homogenize=False,
     batch_steps=False,
     step_accuracy=1e-8,
-    certify_seed_first=True,
+    certify_convex_first=True,
     lower_bound=False,
     ask_every_plain_solver=False,
 )
@@ -63,6 +63,10 @@ _LAYER_LEAST_GAIN = 1e-9
 def policy_for_repair(structure: Structure, starts: int | None) -> Policy:
     policy = _by_size(structure)
     return replace(policy, starts=starts or policy.starts)
+
+
+def policy_for_network(structure: Structure) -> Policy:
+    return replace(_by_size(structure), lower_bound=False)
 
 
 def policy_for_layer(structure: Structure, starts: int) -> Policy:

@@ -144,7 +144,7 @@ class Subproblem:
             if layout.definite and (self._place[layout.slice] >= 0).any():
                 dims, cone = ConeDims(psd=layout.shape[:1]), Semidefinite(layout.shape[0])
                 coordinates = (
-                    layout.slice.start + layout.owner.reshape(layout.shape)[cone.i, cone.j]
+                    layout.slice.start + layout.coordinate.reshape(layout.shape)[cone.i, cone.j]
                 )
                 norm = abs(instances.theta0[:, layout.slice]).max(1, keepdims=True)
                 rows = builder.rows(dims)

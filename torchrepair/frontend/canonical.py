@@ -26,7 +26,7 @@ from .size import check_size
 
 
 class _Target(CLARABEL):
-    """Clarabel's conventions, with only the cones that every back end has."""
+    """Clarabel's conventions, with only the cones that `ConeDims` has."""
 
     SUPPORTED_CONSTRAINTS = [Zero, NonNeg, SOC, SvecPSD, ExpCone, PowCone3D]  # noqa: RUF012
 
@@ -127,7 +127,12 @@ def canonicalize(
 def cone_dims(dims: Any) -> ConeDims:
     """CVXPY's description of a product of cones, as ours."""
     return ConeDims(
-        dims.zero, dims.nonneg, tuple(dims.soc), tuple(dims.psd), dims.exp, tuple(dims.p3d)
+        zero=dims.zero,
+        nonneg=dims.nonneg,
+        soc=tuple(dims.soc),
+        psd=tuple(dims.psd),
+        exp=dims.exp,
+        power=tuple(dims.p3d),
     )
 
 

@@ -34,7 +34,7 @@ class Bounds(NamedTuple):
 
 
 class Layout:
-    """One parameter. Entry `entries[k]` of the flattened array holds coordinate `owner[k]`.
+    """One parameter. Entry `entries[k]` of the flattened array holds coordinate `coordinate[k]`.
 
     A symmetric parameter has two entries for most coordinates. Entries that its attributes
     fix at zero are not listed.
@@ -52,7 +52,7 @@ class Layout:
             i, j = np.triu_indices(self.shape[0])
             place = np.zeros(self.shape, int)
             place[i, j] = place[j, i] = np.arange(len(i))
-            self.entries, self.owner = np.arange(place.size), place.ravel()
+            self.entries, self.coordinate = np.arange(place.size), place.ravel()
         else:
             if attributes["diag"]:
                 self.entries = np.arange(self.shape[0]) * (self.shape[0] + 1)
@@ -60,11 +60,11 @@ class Layout:
                 self.entries = np.ravel_multi_index(parameter.sparse_idx, self.shape)
             else:
                 self.entries = np.arange(parameter.size)
-            self.owner = np.arange(len(self.entries))
-        self.size = int(self.owner.max(initial=-1)) + 1
+            self.coordinate = np.arange(len(self.entries))
+        self.size = int(self.coordinate.max(initial=-1)) + 1
         self.slice = slice(start, start + self.size)
-        self.by_coordinate = Groups(self.owner, self.size)
-        self.copies = np.bincount(self.owner, minlength=self.size)
+        self.by_coordinate = Groups(self.coordinate, self.size)
+        self.copies = np.bincount(self.coordinate, minlength=self.size)
 
     def pick(self, value: Any) -> Floats:
         """The listed entries of an array that broadcasts to the parameter's shape."""
@@ -96,7 +96,7 @@ class Layout:
         if self.is_dense:
             return coordinates
         flat = np.zeros((len(coordinates), self.parameter.size))
-        flat[:, self.entries] = coordinates[:, self.owner]
+        flat[:, self.entries] = coordinates[:, self.coordinate]
         return flat
 
     def value(self, coordinates: Floats) -> Any:

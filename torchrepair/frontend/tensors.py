@@ -97,7 +97,7 @@ class Inputs:
 
     @property
     def cuda(self) -> int | None:
-        return (self.device.index or 0) if self.device.type == "cuda" else None
+        return cuda_index(self.device)
 
     @property
     def count(self) -> int:
@@ -148,6 +148,10 @@ class Inputs:
     @staticmethod
     def _rows(tensor: Tensor, layout: Layout) -> int:
         return tensor.shape[0] if tensor.ndim > len(layout.shape) else 1
+
+
+def cuda_index(device: torch.device) -> int | None:
+    return (device.index or 0) if device.type == "cuda" else None
 
 
 def move(tensors: Sequence[Tensor], device: torch.device) -> list[Tensor]:

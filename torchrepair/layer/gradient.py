@@ -138,8 +138,7 @@ def _through_rows(
     instances = sub.instances
     values = np.zeros(instances.units.factors.shape)
     for system, (_, rows) in sub.systems.items():
-        of_H = system.pattern.outer(weight[:, rows], points[system]) * system.weight
-        values += Groups(system.source, instances.units.factors.shape[1] + 1).sum(of_H)[:, :-1]
+        values += system.pullback(weight[:, rows], points[system], instances.structure.size)
     gradient = instances.program.pullback(instances.theta0, values * instances.units.factors)
     for rows, k, slope in sub.limits if limits else []:
         gradient[:, instances.free.index] += Groups(k, len(instances.free)).sum(

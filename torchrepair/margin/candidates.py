@@ -102,10 +102,10 @@ def _along_lines(instances: Instances, boundary: Proposal, todo: Mask) -> Iterat
     fraction = np.zeros(len(instances))
     fraction[todo] = np.maximum(_first_fraction(sparse, np.flatnonzero(todo)), grid.epsilon / depth)
     while (todo & (fraction < _STEPS.growth)).any():
-        for line, entries in ((sparse, "the repaired entries"), (dense, "any entry")):
+        for line, entries in ((sparse, "only the repaired entries"), (dense, "any entry")):
             if len(at := np.flatnonzero(todo & (fraction < _STEPS.growth))):
                 share = np.minimum(fraction[at], 1)
-                description = f"{depth * share.max():.1e} of each row, by {entries}"
+                description = f"{depth * share.max():.1e} of each row's size, changing {entries}"
                 yield Candidate(at, grid.round(line.at(at, share)), description)
         fraction *= _STEPS.growth
 

@@ -37,6 +37,7 @@ _TOL = _Tolerances()
 class DeepPoint(NamedTuple):
     theta: Floats  # NaN where none was found
     margins: Margins  # that it has
+    shares: dict[System, Floats]  # the same, as shares of what was asked
 
 
 def deep_point(
@@ -72,8 +73,9 @@ def deep_point(
     found = solve_checked(data, settings, _TOL.tol, verify_rays=instances.is_convex).solution
     if instances.policy.differentiable and not data.structure.dims.polyhedral:
         found = polish(data, found)  # x moves as the root of the margin, and so does its noise
-    margins = {s: np.clip(found.x[:, share], 0, 1) * wanted[s] for s, share in shares.items()}
-    return DeepPoint(np.where(found.has_point[:, None], sub.theta(found), np.nan), margins)
+    got = {s: np.clip(found.x[:, share], 0, 1) * (wanted[s] != 0) for s, share in shares.items()}
+    margins = {system: share * wanted[system] for system, share in got.items()}
+    return DeepPoint(np.where(found.has_point[:, None], sub.theta(found), np.nan), margins, got)
 
 
 def requested_margins(instances: Instances, boundary: Proposal) -> Margins | None:

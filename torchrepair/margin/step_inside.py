@@ -21,11 +21,12 @@ _DEFAULT_SOLVER_BUDGET = 5e-4
 def step_inside(instances: Instances, boundary: Proposal) -> Certified:
     """Try ever wider margins. Each element keeps the first that passes every check."""
     best, todo = Certified.none(instances), boundary.found.copy()
+    # `candidates` reads `todo` as it goes, and ends once that is clear.
     for at, theta, description in candidates(instances, boundary, todo):
         found = certified_at(instances.take(at), theta, boundary.theta[at])
         log.debug("margin: %s; %d of %d certified", description, found.ok.sum(), len(at))
         instances.options.tick()
-        if instances.options.plain_solve and found.ok.all():
+        if instances.options.plain_solve and found.ok.all():  # promised only for a batch of one
             todo[at] = not _offer_to_plain_solve(instances, best, found)
         else:
             best.improve(at, found)

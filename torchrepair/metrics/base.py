@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, TypeVar
 
+import cvxpy as cp
 import numpy as np
 import torch
 from torch import Tensor
@@ -35,7 +37,7 @@ class ChangeVariables(NamedTuple):
 
     up: Indices
     down: Indices  # both are nonnegative; but for a smooth metric, `up` is free and is all of it
-    weight: Floats  # (B, k), of the change in these units
+    weight: Floats  # (B, len(up)), of the change in these units
     size: Floats  # (B, 1); r is divided by this, to bring the objective near 1
 
 
@@ -86,12 +88,25 @@ class Metric:
         return (u**self.order).sum(-1) ** (self.power / self.order)
 
     def _prox(self, v: Tensor, step: float, low: Tensor, high: Tensor) -> Tensor:
-        """The u that minimizes step r(u) + ‖u - v‖² / 2, once it is clipped to [low, high]."""
+        """The u that minimizes step r(u) + ‖u - v‖² / 2, once it is clipped to [low, high].
+
+        `step` may be 0.
+        """
         raise NotImplementedError
 
     def _add_to(self, builder: Builder, change: ChangeVariables) -> Floats | float:
         """Add r to the objective, but for a linear price of up and down, which is returned."""
         raise NotImplementedError
+
+    def _expression(self, change: cp.Expression) -> cp.Expression:
+        """r in CVXPY's terms, from the weighted changes."""
+        return cp.norm(change, self.order)
+
+    def _with(self, weight: Floats, lower: Floats, upper: Floats) -> Self:
+        """The same metric with other, absolute weights and other bounds."""
+        other = copy.copy(self)
+        other.weight, other.relative, other.lower, other.upper = weight, False, lower, upper
+        return other
 
     def _stand_in(self, *, alone: bool) -> Metric:
         """The convex metric to minimize in its place. `alone` means that r has no other term."""
@@ -101,7 +116,7 @@ class Metric:
         """The weight of a coordinate that stands for several entries, all of which are paid for."""
         return copies.sum(weight**self.order) ** (1 / self.order)
 
-    def _parts(self, u: Floats) -> Floats:
+    def _parts(self, u: Vectors) -> Vectors:
         """Numbers in proportion to what each entry adds to r."""
         return u**self.order
 

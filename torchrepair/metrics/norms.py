@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+import cvxpy as cp
 import numpy as np
 import torch
 from torch import Tensor
@@ -87,6 +88,9 @@ class SquaredL2(Metric):
         builder.minimize_quadratic(change.up, change.up, 2 * curvature)
         return 0.0
 
+    def _expression(self, change: cp.Expression) -> cp.Expression:
+        return cp.sum_squares(change)
+
 
 class Linf(Metric):
     """The largest weighted change."""
@@ -118,7 +122,7 @@ class Linf(Metric):
     def _joint_weight(self, weight: Floats, copies: Groups) -> Floats:
         return copies.max(weight)
 
-    def _parts(self, u: Floats) -> Floats:
+    def _parts(self, u: Vectors) -> Vectors:
         return u
 
 
@@ -140,8 +144,8 @@ class L0(Metric):
     def _joint_weight(self, weight: Floats, copies: Groups) -> Floats:
         return copies.max(weight)
 
-    def _parts(self, u: Floats) -> Floats:
-        return np.sign(u)
+    def _parts(self, u: Vectors) -> Vectors:
+        return u.sign() if isinstance(u, Tensor) else np.sign(u)
 
 
 BUILT_IN = {kind.__name__: kind for kind in (L1, L2, SquaredL2, Linf, L0)}

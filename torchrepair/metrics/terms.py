@@ -28,8 +28,8 @@ def terms_of(metric: MetricLike, count: int) -> list[tuple[MetricTerm, list[int]
             raise TypeError(f"metric is the class {term.__name__}. Pass {term.__name__}() instead.")
         if not isinstance(term, tuple(BUILT_IN.values())) and not callable(term):
             raise TypeError(
-                f"metric is {term!r:.40}. Use L1(), L2(), SquaredL2(), Linf(), L0(), a function "
-                "of CVXPY variables, or a list of these."
+                f"metric is {term!r:.40}. Use {'(), '.join(BUILT_IN)}(), a function of CVXPY "
+                "variables, or a list of these."
             )
     return terms
 

@@ -53,7 +53,7 @@ def changes_of(instances: Instances, theta: Floats) -> Changes:
         layout = next(
             lay for lay in instances.cost.repairable if lay.slice.start <= k < lay.slice.stop
         )
-        entry = layout.entries[(layout.owner == k - layout.slice.start).argmax()]
+        entry = layout.entries[(layout.coordinate == k - layout.slice.start).argmax()]
         index = tuple(map(int, np.unravel_index(entry, layout.shape)))
         largest.append(Change(layout.name, index, float(old[k]), float(new[k]), float(shares[k])))
     return Changes(largest, len(moved))

@@ -13,7 +13,7 @@ from ..core.arrays import Floats
 from ..exact.proposal import Step
 from ..frontend.layout import Layout
 from .changes import Changes
-from .plot import plot_repair
+from .plot import Bar, plot_repair
 from .report import Report, Reported, entry_name
 
 if TYPE_CHECKING:
@@ -25,6 +25,23 @@ class RepairStatus(StrEnum):
     REPAIRED = "repaired"
     UNREPAIRABLE = "unrepairable"  # proved: no allowed values work
     FAILED = "failed"  # none found
+
+    @property
+    def is_success(self) -> bool:
+        return self in (RepairStatus.SOLVABLE, RepairStatus.REPAIRED)
+
+
+def check_applicable(status: RepairStatus, message: str) -> None:
+    if not status.is_success:
+        raise RuntimeError(f"There is nothing to apply: the status is '{status}'. {message}")
+
+
+def title_of(status: RepairStatus, count: int, cost: float, *, optimal: bool) -> str:
+    if status != RepairStatus.REPAIRED:
+        return f"{status}: nothing changed"
+    entries = "1 entry" if count == 1 else f"{count:,} entries"
+    quality = "proved least" if optimal else "not proved least"
+    return f"repaired: {entries} changed, at cost {cost:.6g} ({quality})"
 
 
 @dataclass(repr=False, eq=False)
@@ -60,28 +77,24 @@ class RepairResult(Reported):
     @property
     def ok(self) -> bool:
         """Whether the problem is solvable at `values`."""
-        return self.status in (RepairStatus.SOLVABLE, RepairStatus.REPAIRED)
+        return self.status.is_success
 
     def apply(self) -> None:
         """Write the values to the `cp.Parameter`s. Raises RuntimeError after a failure."""
-        if not self.ok:
-            raise RuntimeError(
-                f"There is nothing to apply: the status is '{self.status}'. {self.message}"
-            )
+        check_applicable(self.status, self.message)
         for layout in self._layouts:
             layout.assign(self._theta[layout.slice])
 
     def plot(self) -> Figure:
         """Draw the changes, and the course of t*, r and λ. Needs matplotlib."""
-        return plot_repair(self._title(), self._changes, self.history)
+        bars = [
+            Bar(entry_name(c.name, c.index), c.share, f"{c.old:.5g} → {c.new:.5g}")
+            for c in self._changes.largest
+        ]
+        return plot_repair(self._title(), bars, self._changes.count, self.history)
 
     def _title(self) -> str:
-        if self.status != RepairStatus.REPAIRED:
-            return f"{self.status}: nothing changed"
-        count = self._changes.count
-        entries = "1 entry" if count == 1 else f"{count:,} entries"
-        quality = "proved least" if self.optimal else "not proved least"
-        return f"repaired: {entries} changed, at cost {self.cost:.6g} ({quality})"
+        return title_of(self.status, self._changes.count, self.cost, optimal=self.optimal)
 
     def _report(self) -> Report:
         shown = self._changes.largest

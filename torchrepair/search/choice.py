@@ -92,23 +92,26 @@ def _nonconvex(instances: Instances) -> Incumbent:
 
     # With the matrix entries held, the repair is convex: a ceiling on the cost, and a start.
     held = instances.with_matrix_held()
-    seed = Proposal(instances.theta0, np.zeros(len(instances), bool), {})
+    convex = Proposal(instances.theta0, np.zeros(len(instances), bool), {})
     if len(held.free) and held.is_convex:
-        seed = least_repair(held, held.systems).proposal
-    start, seed_pending = np.where(seed.found[:, None], seed.theta, start), bool(seed.found.any())
-    may_be_cut_short = policy.certify_seed_first or np.isfinite(instances.settings.deadline)
-    if seed_pending and not margin and may_be_cut_short:
-        found.offer(held, seed)
-        at_seed = repair_at(instances, seed.points)
-        at_seed.found &= seed.found
-        found.offer(instances, at_seed)
-        start, seed_pending = np.where(at_seed.found[:, None], at_seed.theta, start), False
+        convex = least_repair(held, held.systems).proposal
+    start, held_pending = (
+        np.where(convex.found[:, None], convex.theta, start),
+        bool(convex.found.any()),
+    )
+    may_be_cut_short = policy.certify_convex_first or np.isfinite(instances.settings.deadline)
+    if held_pending and not margin and may_be_cut_short:
+        found.offer(held, convex)
+        at_points = repair_at(instances, convex.points)
+        at_points.found &= convex.found
+        found.offer(instances, at_points)
+        start, held_pending = np.where(at_points.found[:, None], at_points.theta, start), False
 
     refine_from(instances, start, found)
-    if seed_pending and margin:
+    if held_pending and margin:
         found.best.improve(np.arange(len(instances)), _exact(held).best)
-    elif seed_pending:
-        found.offer(held, seed)
+    elif held_pending:
+        found.offer(held, convex)
     if policy.lower_bound and found.best.ok.any():
         found.bound = lower_bound(instances)
     return found

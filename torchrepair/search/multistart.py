@@ -39,29 +39,29 @@ class _Tolerances:
 _TOL = _Tolerances()
 
 
-def refine_from(instances: Instances, seed: Floats, found: Incumbent) -> None:
+def refine_from(instances: Instances, first: Floats, found: Incumbent) -> None:
     """Most often one system is at fault and the other survives its repair, so try that first."""
     systems = instances.systems
     if len(systems) > 1:
         violated = points_at(instances, instances.theta0, systems).violation > _TOL.at_fault
         systems = tuple(compress(systems, np.any(violated, axis=0))) or systems
-    again = _refine_systems(instances, np.arange(len(instances)), systems, seed, found)
+    again = _refine_systems(instances, np.arange(len(instances)), systems, first, found)
     if len(again) and systems != instances.systems:
         log.debug("retry: on both systems, as the repair of one did not certify")
-        _refine_systems(instances.take(again), again, instances.systems, seed[again], found)
+        _refine_systems(instances.take(again), again, instances.systems, first[again], found)
 
 
 def _refine_systems(
     instances: Instances,
     index: Indices,
     systems: tuple[System, ...],
-    seed: Floats,
+    first: Floats,
     found: Incumbent,
 ) -> Indices:
     """`instances` holds the elements `index`. Gives those whose best start did not certify."""
     if not systems or not instances.settings.seconds_left:
         return index[:0]
-    count, starts = instances.policy.starts, several_starts(instances, seed)
+    count, starts = instances.policy.starts, several_starts(instances, first)
     hurried = instances.with_share_of_time(_TOL.time_share)
     ends = refine(hurried.take(starts.group), starts, systems)
     found.cut_short |= not hurried.settings.seconds_left

@@ -90,7 +90,7 @@ class _Penalty:
         # The penalty is on r itself, so a term is not replaced by its square.
         norm = term.metric._stand_in(alone=False) if isinstance(term, NormTerm) else None
         if norm and not definite:
-            return type(norm)(weight, lower=lower, upper=upper)
+            return norm._with(weight, lower, upper)
 
         def function(v: cp.Variable) -> tuple[cp.Expression, list[cp.Constraint]]:
             rest = instances.theta0[0].copy()
@@ -98,7 +98,7 @@ class _Penalty:
             theta = sp.eye_array(len(rest), format="csc")[:, index] @ v + rest
 
             def whole(layout: Layout) -> cp.Expression:
-                entries = (np.ones(len(layout.owner)), (layout.entries, layout.owner))
+                entries = (np.ones(len(layout.coordinate)), (layout.entries, layout.coordinate))
                 spread = sp.csr_array(entries, shape=(layout.parameter.size, layout.size))
                 return cp.reshape(spread @ theta[layout.slice], layout.shape, order="C")
 
@@ -110,9 +110,7 @@ class _Penalty:
                 expression, own = term.compiled.call(*map(whole, term.layouts))
                 return expression, own + limits
             change = cp.multiply(weight, v - instances.theta0[0, index])
-            return cp.sum_squares(change) if norm.power == 2 else cp.norm(
-                change, norm.order
-            ), limits
+            return norm._expression(change), limits
 
         return function
 

@@ -5,9 +5,10 @@ linearized subproblem, solves again for the points at the new θ, and is judged 
 `trust_region`. The duality gap is left out, as that equation has no interior.
 
 A least repair that is not attained sends the points to infinity, where such steps would crawl.
-So the points are rays (p of length 1, τ above a floor), among which infinity is close by.
-Rays have a trap of their own: shrinking τ shrinks any violation without mending it. A start on a
-feasible path avoids that by fixing τ while it is infeasible, and by never giving up feasibility.
+So the points are homogeneous (p of length 1, τ above a floor), which puts infinity close by.
+That has a trap of its own: shrinking τ shrinks any violation without mending it. Some starts avoid
+it by keeping to a feasible path: they fix τ while they are infeasible, and once they are feasible
+they take no step that is predicted to be less so.
 """
 
 from __future__ import annotations
@@ -168,14 +169,17 @@ class _Search:
         ratio, accepted, stationary, retreats = self._judge(trial)
         self._move(trial, accepted)
 
+        # Steer ρ and the radius. A step that falls short is one that was not even meant to end
+        # the violation.
         infeasible, short = self.violation[at] > self.noise, step.predicted > self.noise
         neglected = neglects_violation(step, radius, self.noise)
         self.rho[at] = next_rho(rho, step, too_small=neglected | (stationary & infeasible))
         self.radius[at] = next_radius(radius, step, ratio, keep=stationary | retreats)
-        if self.homogenize:
+        if self.homogenize:  # τ is let free as soon as a step can reach feasibility
             stays_fixed = (short & ~retreats) | (self.tau_fixed[at] & ~accepted)
             self.tau_fixed[at] = self.feasible_path[at] & infeasible & stays_fixed
 
+        # Retire the starts that have converged, are stuck, or lag behind.
         self.steps += 1
         self._record(at[accepted])
         progress = accepted | neglected | (short & stationary)
@@ -255,8 +259,8 @@ class _Search:
         )
 
     def _is_stuck(self, at: Indices) -> Mask:
-        infeasible = self.rho[at] * self.tau[at] > _STOP.largest_rho * self.guess[at]
-        return infeasible | (self.rejections[at] >= _STOP.rejections)
+        rho_ran_out = self.rho[at] * self.tau[at] > _STOP.largest_rho * self.guess[at]
+        return rho_ran_out | (self.rejections[at] >= _STOP.rejections)
 
     def _drop_laggards(self, trial: _Trial, rho: Floats) -> None:
         """Stop the starts that cannot catch up with a feasible rival."""
@@ -292,9 +296,8 @@ class _Search:
             self.tau_fixed[at, None],
         )
         tau, share = np.maximum(point[:, -1:], _RAYS.least_tau), _RAYS.least_share
-        floor = np.maximum(
-            np.clip(tau, share * floor, floor), self.feasible_path[at, None] * share * tau
-        )
+        floor = np.clip(tau, share * floor, floor)  # so that the point itself stays allowed
+        floor = np.maximum(floor, self.feasible_path[at, None] * share * tau)
         normal = np.where(fixed, unit_tau(system, len(at)).normal / tau, point)
         return Normalization(normal, floor * ~fixed)
 

@@ -50,11 +50,11 @@ def scattered(
     )
 
 
-def several_starts(instances: Instances, seed: Floats) -> Starts:
-    """For each element: its seed, θ0, and random starts, one of which has no matrix entries."""
+def several_starts(instances: Instances, first: Floats) -> Starts:
+    """For each element: `first`, θ0, and random starts, one of which has no matrix entries."""
     count, random = instances.policy.starts, np.random.default_rng(instances.options.seed)
     thetas = [
-        seed,
+        first,
         instances.theta0,
         *(
             scattered(instances, random, spread)

@@ -72,7 +72,7 @@ class BackEnd:
 
 
 class Answer(NamedTuple):
-    """A solver's answer to one program."""
+    """A solver's answer to one program. The sign of y is that of Px + Aᵀy + c = 0, with y ∈ K*."""
 
     x: Floats
     y: Floats

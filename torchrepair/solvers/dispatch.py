@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core.arrays import Mask
 from ..core.cone_data import ConeData, Solution, Status, Structure
+from ..core.cone_dims import LINEAR_KINDS
 from ..core.log import log
 from .back_end import Algorithm, BackEnd, Settings
 from .clarabel import CLARABEL
@@ -22,7 +23,9 @@ def cone_solver() -> str:
     return next(
         name
         for name, each in BACK_ENDS.items()
-        if each.algorithm is Algorithm.INTERIOR_POINT and each.installed
+        if each.algorithm is Algorithm.INTERIOR_POINT
+        and each.cones > LINEAR_KINDS
+        and each.installed
     )
 
 
@@ -73,7 +76,7 @@ def solve_with(back_end: BackEnd, data: ConeData, settings: Settings) -> Solutio
     except (KeyboardInterrupt, SystemExit, MemoryError):
         raise
     except BaseException as error:  # a panic in a Rust solver is no Exception
-        log.debug("back end %s: crashed with %r", back_end.name, error)
+        log.debug("back end %s: crashed with %r", back_end.name, error, exc_info=True)
         return Solution.failed(structure, len(data))
     broken = ~(np.isfinite(solution.x).all(1) & np.isfinite(solution.y).all(1))
     solution.x[broken], solution.y[broken] = 0, 0
@@ -81,7 +84,15 @@ def solve_with(back_end: BackEnd, data: ConeData, settings: Settings) -> Solutio
     if log.isEnabledFor(logging.DEBUG):
         claims = Counter(Status(each).name.lower() for each in solution.status)
         told = ", ".join(f"{count} {claim}" for claim, count in claims.items())
-        log.debug("back end %s: %d × %d; %s", back_end.name, structure.m, structure.n, told)
+        order = ", ".join(each.name for each in back_ends(structure, settings.solver))
+        log.debug(
+            "back end %s: %d × %d; %s. Those that can take it, in order: %s",
+            back_end.name,
+            structure.m,
+            structure.n,
+            told,
+            order,
+        )
     return solution
 
 

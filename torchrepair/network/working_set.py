@@ -1,0 +1,237 @@
+"""Repair the weights for a few inputs: cut, linearize the network, project, and repeat.
+
+Distances are in the units of `Cuts`, in which rounding moves an output by at most 1.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core.arrays import Floats, Indices, PerElement
+from ..core.log import log
+from .cuts import Cuts, Separator
+from .inputs import Example
+from .outputs import Network
+from .projection import Projection, least_cost, project
+from .subspaces import to_numpy
+
+
+@dataclass(frozen=True)
+class _Rules:
+    # An input is done once it is 1 inside every cut. A step aims further in, by this much and by
+    # this share of the first shortfall, so that an error of the linearization is forgiven.
+    clearance: float = 2.0
+    clearance_share: float = 1e-4
+    # After this many steps in a row that do not halve the shortfall, the clearance grows by this.
+    patience: int = 6
+    clearance_growth: float = 3.0
+    # The cost has converged once the linearization errs by under this share of the first shortfall.
+    converged_share: float = 5e-4
+    # The steps for one set of inputs, and the halvings of a step that makes matters worse.
+    steps: int = 100
+    halvings: int = 10
+    # A shortfall this many times the first shows that local cuts have led away from the repair.
+    astray: float = 3.0
+    # So many cuts are added in a step. Most would be slack at the next point anyway.
+    new_cuts: int = 64
+    # The cuts' gradients may hold this many numbers, or 1 GB in float32; but there are at least
+    # and at most so many cuts.
+    gradient_entries: int = 250_000_000
+    fewest_cuts: int = 16
+    most_cuts: int = 1000
+    # A cut with under this share of the largest multiplier does not bind. One that has not for so
+    # many steps is dropped; at once, and curved boundaries would need it again.
+    binding_share: float = 1e-6
+    idle_steps: int = 2
+    # Two cuts of an input are the same if their cosine is within this of 1. Where cuts are true
+    # only nearby, a new one replaces any that is roughly like it, and none outlives so many steps.
+    same_cut: float = 1e-9
+    same_local_cut: float = 2e-2
+    local_steps: int = 3
+
+
+_RULES = _Rules()
+
+
+@dataclass(frozen=True)
+class _History(PerElement):
+    """Of each cut."""
+
+    multiplier: Floats
+    idle: Indices  # steps since it last bound
+    age: Indices
+
+    @classmethod
+    def new(cls, count: int) -> _History:
+        return cls(np.zeros(count), np.zeros(count, int), np.zeros(count, int))
+
+
+class WorkingSet:
+    """The inputs whose cuts bind, and the change u of the weights that meets those cuts.
+
+    Each step projects `damping` times the last change onto the linearized cuts. With no damping,
+    that is the least change. But kinks and curves can make such steps cycle, so the damping rises
+    toward 1 as they do, and acts as a trust region.
+    """
+
+    def __init__(self, network: Network, separator: Separator, tick: Callable[[], object]) -> None:
+        self.network, self.separator, self.weights, self.tick = (
+            network,
+            separator,
+            network.weights,
+            tick,
+        )
+        self.u = (
+            torch.zeros_like(self.weights.first)
+            .maximum(self.weights.low)
+            .minimum(self.weights.high)
+        )
+        self.examples: list[Example] = []
+        self.cuts, self._history = Cuts.none(len(separator.noise)), _History.new(0)
+        self.damping, self._scale, self._clearance = 0.0, 0.0, _RULES.clearance
+        most = _RULES.gradient_entries // len(self.weights)
+        self._capacity = int(np.clip(most, _RULES.fewest_cuts, _RULES.most_cuts))
+
+    def meet(self, examples: list[Example]) -> bool:
+        """Add these inputs, and move the weights until all are done. False if that fails."""
+        owners, owner = np.unique(self.cuts.owner, return_inverse=True)
+        self.cuts = replace(self.cuts, owner=owner)
+        self.examples = [self.examples[k] for k in owners] + examples
+        theta, error, best, waited = self._theta(self.u), math.inf, math.inf, 0
+        start = self.u
+        for step in range(_RULES.steps):
+            shortfall = self._separate(theta, look_far=step == 0)
+            if step and not self.separator.is_convex and shortfall > _RULES.astray * self._scale:
+                shortfall = self._separate(theta, look_far=True)
+                if shortfall > _RULES.astray**2 * self._scale:
+                    self.u = start
+                    return False
+            if not self._scale:
+                self._scale = max(shortfall, 1.0)
+                self._clearance += _RULES.clearance_share * self._scale
+            log.debug(
+                "network: %d cuts, shortfall %.3g, damping %.3g, cost %.6g",
+                len(self.cuts),
+                shortfall,
+                self.damping,
+                self.weights.cost(self.u),
+            )
+            converged = error <= max(_RULES.converged_share * self._scale, self._clearance)
+            if shortfall <= 0 and (converged or not step):
+                return True
+            if not len(self.cuts) or not self.separator.options.settings.seconds_left:
+                return False
+            best, waited = (shortfall, 0) if 0 < shortfall < best / 2 else (best, waited + 1)
+            if waited and not waited % _RULES.patience:
+                self._clearance = min(
+                    _RULES.clearance_growth * self._clearance, max(self._scale, self._clearance)
+                )
+            if (moved := self._step(theta)) is None:
+                return False
+            theta, last_error, error = moved[0], error, moved[1]
+            if error > max(last_error / 2, self._clearance):
+                self.damping = (1 + self.damping) / 2
+            self.tick()
+        return False
+
+    def _theta(self, u: Tensor) -> Floats:
+        return self.network.theta_of(self.weights.at(u), self.examples)
+
+    def _separate(self, theta: Floats, *, look_far: bool) -> float:
+        """Bring the cuts up to date at θ, and give the largest shortfall."""
+        separator, cuts = self.separator, self.separator.tangent_cuts(theta)
+        explained = np.isin(np.arange(len(theta)), cuts.owner[cuts.shortfall(theta, 0.0) > 0])
+        # A tangent may lead away from the repair, if that lies beyond a change of sign.
+        rest = np.flatnonzero(~explained | (look_far and not separator.is_convex))
+        unsolvable = rest[~separator.is_solvable(theta[rest])]
+        projections = separator.projection_cuts(theta, unsolvable[: _RULES.new_cuts])
+        cuts = cuts.take(~np.isin(cuts.owner, projections.owner)).joined(projections)
+
+        shortfall = cuts.shortfall(theta)
+        worst = np.argsort(-shortfall)[: min(_RULES.new_cuts, self._capacity // 2)]
+        wanted = np.isin(np.arange(len(cuts)), worst) & (cuts.shortfall(theta, self._clearance) > 0)
+        if not separator.is_convex:
+            wanted |= np.isin(cuts.owner, self.cuts.owner[self._history.idle == 0])
+        self._add(cuts.take(wanted))
+        return max(
+            shortfall.max(initial=-math.inf), np.finfo(float).tiny if len(unsolvable) else -math.inf
+        )
+
+    def _add(self, new: Cuts) -> None:
+        old, history, convex = self.cuts, self._history, self.separator.is_convex
+        directions = [c.normal * self.separator.noise for c in (old, new)]
+        left, right = (d / np.linalg.norm(d, axis=1, keepdims=True) for d in directions)
+        alike = left @ right.T > 1 - (_RULES.same_cut if convex else _RULES.same_local_cut)
+        alike &= old.owner[:, None] == new.owner
+        kept = (
+            ~alike.any(1)
+            & (history.idle < _RULES.idle_steps)
+            & (convex | (history.age < _RULES.local_steps))
+        )
+        order = np.flatnonzero(kept)[np.argsort(-history.multiplier[kept], kind="stable")]
+        kept, crowded_out = np.split(order, [max(self._capacity - len(new), 0)])
+        if (history.idle[crowded_out] == 0).any():  # only a step from here keeps what they gained
+            self.damping = 1.0
+        fresh = replace(_History.new(len(new)), multiplier=history.multiplier @ alike)
+        self.cuts, self._history = old.take(kept).joined(new), history.take(kept).joined(fresh)
+
+    def _gradients(self, u: Tensor | None) -> Tensor:
+        examples = [self.examples[k] for k in self.cuts.owner]
+        return self.network.gradients(self.weights.at(u), examples, self.cuts.normal)
+
+    def _step(self, theta: Floats) -> tuple[Floats, float] | None:
+        """Move u. Gives the new θ and the linearization's error; None if no move helps."""
+        weights, history, centre = self.weights, self._history, self.damping * self.u
+        G, before = self._gradients(self.u), self.cuts.shortfall(theta, self._clearance)
+        found = project(
+            G,
+            before + to_numpy(G @ (self.u - centre)),
+            (weights.low - centre, weights.high - centre),
+            weights.blocks,
+            Projection(self.u - centre, history.multiplier, before),
+            replace(self.separator.options.settings, solver=None),
+        )
+        del G
+        binds = found.multipliers > _RULES.binding_share * found.multipliers.max()
+        self._history = _History(
+            found.multipliers, np.where(binds, 0, history.idle + 1), history.age + 1
+        )
+        if (
+            np.maximum(before, 0).sum() - found.unmet.sum()
+            < _RULES.binding_share * found.unmet.sum()
+        ):
+            return None
+
+        move = centre + found.v - self.u
+        for halving in range(_RULES.halvings):
+            u = self.u + move / 2**halving
+            theta = self._theta(u)
+            after = self.cuts.shortfall(theta, self._clearance)
+            if not np.isnan(theta).any() and after.max() < max(before.max(), self._scale / 2) + 1:
+                self.u, error = u, np.where(binds, abs(after - found.unmet), after - found.unmet)
+                return theta, float(error.max())
+        return None
+
+    def lower_bound(self) -> float:
+        """No change that makes these inputs solvable costs less. Zero where that is not proved."""
+        network, first = self.network, self.weights.at(None)
+        examples = [self.examples[k] for k in np.unique(self.cuts.owner)]
+        if not examples or self.separator.margin or not self.separator.is_convex:
+            return 0.0
+        if not all(network.is_affine_at(w, examples) for w in (first, self.weights.at(self.u))):
+            return 0.0
+        G, h = (
+            self._gradients(None),
+            self.cuts.shortfall(network.theta_of(first, self.examples), 0.0),
+        )
+        # The graph does not show a weight that is also used through detach().
+        predicted, real = h - to_numpy(G @ self.u), self.cuts.shortfall(self._theta(self.u), 0.0)
+        if abs(predicted - real).max() > self._clearance:
+            return 0.0
+        return least_cost(G, h, self._history.multiplier, self.weights.blocks)
