@@ -4,6 +4,8 @@ The network prices call options at several strikes, given the volatility. Fitted
 its prices let a trader buy a portfolio that pays in no state less than it costs.
 """
 
+import copy
+
 import cvxpy as cp
 import matplotlib.pyplot as plt
 import torch
@@ -31,7 +33,7 @@ def least_state_price(quotes):
     return cp.Problem(cp.Maximize(cp.min(q)), explained).solve()
 
 
-def report(when):
+def report(when, network):
     """Judged on held-out inputs, by plain solves."""
     with torch.no_grad():
         quotes = network(held_out)
@@ -40,46 +42,36 @@ def report(when):
         problem.solve()
         solvable += problem.status == cp.OPTIMAL
     error = (quotes - true_prices).square().mean().sqrt()
-    print(f"{when}: {solvable / len(quotes):.0%} free of arbitrage, pricing error {error:.4f}")
-    return quotes
+    print(f"{when}: {solvable / len(quotes):.0%} free of arbitrage, pricing error {error:.4f}\n")
+    curves[when] = [least_state_price(row) for row in quotes.double().numpy()]
 
 
 inputs, quoted = market(48)
 quoted += 0.02 * torch.randn_like(quoted)
 held_out, true_prices = market(100)
+curves = {}
 network = torch.nn.Sequential(torch.nn.Linear(1, 16), torch.nn.Tanh(), torch.nn.Linear(16, 5))
 adam = torch.optim.Adam(network.parameters(), lr=1e-2)
 for _ in range(600):
     adam.zero_grad()
     (network(inputs) - quoted).square().mean().backward()
     adam.step()
-before = report("Before")
+report("Before", network)
 
-loss = tr.SolvabilityLoss(problem, [prices])
-optimizer = tr.ProxPenaltyOptimizer(network.named_parameters(), metric=tr.L2(), max_steps=200)
-grid = torch.linspace(-1.05, 1.05, 48)[:, None]
-# Ask for a little more than is needed, so that inputs between the grid's are safe too:
-# every state must have a price of at least 0.0005.
-margin = 0.0005 * PAYOFFS.sum(0)
-
-
-def closure():
-    optimizer.zero_grad()
-    t = loss(network(grid) - margin)
-    t.backward()
-    return t
-
-
-while not optimizer.converged:
-    optimizer.step(closure)
-print(f"The optimizer ended as '{optimizer.status}'. The weights moved by {optimizer.cost:.4f}.")
-after = report("After")
+# The least repair is only just enough for the inputs that it saw. A margin keeps every state price
+# above that number, so that the inputs in between are safe too.
+grid = torch.linspace(-1, 1, 9)[:, None]
+for margin in (0, 0.001):
+    repaired = copy.deepcopy(network)
+    result = tr.repair_model(repaired, grid, problem, [prices], margin=margin)
+    print(result)
+    result.apply()
+    report(f"With margin={margin}", repaired)
 
 figure, axes = plt.subplots(figsize=(6.5, 3.6), layout="constrained")
 order = held_out[:, 0].argsort()
-for label, quotes in (("before", before), ("after", after)):
-    least = [least_state_price(row) for row in quotes[order].double().numpy()]
-    axes.plot(held_out[order, 0] / 10 + 0.2, least, label=label)
+for label, least in curves.items():
+    axes.plot(held_out[order, 0] / 10 + 0.2, torch.tensor(least)[order], label=label)
 axes.axhline(0, color="grey", linewidth=0.8)
 axes.set(xlabel="volatility (held out)", ylabel="least state price")
 axes.set_title("A negative state price is an arbitrage")

@@ -1,3 +1,5 @@
+import cvxpy as cp
+import diffcp
 import numpy as np
 import pytest
 import spacecraft
@@ -93,3 +95,45 @@ def test_a_tensor_changed_in_place_is_solved_anew():
     loss, low = tr.SolvabilityLoss(*interval()), torch.tensor(2.0, dtype=torch.float64)
     assert loss(low, 1.0) > 0
     assert loss(low.sub_(2), 1.0) == 0
+
+
+@pytest.mark.parametrize("kind", CONES)
+def test_the_diffcp_route(kind, monkeypatch):
+    calls, real = [], diffcp.solve_and_derivative_batch
+    monkeypatch.setattr(
+        diffcp, "solve_and_derivative_batch", lambda *a, **k: calls.append(1) or real(*a, **k)
+    )
+    case = RandomCone(kind, 4)
+    case.A.value = case.A.value * (np.arange(12) != 2).reshape(6, 2)  # a zero has a gradient too
+    (ours, theta, expected), (stock, _, found) = (
+        loss_and_gradient(case, s) for s in (None, "diffcp")
+    )
+    assert bool(calls) == (kind != "power")  # diffcp lacks that cone
+    assert stock(*theta).item() == pytest.approx(ours(*theta).item(), rel=1e-5)
+    torch.testing.assert_close(found, expected, atol=2e-3, rtol=0)
+
+
+def test_the_diffcp_route_gives_an_exact_zero():
+    low = tensor([0.0, 2.0])
+    t = tr.SolvabilityLoss(*interval(), reduction="none", solver="diffcp")(low, 1.0)
+    t.sum().backward()
+    assert t[0] == 0 == low.grad[0] and t[1].item() == pytest.approx(2**-0.5)
+
+
+def test_a_margin_is_asked_only_of_rows_that_can_have_one():
+    problem, parameters = interval()
+    y = cp.Variable()
+    problem = cp.Problem(problem.objective, [*problem.constraints, y >= 0, y <= 0])
+    loss = tr.SolvabilityLoss(problem, parameters, reduction="none", margin=0.1)
+    t = loss([0.0, 0.9, 5.0], [1.0, 1.0, np.inf])
+    assert t.tolist() == pytest.approx([0, 0.1 / np.sqrt(2), 0]) and t[0] == 0
+
+
+def test_a_margin_on_the_multipliers():
+    """Minimize cx subject to ax ≥ -1: the multiplier is c / a, and t* = max(a margin - c, 0)."""
+    x, a, c = cp.Variable(), cp.Parameter(), cp.Parameter()
+    loss = tr.SolvabilityLoss(cp.Problem(cp.Minimize(c * x), [a * x >= -1]), [a, c], margin=0.1)
+    theta = [tensor(2.0), tensor(0.05)]
+    t = loss(*theta)
+    assert loss(2.0, 0.3) == 0 and t.item() == pytest.approx(0.15, abs=1e-6)
+    assert [g.item() for g in torch.autograd.grad(t, theta)] == pytest.approx([0.1, -1], abs=1e-5)

@@ -10,12 +10,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .conic.tightening import Tightening
+from .core.arguments import check_number
 from .core.arrays import Floats
+from .core.cone_data import Structure
+from .embedding.diffcp_route import DIFFCP_CONES, diffcp_layer, diffcp_t_star
 from .embedding.t_star import TStar, embedding_layer, t_star
+from .exact.instances import Instances
+from .exact.options import Options
+from .exact.policy import policy_without_bound
 from .frontend.compiled import CompiledProblem
 from .frontend.program import ConeProgram
 from .frontend.size import MAX_SIZE
 from .frontend.tensors import Inputs
+from .metrics.cost import Cost
+from .metrics.norms import SquaredL2
+from .search.attainable import attainable_margins
 from .solvers import Settings, cone_solver, solver_name
 
 # An optimizer step evaluates its closure at θ, which the step before has seen, and at one new
@@ -51,7 +61,9 @@ class SolvabilityLoss(torch.nn.Module):
         problem: A DPP problem.
         parameters: The parameters that the tensors stand for. Others act as constants.
         reduction: "mean", "sum", or "none" for one value an element.
-        solver: "moreau" (the default, where installed), "clarabel" or "scs".
+        margin: The loss is zero only where each inequality that can have this slack has it.
+        solver: "moreau" (the default, where installed), "clarabel" or "scs"; or "diffcp" for
+            CvxpyLayer's own route through diffcp and SCS, which is the paper's.
         max_size: The size past which a problem is refused.
     """
 
@@ -61,19 +73,27 @@ class SolvabilityLoss(torch.nn.Module):
         parameters: Sequence[cp.Parameter],
         *,
         reduction: str = "mean",
+        margin: float = 0.0,
         solver: str | None = None,
         max_size: float = MAX_SIZE,
     ) -> None:
         super().__init__()
         if reduction not in ("mean", "sum", "none"):
             raise ValueError(f"reduction={reduction!r} is unknown. Use 'mean', 'sum' or 'none'.")
-        self.reduction, self.solver = reduction, solver_name(solver)
+        check_number("margin", margin, 0)
+        self.reduction, self.solver, self.margin = reduction, solver_name(solver), margin
+        self._wants_diffcp = str(solver).upper() == cp.DIFFCP
         self._compiled = CompiledProblem(
             problem, parameters, quadratic=False, reused=True, max_size=max_size
         )
-        self._structure = self._compiled.structure
-        self.embedding = embedding_layer(self._structure)
         self._recent: list[_Evaluation] = []
+        self._tightening: tuple[ConeProgram, Tightening] | None = None
+        self._embed(self._compiled.structure)
+
+    def _embed(self, structure: Structure) -> None:
+        self._structure = structure
+        self._uses_diffcp = self._wants_diffcp and structure.dims.kinds <= DIFFCP_CONES
+        self.embedding = (diffcp_layer if self._uses_diffcp else embedding_layer)(structure)
 
     @torch.compiler.disable
     def forward(self, *values: Any) -> Tensor:
@@ -105,9 +125,15 @@ class SolvabilityLoss(torch.nn.Module):
             where = "" if inputs.batch is None else f"Batch element {broken.argmax()}: "
             raise ValueError(where + self._compiled.fault(theta[broken.argmax()]))
         if program.structure is not self._structure:  # a constant changed, and the pattern with it
-            self.embedding, self._structure = embedding_layer(program.structure), program.structure
+            self._embed(program.structure)
         settings = Settings(self.solver or cone_solver(), cuda=inputs.cuda)
-        t, gradient = t_star(self.embedding, data, settings)
+        route = diffcp_t_star if self._uses_diffcp else t_star
+        if self.margin:
+            tightening = self._tightening_of(program, theta[:1])
+            t, gradient = route(self.embedding, tightening.apply(data), settings)
+            gradient = tightening.pullback(program.structure, gradient)
+        else:
+            t, gradient = route(self.embedding, data, settings)
         if np.isnan(t).any():
             raise RuntimeError(
                 f"No back end could compute t* for element {np.isnan(t).argmax()}. "
@@ -115,10 +141,21 @@ class SolvabilityLoss(torch.nn.Module):
             )
         return TStar(t, program.pullback(theta, gradient))
 
+    def _tightening_of(self, program: ConeProgram, sample: Floats) -> Tightening:
+        """Which blocks can have the margin is learned once, from the first element seen."""
+        if self._tightening is None or self._tightening[0] is not program:
+            layouts = self._compiled.layouts
+            options = Options(
+                Settings(), policy_without_bound(program.structure), margin=self.margin
+            )
+            instances = Instances.of(program, Cost(SquaredL2(), layouts, layouts), sample, options)
+            margins = attainable_margins(instances).margins
+            self._tightening = program, Tightening.of(program.structure, margins)
+        return self._tightening[1]
+
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_recent": [], "_modules": {}}
+        return self.__dict__ | {"_recent": [], "_tightening": None, "_modules": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._structure = self._compiled.structure
-        self.embedding = embedding_layer(self._structure)
+        self._embed(self._compiled.structure)

@@ -67,7 +67,7 @@ def gradient_rows():
         for family in (batches.qp, batches.socp, batches.sdp):
             problem, parameters, x, tensors = family(48 if matrix else 128)
             layer = tr.RepairLayer(
-                problem, parameters, [x], repair=None if matrix else parameters[1:2]
+                problem, parameters, [x], repair=parameters if matrix else parameters[1:2]
             )
             step = 1e-5 if matrix else 1e-6
             shares = [

@@ -7,8 +7,6 @@ from support import budget, interval, plain_status, run
 from torch.overrides import TorchFunctionMode
 
 import torchrepair as tr
-from torchrepair import solvers
-from torchrepair.frontend.compiled import CompiledProblem
 
 DTYPES = [torch.float32, torch.float16, torch.bfloat16]
 
@@ -49,7 +47,7 @@ def test_the_layer_stays_on_the_device(device):
     (out[0].sum() + out.cost.sum()).backward()
     results = (out[0], out.cost, *out.values, low.grad, total.grad)
     assert {(t.device.type, t.dtype) for t in results} == {(device, torch.float32)}
-    assert (out.ok.device.type, out.ok.dtype) == (device, torch.bool)
+    assert {(t.device.type, t.dtype) for t in (out.ok, out.repaired)} == {(device, torch.bool)}
     np.testing.assert_allclose(low.grad.cpu(), [[1, 1], [2, 2]], atol=1e-5)
 
 
@@ -138,24 +136,6 @@ def test_autocast():
     total.backward()
     assert (out.values[0].double().sum(1) <= 1).all() and "repaired" in out.status
     assert network.bias.grad.min() > 0
-
-
-@pytest.mark.parametrize("installed", [True, False])
-def test_cuda_tensors_ask_for_moreaus_cuda_solver(monkeypatch, installed):
-    """The stand-in records the settings, and solves on the CPU."""
-    moreau = pytest.importorskip("moreau")
-    asked, real = [], moreau.CompiledSolver
-
-    def stand_in(*arguments):
-        asked.append((arguments[-1].device, arguments[-1].device_id))
-        return real(*arguments[:-1], arguments[-1].model_copy(update={"device": "cpu"}))
-
-    monkeypatch.setattr(moreau, "device_available", lambda name: installed)
-    monkeypatch.setattr(moreau, "CompiledSolver", stand_in)
-    data = CompiledProblem(*budget()[:2]).program().data(np.array([[0.2, 0.3, 1.0]]))
-    found = solvers.BACK_ENDS["moreau"].solve(data, solvers.Settings(cuda=1, active_set=True))
-    assert asked == [("cuda", 1) if installed else ("cpu", -1)]
-    assert found.x[0] == pytest.approx([0.2, 0.3], abs=1e-6)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

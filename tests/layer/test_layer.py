@@ -94,7 +94,7 @@ def test_gradients_of_a_large_sparse_problem():
 
 def test_total_least_squares_has_its_closed_form_gradients():
     A, b, x = cp.Parameter((5, 2)), cp.Parameter(5), cp.Variable(2)
-    layer = tr.RepairLayer(cp.Problem(cp.Minimize(0), [A @ x == b]), [A, b], [x])
+    layer = tr.RepairLayer(cp.Problem(cp.Minimize(0), [A @ x == b]), [A, b], [x], repair=[A, b])
     rng = np.random.default_rng(0)
     A0 = rng.standard_normal((4, 5, 2))
     M = tensor(np.dstack([A0, A0.sum(2) + 0.3 * rng.standard_normal((4, 5))]))
@@ -241,7 +241,7 @@ def test_training_steps_leave_nothing_behind():
 def test_an_indefinite_matrix_is_projected():
     Q, x = cp.Parameter((2, 2), PSD=True), cp.Variable(2)
     layer = tr.RepairLayer(
-        cp.Problem(cp.Minimize(cp.quad_form(x, Q) + x[0]), [cp.abs(x) <= 1]), [Q], [x]
+        cp.Problem(cp.Minimize(cp.quad_form(x, Q) + x[0]), [cp.abs(x) <= 1]), [Q], [x], repair=[Q]
     )
     out = layer([[1, 2], [2, 1]])
     np.testing.assert_allclose(out.values[0], np.full((2, 2), 1.5), atol=1e-4)
@@ -262,3 +262,34 @@ def test_float32_at_a_parameters_bound_and_float16_out_of_range():
     problem = cp.Problem(cp.Maximize(x), [x <= -1, 1e6 * x >= low])
     layer = tr.RepairLayer(problem, [low], [x], on_failure="mask")
     assert layer(torch.tensor(0, dtype=torch.float16)).status == "failed"
+
+
+def test_a_margin_is_given_to_each_repair_whatever_the_others_do():
+    low, total = tensor([[1.0, 2.0], [0.1, 0.2], [1.0, 2.0]]), tensor([1.0, 1.0, -30.0])
+    out = budget_layer(margin=0.1, metric=tr.SquaredL2(lower=-9), on_failure="mask")(low, total)
+    assert out.repaired.tolist() == [True, False, False] and out.repaired.dtype == torch.bool
+    # Each of the three rows has 0.1 to spare, so the lows fall by 2.3 in all.
+    np.testing.assert_allclose(out.values[0][:2].detach(), [[-0.15, 0.85], [0.1, 0.2]], atol=1e-6)
+    out.cost[0].backward()
+    np.testing.assert_allclose(low.grad[0], [2.3, 2.3], atol=1e-6)
+
+
+@pytest.mark.parametrize("output", OUTPUTS)
+@pytest.mark.parametrize("matrix", [False, True])
+def test_gradients_with_a_margin(matrix, output):
+    problem, parameters, x, tensors = batches.socp(24)
+    repair = parameters[:2] if matrix else parameters[1:2]
+    layer = tr.RepairLayer(problem, parameters, [x], repair=repair, margin=0.05)
+    assert share_of_true_gradients(layer, tensors, OUTPUTS[output], step=1e-5) >= 0.95
+
+
+def test_a_time_limit():
+    with pytest.raises(tr.RepairError, match="time_limit"):
+        budget_layer(time_limit=0)([1, 2], 1)
+    assert budget_layer(time_limit=60)([1, 2], 1).status == "repaired"
+
+
+def test_cvxpylayers_arguments_in_its_positions():
+    problem, parameters, x = budget()
+    layer = tr.RepairLayer(problem, parameters, [x], "DIFFCP", False, True, "SCIPY", None)
+    assert layer([0.1, 0.2], 1)[0].tolist() == pytest.approx([0.1, 0.2], abs=1e-6)

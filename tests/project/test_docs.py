@@ -46,9 +46,9 @@ def test_safety_filter(example, capsys):
 
 
 def test_pricing(example, capsys):
-    example("pricing")
-    before, after = map(int, re.findall(r"(\d+)% free", capsys.readouterr().out))
-    assert before < 80 and after >= 95 and Path("pricing.png").exists()
+    assert example("pricing")["result"].status == "repaired" and Path("pricing.png").exists()
+    before, least, with_margin = map(int, re.findall(r"(\d+)% free", capsys.readouterr().out))
+    assert before < least < with_margin and with_margin >= 95
 
 
 def test_regularizer(example):

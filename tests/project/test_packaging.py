@@ -20,6 +20,7 @@ def test_every_public_name_is_in_the_manual():
         assert f"`{name}" in manual
     for function in (
         tr.repair,
+        tr.repair_model,
         tr.diagnose,
         tr.RepairLayer,
         tr.SolvabilityLoss,

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 
 from ..core.arrays import Floats, Indices
@@ -23,6 +25,12 @@ class Builder:
         self._terms: list[tuple[Indices, Indices, Broadcast]] = []
         self._linear: list[tuple[Indices, Broadcast]] = []
         self._quadratic: list[tuple[Indices, Indices, Broadcast]] = []
+
+    def copy(self) -> Builder:
+        """A builder that can be added to without changing this one."""
+        other = Builder(self.batch)
+        vars(other).update({name: copy.copy(value) for name, value in vars(self).items()})
+        return other
 
     def variables(self, count: int) -> Indices:
         self.n += count
@@ -82,17 +90,21 @@ class Builder:
         self.add(rows[structure.A.rows], x[structure.A.cols], -data.A)
         return x
 
-    def build(self) -> ConeData:
-        """The programs. Afterwards, `position[row]` is where a row went."""
+    @property
+    def position(self) -> Indices:
+        """Where each row goes in the programs, whose rows are sorted by the kind of cone."""
         sizes = np.array([dims.sizes for dims in self._cones], int).reshape(-1, len(CONE_KINDS))
         kind = np.repeat(np.tile(np.arange(len(CONE_KINDS)), len(sizes)), sizes.ravel())
-        order = kind.argsort(kind="stable")
-        self.position = np.empty_like(order)
-        self.position[order] = np.arange(self.m)
+        position = np.empty(self.m, int)
+        position[kind.argsort(kind="stable")] = np.arange(self.m)
+        return position
+
+    def build(self) -> ConeData:
+        position = self.position
         P, P_values = self._matrix(self._quadratic, np.arange(self.n))
-        A, A_values = self._matrix(self._terms, self.position)
+        A, A_values = self._matrix(self._terms, position)
         b, c = self._vector(self._constants, self.m), self._vector(self._linear, self.n)
-        values = np.concatenate([P_values, -A_values, b[:, order], c], axis=1)
+        values = np.concatenate([P_values, -A_values, b[:, position.argsort()], c], axis=1)
         return ConeData(Structure(P, A, sum(self._cones, ConeDims())), values)
 
     def _stack(self, parts: list) -> tuple[Indices, Floats]:

@@ -83,6 +83,10 @@ Points: TypeAlias = dict[System, Floats]  # p for each system, (B, width)
 Margins: TypeAlias = dict[System, Floats]  # how far inside its cones H p is to stay, (B, rows)
 
 
+def take_margins(margins: Margins | None, index: Indices) -> Margins | None:
+    return margins and {system: each[index] for system, each in margins.items()}
+
+
 def systems_of(structure: Structure) -> Systems:
     m, n, A, P, cones = structure.m, structure.n, structure.A, structure.P, cones_of(structure.dims)
     of_P, of_A, of_b, of_c = (np.arange(part.start, part.stop) for part in structure.parts)

@@ -44,6 +44,12 @@ class Structure:
         a, b, c, end = np.cumsum([self.P.nnz, self.A.nnz, self.m, self.n]).tolist()
         return Parts(slice(0, a), slice(a, b), slice(b, c), slice(c, end))
 
+    @cached_property
+    def key(self) -> tuple:
+        """Equal for structures that are alike."""
+        indices = (self.P.rows, self.P.cols, self.A.rows, self.A.cols)
+        return self.dims, self.n, *(each.astype(int, copy=False).tobytes() for each in indices)
+
     @property
     def size(self) -> int:
         return self.parts.c.stop

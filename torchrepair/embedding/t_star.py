@@ -12,7 +12,7 @@ from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
 from ..certify.checked_solve import solve_checked
-from ..core.arrays import Floats
+from ..core.arrays import Floats, Mask
 from ..core.cone_data import ConeData, Structure
 from ..frontend.cvxpy_state import using_cvxpy
 from ..frontend.layer_format import LayerFormat, drop_buffers
@@ -97,11 +97,12 @@ class _OptimalValue(SolverInterface):
         return None, torch.from_numpy(dq), torch.from_numpy(dA)
 
 
-def embedding_layer(structure: Structure) -> CvxpyLayer:
+def embedding_layer(structure: Structure, stock_solver: str | None = None) -> CvxpyLayer:
+    """On our own back ends, unless one of CvxpyLayer's is named."""
     with using_cvxpy(), torch.device("cpu"):
         problem, values, t = embedding_problem(structure)
         values.value = np.ones(structure.size)
-        layer = CvxpyLayer(problem, [values], [t], solver=_OptimalValue())
+        layer = CvxpyLayer(problem, [values], [t], solver=stock_solver or _OptimalValue())
     drop_buffers(layer)
     return layer
 
@@ -109,12 +110,20 @@ def embedding_layer(structure: Structure) -> CvxpyLayer:
 def t_star(layer: CvxpyLayer, data: ConeData, settings: Settings) -> TStar:
     """t* for each element, and its gradient in the program's values."""
     doubtful = np.zeros(len(data), bool)
+    found = value_and_gradient(layer, data.values, {"settings": settings, "doubtful": doubtful})
+    return zero_where_solvable(found, data, doubtful, settings)
+
+
+def value_and_gradient(layer: CvxpyLayer, values: Floats, solver_args: dict[str, Any]) -> TStar:
     with torch.inference_mode(False), torch.enable_grad():
-        values = torch.tensor(data.values, requires_grad=True, device="cpu")
-        (t,) = layer(values, solver_args={"settings": settings, "doubtful": doubtful})
-        (slope,) = torch.autograd.grad(t, values, torch.ones_like(t))
-    t, gradient = t.detach().numpy(), slope.numpy()
+        leaf = torch.tensor(values, requires_grad=True, device="cpu")
+        (t,) = layer(leaf, solver_args=solver_args)
+        (slope,) = torch.autograd.grad(t, leaf, torch.ones_like(t))
+    return TStar(t.detach().numpy(), slope.numpy())
+
+
+def zero_where_solvable(found: TStar, data: ConeData, doubtful: Mask, settings: Settings) -> TStar:
     if len(at := np.flatnonzero(doubtful)):
         solvable = at[solve_checked(data.take(at), settings, verify_rays=True).passed]
-        t[solvable], gradient[solvable] = 0, 0
-    return TStar(t, gradient)
+        found.t[solvable], found.gradient[solvable] = 0, 0
+    return found

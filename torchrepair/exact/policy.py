@@ -56,8 +56,8 @@ _LARGE_POLICY = Policy(
     lower_bound=False,
     ask_every_plain_solver=False,
 )
-# Finite differences of a layer see a repair's last digits.
-_LAYER_LEAST_GAIN = 1e-9
+# Newton's method finishes a layer's repairs, and needs a start with the right constraints binding.
+_LAYER_LEAST_GAIN = 1e-7
 
 
 def policy_for_repair(structure: Structure, starts: int | None) -> Policy:
@@ -65,7 +65,7 @@ def policy_for_repair(structure: Structure, starts: int | None) -> Policy:
     return replace(policy, starts=starts or policy.starts)
 
 
-def policy_for_network(structure: Structure) -> Policy:
+def policy_without_bound(structure: Structure) -> Policy:
     return replace(_by_size(structure), lower_bound=False)
 
 

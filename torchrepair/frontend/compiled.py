@@ -113,6 +113,11 @@ class CompiledProblem:
     def structure(self) -> Structure:
         return self.canonical().structure
 
+    def in_matrix(self) -> list[str]:
+        """The names of the parameters that reach P or A, and so make a repair nonconvex."""
+        reached = self.canonical().map[: self.structure.parts.A.stop].count_nonzero(axis=0)
+        return [layout.name for layout in self.layouts if reached[layout.slice].any()]
+
     def user_columns(self) -> Indices:
         """The entries of x that hold the user's variables. CVXPY added the others."""
         readouts = [self.canonical().readouts[v.id] for v in self.problem.variables()]

@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
+import math
+from dataclasses import replace
+
 import numpy as np
 
 from ..certify.certificate import certify
 from ..conic.kkt import data_gradient, polish
 from ..core.arrays import Floats, Indices, Mask
 from ..core.cone_data import ConeData, Solution
+from ..core.log import log
 from ..exact.instances import Instances
 from ..exact.options import Options
 from ..frontend.grid import Grid
 from ..frontend.layout import Layout
 from ..frontend.program import ConeProgram
+from ..margin.incumbent import Incumbent
 from ..margin.rounding import rounded_repair
 from ..metrics.cost import Cost
 from ..search.choice import search, unrepairable
-from .gradient import repair_gradient
+from ..search.refine import runs_away
+from .gradient import Repairs, repair_gradient
 
 
 class BatchRepair:
@@ -48,11 +54,10 @@ class BatchRepair:
 
         self.solution = Solution.failed(data.structure, len(data))
         self._solve_as_is(np.flatnonzero(usable & allowed), verify_rays=False)
-        self._needy = np.flatnonzero(usable & ~self.ok)
-        if len(self._needy):
-            coarse = Instances.of(program, cost, theta0[self._needy], options)
-            self._instances = coarse.with_options(grid=Grid())
-            self._repair(allowed[self._needy])
+        self._groups: list[tuple[Indices, Repairs]] = []  # elements that were repaired alike
+        if len(needy := np.flatnonzero(usable & ~self.ok)):
+            coarse = Instances.of(program, cost, theta0[needy], options)
+            self._repair(coarse.with_options(grid=Grid()), needy, allowed[needy])
 
     def _part(self, index: Indices) -> ConeData:
         return self.data if len(index) == len(self.data) else self.data.take(index)
@@ -69,18 +74,29 @@ class BatchRepair:
                 found = polish(data, found)
             self.solution.put(index, found)
 
-    def _repair(self, allowed: Mask) -> None:
-        instances, needy = self._instances, self._needy
+    def _repair(self, instances: Instances, needy: Indices, allowed: Mask) -> None:
         found = search(instances)
-        best, self._solved = found.best, found.solved
         self.unrepairable[needy] = unrepairable(instances, found)
 
         # A quick solve can be wrong about an element that needs no repair.
-        unmoved = ~instances.has_moved(best.boundary)
+        unmoved = ~instances.has_moved(found.best.boundary)
         self._solve_as_is(needy[unmoved & allowed & ~self.unrepairable[needy]], verify_rays=True)
-        mended = np.flatnonzero(best.ok & ~self.ok[needy])
-        at = needy[mended]
-        self._boundary, self.theta = best.boundary, self.theta.copy()
+        self.theta = self.theta.copy()
+        self.values = self.theta.copy() if self.options.grid.epsilon else self.theta
+        # If only a floor of ours keeps x finite, that x would be of no use to the caller.
+        if len(far := np.flatnonzero(_runs_away(instances, found))):
+            log.debug("method: with the matrix held, as x runs away in %d repairs", len(far))
+            held = instances.take(far).with_matrix_held()
+            self._adopt(held, search(held), needy[far])
+        self._adopt(instances, found, needy)
+
+    def _adopt(self, instances: Instances, found: Incumbent, index: Indices) -> None:
+        """Take the repairs of those of the elements `index` that still need one."""
+        best = found.best
+        if not len(mended := np.flatnonzero(best.ok & ~self.ok[index])):
+            return
+        at, repairs = index[mended], Repairs(instances, best.boundary, found.margins, found.solved)
+        self._groups.append((at, repairs.take(mended)))
         self.theta[at], self.cost[at] = best.theta[mended], best.cost[mended]
         self.ok[at] = self.repaired[at] = True
         # Just inside the boundary, a solver's last digits decide which constraints look active.
@@ -90,13 +106,11 @@ class BatchRepair:
 
         # The margin that a coarse dtype needs would move x, and change which constraints bind.
         # So only the returned values get it.
-        self.values = self.theta
-        if self.options.grid.epsilon and len(at):
+        if self.options.grid.epsilon:
             coarse = instances.take(mended).with_options(grid=self.options.grid)
-            self.values = self.theta.copy()
             self.values[at] = rounded_repair(coarse, self.theta[at], self.solution.take(at))
-            self.ok[at] = (np.isfinite(self.values[at]) == np.isfinite(self.theta[at])).all(1)
-            self.repaired &= self.ok  # not if the repair overflows the dtype
+            fits = (np.isfinite(self.values[at]) == np.isfinite(self.theta[at])).all(1)
+            self.ok[at] = self.repaired[at] = fits  # not if the repair overflows the dtype
             self.cost[at] = coarse.cost_of(self.values[at])
 
     def gradient(self, dx: Floats, dy: Floats, d_theta: Floats | None, d_cost: Floats) -> Floats:
@@ -111,17 +125,20 @@ class BatchRepair:
             values = data_gradient(self._part(at), self.solution.take(at), dx[at], dy[at])
             rows = slice(None) if len(at) == len(gradient) else at  # a slice copies nothing
             gradient[rows] += self.program.pullback(self.theta[rows], values)
-        needy = self._needy
-        wanted = gradient[needy].any(1) | (d_cost[needy] != 0)
-        mended = np.flatnonzero(self.repaired[needy] & wanted)
-        if len(mended):
-            at = needy[mended]
-            known = self._solved and self._solved.take(mended)
-            gradient[at] = repair_gradient(
-                self._instances.take(mended),
-                self._boundary[mended],
-                gradient[at],
-                d_cost[at],
-                known,
-            )
+        for at, repairs in self._groups:
+            wanted = np.flatnonzero(self.repaired[at] & (gradient[at].any(1) | (d_cost[at] != 0)))
+            if len(at := at[wanted]):
+                # The call's time limit is for the forward pass.
+                settings = replace(repairs.instances.settings, deadline=math.inf)
+                repairs = replace(
+                    repairs, instances=repairs.instances.with_options(settings=settings)
+                )
+                gradient[at] = repair_gradient(repairs.take(wanted), gradient[at], d_cost[at])
         return gradient
+
+
+def _runs_away(instances: Instances, found: Incumbent) -> Mask:
+    if instances.is_convex:
+        return np.zeros(len(instances), bool)
+    scaled = instances.units.of_solution(instances.structure, found.best.solution)
+    return found.best.ok & runs_away(instances.program.systems.primal.point(scaled))

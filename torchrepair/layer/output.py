@@ -22,12 +22,14 @@ class LayerOutput(tuple):
     Attributes:
         status: A tuple with a `RepairStatus` for each element; one status if there is no batch.
         ok: A boolean tensor: whether the element was solved, with or without a repair.
+        repaired: A boolean tensor: whether it took a repair.
         values: Every parameter after repair, in order, each with the batch dimension.
         cost: The metric for each element; zero where nothing was repaired.
     """
 
     status: Any
     ok: Tensor
+    repaired: Tensor
     values: tuple[Tensor, ...]
     cost: Tensor
 

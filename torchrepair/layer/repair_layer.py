@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from ..certify.residuals import TOLERANCE
-from ..core.arguments import check_number, check_tol
+from ..core.arguments import check_number, check_tol, deadline_after
 from ..core.text import shorten
 from ..exact.options import Options
 from ..exact.policy import policy_for_layer
@@ -38,14 +38,19 @@ class RepairLayer(torch.nn.Module):
         problem: A problem that is DPP in `parameters`.
         parameters: The parameters that the tensors of a call stand for. Others are constants.
         variables: The variables to return; also `constraint.dual_variables`.
+        solver: "moreau" (the default, where installed), "clarabel", "scs" or "highs".
+        gp: Must be False.
+        verbose: Accepted as CvxpyLayer does, and ignored. The `torchrepair` logger tells more.
+        canon_backend: Accepted as CvxpyLayer does, and ignored, as it changes no result.
+        solver_args: Accepted as CvxpyLayer does, and ignored with a warning: `tol` sets accuracy.
         repair: The parameters that may change; by default, all of `parameters`.
         metric: What a change of `repair` costs; by default, `SquaredL2()`.
         on_failure: "raise" a `RepairError`, or "mask" the element with NaN and no gradient.
-        solver: "moreau" (the default, where installed), "clarabel", "scs" or "highs".
+        margin: The slack that a repair leaves in each inequality that can have it.
+        time_limit: Seconds for each call, after which the elements that are not done fail.
         starts: How many starts each element gets where matrix entries are repaired.
         tol: The certificate's tolerance, relative to the size of each row.
         max_size: The size past which a problem is refused.
-        solver_args: Accepted as CvxpyLayer does, and ignored with a warning: `tol` sets accuracy.
     """
 
     def __init__(
@@ -53,28 +58,33 @@ class RepairLayer(torch.nn.Module):
         problem: cp.Problem,
         parameters: Sequence[cp.Parameter],
         variables: Sequence[cp.Variable],
+        solver: str | None = None,
+        gp: bool = False,
+        verbose: bool = False,
+        canon_backend: str | None = None,
+        solver_args: dict[str, Any] | None = None,
         *,
         repair: Sequence[cp.Parameter] | None = None,
         metric: MetricLike | None = None,
         on_failure: str = "raise",
-        solver: str | None = None,
+        margin: float = 0.0,
+        time_limit: float | None = None,
         starts: int = 4,
         tol: float = TOLERANCE,
         max_size: float = MAX_SIZE,
-        solver_args: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
         if on_failure not in ("raise", "mask"):
             raise ValueError(f"on_failure={on_failure!r} is unknown. Use 'raise' or 'mask'.")
         check_number("starts", starts, 1, integer=True)
         check_tol(tol)
+        check_number("margin", margin, 0)
+        deadline_after(time_limit)
+        if gp:
+            raise ValueError("gp=True is not supported. Write the problem in logarithms.")
         _warn_of(solver_args)
-        self.on_failure, self.solver, self.starts, self.tol = (
-            on_failure,
-            solver_name(solver),
-            starts,
-            tol,
-        )
+        self.on_failure, self.solver = on_failure, solver_name(solver)
+        self.starts, self.tol, self.margin, self.time_limit = starts, tol, margin, time_limit
         self._compiled = compiled = CompiledProblem(
             problem, parameters, reused=True, max_size=max_size
         )
@@ -99,6 +109,14 @@ class RepairLayer(torch.nn.Module):
                     "nor one of a constraint's dual_variables. Remove it."
                 )
         self._variable_ids = [variable.id for variable in variables]
+        if repair is None and (names := compiled.in_matrix()):
+            warnings.warn(
+                f"RepairLayer may change every parameter, and {', '.join(names)} multiplies a "
+                "variable. Such repairs are slow, and can make the solution and its gradient huge. "
+                "Pass repair= with only bounds and right-hand sides, or with every parameter to "
+                "keep this.",
+                stacklevel=2,
+            )
 
     @torch.compiler.disable
     def forward(
@@ -106,23 +124,29 @@ class RepairLayer(torch.nn.Module):
     ) -> LayerOutput:
         """Solve each element. `warm_start` is accepted as CvxpyLayer does, and has no effect."""
         _warn_of(solver_args)
-        compiled = self._compiled
+        compiled, deadline = self._compiled, deadline_after(self.time_limit)
         inputs = Inputs.check(values, compiled.layouts)
         tensors = inputs.on_cpu()
-        settings = Settings(self.solver or cone_solver(), active_set=True, cuda=inputs.cuda)
+        settings = Settings(
+            self.solver or cone_solver(), deadline=deadline, active_set=True, cuda=inputs.cuda
+        )
         policy = policy_for_layer(compiled.structure, self.starts)
-        options = Options(settings, policy, self.tol, grid=inputs.grid)
+        options = Options(settings, policy, self.tol, self.margin, grid=inputs.grid)
         batch = BatchRepair(compiled.program(), self._cost, inputs.theta(tensors), options)
         if self.on_failure == "raise" and not batch.ok.all():
             raise self._error(batch)
 
         readouts = [batch.program.canonical.readouts[key] for key in self._variable_ids]
-        ok = torch.from_numpy(batch.ok.reshape(inputs.batch_shape)).to(inputs.dtype)
-        *outputs, cost, ok = move(
-            [*Solved.apply(batch, inputs, readouts, *tensors), ok], inputs.device
+        flags = [
+            torch.from_numpy(f.reshape(inputs.batch_shape)).to(inputs.dtype)
+            for f in (batch.ok, batch.repaired)
+        ]
+        *outputs, cost, ok, repaired = move(
+            [*Solved.apply(batch, inputs, readouts, *tensors), *flags], inputs.device
         )
         out = LayerOutput(outputs[: len(readouts)])
-        out.values, out.cost, out.ok = tuple(outputs[len(readouts) :]), cost, ok != 0
+        out.values, out.cost = tuple(outputs[len(readouts) :]), cost
+        out.ok, out.repaired = ok != 0, repaired != 0
         solved = np.where(batch.repaired, "repaired", "solvable")
         unsolved = np.where(batch.unrepairable, "unrepairable", "failed")
         status = tuple(map(_STATUS.__getitem__, np.where(batch.ok, solved, unsolved).tolist()))
@@ -141,6 +165,8 @@ class RepairLayer(torch.nn.Module):
             )
         elif batch.unrepairable[first]:
             why = "It is unrepairable. Add parameters to repair=, or widen the metric's bounds."
+        elif not batch.options.settings.seconds_left:
+            why = "The time limit came first. Try a larger time_limit."
         else:
             why = (
                 "No repair was found. Add parameters to repair=, rescale the data to near 1, or "

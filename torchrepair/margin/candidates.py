@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Floats, Indices, Mask
+from ..conic.systems import Margins
+from ..core.arrays import Floats, Indices, Mask, divisor
 from ..exact.instances import Instances
 from ..exact.proposal import Proposal
 from .deep_point import deep_point
@@ -96,7 +97,7 @@ def _along_lines(instances: Instances, boundary: Proposal, todo: Mask) -> Iterat
     depth = max(_STEPS.depth, _STEPS.depth_in_epsilons * grid.epsilon)
     sparse, dense = (_Line(instances, boundary, depth, sparse=each) for each in (True, False))
     if boundary.exact and not grid.epsilon and todo.any():
-        yield Candidate(np.flatnonzero(todo), sparse.start[todo], "none, as the point is exact")
+        yield Candidate(np.flatnonzero(todo), sparse.start[todo], "none, as the proposal is exact")
     if not todo.any():
         return
     fraction = np.zeros(len(instances))
@@ -108,6 +109,26 @@ def _along_lines(instances: Instances, boundary: Proposal, todo: Mask) -> Iterat
                 description = f"{depth * share.max():.1e} of each row's size, changing {entries}"
                 yield Candidate(at, grid.round(line.at(at, share)), description)
         fraction *= _STEPS.growth
+
+
+def constant_margins(instances: Instances, boundary: Proposal) -> Margins:
+    """The first margin of a layer, rounded to powers of two in the user's units.
+
+    On a nonlinear cone, x moves with the root of the margin. A margin that does not move with θ0
+    can be made part of the repair problem, whose derivatives are then those of x exactly.
+    """
+    margins = deep_point(instances, boundary, _STEPS.depth).margins
+    for system, margin in margins.items():
+        unit, cones = instances.units.of_rows(instances.structure, system), system.cones
+        own = (
+            _STEPS.differentiable_fraction
+            * cones.block_max(abs(margin))
+            / np.where(unit > 0, unit, 1)
+        )
+        margins[system] = (
+            np.where(own > 0, 2 ** np.ceil(np.log2(divisor(own))), 0) * unit * cones.interior
+        )
+    return margins
 
 
 def _first_fraction(line: _Line, index: Indices) -> Floats:

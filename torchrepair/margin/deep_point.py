@@ -52,7 +52,10 @@ def deep_point(
     )
     sub, shares, wanted = Subproblem(instances, np.where(np.isfinite(size), size, 1)), {}, {}
     for system, point in boundary.points.items():
-        point = _add_system(sub, system, boundary.theta, point)
+        point = np.where(point[:, -1:] > 0, point, 1)  # an element with no repair has no point
+        # A normalization bounds the point, and with it a margin that may be far from small.
+        homogenize = instances.policy.homogenize and not absolute
+        point = _add_system(sub, system, boundary.theta, point, homogenize=homogenize)
         tau = point[:, -1:]
         if absolute:
             scale = (
@@ -80,16 +83,18 @@ def deep_point(
 
 def requested_margins(instances: Instances, boundary: Proposal) -> Margins | None:
     """The margin that the user asked for, so far as each block can have it."""
-    if not instances.options.margin or not boundary.found.all():
+    if not instances.options.margin or not boundary.found.any():
         return None
     return deep_point(instances, boundary, instances.options.margin, absolute=True).margins
 
 
-def _add_system(sub: Subproblem, system: System, theta: Floats, point: Floats) -> Floats:
+def _add_system(
+    sub: Subproblem, system: System, theta: Floats, point: Floats, *, homogenize: bool
+) -> Floats:
     """Add the system, linearized if need be. Gives the point as the subproblem normalizes it."""
     if sub.instances.is_convex:
         sub.add_system(system)
-    elif not sub.instances.policy.homogenize:
+    elif not homogenize:
         sub.add_system(system, theta, point)
     else:
         point = point / np.linalg.norm(point, axis=1, keepdims=True)

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..conic.systems import Margins
 from ..core.arrays import Indices, Mask
 from ..exact.instances import Instances
 from ..exact.proposal import Proposal, SolvedSubproblem, Step
@@ -24,6 +25,7 @@ class Incumbent:
         self.bound = np.full(len(instances), -np.inf)  # no repair costs less
         self.path: list[Step] = []  # to the first element's best
         self.solved: SolvedSubproblem | None = None
+        self.margins: Margins = {}  # that the user asked for, so far as each element has them
         self.cut_short = False  # by the time limit
         self.uncertified = False  # whether an exact repair failed the checks
 
@@ -31,6 +33,11 @@ class Incumbent:
     def optimal(self) -> Mask:
         cost = np.where(self.best.ok, self.best.cost, 0)
         return self.best.ok & (cost <= self.bound + OPTIMALITY_GAP * abs(cost))
+
+    def keep_margins(self, margins: Margins | None, index: Indices, kept: Mask) -> None:
+        for system, each in (margins or {}).items():
+            own = self.margins.setdefault(system, np.zeros((len(self.bound), system.cones.size)))
+            own[index[kept]] = each[kept]
 
     def offer(
         self, instances: Instances, proposal: Proposal, index: Indices | None = None

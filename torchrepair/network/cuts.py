@@ -19,26 +19,18 @@ from ..core.arrays import Floats, Indices, Mask, PerElement, divisor, finite_par
 from ..core.cone_data import ConeData
 from ..exact.instances import Instances
 from ..exact.options import Options
-from ..exact.policy import policy_for_network
-from ..exact.proposal import Proposal
+from ..exact.policy import policy_without_bound
 from ..exact.units import Units
 from ..frontend.compiled import CompiledProblem
-from ..margin.deep_point import deep_point
 from ..metrics.cost import Cost
 from ..metrics.norms import SquaredL2
-from ..search.choice import search, unrepairable
-from ..search.violation import points_at
+from ..search.attainable import attainable_margins
+from ..search.choice import search
 from ..solvers import Settings
 
 
 @dataclass(frozen=True)
 class _Tolerances:
-    # In scaled units, the margin by which to tell whether a block can have one at all.
-    probe_depth: float = 1e-3
-    # A block that got under this share of it has none: it is an equation in disguise.
-    least_share: float = 1e-2
-    # One that cannot have all of the user's margin keeps this share of the most that it can have.
-    partial_share: float = 0.9
     # Where θ multiplies variables, they stay this small, in scaled units, so that t is continuous.
     reach: float = 1e3
     # If t moves by less when θ moves by its own size, its gradient is the solver's noise.
@@ -78,7 +70,7 @@ class Separator:
 
     def __init__(self, compiled: CompiledProblem, settings: Settings, margin: float) -> None:
         self.compiled, self.program, self.margin = compiled, compiled.program(), margin
-        self.options = Options(settings, policy_for_network(compiled.structure))
+        self.options = Options(settings, policy_without_bound(compiled.structure))
 
     def is_solvable(self, theta: Floats) -> Mask:
         data, layouts = self.program.data(theta), self.compiled.layouts
@@ -102,27 +94,14 @@ class Separator:
         scales = [lay.scatter(self._size[None, lay.slice]).reshape(lay.shape) for lay in layouts]
         self._cost = Cost([SquaredL2(1 / np.where(s > 0, s, 1)) for s in scales], layouts, layouts)
         instances = self._instances(sample)
-        self.is_convex, found = instances.is_convex, search(instances)
-        self._inward = {system: system.cones.interior for system in instances.systems}
-        self._margins = {system: 0 * system.cones.interior for system in instances.systems}
-        if found.best.ok[0] and instances.systems:
-            self._find_margins(instances, found.best.theta)
-        return not unrepairable(instances, found)[0]
+        self.is_convex = instances.is_convex
+        self._inward, self._margins, hopeless = attainable_margins(
+            instances.with_options(margin=self.margin)
+        )
+        return not hopeless
 
     def _instances(self, theta: Floats) -> Instances:
         return Instances.of(self.program, self._cost, theta, self.options)
-
-    def _find_margins(self, instances: Instances, theta: Floats) -> None:
-        points = points_at(instances, theta, instances.systems).points
-        boundary = Proposal(theta, np.ones(1, bool), points)
-        for system, share in deep_point(instances, boundary, _TOL.probe_depth).shares.items():
-            self._inward[system] = system.cones.interior * (share[0] > _TOL.least_share)
-        if self.margin:
-            for system, share in deep_point(
-                instances, boundary, self.margin, absolute=True
-            ).shares.items():
-                kept = np.where(share[0] > 1 - _TOL.least_share, 1, _TOL.partial_share * share[0])
-                self._margins[system] = self.margin * kept * self._inward[system]
 
     def tangent_cuts(self, theta: Floats) -> Cuts:
         """For each θ and each system, the tangent of the depth, wherever that has a slope."""

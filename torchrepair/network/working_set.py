@@ -36,6 +36,8 @@ class _Rules:
     # The steps for one set of inputs, and the halvings of a step that makes matters worse.
     steps: int = 100
     halvings: int = 10
+    # If the linearization can remove only this share of the shortfall, the weights are stuck.
+    least_gain: float = 1e-3
     # A shortfall this many times the first shows that local cuts have led away from the repair.
     astray: float = 3.0
     # So many cuts are added in a step. Most would be slack at the next point anyway.
@@ -202,9 +204,10 @@ class WorkingSet:
         self._history = _History(
             found.multipliers, np.where(binds, 0, history.idle + 1), history.age + 1
         )
+        needed = np.maximum(before, 0).sum()
         if (
-            np.maximum(before, 0).sum() - found.unmet.sum()
-            < _RULES.binding_share * found.unmet.sum()
+            before.max() >= self._clearance - 1
+            and found.unmet.sum() > (1 - _RULES.least_gain) * needed
         ):
             return None
 

@@ -59,6 +59,7 @@ def _exact(instances: Instances, *, best_objective: bool = False) -> Incumbent:
     found.solved = proposal.solved
     if margins := requested_margins(instances, proposal):
         proposal = least_repair(instances, instances.systems, margins).proposal
+        found.margins, found.solved = margins, proposal.solved
     if best_objective and proposal.found.all():
         proposal = with_best_objective(instances, proposal, margins)
     hopeless = found.offer(instances, proposal).other_system_fails
@@ -109,7 +110,9 @@ def _nonconvex(instances: Instances) -> Incumbent:
 
     refine_from(instances, start, found)
     if held_pending and margin:
-        found.best.improve(np.arange(len(instances)), _exact(held).best)
+        exact, everyone = _exact(held), np.arange(len(instances))
+        found.keep_margins(exact.margins, everyone, exact.best.cost < found.best.cost)
+        found.best.improve(everyone, exact.best)
     elif held_pending:
         found.offer(held, convex)
     if policy.lower_bound and found.best.ok.any():

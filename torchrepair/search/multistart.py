@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
 
-from ..conic.systems import System
-from ..core.arrays import Floats, Indices, Mask
+from ..conic.systems import Margins, System
+from ..core.arrays import Floats, Indices
 from ..core.log import log
 from ..exact.convex import repair_at
 from ..exact.instances import Instances
 from ..exact.proposal import Proposal
+from ..margin.candidates import constant_margins
 from ..margin.deep_point import requested_margins
 from ..margin.incumbent import OPTIMALITY_GAP, Incumbent
-from .refine import Refined, refine
+from .newton import sharpened
+from .refine import refine
 from .starts import Starts, several_starts
 from .violation import points_at
 
@@ -71,7 +73,16 @@ def _refine_systems(
     for rank in range(min(count, _TOL.offered)):
         pick = np.arange(len(instances)) * count + ranking[:, rank]
         before = found.best.cost[index]
-        certified = found.offer(instances, _finish(hurried, instances, ends, pick, wanted), index)
+        proposal = ends.proposal.take(pick)
+        proposal.found &= wanted
+        margins = requested_margins(instances, proposal)
+        proposal = _finish(hurried, instances, proposal, ends.violation[pick], margins)
+        if instances.policy.differentiable:
+            if not margins and not instances.structure.dims.polyhedral and proposal.found.any():
+                margins = constant_margins(instances, proposal)
+            proposal = replace(sharpened(instances, proposal, margins), exact=True)
+        certified = found.offer(instances, proposal, index)
+        found.keep_margins(margins, index, found.best.cost[index] < before)
         if found.best.cost[index[0]] < before[0]:
             found.path = ends.paths[pick[0]]
         best = found.best.cost[index] ** instances.cost.power
@@ -83,14 +94,18 @@ def _refine_systems(
 
 
 def _finish(
-    hurried: Instances, instances: Instances, ends: Refined, pick: Indices, wanted: Mask
+    hurried: Instances,
+    instances: Instances,
+    proposal: Proposal,
+    violation: Floats,
+    margins: Margins | None,
 ) -> Proposal:
     """Give the picked starts the user's margin, or remove what violation they have left."""
-    proposal, violation = ends.proposal.take(pick), ends.violation[pick]
-    proposal.found &= wanted
-    if margins := requested_margins(instances, proposal):
-        return refine(hurried, Starts.single(proposal.theta), tuple(margins), margins).proposal
-    if len(rough := np.flatnonzero(proposal.found & (violation > _TOL.feasible))):
+    if margins:
+        wanted = proposal.found
+        proposal = refine(hurried, Starts.single(proposal.theta), tuple(margins), margins).proposal
+        proposal.found &= wanted
+    elif len(rough := np.flatnonzero(proposal.found & (violation > _TOL.feasible))):
         exact = repair_at(instances.take(rough), proposal.take(rough).points)
         proposal.theta[rough[exact.found]] = exact.theta[exact.found]
         proposal.found[rough] = exact.found | (violation[rough] <= _TOL.nearly_feasible)

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..conic.builder import Builder
-from ..conic.systems import Margins, System
+from ..conic.systems import Margins, System, take_margins
 from ..core.arrays import Floats, Indices, Mask
 from ..core.log import log
 from ..exact.instances import Instances
@@ -35,6 +35,8 @@ from .violation import Violation, least_violation, make_elastic, solve_roughly, 
 class _Rays:
     # An infimum that is not attained is missed by about this share of the data.
     tau_floor: float = 1e-4
+    # A start that is heading for the floor can stop short of it, by about this factor.
+    near_floor: float = 0.2
     # Points that are large from the outset are so by nature: their floor is this share of their τ.
     first_tau_share: float = 0.1
     # Normalizing can leave τ under its floor, which then gives way, down to this share of itself.
@@ -76,6 +78,11 @@ class _Stopping:
 
 
 _RAYS, _TOL, _STOP = _Rays(), _Tolerances(), _Stopping()
+
+
+def runs_away(point: Floats) -> Mask:
+    """Whether a point with τ = 1 is so large that only the floor on τ has stopped it."""
+    return np.linalg.norm(point, axis=1) * _RAYS.tau_floor > _RAYS.near_floor
 
 
 def tau_floor(point: Floats) -> Floats:
@@ -196,7 +203,7 @@ class _Search:
             self.guess[at],
             self.rho[at],
         )
-        margins = self.margins and {system: each[at] for system, each in self.margins.items()}
+        margins = take_margins(self.margins, at)
         merit = self.objective[at] + rho * self.violation[at]
         size = np.where(
             np.isfinite(merit), np.maximum(abs(merit), _TOL.least_size_share * guess), guess

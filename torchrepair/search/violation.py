@@ -32,7 +32,7 @@ def make_elastic(
     """Let the blocks that θ reaches be violated; give the elastic variables that say how far."""
     p, rows = at
     cones, touched = system.cones, instances.free.touched(system)
-    if margins:
+    if margins and system in margins:
         builder.add(rows, p[-1:], -margins[system])
     equal = np.flatnonzero(touched[: cones.dims.zero])
     inward = np.flatnonzero(touched & (cones.interior != 0))
@@ -89,8 +89,10 @@ def least_violation(
     return Violation(points, np.where(solved, np.maximum(violation, 0), np.inf))
 
 
-def points_at(instances: Instances, theta: Floats, systems: tuple[System, ...]) -> Violation:
+def points_at(
+    instances: Instances, theta: Floats, systems: tuple[System, ...], margins: Margins | None = None
+) -> Violation:
     """`least_violation`, with τ = 1."""
     return least_violation(
-        instances, theta, {system: unit_tau(system, len(instances)) for system in systems}
+        instances, theta, {system: unit_tau(system, len(instances)) for system in systems}, margins
     )

@@ -1,55 +1,121 @@
 """moreau: a whole batch in one call, on the CPU or on CUDA."""
 
+from __future__ import annotations
+
+import math
+import os
+import warnings
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.cone_data import ConeData, Solution, Status
+from ..core.cone_data import ConeData, Solution, Status, Structure
 from ..core.cone_dims import LINEAR_KINDS
+from ..core.text import shorten
 from .back_end import SHORTEST_TIME_LIMIT, Algorithm, BackEnd, Settings
 from .clarabel import RAY_ACCURACY, STATUS
 
 
 @dataclass(frozen=True)
-class _ActiveSet:
-    # The method works on dense matrices; moreau itself stops choosing it at this size.
-    largest: int = 500
-    # Its default lets through violations that the certificate refuses.
-    primal_tol: float = 1e-10
+class _Tuning:
+    # The active-set method works on dense matrices; moreau itself stops choosing it at this size.
+    active_set_size: int = 500
+    # Its default tolerance lets through violations that the certificate refuses.
+    active_set_tol: float = 1e-10
+    # moreau's own rule: a program with fewer variables is faster on the CPU.
+    gpu_variables: int = 500
+    # Built solvers that are kept. One call of a layer needs a handful, and a search some dozens.
+    kept_solvers: int = 64
+    # On the CPU, one with more values in its batch is not kept: building it is then the lesser
+    # cost, and its memory the greater.
+    kept_values: int = 200_000
 
 
-_ACTIVE_SET = _ActiveSet()
+_TUNING = _Tuning()
 
 
-def _suits_active_set(data: ConeData) -> bool:
-    """Whether these are small QPs with curvature in every variable."""
-    structure = data.structure
-    full_diagonal = (structure.P.rows == structure.P.cols).sum() == structure.n
-    small = max(structure.m, structure.n) <= _ACTIVE_SET.largest
-    return bool(structure.dims.polyhedral and full_diagonal and small)
+class _Choice(NamedTuple):
+    """All that is fixed when a solver is built, but for the programs' structure."""
+
+    cuda: int | None
+    batch: int
+    active_set: bool
+    accuracy: float | None
+    rays: bool
+    seconds: float
+
+
+# A solver is taken out while it is in use, so that no two threads share one. The oldest is first.
+_kept: dict[tuple, Any] = {}
+# A child process has none of the threads that they may be waiting on.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_kept.clear)
 
 
 def _solve(data: ConeData, settings: Settings) -> Solution:
     import moreau  # absent on some platforms
 
-    structure, dims = data.structure, data.structure.dims
-    on_gpu = settings.cuda is not None and moreau.device_available("cuda")
+    large = data.structure.n >= _TUNING.gpu_variables
+    if settings.cuda is not None and large and moreau.device_available("cuda"):
+        try:
+            return _solve_on(settings.cuda, data, settings)
+        except Exception as error:
+            warnings.warn(
+                f"moreau's CUDA solver failed ({shorten(error)}), so the CPU is used.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+    return _solve_on(None, data, settings)
+
+
+def _solve_on(cuda: int | None, data: ConeData, settings: Settings) -> Solution:
+    count, seconds = len(data), max(settings.seconds_left, SHORTEST_TIME_LIMIT)
+    if cuda is not None:  # round to powers of two, so that few solvers serve every call
+        data = data.take(np.arange(2 ** math.ceil(math.log2(count))) % count)
+        seconds = float(2 ** np.floor(np.log2(seconds)))
+    active_set = settings.active_set and cuda is None and _suits_active_set(data.structure)
+    choice = _Choice(cuda, len(data), active_set, settings.accuracy, settings.rays, seconds)
+    keep = cuda is not None or (math.isinf(seconds) and data.values.size <= _TUNING.kept_values)
+    key = (data.structure.key, choice) if keep else ()
+
+    solver = _kept.pop(key, None) or _build(data.structure, choice)
+    solver.setup(data.P, data.A)
+    point = solver.solve(data.c, data.b)
+    status = [STATUS.get(each.name, Status.FAILED) for each in solver.info.status[:count]]
+    solution = Solution(np.array(point.x[:count]), np.array(point.z[:count]), np.array(status, int))
+    if keep:
+        _kept[key] = solver
+        for old in list(_kept)[: -_TUNING.kept_solvers]:
+            _kept.pop(old, None)
+    return solution
+
+
+def _suits_active_set(structure: Structure) -> bool:
+    """Whether these are small QPs with curvature in every variable."""
+    full_diagonal = (structure.P.rows == structure.P.cols).sum() == structure.n
+    small = max(structure.m, structure.n) <= _TUNING.active_set_size
+    return bool(structure.dims.polyhedral and full_diagonal and small)
+
+
+def _build(structure: Structure, choice: _Choice) -> Any:
+    import moreau
+
     # Chordal decomposition is fixed at construction, before b is known.
     tuning: dict = {"chordal_decomposition_enable": False}
-    if settings.accuracy is not None:
-        tuning |= dict.fromkeys(("tol_feas", "tol_gap_abs", "tol_gap_rel"), settings.accuracy)
-    if settings.rays:
+    if choice.accuracy is not None:
+        tuning |= dict.fromkeys(("tol_feas", "tol_gap_abs", "tol_gap_rel"), choice.accuracy)
+    if choice.rays:
         tuning["tol_infeas_rel"] = RAY_ACCURACY
-    if settings.active_set and not on_gpu and _suits_active_set(data):
-        method: dict = {
-            "solver": "active_set",
-            "active_set_settings": moreau.ActiveSetSettings(primal_tol=_ACTIVE_SET.primal_tol),
-        }
-    else:
-        method = {"solver": "ipm", "ipm_settings": moreau.IPMSettings(**tuning)}
-    if on_gpu:
-        method["device_id"] = settings.cuda
-    solver = moreau.CompiledSolver(
+    method: dict = {"solver": "ipm", "ipm_settings": moreau.IPMSettings(**tuning)}
+    if choice.active_set:
+        own = moreau.ActiveSetSettings(primal_tol=_TUNING.active_set_tol)
+        method = {"solver": "active_set", "active_set_settings": own}
+    place: dict = (
+        {"device": "cpu"} if choice.cuda is None else {"device": "cuda", "device_id": choice.cuda}
+    )
+    dims = structure.dims
+    return moreau.CompiledSolver(
         structure.n,
         structure.m,
         structure.P.by_row.offsets,
@@ -64,18 +130,8 @@ def _solve(data: ConeData, settings: Settings) -> Solution:
             num_exp_cones=dims.exp,
             power_alphas=list(dims.power),
         ),
-        moreau.Settings(
-            device="cuda" if on_gpu else "cpu",
-            batch_size=len(data),
-            time_limit=max(settings.seconds_left, SHORTEST_TIME_LIMIT),
-            **method,
-        ),
+        moreau.Settings(batch_size=choice.batch, time_limit=choice.seconds, **place, **method),
     )
-    solver.setup(data.P, data.A)
-    point = solver.solve(data.c, data.b)
-    assert solver.info is not None
-    status = [STATUS.get(each.name, Status.FAILED) for each in solver.info.status]
-    return Solution(np.array(point.x), np.array(point.z), np.array(status, int))
 
 
 MOREAU = BackEnd(

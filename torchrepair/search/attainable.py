@@ -1,0 +1,66 @@
+"""Which blocks of a program can have a margin, if the parameters are free to give them one.
+
+Some cannot: x ≥ a and x ≤ a are an equation in disguise. Where θ reaches only b and c, the answer
+is the same from any θ.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..conic.systems import System
+from ..core.arrays import Floats
+from ..exact.instances import Instances
+from ..exact.proposal import Proposal
+from ..margin.deep_point import deep_point
+from .choice import search, unrepairable
+from .violation import points_at
+
+
+@dataclass(frozen=True)
+class _Tolerances:
+    # In scaled units, the margin by which to tell whether a block can have one at all.
+    probe_depth: float = 1e-3
+    # A share of a margin that is within this of 0 or of 1 is that, but for the solver's error.
+    share: float = 1e-2
+    # A block that cannot have all of the user's margin keeps this share of the most it can have.
+    partial_share: float = 0.9
+
+
+_TOL = _Tolerances()
+
+
+class Attainable(NamedTuple):
+    """For each system that θ reaches, a vector over its rows."""
+
+    inward: dict[System, Floats]  # the direction into each block that can have a margin
+    margins: dict[System, Floats]  # the user's margin, in the user's units, as far as it can be had
+    unrepairable: bool  # proved: no θ at all is solvable
+
+
+def attainable_margins(instances: Instances) -> Attainable:
+    """Learn this from the repair of one element."""
+    found, systems, margin = (
+        search(instances.with_options(margin=0.0)),
+        instances.systems,
+        instances.options.margin,
+    )
+    inward = {system: system.cones.interior for system in systems}
+    shares: dict[System, Any] = dict.fromkeys(systems, 1.0)
+    if found.best.ok[0] and systems:
+        theta = found.best.theta
+        boundary = Proposal(theta, np.ones(1, bool), points_at(instances, theta, systems).points)
+        for system, share in deep_point(instances, boundary, _TOL.probe_depth).shares.items():
+            inward[system] = system.cones.interior * (share[0] > _TOL.share)
+        if margin:
+            for system, share in deep_point(
+                instances, boundary, margin, absolute=True
+            ).shares.items():
+                shares[system] = np.where(
+                    share[0] > 1 - _TOL.share, 1, _TOL.partial_share * share[0]
+                )
+    margins = {system: margin * shares[system] * inward[system] for system in systems}
+    return Attainable(inward, margins, bool(unrepairable(instances, found)[0]))
