@@ -42,6 +42,22 @@ class ChangeVariables(NamedTuple):
 Vectors = TypeVar("Vectors", Floats, Tensor)
 
 
+class Entries:
+    """Sums and maxima over all entries of a change. A subclass finds some on other ranks."""
+
+    def sum(self, u: Vectors) -> Vectors:
+        return u.sum(-1)
+
+    def max(self, u: Vectors) -> Vectors:
+        """The largest of entries that are not negative, or 0 if there are none."""
+        if isinstance(u, Tensor):
+            return u.amax(-1) if u.shape[-1] else u.sum(-1)
+        return u.max(-1, initial=0)
+
+
+WHOLE = Entries()
+
+
 class Metric:
     """A norm (or count) of `weight * (θ - θ0)` over all entries.
 
@@ -81,11 +97,11 @@ class Metric:
 
     # The rest of the library calls the methods below. Their names keep them out of what users see.
 
-    def _value(self, u: Vectors) -> Vectors:
+    def _value(self, u: Vectors, entries: Entries = WHOLE) -> Vectors:
         """r, from the sizes u of the weighted changes, along the last axis."""
-        return (u**self.order).sum(-1) ** (self.power / self.order)
+        return entries.sum(u**self.order) ** (self.power / self.order)
 
-    def _prox(self, v: Tensor, step: float, low: Tensor, high: Tensor) -> Tensor:
+    def _prox(self, v: Tensor, step: float, low: Tensor, high: Tensor, entries: Entries) -> Tensor:
         """The u that minimizes step r(u) + ‖u - v‖² / 2, once it is clipped to [low, high]."""
         raise NotImplementedError
 

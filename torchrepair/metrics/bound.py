@@ -6,49 +6,89 @@ That frees them of units, and makes each prox that of a plain norm within a box.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .base import Metric, MetricTerm
+from .base import WHOLE, Entries, Metric, MetricTerm
 from .function import FunctionMetric
 from .terms import spread
 
 
-def _natural_scale(theta0: Sequence[Tensor]) -> Tensor:
+class Part(NamedTuple):
+    """What one rank holds of a tensor."""
+
+    shape: tuple[int, ...]  # of the whole tensor
+    region: tuple[slice, ...]
+    copies: int = 1  # the number of ranks that hold these same entries
+
+
+class Shards(NamedTuple):
+    """How some tensors are split over ranks."""
+
+    parts: list[Part]
+    reduce: Callable[..., Tensor]  # the sum over the ranks, or with `largest=True` the maximum
+
+
+class _ShardedEntries(Entries):
+    def __init__(self, shards: Shards, held: Sequence[Tensor]) -> None:
+        pairs = zip(held, shards.parts, strict=True)
+        self._share = torch.cat([t.new_full((t.numel(),), 1 / part.copies) for t, part in pairs])
+        self._reduce = shards.reduce
+
+    def sum(self, u: Any) -> Any:
+        return self._reduce(super().sum(u * self._share))
+
+    def max(self, u: Any) -> Any:
+        return self._reduce(super().max(u), largest=True)
+
+
+def _natural_scale(theta0: Sequence[Tensor], shards: Shards | None = None) -> Tensor:
     """For entries that have no weight: one over the size of their tensor."""
     parts = []
-    for tensor in theta0:
-        finite = torch.where(tensor.isfinite(), tensor, 0)
-        size = finite.square().mean().sqrt()
+    for k, tensor in enumerate(theta0):
+        squares = torch.where(tensor.isfinite(), tensor, 0).square()
+        if shards is None:
+            size = squares.mean().sqrt()
+        else:
+            count = math.prod(shards.parts[k].shape) * shards.parts[k].copies
+            size = (shards.reduce(squares.sum()) / count).sqrt()
         parts.append(torch.where(size > 0, 1 / size, 1).expand(tensor.numel()))
     return torch.cat(parts)
 
 
 class NormProx:
-    """A built-in metric over some tensors, flattened and joined."""
+    """A built-in metric over some tensors, or this rank's shards of them, flattened and joined."""
 
-    def __init__(self, metric: Metric, theta0: Sequence[Tensor], names: Sequence[str]) -> None:
+    def __init__(
+        self, metric: Metric, theta0: Sequence[Tensor], names: Sequence[str], shards: Shards | None
+    ) -> None:
         self.metric, self.theta0 = metric, torch.cat([tensor.reshape(-1) for tensor in theta0])
-        parts = spread(metric, [tuple(tensor.shape) for tensor in theta0], names)
-        joined = np.array(
-            [np.concatenate([a.ravel() for a in arrays]) for arrays in zip(*parts, strict=True)]
-        )
+        self.shards, self.entries = shards, _ShardedEntries(shards, theta0) if shards else WHOLE
+        held = shards.parts if shards else [Part(tuple(tensor.shape), ()) for tensor in theta0]
+        whole = spread(metric, [part.shape for part in held], names)
+        parts = [
+            [array[part.region].ravel() for array in arrays]
+            for arrays, part in zip(whole, held, strict=True)
+        ]
+        joined = np.array([np.concatenate(arrays) for arrays in zip(*parts, strict=True)])
         table = torch.from_numpy(joined).to(self.theta0.dtype).to(self.theta0.device)
         weight, self.lower, self.upper = table[0], table[1], table[2]
         if metric.relative:
             weight = weight / self.theta0.abs()
         self.fixed = ~(weight.isfinite() & self.theta0.isfinite())
         self.priced = ~self.fixed & (weight > 0)
-        self.scale = torch.where(self.priced, weight, _natural_scale(theta0))
+        self.scale = torch.where(self.priced, weight, _natural_scale(theta0, shards))
 
     def _coordinates(self, theta: Tensor) -> Tensor:
         return torch.where(self.priced, self.scale * (theta - self.theta0), 0)
 
     def value(self, theta: Tensor) -> Tensor:
-        return self.metric._value(self._coordinates(theta).abs())
+        return self.metric._value(self._coordinates(theta).abs(), self.entries)
 
     def project(self, theta: Tensor) -> Tensor:
         """The nearest θ at which r is finite."""
@@ -58,12 +98,14 @@ class NormProx:
         """The minimizer of step r + ‖scale (· - theta)‖² / 2, within the bounds."""
         v, low, high = map(self._coordinates, (theta, self.lower, self.upper))
 
-        u = self.metric._prox(v, step, low, high)
+        u = self.metric._prox(v, step, low, high, self.entries)
         return self.project(torch.where(self.priced, self.theta0 + u / self.scale, theta))
 
 
 class FunctionProx:
     """A function metric, whose prox is a cone program solved on the CPU."""
+
+    shards, entries = None, WHOLE
 
     def __init__(self, function: Callable, theta0: Sequence[Tensor]) -> None:
         self.theta0 = torch.cat([tensor.reshape(-1) for tensor in theta0])
@@ -87,5 +129,14 @@ class FunctionProx:
 Prox = NormProx | FunctionProx
 
 
-def bind(term: MetricTerm, theta0: Sequence[Tensor], names: Sequence[str]) -> Prox:
-    return NormProx(term, theta0, names) if isinstance(term, Metric) else FunctionProx(term, theta0)
+def bind(
+    term: MetricTerm, theta0: Sequence[Tensor], names: Sequence[str], shards: Shards | None = None
+) -> Prox:
+    if isinstance(term, Metric):
+        return NormProx(term, theta0, names, shards)
+    if shards:
+        raise TypeError(
+            f"metric is a function, which needs all of {', '.join(names)} on one rank. "
+            "For sharded weights use L1(), L2(), SquaredL2(), Linf() or L0()."
+        )
+    return FunctionProx(term, theta0)

@@ -16,7 +16,7 @@ from ..conic.builder import Builder
 from ..core.arrays import Floats
 from ..core.cone_dims import ConeDims
 from ..core.pattern import Groups
-from .base import ChangeVariables, Metric, Vectors
+from .base import WHOLE, ChangeVariables, Entries, Metric, Vectors
 
 # A solver cannot see a weight that is a smaller share of the objective, and would move its entry
 # at will. A quadratic term gets the square of it.
@@ -43,7 +43,7 @@ class L1(Metric):
 
     order = 1
 
-    def _prox(self, v: Tensor, step: float, low: Tensor, high: Tensor) -> Tensor:
+    def _prox(self, v: Tensor, step: float, low: Tensor, high: Tensor, entries: Entries) -> Tensor:
         return v.sign() * (v.abs() - step).clamp(min=0)
 
     def _add_to(self, builder: Builder, change: ChangeVariables) -> Floats:
@@ -55,12 +55,13 @@ class L2(Metric):
 
     order, is_smooth = 2, True
 
-    def _prox(self, v: Tensor, step: float, low: Tensor, high: Tensor) -> Tensor:
+    def _prox(self, v: Tensor, step: float, low: Tensor, high: Tensor, entries: Entries) -> Tensor:
         # u = clip(κ v), where κ = ‖u‖ / (‖u‖ + step).
         def past_root(kappa: Tensor) -> Tensor:
-            return _clip(kappa * v, low, high).square().sum().sqrt() * (1 - kappa) <= kappa * step
+            length = entries.sum(_clip(kappa * v, low, high).square()).sqrt()
+            return length * (1 - kappa) <= kappa * step
 
-        return v * _root(past_root, torch.ones_like(v[0]))
+        return v * _root(past_root, v.new_ones(()))
 
     def _add_to(self, builder: Builder, change: ChangeVariables) -> float:
         norm, rows = builder.variables(1), builder.rows(ConeDims(soc=(1 + len(change.up),)))
@@ -79,7 +80,7 @@ class SquaredL2(Metric):
 
     order, power, is_smooth = 2, 2, True
 
-    def _prox(self, v: Tensor, step: float, low: Tensor, high: Tensor) -> Tensor:
+    def _prox(self, v: Tensor, step: float, low: Tensor, high: Tensor, entries: Entries) -> Tensor:
         return v / (1 + 2 * step)
 
     def _add_to(self, builder: Builder, change: ChangeVariables) -> float:
@@ -93,18 +94,18 @@ class Linf(Metric):
 
     order = math.inf
 
-    def _value(self, u: Vectors) -> Vectors:
-        return u.amax(-1) if isinstance(u, Tensor) else u.max(-1, initial=0)
+    def _value(self, u: Vectors, entries: Entries = WHOLE) -> Vectors:
+        return entries.max(u)
 
-    def _prox(self, v: Tensor, step: float, low: Tensor, high: Tensor) -> Tensor:
+    def _prox(self, v: Tensor, step: float, low: Tensor, high: Tensor, entries: Entries) -> Tensor:
         # Cap every |u| at the height where the pull of the capped entries equals the step.
         reach = torch.where(v > 0, high, -low)
 
         def past_root(height: Tensor) -> Tensor:
-            return ((v.abs() - height).clamp(min=0) * (reach > height)).sum() <= step
+            return entries.sum((v.abs() - height).clamp(min=0) * (reach > height)) <= step
 
-        least = _clip(torch.zeros_like(v), low, high).abs().max()
-        cap = _root(past_root, v.abs().max()).maximum(least)
+        least = entries.max(_clip(torch.zeros_like(v), low, high).abs())
+        cap = _root(past_root, entries.max(v.abs())).maximum(least)
         return _clip(v, -cap, cap)
 
     def _add_to(self, builder: Builder, change: ChangeVariables) -> float:
@@ -127,10 +128,10 @@ class L0(Metric):
 
     order, is_count = 0, True
 
-    def _value(self, u: Vectors) -> Vectors:
-        return (u != 0).to(u.dtype).sum(-1) if isinstance(u, Tensor) else np.sign(u).sum(-1)
+    def _value(self, u: Vectors, entries: Entries = WHOLE) -> Vectors:
+        return entries.sum((u != 0).to(u.dtype) if isinstance(u, Tensor) else np.sign(u))
 
-    def _prox(self, v: Tensor, step: float, low: Tensor, high: Tensor) -> Tensor:
+    def _prox(self, v: Tensor, step: float, low: Tensor, high: Tensor, entries: Entries) -> Tensor:
         worth_it = v**2 - (_clip(v, low, high) - v) ** 2 > 2 * step
         return torch.where(worth_it | (low > 0) | (high < 0), v, 0)
 

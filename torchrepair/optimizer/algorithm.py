@@ -19,7 +19,7 @@ class _Schedule:
     grow: float = 1.2
     shrink: float = 0.5
     halve: float = 0.5
-    # Steps at one λ, at most. Minibatches would never pass the inner test.
+    # Steps at one λ, at most. At a kink of t* the inner test may never pass.
     inner_steps: int = 20
     # A halving of λ is idle unless t* falls to this share of its best.
     progress: float = 0.99
@@ -49,6 +49,9 @@ class Run:
     best_t: float = math.inf
     idle: int = 0
 
+    def is_zero(self, t: float, tol: float) -> bool:
+        return t <= tol * self.first_t
+
 
 @dataclass
 class PenaltyMethod:
@@ -61,13 +64,11 @@ class PenaltyMethod:
     tol: float
     inner_tol: float
 
-    def step(self) -> Point:
-        """Gives the point that the step began at."""
-        # Steps 1 and 2: t* and its gradient. Nothing is carried over, as the data may have changed.
-        here = self.evaluate([term.prox.project(term.read(term.params)) for term in self.terms])
+    def step(self, here: Point) -> None:
+        """`here` holds steps 1 and 2 of the algorithm: t* and its gradient."""
         new_data = self._begin(here)
         if self.run.status != "running":
-            return here
+            return
 
         # Steps 3 and 4: the gradient step and the prox.
         factor = steps.shortening(here, self._rates()) if new_data else 1.0
@@ -95,20 +96,13 @@ class PenaltyMethod:
             self.run.status = "solved" if inner_converged else "running"
         elif inner_converged or self.run.inner_steps >= _SCHEDULE.inner_steps:
             self._halve_lam(now)
-        return here
 
     def _begin(self, here: Point) -> bool:
         """Start, resume or end the run. True if α was learned on data other than these."""
-        if not math.isfinite(here.t):
-            raise ValueError(
-                f"The closure returned {here.t}, or such a gradient. Both must be finite."
-            )
         run = self.run
-        run.steps += 1
-        run.first_t = run.first_t or max(here.t, 0.0)
         changed = not math.isclose(here.t, run.t, rel_tol=_SCHEDULE.same_loss)
         run.t, run.cost = here.t, sum(here.costs)
-        unset = any(group["lr"] is None or group["lam"] is None for group in self.groups)
+        unset = any(not (group["lr"] and group["lam"]) for group in self.groups)
         if changed:
             run.best_t, run.idle = here.t, 0
         if self._is_zero(here.t) and (unset or run.status != "running" or not run.cost):
@@ -118,7 +112,7 @@ class PenaltyMethod:
         return changed and run.steps > 1 and not self._is_zero(here.t)
 
     def _is_zero(self, t: float) -> bool:
-        return t <= self.tol * self.run.first_t
+        return self.run.is_zero(t, self.tol)
 
     def _rates(self, factor: float = 1.0) -> list[Rate]:
         groups = [self.groups[term.group] for term in self.terms]

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
 from ..core.arguments import check_number
@@ -17,8 +15,13 @@ from ..metrics.base import MetricLike
 from ..metrics.bound import bind
 from ..metrics.norms import L1
 from ..metrics.terms import terms_of
-from . import checkpoint, steps
+from . import checkpoint
 from .algorithm import PenaltyMethod, Run
+from .batches import PATIENCE, Batches, is_unmoved
+from .closure import Closure
+from .gradients import Leftovers
+from .minibatch import MinibatchMethod
+from .ranks import Ranks, chosen_ranks, local, ranks_of, shards_of
 from .steps import Point, Term
 
 _MESSAGES = {
@@ -28,14 +31,15 @@ _MESSAGES = {
     "widen the metric's bounds, let more parameters change, or start elsewhere.",
     "max_steps": "max_steps was reached. You may go on calling step() all the same.",
 }
+_SOLVED_BATCHES = "t* was zero on the last {} batches in a row."
 
 
 class ProxPenaltyOptimizer(torch.optim.Optimizer):
     """Minimize r(θ) subject to t*(θ) = 0, by proximal gradient steps on λ r(θ) + t*(θ).
 
     θ0 is the value of `params` at construction. `step` takes a closure that computes t* (or any
-    loss that is zero where θ is acceptable), calls `backward` and returns it. The closure runs
-    twice a step, and must use the same minibatch both times.
+    loss that is zero where θ is acceptable), calls `backward` and returns it. The closure may
+    run several times in a step, and must use the same minibatch each time.
 
     Args:
         params: Tensors, named tensors or param groups. A group may set metric, lr and lam.
@@ -46,6 +50,9 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
         inner_tol: The inner test, relative to the size of the gradient.
         max_steps: After this many steps `converged` is true, whatever t* is.
         distributed: Average t* and its gradient over the ranks, if torch.distributed is in use.
+        group: The process group of those ranks. The default is that of the shards, or all ranks.
+        patience: With minibatches, "solved" takes this many clean ones in a row.
+        minibatches: Whether the data change between steps. By default the losses tell.
     """
 
     def __init__(
@@ -59,13 +66,27 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
         inner_tol: float = 1e-2,
         max_steps: int = 1000,
         distributed: bool = True,
+        group: Any = None,
+        patience: int = PATIENCE,
+        minibatches: bool | None = None,
     ) -> None:
         check_number("tol", tol, 0)
         check_number("inner_tol", inner_tol, 0)
         check_number("max_steps", max_steps, 0)
-        self._options = {"tol": tol, "inner_tol": inner_tol, "max_steps": max_steps}
-        self._distributed = distributed
-        self._run = Run()
+        check_number("patience", patience, 1, integer=True)
+        if minibatches is not None and not isinstance(minibatches, bool):
+            raise TypeError(
+                f"minibatches={minibatches!r:.40} is not allowed. Give True, False or None."
+            )
+        self._options: dict[str, Any] = {
+            "tol": float(tol),
+            "inner_tol": float(inner_tol),
+            "max_steps": float(max_steps),
+            "patience": int(patience),
+            "minibatches": minibatches,
+        }
+        self._chosen_ranks = chosen_ranks(group, distributed=distributed)
+        self._run, self._batches, self._may_scale = Run(), Batches(), True
         self._bound: tuple[list, list[Term]] = [], []
         super().__init__(
             params, {"metric": L1() if metric is None else metric, "lr": lr, "lam": lam}
@@ -80,12 +101,14 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
                     raise ValueError(
                         f"{name}={group[name]} is not allowed. Give a positive number, or None."
                     )
+            group["lr"] = group["lr"] or 0.0  # loggers want a number before one is chosen
+            self._ranks()
             for name, p in zip(_names(group), group["params"], strict=True):
                 if not p.is_floating_point():
                     raise TypeError(
                         f"{name} has dtype {p.dtype}. Convert it with .float() or .double()."
                     )
-                if p.isnan().any():
+                if local(p).isnan().any():
                     raise ValueError(f"{name} holds NaN. Give it numbers.")
                 self.state[p]["theta0"] = p.detach().clone()
             self._terms()
@@ -93,13 +116,17 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
             for p in self.param_groups.pop()["params"]:
                 self.state.pop(p, None)
             raise
-        self._run.status = "running"
+        self._run.status, self._batches.clean = "running", 0
+        self._leftovers = Leftovers(self._params())
 
     @property
     def status(self) -> str:
         """Why it stopped ("solved", "stalled" or "max_steps"), or else "running"."""
-        out_of_steps = self._run.steps >= self._options["max_steps"]
-        return "max_steps" if self._run.status == "running" and out_of_steps else self._run.status
+        status = self._run.status
+        confirmed = self._data() == "fixed" or self._batches.clean >= self._options["patience"]
+        if status == "running" or (status == "solved" and not confirmed):
+            return "max_steps" if self._run.steps >= self._options["max_steps"] else "running"
+        return status
 
     @property
     def converged(self) -> bool:
@@ -109,6 +136,8 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
     @property
     def message(self) -> str:
         """The status in a sentence, with what to try next."""
+        if self.status == "solved" and self._data() == "fresh":
+            return _SOLVED_BATCHES.format(self._batches.clean)
         return _MESSAGES[self.status]
 
     @property
@@ -126,66 +155,65 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
         """Try one step, and return the closure's value from before it."""
         if closure is None:
             raise TypeError(
-                "step() needs a closure that computes the loss, calls backward() and returns it."
+                "step() needs a closure that computes the loss, calls backward() and returns it. "
+                "GradScaler.step() passes none: call step(closure) yourself, or use bfloat16."
             )
-        params = [p for group in self.param_groups for p in group["params"]]
-        before = [p.detach().clone() for p in params]
-        run, rates = replace(self._run), [(g["lr"], g["lam"]) for g in self.param_groups]
+        params = self._params()
+        before = [(p.detach().clone(), p.grad) for p in params]
+        run, batches = replace(self._run), replace(self._batches)
+        rates = [(group["lr"], group["lam"]) for group in self.param_groups]
         try:
             return self._step(closure)
         except BaseException:  # Ctrl-C too
-            for p, value in zip(params, before, strict=True):
+            for p, (value, grad) in zip(params, before, strict=True):
                 p.copy_(value)
+                p.grad = grad
             for group, (lr, lam) in zip(self.param_groups, rates, strict=True):
                 group["lr"], group["lam"] = lr, lam
-            self._run = run
+            self._run, self._batches = run, batches
             raise
 
-    def _step(self, closure: Callable[[], Any]) -> Any:
+    def _step(self, function: Callable[[], Any]) -> Any:
+        params, ranks = self._params(), self._ranks()
         if not (terms := self._terms()):
             raise ValueError("params holds only empty tensors. Pass the tensors to be repaired.")
-        method = PenaltyMethod(
-            self._run,
-            self.param_groups,
-            terms,
-            functools.partial(self._evaluate, closure),
-            self._options["tol"],
-            self._options["inner_tol"],
-        )
-        return method.step().loss
+        closure = Closure(function, params, terms, ranks, self._may_scale)
+        here = closure.first(self._leftovers.pending(params))
+        self._run.steps += 1
+        if here is not None:
+            self._advance(here, closure)
+        self._may_scale, self._leftovers = closure.may_scale, Leftovers(params)
+        return None if here is None else here.loss
 
-    def _evaluate(self, closure: Callable[[], Any], theta: list[Tensor]) -> Point:
-        terms = self._terms()
-        for term, values in zip(terms, theta, strict=True):
-            term.write(values)
-        self.zero_grad()
-        with torch.enable_grad():
-            loss = closure()
-        if loss is None or math.prod(getattr(loss, "shape", ())) != 1:
-            raise TypeError(
-                "The closure must return the loss as one number. End it with `return loss`."
-            )
-        theta = [term.read(term.params) for term in terms]  # as rounded to their dtype
-        grads = [
-            term.read(torch.zeros_like(p) if p.grad is None else p.grad for p in term.params)
-            for term in terms
-        ]
-        t = torch.as_tensor(loss, dtype=theta[0].dtype, device=theta[0].device).detach().reshape(1)
-        if self._distributed and dist.is_available() and dist.is_initialized():
-            joined = torch.cat([t, *grads])
-            dist.all_reduce(joined)
-            t, *grads = (joined / dist.get_world_size()).split([1, *map(len, grads)])
-        gradient = [
-            torch.where(term.prox.fixed, 0, g / term.prox.scale)
-            for term, g in zip(terms, grads, strict=True)
-        ]
-        costs = [term.prox.value(values) for term, values in zip(terms, theta, strict=True)]
-        value, size, *read = steps.read([t[0], steps.dot(gradient, gradient), *costs])
-        if value > 0 and not size and all(p.grad is None for term in terms for p in term.params):
-            raise RuntimeError(
-                "The closure left no gradient on any parameter. Call backward() in it."
-            )
-        return Point(terms, theta, gradient, value if math.isfinite(size) else math.nan, read, loss)
+    def _advance(self, here: Point, closure: Closure) -> None:
+        """Take the step that suits the data, and count the clean batches."""
+        run, batches, groups, tol = (
+            self._run,
+            self._batches,
+            self.param_groups,
+            self._options["tol"],
+        )
+        run.first_t = run.first_t or max(here.t, 0.0)
+        batches.observe(run, here)
+        clean = batches.clean if is_unmoved(run, here) else 0
+        if self._data() == "fresh":
+            MinibatchMethod(run, batches, groups, closure.evaluate, tol).step(here)
+        else:
+            inner_tol = self._options["inner_tol"]
+            PenaltyMethod(run, groups, here.terms, closure.evaluate, tol, inner_tol).step(here)
+        batches.clean = clean + 1 if run.status == "solved" and run.is_zero(here.t, tol) else 0
+
+    def _data(self) -> str:
+        """Whether the data are "fixed" or "fresh", as declared or as seen; or else "unknown"."""
+        declared = self._options["minibatches"]
+        return self._batches.kind if declared is None else "fresh" if declared else "fixed"
+
+    def _params(self) -> list[Tensor]:
+        return [p for group in self.param_groups for p in group["params"]]
+
+    def _ranks(self) -> Ranks:
+        names = [name for group in self.param_groups for name in _names(group)]
+        return ranks_of(self._params(), names, self._chosen_ranks)
 
     def _terms(self) -> list[Term]:
         """The metrics bound to θ0; bound anew after a load, a new metric or a move to a device."""
@@ -207,10 +235,10 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
                         if any(p.dtype == torch.float64 for p in params)
                         else torch.float32
                     )
-                    theta0 = [self.state[p]["theta0"].to(p.device, dtype) for p in params]
-                    terms.append(
-                        Term(k, params, bind(metric, theta0, [names[i] for i in positions]))
-                    )
+                    theta0 = [local(self.state[p]["theta0"]).to(p.device, dtype) for p in params]
+                    shards = shards_of(params, self._ranks())
+                    prox = bind(metric, theta0, [names[i] for i in positions], shards)
+                    terms.append(Term(k, params, prox))
             if self._bound[0] and [k[0] for k in key] != [k[0] for k in self._bound[0]]:
                 self._run.t = math.nan  # a new metric may allow what the old one did not
             self._bound = key, terms
@@ -218,17 +246,26 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """The whole run, in a versioned form that loads with `weights_only=True`."""
-        return checkpoint.pack(super().state_dict(), asdict(self._run), self._options)
+        return checkpoint.pack(super().state_dict(), self._run, self._batches, self._options)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume a run, θ0 and built-in metrics included. A function metric must be given anew."""
-        plain, run, options = checkpoint.unpack(state_dict, self.param_groups)
-        self._run, self._options, self._bound = Run(**run), options, ([], [])
+        plain, run, batches, options = checkpoint.unpack(state_dict, self.param_groups)
         super().load_state_dict(plain)
+        self._run, self._batches, self._options = run, batches, options
 
     def __getstate__(self) -> dict[str, Any]:
-        extra = {name: getattr(self, name) for name in ("_options", "_distributed", "_run")}
-        return super().__getstate__() | extra | {"_run": replace(self._run), "_bound": ([], [])}
+        return super().__getstate__() | {
+            "_options": self._options,
+            "_chosen_ranks": self._chosen_ranks,
+            "_run": replace(self._run),
+            "_batches": replace(self._batches),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Called after a load, as well as for a copy."""
+        super().__setstate__(state)
+        self._bound, self._may_scale, self._leftovers = ([], []), True, Leftovers(self._params())
 
 
 def _names(group: dict[str, Any]) -> list[str]:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..metrics.bound import Prox
+from .ranks import is_sharded, local
 
 
 @dataclass(frozen=True)
@@ -60,19 +61,20 @@ class Term:
     prox: Prox
 
     def read(self, tensors: Iterable[Tensor]) -> Tensor:
-        return torch.cat(
-            [
-                (t.to_dense() if t.is_sparse else t).detach().reshape(-1).to(self.prox.theta0.dtype)
-                for t in tensors
-            ]
-        )
+        return torch.cat([local(t).reshape(-1).to(self.prox.theta0.dtype) for t in tensors])
+
+    def rounded(self, theta: Tensor) -> Tensor:
+        """The nearest θ that the tensors' dtypes can hold."""
+        parts = theta.split([local(p).numel() for p in self.params])
+        return self.read(part.to(p.dtype) for part, p in zip(parts, self.params, strict=True))
 
     def write(self, theta: Tensor) -> None:
         start = 0
         for p in self.params:
+            held = local(p) if is_sharded(p) else p
             if p.requires_grad or p.grad is not None:  # or else the user has frozen it
-                p.copy_(theta[start : start + p.numel()].reshape(p.shape))
-            start += p.numel()
+                held.copy_(theta[start : start + held.numel()].reshape(held.shape))
+            start += held.numel()
 
 
 @dataclass
@@ -92,8 +94,8 @@ def read(scalars: list[Tensor]) -> list[float]:
     return torch.stack([s.to(scalars[0].device) for s in scalars]).cpu().tolist()
 
 
-def dot(left: list[Tensor], right: list[Tensor]) -> Tensor:
-    products = [(a * b).sum() for a, b in zip(left, right, strict=True)]
+def dot(terms: list[Term], left: list[Tensor], right: list[Tensor]) -> Tensor:
+    products = [t.prox.entries.sum(a * b) for t, a, b in zip(terms, left, right, strict=True)]
     return torch.stack([p.to(products[0].device) for p in products]).sum()
 
 
@@ -105,15 +107,28 @@ def propose(here: Point, rates: Rates) -> list[Tensor]:
     ]
 
 
-def _move(here: Point, theta: list[Tensor]) -> list[Tensor]:
-    """From here to theta, in scaled coordinates."""
-    parts = zip(here.terms, theta, here.theta, strict=True)
+def _between(terms: list[Term], start: list[Tensor], end: list[Tensor]) -> list[Tensor]:
+    """From start to end, in scaled coordinates."""
+    parts = zip(terms, end, start, strict=True)
     return [torch.where(t.prox.fixed, 0, t.prox.scale * (new - old)) for t, new, old in parts]
 
 
+def _move(here: Point, theta: list[Tensor]) -> list[Tensor]:
+    return _between(here.terms, here.theta, theta)
+
+
+def distance(terms: list[Term], start: list[Tensor], end: list[Tensor]) -> float:
+    move = _between(terms, start, end)
+    return float(dot(terms, move, move).sqrt())
+
+
+def fall_to(here: Point, theta: list[Tensor]) -> float:
+    """How far a move would lower t*, to first order."""
+    return -float(dot(here.terms, here.gradient, _move(here, theta)))
+
+
 def _fall(here: Point, rates: Rates) -> float:
-    """How far a step would lower t*, to first order."""
-    return -float(dot(here.gradient, _move(here, propose(here, rates))))
+    return fall_to(here, propose(here, rates))
 
 
 def restorer(here: Point) -> Callable[[], None]:
@@ -137,7 +152,7 @@ def lowers_penalty(here: Point, trial: Point, rates: Rates) -> bool:
 
 def size_of_move(here: Point, trial: Point) -> Move:
     moves = _move(here, trial.theta), _move(here, [term.prox.theta0 for term in here.terms])
-    length, distance = read([dot(move, move).sqrt() for move in moves])
+    length, distance = read([dot(here.terms, move, move).sqrt() for move in moves])
     return Move(length > 0, length <= _TOL.negligible_move * distance)
 
 
@@ -145,14 +160,14 @@ def is_stationary(here: Point, trial: Point, rates: Rates, tol: float) -> bool:
     """The paper's inner stopping criterion, relative to the gradient."""
     parts = zip(_move(here, trial.theta), trial.gradient, here.gradient, rates, strict=True)
     residual = [new - old - move / lr for move, new, old, (lr, _) in parts]
-    error, slope = read([dot(v, v).sqrt() for v in (residual, here.gradient)])
+    error, slope = read([dot(here.terms, v, v).sqrt() for v in (residual, here.gradient)])
     return error <= tol * slope
 
 
 def shortening(here: Point, rates: Rates) -> float:
-    """A factor for an α that was learned on another minibatch.
+    """A factor for an α that was learned on other data.
 
-    A step far past t* = 0 would be accepted on this one, however much it harmed the rest.
+    A step far past t* = 0 would be accepted on these, however much it harmed the rest.
     """
     factor = 1.0
     for _ in range(_TOL.shortenings):
@@ -163,15 +178,14 @@ def shortening(here: Point, rates: Rates) -> float:
     return factor
 
 
-def first_rate(here: Point) -> Rate | None:
-    """α and λ from the gradient, in any units; None if no allowed move lowers t*."""
+def reaching_lr(here: Point) -> float | None:
+    """The α at which a step with λ = 0 would just reach t* = 0; None if no move lowers t*."""
     count = len(here.terms)
 
     def fall(lr: float, lam: float) -> float:
         return _fall(here, [Rate(lr, lam)] * count)
 
-    # α: with λ = 0 and within the bounds, one step would just reach t* = 0.
-    slope = float(dot(here.gradient, here.gradient))
+    slope = float(dot(here.terms, here.gradient, here.gradient))
     if not slope or not (full := fall(lr := here.t / slope, 0.0)) > 0:
         return None
     if full < here.t / 2 and fall(lr * here.t / full, 0.0) > 2 * full:  # most of it was blocked
@@ -183,12 +197,23 @@ def first_rate(here: Point) -> Rate | None:
         _move(here, propose(here, [Rate(lr, 0.0)] * count)),
         _move(here, [0 * v for v in here.theta]),
     )
-    length, size = read([dot(move, move).sqrt() for move in moves])
+    length, size = read([dot(here.terms, move, move).sqrt() for move in moves])
     if length > _FIRST.farthest * size > 0:
         lr *= _FIRST.farthest * size / length
         full = fall(lr, 0.0)
-    if not full > 0:
+    return lr if full > 0 else None
+
+
+def first_rate(here: Point) -> Rate | None:
+    """α and λ from the gradient, in any units; None if no allowed move lowers t*."""
+    if (lr := reaching_lr(here)) is None:
         return None
+    count = len(here.terms)
+
+    def fall(lr: float, lam: float) -> float:
+        return _fall(here, [Rate(lr, lam)] * count)
+
+    full = fall(lr, 0.0)
 
     # λ: the step keeps a share of that fall.
     free = zip(here.terms, propose(here, [Rate(lr, 0.0)] * count), strict=True)

@@ -131,7 +131,7 @@ class _Penalty:
             {"params": [t], "metric": metric}
             for t, (_, metric) in zip(tensors, self.groups, strict=True)
         ]
-        optimizer = ProxPenaltyOptimizer(groups, distributed=False)
+        optimizer = ProxPenaltyOptimizer(groups, distributed=False, minibatches=False)
         views = [
             (index, t.detach().numpy()) for t, (index, _) in zip(tensors, self.groups, strict=True)
         ]

@@ -1,0 +1,145 @@
+"""The step for data that change: a proximal step just long enough to clean the batch.
+
+Algorithm 3.1 would trade t* against r on one batch, and so give up on a clean batch what the
+others had gained. Here only a batch that is not clean moves θ.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from . import steps
+from .algorithm import Run
+from .batches import Batches
+from .steps import Point, Rate
+
+
+@dataclass(frozen=True)
+class _Schedule:
+    # The prox first pulls θ back by this share of its change, which sheds what no batch needs.
+    pull: float = 0.5
+    # The pull halves in so many batches that are not clean, so that θ comes to rest.
+    half_life: int = 10
+    # A step goes past t* = 0 by this share of the change. Steps to the boundary would never end.
+    margin: float = 0.03
+    # A step is accepted if t* falls by this share of what its gradient promised.
+    sufficient: float = 0.1
+    # So is one that crossed a kink, unless t* grew by more than this factor. Short steps jam there.
+    rise: float = 2.0
+    # The factors for the next step's length and margin, after a success and after a failure.
+    grow: float = 1.5
+    shrink: float = 0.5
+    # After so many rejections in a row, steps are 1e-9 of their length, and the run has stalled.
+    failures: int = 30
+    # α is sought until the step's effect is right to this share, in so many tries at most.
+    accuracy: float = 0.02
+    tries: int = 8
+    # One try changes the secant's slope, or lowers α, by this factor at most: the prox has kinks.
+    longest_try: float = 8.0
+
+
+_SCHEDULE = _Schedule()
+
+
+@dataclass
+class MinibatchMethod:
+    """One step. It updates `run` and `batches`, and the `lr` (α) and `lam` (λ) of `groups`."""
+
+    run: Run
+    batches: Batches
+    groups: list[dict[str, Any]]
+    evaluate: Callable[[list[Tensor]], Point]  # also leaves the tensors at that θ
+    tol: float
+
+    def step(self, here: Point) -> None:
+        run, batches = self.run, self.batches
+        run.t, run.cost = here.t, sum(here.costs)
+        if run.is_zero(here.t, self.tol):
+            run.status = "solved"
+        else:
+            batches.age += 1
+            self._adapt(accepted=self._try_step(here))
+        # t* = 0 is a constraint of each step, so λ is 0. Its ratios still weigh the groups.
+        for group in self.groups:
+            group["price"], group["lam"] = _price(group), 0.0
+
+    def _adapt(self, *, accepted: bool) -> None:
+        batches = self.batches
+        batches.failures = 0 if accepted else batches.failures + 1
+        stalled = batches.failures >= _SCHEDULE.failures
+        trust = batches.trust * (_SCHEDULE.grow if accepted else _SCHEDULE.shrink)
+        batches.trust = 1.0 if stalled else min(trust, 1.0)  # other data may yet come
+        self.run.status = "stalled" if stalled else "running"
+
+    def _try_step(self, here: Point) -> bool:
+        if (lr := steps.reaching_lr(here)) is None:
+            return False
+        free = _propose(here, lr)
+        origin = [term.prox.project(term.prox.theta0) for term in here.terms]
+        change = steps.distance(here.terms, origin, free)
+        overshoot = _SCHEDULE.margin * change / steps.distance(here.terms, here.theta, free)
+        lr *= self.batches.trust * (1 + self.batches.room * overshoot)
+        if not (wanted := steps.fall_to(here, _propose(here, lr))) > 0:
+            return False
+        lr, theta = _reach(here, wanted, lr, self._pulls(here, origin, free, change))
+
+        restore = steps.restorer(here)
+        trial = self.evaluate(theta)
+        crossed = trial.t > 0 and steps.fall_to(trial, here.theta) > 0  # t* is rising again
+        if crossed:  # as at an equation, which has no room for a margin
+            self.batches.room *= _SCHEDULE.shrink
+        elif self.run.is_zero(trial.t, self.tol):
+            self.batches.room = min(self.batches.room * _SCHEDULE.grow, 1.0)
+        lowered = here.t - trial.t >= _SCHEDULE.sufficient * min(wanted, here.t)
+        if not (lowered or (crossed and trial.t <= _SCHEDULE.rise * here.t)):
+            restore()
+            return False
+        self.run.t, self.run.cost = trial.t, sum(trial.costs)
+        for group in self.groups:
+            group["lr"] = lr
+        return True
+
+    def _pulls(
+        self, here: Point, origin: list[Tensor], free: list[Tensor], change: float
+    ) -> list[float]:
+        """Each term's prox step, such that they take back a share of the change, in any units."""
+        prices = [_price(self.groups[term.group]) for term in here.terms]
+        prices = prices if all(prices) else [1.0] * len(prices)
+        parts = zip(here.terms, free, origin, strict=True)
+        rises = steps.read([t.prox.value(new) - t.prox.value(old) for t, new, old in parts])
+        cost = abs(sum(price * rise for price, rise in zip(prices, rises, strict=True)))
+        share = self.batches.trust * _SCHEDULE.pull * 2 ** (-self.batches.age / _SCHEDULE.half_life)
+        return [share * change**2 * price / cost if cost else 0.0 for price in prices]
+
+
+def _price(group: dict[str, Any]) -> float:
+    """The last λ that a group had, or 0 if it never had one."""
+    return float(group["lam"] or group.get("price", 0.0))
+
+
+def _propose(here: Point, lr: float, pulls: list[float] | None = None) -> list[Tensor]:
+    return steps.propose(here, [Rate(lr, pull / lr) for pull in pulls or [0.0] * len(here.terms)])
+
+
+def _reach(here: Point, wanted: float, lr: float, pulls: list[float]) -> tuple[float, list[Tensor]]:
+    """By the secant method, the α and θ that lower t* as wanted despite the pull and rounding."""
+    slope, last, best = wanted / lr, None, None
+    for _ in range(_SCHEDULE.tries):
+        parts = zip(here.terms, _propose(here, lr, pulls), strict=True)
+        theta = [term.rounded(values) for term, values in parts]
+        gap = 1 - steps.fall_to(here, theta) / wanted
+        rank = gap > _SCHEDULE.accuracy, abs(gap)  # too long is better than too short
+        if best is None or rank < best[0]:
+            best = rank, lr, theta
+        if abs(gap) <= _SCHEDULE.accuracy:
+            break
+        if last is not None and lr != last[0]:
+            slope = max(wanted * (last[1] - gap) / (lr - last[0]), slope / _SCHEDULE.longest_try)
+        last = lr, gap
+        lr = max(lr + wanted * gap / slope, lr / _SCHEDULE.longest_try)
+    assert best is not None
+    return best[1:]
