@@ -28,7 +28,7 @@ class Batches:
     clean: int = 0  # batches in a row on which the present θ had t* = 0
     age: int = 0  # minibatches so far that were not clean
     trust: float = 1.0  # the share of a whole minibatch step that is tried
-    room: float = 1.0  # the share of the margin that it asks for
+    room: float = 1.0  # the share of the margin and of the pull that it takes
     failures: int = 0  # minibatch steps in a row that were rejected
 
     def observe(self, run: Run, here: Point) -> None:

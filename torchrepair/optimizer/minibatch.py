@@ -26,6 +26,8 @@ class _Schedule:
     half_life: int = 10
     # A step goes past t* = 0 by this share of the change. Steps to the boundary would never end.
     margin: float = 0.03
+    # A margin under this share of the step is not to blame if t* rises again.
+    harmless: float = 0.5
     # A step is accepted if t* falls by this share of what its gradient promised.
     sufficient: float = 0.1
     # So is one that crossed a kink, unless t* grew by more than this factor. Short steps jam there.
@@ -81,8 +83,9 @@ class MinibatchMethod:
         free = _propose(here, lr)
         origin = [term.prox.project(term.prox.theta0) for term in here.terms]
         change = steps.distance(here.terms, origin, free)
-        overshoot = _SCHEDULE.margin * change / steps.distance(here.terms, here.theta, free)
-        lr *= self.batches.trust * (1 + self.batches.room * overshoot)
+        margin = self.batches.room * _SCHEDULE.margin * change
+        overshoot = margin / steps.distance(here.terms, here.theta, free)
+        lr *= self.batches.trust * (1 + overshoot)
         if not (wanted := steps.fall_to(here, _propose(here, lr))) > 0:
             return False
         lr, theta = _reach(here, wanted, lr, self._pulls(here, origin, free, change))
@@ -90,9 +93,11 @@ class MinibatchMethod:
         restore = steps.restorer(here)
         trial = self.evaluate(theta)
         crossed = trial.t > 0 and steps.fall_to(trial, here.theta) > 0  # t* is rising again
-        if crossed:  # as at an equation, which has no room for a margin
+        if (
+            crossed and overshoot > _SCHEDULE.harmless
+        ):  # as at an equation, which has no room for a margin
             self.batches.room *= _SCHEDULE.shrink
-        elif self.run.is_zero(trial.t, self.tol):
+        elif not crossed:
             self.batches.room = min(self.batches.room * _SCHEDULE.grow, 1.0)
         lowered = here.t - trial.t >= _SCHEDULE.sufficient * min(wanted, here.t)
         if not (lowered or (crossed and trial.t <= _SCHEDULE.rise * here.t)):
@@ -112,7 +117,9 @@ class MinibatchMethod:
         parts = zip(here.terms, free, origin, strict=True)
         rises = steps.read([t.prox.value(new) - t.prox.value(old) for t, new, old in parts])
         cost = abs(sum(price * rise for price, rise in zip(prices, rises, strict=True)))
-        share = self.batches.trust * _SCHEDULE.pull * 2 ** (-self.batches.age / _SCHEDULE.half_life)
+        # It shrinks with the margin, or else it would undo more than each step gains.
+        share = self.batches.trust * self.batches.room * _SCHEDULE.pull
+        share *= 2 ** (-self.batches.age / _SCHEDULE.half_life)
         return [share * change**2 * price / cost if cost else 0.0 for price in prices]
 
 
