@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -101,7 +102,7 @@ def repair(
         raise ValueError(compiled.fault(theta0[0]))
 
     settings = Settings(solver, deadline=deadline, cuda=inputs.cuda if inputs else None)
-    policy = policy_for_repair(program.structure, starts)
+    policy = policy_for_repair(program.structure, starts, timed=math.isfinite(deadline))
     options = Options(settings, policy, tol, margin, seed, inputs.grid if inputs else Grid())
     instances = Instances.of(program, cost, theta0, options)
     _check_method(instances, method, best_objective=best_objective)

@@ -2,11 +2,15 @@
 
 import numpy as np
 
+from ..conic.balance import Balanced
+from ..conic.kkt import polish
+from ..conic.scaling import Scaling
 from ..core.cone_data import ConeData, Solution
 from ..solvers import Settings
 from .attainment import is_attained
 from .checked_solve import Checked, solve_checked
-from .residuals import TOLERANCE
+from .interior import meets_slater
+from .residuals import TOLERANCE, is_feasible_to_rounding
 
 
 def certify(
@@ -23,3 +27,14 @@ def certify(
         passed = np.flatnonzero(solvable)
         solvable[passed] = is_attained(data.take(passed), solution.take(passed), settings)
     return Checked(solution, solvable)
+
+
+def is_strictly_solvable(data: ConeData, solution: Solution, settings: Settings) -> bool:
+    """For one certified program: whether it is solvable by more than the residuals' tolerance."""
+    if data.structure.dims.polyhedral:
+        return bool(is_feasible_to_rounding(data, polish(data, solution).x)[0])
+    scaling = Scaling(data)
+    if meets_slater(scaling.scaled, settings)[0]:
+        return True
+    balanced = Balanced(scaling.scaled, scaling.scale(solution))
+    return bool(meets_slater(balanced.data, settings, balanced=True)[0])

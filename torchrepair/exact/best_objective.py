@@ -10,7 +10,6 @@ from ..certify.checked_solve import solve_checked
 from ..conic.builder import Builder
 from ..conic.systems import Margins
 from ..core.cone_dims import ConeDims
-from .convex import uses_simplex
 from .instances import Instances
 from .proposal import Proposal
 from .subproblem import SUBPROBLEM_TOL, Subproblem
@@ -58,7 +57,7 @@ def with_best_objective(
     builder, P = Builder(len(instances)), first.structure.P
     v = builder.embed(first)
     builder.equal(P, first.P, v, P.dot(first.P, found.x))
-    slack = _TOL.vertex_slack if uses_simplex(instances) else _TOL.interior_slack
+    slack = _TOL.vertex_slack if instances.uses_simplex else _TOL.interior_slack
     budget = builder.rows(ConeDims(nonneg=1), (first.c * found.x).sum(1, keepdims=True) + slack)
     builder.add(budget, v, -first.c)
     builder.minimize_objective(instances.scaled(instances.theta0), sub.systems[primal].p)

@@ -14,7 +14,7 @@ from ..conic.systems import Margins, Points, System
 from ..core.arrays import Floats, Indices, Mask
 from ..core.cone_data import Solution
 from ..core.log import log
-from ..solvers import BACK_ENDS, Algorithm, back_ends
+from ..solvers import Algorithm, back_ends
 from .instances import Instances
 from .proposal import Proposal, SolvedSubproblem
 from .subproblem import SUBPROBLEM_TOL, Subproblem
@@ -41,17 +41,10 @@ class Least(NamedTuple):
     proved: Mask  # where the subproblem's solution passed its checks
 
 
-def uses_simplex(instances: Instances) -> bool:
-    """Whether the subproblems are LPs that go to a simplex method."""
-    linear = instances.structure.dims.polyhedral and not instances.cost.smooth.any()
-    first = instances.settings.solver
-    return linear and (first is None or BACK_ENDS[first].algorithm is Algorithm.SIMPLEX)
-
-
 def minimize(instances: Instances, constrain: Callable[[Subproblem, Indices], None]) -> Least:
     """The least r under the constraints that `constrain(subproblem, elements)` adds."""
     count, settings = len(instances), instances.settings
-    size = instances.typical_objective(0.5 if uses_simplex(instances) else 1.0)
+    size = instances.typical_objective(0.5 if instances.uses_simplex else 1.0)
     exact = instances.structure.dims.polyhedral
     least = Least(
         Proposal(instances.theta0.copy(), np.zeros(count, bool), {}, exact), np.zeros(count, bool)

@@ -13,7 +13,7 @@ from ..core.arrays import Floats, Indices, Mask, PerElement
 from ..core.cone_data import ConeData, Structure
 from ..frontend.program import ConeProgram
 from ..metrics.cost import Cost
-from ..solvers import Settings
+from ..solvers import BACK_ENDS, Algorithm, Settings
 from .free import FreeCoordinates
 from .options import Options
 from .policy import Policy
@@ -123,6 +123,25 @@ class Instances:
         """The systems that θ reaches. With no objective, y = 0 is always dual feasible."""
         reached = [system for system in self.program.systems if len(self.free.slopes[system].k)]
         return tuple(s for s in reached if not s.is_dual or self.program.has_objective)
+
+    @property
+    def uses_simplex(self) -> bool:
+        """Whether the subproblems are LPs that go to a simplex method."""
+        linear, first = (
+            self.structure.dims.polyhedral and not self.cost.smooth.any(),
+            self.settings.solver,
+        )
+        return linear and (first is None or BACK_ENDS[first].algorithm is Algorithm.SIMPLEX)
+
+    def normal(self, system: System, point: Floats) -> Floats:
+        """n with ⟨n, point⟩ = 1, to fix the scale of points near this one, which has length 1.
+
+        A dense row slows a simplex method on a large LP, so there n picks out the largest entry.
+        """
+        if self.policy.batched or not self.uses_simplex:
+            return point
+        largest = np.arange(system.width) == abs(point).argmax(1)[:, None]
+        return largest / np.where(largest, point, 1)
 
     def scaled(self, theta: Floats) -> ConeData:
         """The programs at θ, in the scaled units of θ0."""

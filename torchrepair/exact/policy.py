@@ -1,4 +1,4 @@
-"""Every choice of algorithm that depends on the problem's size or on who is calling."""
+"""How much effort a repair gets, and how it is spent, by the problem's size and by who calls."""
 
 from __future__ import annotations
 
@@ -8,9 +8,28 @@ import numpy as np
 
 from ..core.cone_data import Structure
 
-_LARGE = 2000  # stored values and rows, past which one solve is no longer cheap
-# Small subproblems are solved as one batch, in which starts are nearly free up to this total size.
-_FREE_BATCH_SIZE, _FEWEST_STARTS, _MOST_STARTS = 3000, 4, 16
+
+@dataclass(frozen=True)
+class _Effort:
+    """A program's size is the number of its stored values and rows."""
+
+    # Up to this size, starts are solved as one batch and are nearly free, so there are the most.
+    tiny: int = 60
+    most_starts: int = 16
+    # Their number then falls as this power of the size: to 4 at 2,000, and to this few at 10,000.
+    decay: float = 0.4
+    fewest_starts: int = 2
+    # The convex repairs of single columns may have this size in all: 100 of a 400 × 40 matrix.
+    column_budget: int = 3_500_000
+    # Past this size, a solve takes longer than setting it up, so nothing is gained by batching.
+    batched: int = 2000
+    # The least gain worth a step grows in proportion from there, between these shares of the cost.
+    least_gain: tuple[float, float] = (1e-5, 1e-3)
+    # Newton's method finishes a layer's repairs, and needs the right constraints to be binding.
+    layer_least_gain: float = 1e-7
+
+
+_EFFORT = _Effort()
 
 
 @dataclass(frozen=True)
@@ -19,21 +38,19 @@ class Policy:
 
     # How many starts a nonconvex search takes.
     starts: int = 1
+    # If positive, it goes on for as long as there is time and the last so many starts have gained.
+    patience: int = 0
+    # How many columns get a convex repair of their own, as starts.
+    columns: int = 0
     # Refinement stops once a step would gain less than this share of the cost.
-    least_gain: float = 1e-5
-    # Treat the points as rays, which brings infinity within reach. It takes a dense row, with
-    # which a simplex method copes badly.
-    homogenize: bool = True
-    # Send refinement's LPs to an interior-point solver as one batch, not each to a simplex method.
-    batch_steps: bool = True
-    # The accuracy of refinement's solves. Tighter tolerances can stall a large LP.
-    step_accuracy: float = 1e-9
+    least_gain: float = _EFFORT.least_gain[0]
+    # Refine the starts together, on an interior-point solver. If not, they go one by one, and
+    # their LPs to a simplex method.
+    batched: bool = True
     # Believe a solver's "infeasible" only with a checked ray.
     verify_rays: bool = True
-    # Certify the cheap convex repairs before refinement, and start it from them.
-    certify_convex_first: bool = False
-    # Spend a solve on a lower bound for a nonconvex repair.
-    lower_bound: bool = True
+    # Spend solves on a lower bound, and on the last digits of a cost that is only approached.
+    thorough: bool = True
     # Run the user's own problem through CVXPY as well, wherever that could say something new.
     ask_every_plain_solver: bool = True
     # Make the repair a smooth function of θ0: a fixed margin, and points at rounding error.
@@ -41,39 +58,35 @@ class Policy:
 
 
 def _by_size(structure: Structure) -> Policy:
-    if structure.size <= _LARGE:
-        starts = np.clip(_FREE_BATCH_SIZE // structure.size, _FEWEST_STARTS, _MOST_STARTS)
-        return Policy(starts=int(starts))
-    return _LARGE_POLICY if not structure.is_lp else replace(_LARGE_POLICY, verify_rays=False)
+    size, effort = structure.size, _EFFORT
+    starts = round(effort.most_starts * (effort.tiny / size) ** effort.decay)
+    small = size <= effort.batched
+    return Policy(
+        starts=int(np.clip(starts, effort.fewest_starts, effort.most_starts)),
+        columns=effort.column_budget // (2 * size),  # each has two signs
+        least_gain=float(np.clip(effort.least_gain[0] * size / effort.batched, *effort.least_gain)),
+        batched=small,
+        verify_rays=small or not structure.is_lp,
+        ask_every_plain_solver=small,
+    )
 
 
-_LARGE_POLICY = Policy(
-    least_gain=1e-3,
-    homogenize=False,
-    batch_steps=False,
-    step_accuracy=1e-8,
-    certify_convex_first=True,
-    lower_bound=False,
-    ask_every_plain_solver=False,
-)
-# Newton's method finishes a layer's repairs, and needs a start with the right constraints binding.
-_LAYER_LEAST_GAIN = 1e-7
-
-
-def policy_for_repair(structure: Structure, starts: int | None) -> Policy:
+def policy_for_repair(structure: Structure, starts: int | None, *, timed: bool) -> Policy:
+    """A time limit is a budget: it lifts the limits that stand in for one."""
     policy = _by_size(structure)
-    return replace(policy, starts=starts or policy.starts)
+    if starts:
+        return replace(policy, starts=starts)
+    return replace(policy, patience=_EFFORT.most_starts * timed)
 
 
 def policy_without_bound(structure: Structure) -> Policy:
-    return replace(_by_size(structure), lower_bound=False)
+    return replace(_by_size(structure), thorough=False)
 
 
 def policy_for_layer(structure: Structure, starts: int) -> Policy:
     return replace(
-        _by_size(structure),
+        policy_without_bound(structure),
         starts=starts,
-        least_gain=_LAYER_LEAST_GAIN,
-        lower_bound=False,
+        least_gain=_EFFORT.layer_least_gain,
         differentiable=True,
     )

@@ -21,7 +21,7 @@ from ..margin.incumbent import Incumbent
 from ..margin.rounding import rounded_repair
 from ..metrics.cost import Cost
 from ..search.choice import search, unrepairable
-from ..search.refine import runs_away
+from ..search.homogeneous import runs_away
 from .gradient import Repairs, repair_gradient
 
 

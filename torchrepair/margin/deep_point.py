@@ -54,8 +54,7 @@ def deep_point(
     for system, point in boundary.points.items():
         point = np.where(point[:, -1:] > 0, point, 1)  # an element with no repair has no point
         # A normalization bounds the point, and with it a margin that may be far from small.
-        homogenize = instances.policy.homogenize and not absolute
-        point = _add_system(sub, system, boundary.theta, point, homogenize=homogenize)
+        point = _add_system(sub, system, boundary.theta, point, homogenize=not absolute)
         tau = point[:, -1:]
         if absolute:
             scale = (
@@ -99,7 +98,12 @@ def _add_system(
     else:
         point = point / np.linalg.norm(point, axis=1, keepdims=True)
         floor = _TOL.least_tau_share * point[:, -1:]
-        sub.add_system(system, theta, point, normalization=Normalization(point, floor))
+        sub.add_system(
+            system,
+            theta,
+            point,
+            normalization=Normalization(sub.instances.normal(system, point), floor),
+        )
     return point
 
 

@@ -17,6 +17,7 @@ from ..exact.relaxation import is_unrepairable, lower_bound
 from ..margin.deep_point import requested_margins
 from ..margin.denoise import Noise, denoised
 from ..margin.incumbent import Incumbent
+from ..margin.shortening import shorten_repair
 from .multistart import refine_from
 
 # L0's reweighting gains little after so many rounds.
@@ -100,7 +101,7 @@ def _nonconvex(instances: Instances) -> Incumbent:
         np.where(convex.found[:, None], convex.theta, start),
         bool(convex.found.any()),
     )
-    may_be_cut_short = policy.certify_convex_first or np.isfinite(instances.settings.deadline)
+    may_be_cut_short = not policy.batched or np.isfinite(instances.settings.deadline)
     if held_pending and not margin and may_be_cut_short:
         found.offer(held, convex)
         at_points = repair_at(instances, convex.points)
@@ -108,14 +109,16 @@ def _nonconvex(instances: Instances) -> Incumbent:
         found.offer(instances, at_points)
         start, held_pending = np.where(at_points.found[:, None], at_points.theta, start), False
 
-    refine_from(instances, start, found)
+    refine_from(instances, Proposal(start, convex.found, {}), found)
     if held_pending and margin:
         exact, everyone = _exact(held), np.arange(len(instances))
         found.keep_margins(exact.margins, everyone, exact.best.cost < found.best.cost)
         found.best.improve(everyone, exact.best)
     elif held_pending:
         found.offer(held, convex)
-    if policy.lower_bound and found.best.ok.any():
+    if policy.thorough and found.best.ok.any():
+        if not margin:
+            shorten_repair(instances, found)
         found.bound = lower_bound(instances)
     return found
 

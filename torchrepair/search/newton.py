@@ -23,7 +23,7 @@ from ..exact.instances import Instances
 from ..exact.proposal import Proposal
 from ..exact.subproblem import SUBPROBLEM_TOL, Normalization, Subproblem
 from ..margin.incumbent import OPTIMALITY_GAP
-from .refine import tau_floor
+from .homogeneous import tau_floor
 
 
 @dataclass(frozen=True)

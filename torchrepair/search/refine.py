@@ -26,17 +26,17 @@ from ..exact.instances import Instances
 from ..exact.proposal import Proposal, Step
 from ..exact.subproblem import Normalization, Subproblem
 from ..margin.incumbent import OPTIMALITY_GAP
+from .homogeneous import TAU_FLOOR, tau_floor, unit_tau
 from .starts import Starts
 from .trust_region import Prediction, is_acceptable, neglects_violation, next_radius, next_rho
-from .violation import Violation, least_violation, make_elastic, solve_roughly, unit_tau
+from .violation import Violation, least_violation, make_elastic, solve_roughly, takes_vertices
 
 
 @dataclass(frozen=True)
-class _Rays:
-    # An infimum that is not attained is missed by about this share of the data.
-    tau_floor: float = 1e-4
-    # A start that is heading for the floor can stop short of it, by about this factor.
-    near_floor: float = 0.2
+class _Homogeneous:
+    # A vertex may be far away, where the linearization means nothing. So in one step, an entry of
+    # p moves by at most its own size, or τ, or this share of the largest entry.
+    reach_share: float = 0.01
     # Points that are large from the outset are so by nature: their floor is this share of their τ.
     first_tau_share: float = 0.1
     # Normalizing can leave τ under its floor, which then gives way, down to this share of itself.
@@ -77,16 +77,7 @@ class _Stopping:
     rival_violation: float = 1e-4
 
 
-_RAYS, _TOL, _STOP = _Rays(), _Tolerances(), _Stopping()
-
-
-def runs_away(point: Floats) -> Mask:
-    """Whether a point with τ = 1 is so large that only the floor on τ has stopped it."""
-    return np.linalg.norm(point, axis=1) * _RAYS.tau_floor > _RAYS.near_floor
-
-
-def tau_floor(point: Floats) -> Floats:
-    return np.minimum(point[:, -1:], _RAYS.tau_floor)
+_POINTS, _TOL, _STOP = _Homogeneous(), _Tolerances(), _Stopping()
 
 
 @dataclass
@@ -122,9 +113,14 @@ def refine(
     starts: Starts,
     systems: tuple[System, ...],
     margins: Margins | None = None,
+    *,
+    rivals: Floats | None = None,
+    floor: float = TAU_FLOOR,
 ) -> Refined:
-    """Refine one start for each element."""
-    search = _Search(instances, starts, systems, margins)
+    """Refine one start for each element. `rivals` holds an objective for each group to beat."""
+    search = _Search(instances, starts, systems, margins, floor)
+    if rivals is not None:
+        search.rivals = rivals
     while search.steps < _STOP.steps and search.active.any() and instances.settings.seconds_left:
         search.step()
         instances.options.tick()
@@ -141,24 +137,29 @@ class _Search:
         starts: Starts,
         systems: tuple[System, ...],
         margins: Margins | None,
+        floor: float,
     ) -> None:
-        count, self.homogenize = len(instances), instances.policy.homogenize
+        count = len(instances)
         self.instances, self.margins = instances, margins
         self.theta, self.group = starts.theta.copy(), starts.group
+        self.rivals = np.full(self.group.max() + 1, np.inf)
         self.noise = _TOL.noise_per_row * max(_TOL.least_rows, sum(s.cones.size for s in systems))
-        normalizations = {system: unit_tau(system, count) for system in systems}
+        normalizations = {s: _first_normalization(instances, s, starts) for s in systems}
         first = least_violation(instances, self.theta, normalizations, margins, starts.bias)
         self.points = first.points
         self.violation = self._store(np.arange(count), first)
-        self.floors = {s: tau_floor(_RAYS.first_tau_share * p) for s, p in self.points.items()}
+        self.floors = {
+            s: tau_floor(
+                np.where(normalizations[s].floor > 0, 1, _POINTS.first_tau_share) * p, floor
+            )
+            for s, p in self.points.items()
+        }
         self.objective = np.where(
             instances.allows(self.theta), instances.objective(self.theta), np.inf
         )
         self.guess = instances.typical_objective(0.5)
-        self.feasible_path = starts.feasible_path | (not self.homogenize)
-        self.tau_fixed = (self.feasible_path & (self.violation > self.noise)) | (
-            not self.homogenize
-        )
+        self.feasible_path = starts.feasible_path
+        self.tau_fixed = self.feasible_path & (self.violation > self.noise)
         self.rho = _TOL.first_rho * self.guess / np.where(self.feasible_path, self.tau, 1)
         self.radius = np.maximum(
             _TOL.first_radius, _distance(instances, self.theta, instances.theta0)
@@ -182,9 +183,9 @@ class _Search:
         neglected = neglects_violation(step, radius, self.noise)
         self.rho[at] = next_rho(rho, step, too_small=neglected | (stationary & infeasible))
         self.radius[at] = next_radius(radius, step, ratio, keep=stationary | retreats)
-        if self.homogenize:  # τ is let free as soon as a step can reach feasibility
-            stays_fixed = (short & ~retreats) | (self.tau_fixed[at] & ~accepted)
-            self.tau_fixed[at] = self.feasible_path[at] & infeasible & stays_fixed
+        # τ is let free as soon as a step can reach feasibility.
+        stays_fixed = (short & ~retreats) | (self.tau_fixed[at] & ~accepted)
+        self.tau_fixed[at] = self.feasible_path[at] & infeasible & stays_fixed
 
         # Retire the starts that have converged, are stuck, or lag behind.
         self.steps += 1
@@ -213,7 +214,7 @@ class _Search:
         for system, normalization in normalizations.items():
             point = self.points[system][at]
             sub.add_system(system, theta, point, normalization=normalization)
-            if not self.homogenize:
+            if takes_vertices(instances):
                 _keep_near(sub.builder, sub.systems[system].p, point)
             elastics.append(
                 make_elastic(sub.builder, instances, system, sub.systems[system], margins)
@@ -270,12 +271,16 @@ class _Search:
         return rho_ran_out | (self.rejections[at] >= _STOP.rejections)
 
     def _drop_laggards(self, trial: _Trial, rho: Floats) -> None:
-        """Stop the starts that cannot catch up with a feasible rival."""
+        """Stop the starts that cannot catch up with a feasible rival.
+
+        Only earlier starts are rivals, so that a start's course does not depend on how many follow.
+        """
         at, step = trial.at, trial.step
         feasible = self.violation <= self.noise + _STOP.rival_violation * self.tau
-        best = np.full(self.group.max() + 1, np.inf)
-        np.minimum.at(best, self.group, np.where(feasible, self.objective, np.inf))
-        rival = best[self.group[at]]
+        objectives = np.where(feasible, self.objective, np.inf).reshape(len(self.rivals), -1)
+        rival = np.minimum.accumulate(
+            np.column_stack([self.rivals, objectives[:, :-1]]), axis=1
+        ).ravel()[at]
         leading = feasible[at] & (self.objective[at] <= rival)
         with np.errstate(invalid="ignore"):
             merit = self.objective[at] + step.removal_price(rho) * self.violation[at]
@@ -285,13 +290,13 @@ class _Search:
     @property
     def tau(self) -> Floats:
         least = np.min([point[:, -1] for point in self.points.values()], axis=0)
-        return np.maximum(least, _RAYS.least_tau)
+        return np.maximum(least, _POINTS.least_tau)
 
     def _store(self, index: Indices, reached: Violation) -> Floats:
-        """Store the points as rays of length 1, or with τ = 1. Gives v in the same units."""
+        """Store the points with length 1. Gives v in the same units."""
         total = np.zeros(len(index))
         for k, (system, point) in enumerate(reached.points.items()):
-            length = np.linalg.norm(point, axis=1) if self.homogenize else point[:, -1]
+            length = np.linalg.norm(point, axis=1)
             total += reached.violation[:, k] / length
             self.points[system][index] = point / length[:, None]
         return total
@@ -302,10 +307,12 @@ class _Search:
             self.floors[system][at],
             self.tau_fixed[at, None],
         )
-        tau, share = np.maximum(point[:, -1:], _RAYS.least_tau), _RAYS.least_share
+        tau, share = np.maximum(point[:, -1:], _POINTS.least_tau), _POINTS.least_share
         floor = np.clip(tau, share * floor, floor)  # so that the point itself stays allowed
         floor = np.maximum(floor, self.feasible_path[at, None] * share * tau)
-        normal = np.where(fixed, unit_tau(system, len(at)).normal / tau, point)
+        normal = np.where(
+            fixed, unit_tau(system, len(at)).normal / tau, self.instances.normal(system, point)
+        )
         return Normalization(normal, floor * ~fixed)
 
     def _record(self, index: Indices) -> None:
@@ -316,7 +323,7 @@ class _Search:
 
     def result(self) -> Refined:
         usable = np.isfinite(self.violation) & np.isfinite(self.objective)
-        points = {s: p / np.maximum(p[:, -1:], _RAYS.least_tau) for s, p in self.points.items()}
+        points = {s: p / np.maximum(p[:, -1:], _POINTS.least_tau) for s, p in self.points.items()}
         violation = np.maximum(self.violation - self.noise, 0)
         merit = np.where(usable, self.objective + self.rho * violation, np.inf)
         # A violation is small only against τ, which is what the user's constants are multiplied by.
@@ -331,8 +338,17 @@ def _distance(instances: Instances, theta: Floats, other: Floats) -> Floats:
     return move[:, instances.free.in_matrix].max(1, initial=0)
 
 
+def _first_normalization(instances: Instances, system: System, starts: Starts) -> Normalization:
+    """Around a start's guess at its point; τ = 1 if it has none."""
+    guess = starts.points.get(system, unit_tau(system, len(instances)).normal)
+    guess = guess / np.linalg.norm(guess, axis=1, keepdims=True)
+    return Normalization(
+        instances.normal(system, guess), guess[:, -1:] * guess[:, :-1].any(1, keepdims=True)
+    )
+
+
 def _keep_near(builder: Builder, p: Indices, point: Floats) -> None:
-    """A vertex may be far away, where the linearization means nothing."""
-    reach, cap = np.maximum(abs(point), 1), np.maximum(abs(point), 1 / _RAYS.tau_floor)
-    builder.at_most(p, np.minimum(point + reach, cap))
-    builder.at_least(p, np.maximum(point - reach, -cap))
+    least = np.maximum(point[:, -1:], _POINTS.reach_share * abs(point).max(1, keepdims=True))
+    reach = np.maximum(abs(point), least)
+    builder.at_most(p, point + reach)
+    builder.at_least(p, point - reach)

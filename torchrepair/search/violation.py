@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +15,20 @@ from ..core.cone_data import Solution
 from ..exact.instances import Instances
 from ..exact.subproblem import Normalization, add_normalization
 from ..solvers import cone_solver, solve
+from .homogeneous import unit_tau
 
-# A price on the size of a first point. Without it, the point may drift far along a direction that
-# is free, and drown out the rest; with much more, it would not be the least violation.
-_DRIFT_PRICE = 1e-4
+
+@dataclass(frozen=True)
+class _Tolerances:
+    # A price on the size of a first point. Without it, an interior point may drift far along a
+    # direction that is free, and drown out the rest; with much more, it is not the least violation.
+    drift_price: float = 1e-4
+    # The accuracy of a batch of small programs, and of a large one, which a tighter one can stall.
+    batch_accuracy: float = 1e-9
+    large_accuracy: float = 1e-8
+
+
+_TOL = _Tolerances()
 
 
 class Violation(NamedTuple):
@@ -45,21 +55,19 @@ def make_elastic(
     return slack
 
 
+def takes_vertices(instances: Instances) -> bool:
+    """Whether `solve_roughly` goes to a simplex method."""
+    return instances.uses_simplex and not instances.policy.batched
+
+
 def solve_roughly(instances: Instances, builder: Builder) -> Solution:
     """With no certificate."""
     policy, settings = instances.policy, instances.settings
-    solver = settings.solver or (cone_solver() if policy.batch_steps else None)
+    solver = settings.solver or (cone_solver() if policy.batched else None)
+    accuracy = _TOL.batch_accuracy if policy.batched else _TOL.large_accuracy
     return solve(
-        builder.build(),
-        replace(settings, solver=solver, active_set=False, accuracy=policy.step_accuracy),
+        builder.build(), replace(settings, solver=solver, active_set=False, accuracy=accuracy)
     )
-
-
-def unit_tau(system: System, count: int) -> Normalization:
-    """The normalization on which τ = 1."""
-    normal = np.zeros((count, system.width))
-    normal[:, -1] = 1
-    return Normalization(normal, np.zeros((count, 1)))
 
 
 def least_violation(
@@ -76,8 +84,8 @@ def least_violation(
         add_normalization(builder, p, normalization)
         slack = make_elastic(builder, instances, system, Placement(p, rows), margins)
         builder.minimize(slack, bias(len(slack)) if bias else 1.0)
-        if bias and instances.policy.homogenize:
-            builder.minimize_quadratic(p, p, _DRIFT_PRICE)
+        if bias and not takes_vertices(instances):
+            builder.minimize_quadratic(p, p, _TOL.drift_price * (normalization.floor == 0))
         parts[system] = p, slack
     found = solve_roughly(instances, builder)
     solved = found.has_point[:, None]
