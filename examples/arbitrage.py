@@ -1,5 +1,7 @@
 """The paper's horse race offers an arbitrage. Which returns are the nearest that do not?"""
 
+import importlib.util
+
 import cvxpy as cp
 import numpy as np
 
@@ -33,11 +35,12 @@ if __name__ == "__main__":
     problem, parameters = betting()
     problem.solve()
     print(f"The bettor's problem is {problem.status}.\n")
+    method = "global" if importlib.util.find_spec("pyscipopt") else "auto"  # for the proof
     for name, metric, paper in [
         ("Induced 1-norm", induced_norm, 0.142),
         ("Entrywise L1", tr.L1(relative=True), 0.385),
     ]:
-        result = tr.repair(problem, parameters, metric)
+        result = tr.repair(problem, parameters, metric, method=method)
         print(f"{name} (the paper's repair costs {paper})\n{result}\n")
     result.apply()
     problem.solve()

@@ -1,5 +1,7 @@
 """The paper's spacecraft cannot land. Which design is the nearest that can?"""
 
+import importlib.util
+
 import cvxpy as cp
 import numpy as np
 
@@ -42,8 +44,11 @@ if __name__ == "__main__":
     problem, parameters = landing()
     problem.solve()
     print(f"The spacecraft's landing is {problem.status}. The paper's repair costs 0.948.\n")
-    for method in ("penalty", "auto"):
-        result = tr.repair(problem, parameters, metric(), method=method)
+    for method in ("penalty", "auto", "global"):
+        if method == "global" and not importlib.util.find_spec("pyscipopt"):
+            print("Install the `scip` extra to prove this repair least.\n")
+            continue
+        result = tr.repair(problem, parameters, metric(), method=method, progress=False)
         print(f"method={method!r}\n{result}\n")
     result.apply()
     problem.solve()

@@ -137,3 +137,13 @@ def test_a_margin_on_the_multipliers():
     t = loss(*theta)
     assert loss(2.0, 0.3) == 0 and t.item() == pytest.approx(0.15, abs=1e-6)
     assert [g.item() for g in torch.autograd.grad(t, theta)] == pytest.approx([0.1, -1], abs=1e-5)
+
+
+@pytest.mark.parametrize("loose", [1e9, 1e12])
+def test_a_huge_loose_bound_hides_no_violation(loose):
+    problem, parameters = interval()
+    problem = cp.Problem(problem.objective, [*problem.constraints, problem.variables()[0] <= loose])
+    low = tensor(np.linspace(-1.05, 3, 20))
+    t = tr.SolvabilityLoss(problem, parameters, reduction="none")(low, 1.0)
+    t.sum().backward()
+    assert torch.equal(t > 0, low > 1) and torch.equal(low.grad > 0, low > 1)

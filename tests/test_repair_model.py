@@ -95,6 +95,31 @@ def test_a_model_that_mixes_the_rows_of_a_batch():
     assert 0.999 < max(forward(model, batch).max() for batch in inputs.split(8)) < 1
 
 
+def test_a_module_that_is_registered_twice():
+    head, inputs = scene()
+    shared = torch.nn.Linear(3, 3)
+    model, weight = torch.nn.Sequential(shared, torch.nn.Tanh(), shared, head), shared.weight
+    head.bias.data += 1.3 - model(inputs).max().item()
+    result = repair(model, inputs)
+    assert shared.weight is weight and result.status == "repaired"
+    result.apply()
+    assert 0.99 < model(inputs).max() < 1
+
+
+@pytest.mark.parametrize("bias", [4.0, 9.0])
+def test_a_saturated_output_is_not_sent_far_past_its_limit(bias):
+    model, inputs = scene()
+    model.bias.data.fill_(bias)
+    result = repair(model, inputs, weights=[model.bias], forward=lambda m, z: 2 * m(z).sigmoid())
+    assert result.cost == pytest.approx(model(inputs).max().item(), rel=1e-3)
+
+
+def test_the_message_tells_of_a_cut_gradient_and_of_a_margin_with_no_space():
+    assert "no gradient" in repair(*scene(), forward=lambda m, z: m(z).detach()).message
+    narrow = cp.Problem(cp.Minimize(0), [x == low, x <= 1, x >= -1])
+    assert "some rows have less" in tr.repair_model(*scene(), narrow, [low], margin=2).message
+
+
 def test_batches_are_not_kept():
     (model, inputs), alive, most = scene(4000), weakref.WeakSet(), []
 
@@ -172,6 +197,7 @@ def test_the_weights_stay_on_their_device(device, kind):
     [
         ("model must be", {"model": len}),
         ("iterator", {"inputs": iter([])}),
+        ("drop_last", {"inputs": DataLoader(torch.zeros(5, 3), 2, drop_last=True)}),
         ("inputs is empty", {"inputs": torch.zeros(0, 3)}),
         ("inputs is array", {"inputs": np.zeros((2, 3))}),
         ("input 1: Parameter low holds NaN", {"inputs": torch.tensor([[0.0] * 3, [np.nan] * 3])}),

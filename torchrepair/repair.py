@@ -20,6 +20,7 @@ from .exact.best_objective import check_best_objective
 from .exact.instances import Instances
 from .exact.options import Options
 from .exact.policy import policy_for_repair
+from .exact.proposal import Proof
 from .frontend.compiled import CompiledProblem
 from .frontend.grid import Grid
 from .frontend.layout import current_theta
@@ -35,12 +36,18 @@ from .metrics.norms import L1
 from .results.outcome import result_of
 from .results.repair_result import RepairResult
 from .search.choice import search, unrepairable
+from .search.global_search import GLOBAL_SECONDS, prove
 from .search.penalty import penalty_search
 from .solvers import Settings, solver_name
+from .solvers.scip import import_scip
 
 # A given value may miss its Parameter's symmetry or zeros by this share of its largest entry, as
 # CVXPY allows, and by this many rounding errors of its dtype.
 _PATTERN_TOL, _PATTERN_EPSILONS = 1e-10, 4
+
+
+_METHODS = ("auto", "convex", "penalty", "global")
+_LOCAL_TIME_SHARE = 0.5  # of a global search, for the local one that it starts from
 
 
 def repair(
@@ -70,11 +77,12 @@ def repair(
         metric: What a change costs: a metric (by default `L1()`), a list with one for each
             parameter, or a function of CVXPY variables.
         values: One tensor for each parameter, to start from in place of its `.value`.
-        method: "auto"; "convex" to insist on the exact method; "penalty" for the paper's.
+        method: "auto"; "convex" to insist on the exact method; "penalty" for the paper's;
+            "global" to go on until the repair is proved least, which needs the `scip` extra.
         margin: The slack to leave in each inequality that can have it.
         tol: The certificate's tolerance, relative to the size of each row.
         starts: How many starts a nonconvex search takes; by default from 16 for a small problem
-            down to 1 for a large one.
+            down to 2 for a large one, or under a `time_limit` for as long as new ones gain.
         seed: Seeds the random starts.
         time_limit: Seconds after which the best certified repair so far is returned.
         best_objective: Among the least repairs, take one with the best optimal value.
@@ -83,8 +91,11 @@ def repair(
         max_size: The size past which a problem is refused.
     """
     deadline = deadline_after(time_limit)
-    if method not in ("auto", "convex", "penalty"):
-        raise ValueError(f"method={method!r} is unknown. Use 'auto', 'convex' or 'penalty'.")
+    if method not in _METHODS:
+        raise ValueError(f"method={method!r} is unknown. Use one of {list(_METHODS)}.")
+    if method == "global":
+        import_scip("method='global'")
+        deadline = deadline_after(GLOBAL_SECONDS if time_limit is None else time_limit)
     if best_objective and method == "penalty":
         raise ValueError("best_objective=True needs the exact method. Use method='auto'.")
     check_number("margin", margin, 0)
@@ -102,7 +113,9 @@ def repair(
         raise ValueError(compiled.fault(theta0[0]))
 
     settings = Settings(solver, deadline=deadline, cuda=inputs.cuda if inputs else None)
-    policy = policy_for_repair(program.structure, starts, timed=math.isfinite(deadline))
+    policy = policy_for_repair(
+        program.structure, starts, timed=math.isfinite(deadline) and method != "global"
+    )
     options = Options(settings, policy, tol, margin, seed, inputs.grid if inputs else Grid())
     instances = Instances.of(program, cost, theta0, options)
     _check_method(instances, method, best_objective=best_objective)
@@ -120,18 +133,35 @@ def repair(
     with progress_bar("repair", "steps", shown=progress) as bar:
         plain_solve = PlainSolve(compiled, settings, policy)
         instances = instances.with_options(plain_solve=plain_solve, tick=bar.update)
-        if method == "penalty":
-            log.debug("method: penalty, as asked")
-            found = penalty_search(instances, _without_quadratic(compiled))
-        else:
-            found = search(instances, best_objective=best_objective)
-        hopeless = unrepairable(instances, found)[0]
-        if method == "auto" and not (found.best.ok[0] or hopeless or instances.is_convex):
-            log.debug("method: penalty, as refinement found nothing")
-            with suppress(ValueError):  # quad_form(x, P) is DPP only as a quadratic objective
-                found = penalty_search(instances, _without_quadratic(compiled), then_refine=True)
+        found, hopeless = _run(method, compiled, instances, best_objective=best_objective)
     log.debug("result: cost %.6g, lower bound %.6g", found.best.cost[0], found.bound[0])
     return result_of(compiled, instances, inputs, found, unrepairable=hopeless)
+
+
+def _run(
+    method: str, compiled: CompiledProblem, instances: Instances, *, best_objective: bool
+) -> tuple[Incumbent, bool]:
+    """The best repair, and whether it is proved that there is none."""
+    if method == "penalty":
+        log.debug("method: penalty, as asked")
+        found = penalty_search(instances, _without_quadratic(compiled))
+        return found, unrepairable(instances, found)[0]
+    goes_global = method == "global" and not instances.is_convex
+    local = instances.with_share_of_time(_LOCAL_TIME_SHARE) if goes_global else instances
+    found = search(local, best_objective=best_objective)
+    if unrepairable(instances, found)[0]:
+        return found, True
+    if goes_global:
+        log.debug("method: global, as asked")
+        found.proof = prove(instances, found)
+        return found, found.proof is Proof.UNREPAIRABLE
+    if not (found.best.ok[0] or instances.is_convex):
+        log.debug("method: penalty, as refinement found nothing")
+        with suppress(ValueError):  # quad_form(x, P) is DPP only as a quadratic objective
+            bound = found.bound
+            found = penalty_search(instances, _without_quadratic(compiled), then_refine=True)
+            found.bound = bound
+    return found, False
 
 
 def _start(compiled: CompiledProblem, values: Sequence[Any] | None) -> tuple[Inputs | None, Floats]:
@@ -162,6 +192,11 @@ def _start(compiled: CompiledProblem, values: Sequence[Any] | None) -> tuple[Inp
 def _check_method(instances: Instances, method: str, *, best_objective: bool) -> None:
     if best_objective:
         check_best_objective(instances)
+    if method == "global" and not instances.is_convex and instances.cost.counted.any():
+        raise ValueError(
+            "method='global' needs a convex metric where a parameter multiplies a variable. Use "
+            "L1 in place of L0, or method='auto'."
+        )
     if method == "convex" and not instances.is_convex:
         in_matrix = instances.in_matrix
         names = [lay.name for lay in instances.cost.repairable if in_matrix[lay.slice].any()]

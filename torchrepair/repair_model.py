@@ -81,7 +81,7 @@ def repair_model(
             progress_bar("repair_model", "steps", shown=ranks.is_first and progress) as bar,
         ):
             outcome = Passes(network, inputs, separator, ranks, bar.update).run()
-        return model_repair_of(free, outcome, margin)
+        return model_repair_of(free, outcome, separator)
 
 
 def _check_model(model: Any, forward: Any) -> None:

@@ -152,7 +152,7 @@ def sdp_rows(folder):
         yield path.stem, diagnosis.status, f"{result.cost:.4g}", plain(problem, result), ms(seconds)
 
 
-def main(data=None):
+def main():
     torch.manual_seed(0)
     table(
         "Known answers",
@@ -165,16 +165,12 @@ def main(data=None):
         family_rows(),
     )
     table("Gradients", ["Batch", "x", "`values`", "`cost`"], gradient_rows())
-    if data:
-        table(
-            "Netlib, bounds only",
-            ["LP", "HiGHS", "`repair()`", "HiGHS's time", "Time"],
-            netlib_rows(data / "netlib"),
-        )
-        header = ["LP", "With x held", "`repair()`", "Time", "Conflict", "Irreducible by HiGHS"]
-        table("Netlib, coefficients too", header, small_netlib_rows(data / "netlib"))
-        table(
-            "Semidefinite programs",
-            ["SDP", "`diagnose()`", "Cost", "Clarabel says", "Time"],
-            sdp_rows(data / "sdp"),
-        )
+
+
+def on_public_data(data):
+    header = ["LP", "HiGHS", "`repair()`", "HiGHS's time", "Time"]
+    table("Netlib, bounds only", header, netlib_rows(data / "netlib"))
+    header = ["LP", "With x held", "`repair()`", "Time", "Conflict", "Irreducible by HiGHS"]
+    table("Netlib, coefficients too", header, small_netlib_rows(data / "netlib"))
+    header = ["SDP", "`diagnose()`", "Cost", "Clarabel says", "Time"]
+    table("Semidefinite programs", header, sdp_rows(data / "sdp"))

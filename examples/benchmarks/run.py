@@ -9,22 +9,20 @@ sys.path.append(str(Path(__file__).parent.parent))  # the paper's examples
 
 import growth
 import minibatch
+import nonconvex
 import quality
 import speed
 import training
 
+PARTS = {part.__name__: part for part in (quality, nonconvex, speed, growth, training, minibatch)}
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", nargs="?", type=Path, help="a folder with netlib/ and sdp/ in it")
-    parser.add_argument("--only", choices=["quality", "speed", "growth", "training", "minibatch"])
+    parser.add_argument("--only", choices=PARTS, nargs="+", default=PARTS)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")  # the baselines have much to say
-    for name, main in [
-        ("quality", lambda: quality.main(arguments.data)),
-        ("speed", speed.main),
-        ("growth", growth.main),
-        ("training", training.main),
-        ("minibatch", minibatch.main),
-    ]:
-        if arguments.only in (None, name):
-            main()
+    for part in map(PARTS.get, arguments.only):
+        part.main()
+        if arguments.data and hasattr(part, "on_public_data"):
+            part.on_public_data(arguments.data)

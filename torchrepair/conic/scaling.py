@@ -89,6 +89,11 @@ class Scaling:
         return row
 
     @property
+    def least_unit(self) -> Floats:
+        """The smaller of the typical entries of b and c."""
+        return np.minimum(self._b_unit, self._c_unit)
+
+    @property
     def objective_unit(self) -> Floats:
         return self._b_unit * self._c_unit
 

@@ -12,6 +12,7 @@ from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
 from ..certify.checked_solve import solve_checked
+from ..conic.scaling import Scaling
 from ..core.arrays import Floats, Mask
 from ..core.cone_data import ConeData, Structure
 from ..frontend.cvxpy_state import using_cvxpy
@@ -35,6 +36,9 @@ class _Tolerances:
     error_share: float = 1e-2
     # An optimizer would take smaller multipliers, which are the solver's noise, for a slope.
     least_multiplier: float = 1e-8
+    # Where the largest datum is this many times the typical entry of b, or of c, a solver's
+    # tolerances can hide a t* that is large against that entry.
+    spread: float = 1e4
 
 
 _TOL = _Tolerances()
@@ -111,7 +115,24 @@ def t_star(layer: CvxpyLayer, data: ConeData, settings: Settings) -> TStar:
     """t* for each element, and its gradient in the program's values."""
     doubtful = np.zeros(len(data), bool)
     found = value_and_gradient(layer, data.values, {"settings": settings, "doubtful": doubtful})
-    return zero_where_solvable(found, data, doubtful, settings)
+    found, scaling = zero_where_solvable(found, data, doubtful, settings), Scaling(data)
+    largest = abs(np.concatenate([scaling.b, scaling.c], axis=1)).max(1)
+    hidden = (found.t == 0) | doubtful
+    if len(at := np.flatnonzero(hidden & (largest > _TOL.spread * scaling.least_unit[:, 0]))):
+        at = at[~solve_checked(data.take(at), settings, verify_rays=True).passed]
+    if len(at):
+        found.t[at], found.gradient[at] = _in_scaled_units(layer, data.take(at), settings)
+    return found
+
+
+def _in_scaled_units(layer: CvxpyLayer, data: ConeData, settings: Settings) -> TStar:
+    """A stand-in for a t* that is lost in the spread of the data. It has the same zeros."""
+    scaling, arguments = (
+        Scaling(data),
+        {"settings": settings, "doubtful": np.zeros(len(data), bool)},
+    )
+    t, gradient = value_and_gradient(layer, scaling.scaled.values, arguments)
+    return TStar(t * scaling.least_unit[:, 0], gradient * scaling.factors * scaling.least_unit)
 
 
 def value_and_gradient(layer: CvxpyLayer, values: Floats, solver_args: dict[str, Any]) -> TStar:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import NamedTuple
 
 from ..conic.systems import Points
@@ -43,3 +44,11 @@ class Proposal:
     def take(self, index: Indices) -> Proposal:
         points = {system: point[index] for system, point in self.points.items()}
         return Proposal(self.theta[index], self.found[index], points, self.exact)
+
+
+class Proof(Enum):
+    """What became of a global search."""
+
+    RAN = auto()
+    UNREPAIRABLE = auto()
+    NO_SUCH_CONE = auto()

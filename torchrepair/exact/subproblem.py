@@ -68,14 +68,25 @@ def add_normalization(builder: Builder, p: Indices, normalization: Normalization
 class Subproblem:
     """θ = θ0 + unit (up - down), and the objective is divided by `size`, so all are near 1."""
 
-    def __init__(self, instances: Instances, size: Floats, *, break_ties: bool = True) -> None:
+    def __init__(
+        self,
+        instances: Instances,
+        size: Floats,
+        *,
+        break_ties: bool = True,
+        for_bound: bool = False,
+    ) -> None:
+        """`for_bound` makes every weight 1 in the variables' units, so that none is raised for a
+        solver's sake; and splits every change into up and down, which tightens a relaxation."""
         self.instances, self.size, self.builder = instances, size[:, None], Builder(len(instances))
         cost, free, weight = instances.cost, instances.free.index, instances.free_weight
         affordable = self.size ** (1 / (1 + cost.squared[free])) / np.where(
             weight > 0, weight, np.nan
         )
-        self.unit = np.fmin(instances.free.unit, affordable)
-        self._split = ~cost.smooth[free]
+        self.unit = np.where(
+            for_bound & (weight > 0), affordable, np.fmin(instances.free.unit, affordable)
+        )
+        self._split = ~cost.smooth[free] | for_bound
         self.up = self.builder.variables(len(free))
         self.builder.at_least(self.up[self._split], 0.0)
         self.down = np.full(len(free), -1)
@@ -105,12 +116,24 @@ class Subproblem:
             price[:, function.covers[free]] *= not function.compiled.is_quadratic
         for term in cost.norms:
             metric = term.stand_in
-            if len(k := np.flatnonzero(term.covers[free] & ~(metric.is_smooth & self._split))):
-                change = ChangeVariables(self.up[k], self.down[k], weight[:, k], self.size)
+            if len(
+                k := np.flatnonzero(
+                    term.covers[free] & (cost.smooth[free] | (not metric.is_smooth))
+                )
+            ):
+                up = self._magnitude(k) if metric.is_smooth and self._split[k[0]] else self.up[k]
+                change = ChangeVariables(up, self.down[k], weight[:, k], self.size)
                 own = metric._add_to(builder, change)
                 price[:, k] = np.where(own > 0, np.maximum(own, least), price[:, k])
         builder.minimize(self.up[self._split], price[:, self._split])
         builder.minimize(self.down[self._split], price[:, self._split])
+
+    def _magnitude(self, k: Indices) -> Indices:
+        """New variables for up + down."""
+        total, link = self.builder.variables(len(k)), self.builder.rows(ConeDims(zero=len(k)))
+        for part, sign in ((total, -1.0), (self.up[k], 1.0), (self.down[k], 1.0)):
+            self.builder.add(link, part, sign)
+        return total
 
     def _add_theta(self, rows: Indices, coordinates: Indices, slope: Floats) -> None:
         """Add slope times θ[coordinates] to the rows; coordinate -1 is a structural zero."""

@@ -9,7 +9,7 @@ import numpy as np
 from ..conic.systems import Margins
 from ..core.arrays import Indices, Mask
 from ..exact.instances import Instances
-from ..exact.proposal import Proposal, SolvedSubproblem, Step
+from ..exact.proposal import Proof, Proposal, SolvedSubproblem, Step
 from .certified import Certified
 from .denoise import denoised
 from .rounding import repair_on_grid
@@ -26,6 +26,8 @@ class Incumbent:
         self.path: list[Step] = []  # to the first element's best
         self.solved: SolvedSubproblem | None = None
         self.margins: Margins = {}  # that the user asked for, so far as each element has them
+        self.is_approached = False  # the first element's least cost is, as its point runs away
+        self.proof: Proof | None = None  # of a global search
         self.cut_short = False  # by the time limit
         self.uncertified = False  # whether an exact repair failed the checks
 

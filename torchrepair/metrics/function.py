@@ -48,6 +48,7 @@ class FunctionMetric:
             self._explicit = all(variable.id in own for variable in self._problem.variables())
             self._program = CompiledProblem(self._problem, []).program()
         self._data = self._program.data(np.zeros((1, 0)))
+        self.constant = float(self._program.constant_term[1])  # which `add_to` leaves out
         self.is_quadratic = bool(self._data.structure.P.nnz)
         readouts = self._program.canonical.readouts
         columns = [

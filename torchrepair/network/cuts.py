@@ -95,7 +95,7 @@ class Separator:
         self._cost = Cost([SquaredL2(1 / np.where(s > 0, s, 1)) for s in scales], layouts, layouts)
         instances = self._instances(sample)
         self.is_convex = instances.is_convex
-        self._inward, self._margins, hopeless = attainable_margins(
+        self._inward, self._margins, self.margin_is_reduced, hopeless = attainable_margins(
             instances.with_options(margin=self.margin)
         )
         return not hopeless

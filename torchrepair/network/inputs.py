@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
@@ -26,6 +27,11 @@ def check_inputs(inputs: Any) -> None:
         raise TypeError(
             "inputs is an iterator, which can be read only once. Pass a tensor, a list of batches "
             "or a DataLoader."
+        )
+    if isinstance(inputs, torch.utils.data.DataLoader) and inputs.drop_last:
+        raise ValueError(
+            "inputs is a DataLoader with drop_last=True, which would leave some inputs unjudged. "
+            "Pass one with drop_last=False."
         )
     is_scalar = isinstance(inputs, Tensor) and not inputs.ndim
     if (

@@ -48,21 +48,24 @@ def random_state_kept(inputs: Any, device: torch.device) -> Iterator[None]:
             generator.set_state(state)
 
 
-class _Call(torch.nn.Module):
-    """Lets `functional_call` run any function of a model."""
-
-    def __init__(self, model: torch.nn.Module) -> None:
-        super().__init__()
-        self.model = model
-
-    def forward(self, function: Callable[[], Any]) -> Any:
-        return function()
-
-
 def with_tensors(
     model: torch.nn.Module, values: dict[str, Tensor], function: Callable[[], Any]
 ) -> Any:
-    """Call the function while the model holds these tensors, and copies of its other buffers."""
-    tensors = {name: buffer.clone() for name, buffer in model.named_buffers()} | values
-    named = {f"model.{name}": tensor for name, tensor in tensors.items()}
-    return torch.func.functional_call(_Call(model), named, (function,))
+    """Call the function while the model holds these tensors, and copies of its other buffers.
+
+    `torch.func.functional_call` would not restore a module that is registered under two names.
+    """
+    own = dict(model.named_parameters()) | dict(model.named_buffers())
+    stand_ins = {id(buffer): buffer.clone() for buffer in model.buffers()}
+    stand_ins |= {id(own[name]): value for name, value in values.items()}
+    tables: list[Any] = [table for m in model.modules() for table in (m._parameters, m._buffers)]
+    originals = [dict(table) for table in tables]
+    try:
+        for table in tables:
+            table.update(
+                {name: stand_ins.get(id(tensor), tensor) for name, tensor in table.items()}
+            )
+        return function()
+    finally:
+        for table, original in zip(tables, originals, strict=True):
+            table.update(original)

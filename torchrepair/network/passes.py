@@ -36,6 +36,7 @@ _RULES = _Rules()
 class Ending(Enum):
     DONE = auto()
     STALLED = auto()
+    NO_GRADIENT = auto()
     OUT_OF_TIME = auto()
     UNREPAIRABLE = auto()  # no output at all would make the problem solvable
 
@@ -91,7 +92,8 @@ class Passes:
                 return best._replace(lower_bound=self.ranks.from_first(working.lower_bound))
             if failures >= _RULES.failures:
                 break
-        return best._replace(ending=Ending.STALLED)
+        has_gradient = self.ranks.from_first(lambda: working.has_gradient)
+        return best._replace(ending=Ending.STALLED if has_gradient else Ending.NO_GRADIENT)
 
     def _mend(self, working: WorkingSet, found: Survey) -> bool:
         before = self.weights.cost(working.u)

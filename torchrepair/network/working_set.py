@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -35,7 +36,11 @@ class _Rules:
     converged_share: float = 5e-4
     # The steps for one set of inputs, and the halvings of a step that makes matters worse.
     steps: int = 100
-    halvings: int = 10
+    halvings: int = 60
+    # If the linearization errs by this share of the shortfall, as where an output saturates, the
+    # step is halved for as long as that loses under the second share of what it removed.
+    poor_share: float = 0.25
+    lost_share: float = 0.01
     # If the linearization can remove only this share of the shortfall, the weights are stuck.
     least_gain: float = 1e-3
     # A shortfall this many times the first shows that local cuts have led away from the repair.
@@ -74,6 +79,11 @@ class _History(PerElement):
         return cls(np.zeros(count), np.zeros(count, int), np.zeros(count, int))
 
 
+class _Reached(NamedTuple):
+    theta: Floats
+    error: float  # of the linearization
+
+
 class WorkingSet:
     """The inputs whose cuts bind, and the change u of the weights that meets those cuts.
 
@@ -96,6 +106,7 @@ class WorkingSet:
         )
         self.examples: list[Example] = []
         self.cuts, self._history = Cuts.none(len(separator.noise)), _History.new(0)
+        self.has_gradient = True  # false if none reached the weights from an input at fault
         self.damping, self._scale, self._clearance = 0.0, 0.0, _RULES.clearance
         most = _RULES.gradient_entries // len(self.weights)
         self._capacity = int(np.clip(most, _RULES.fewest_cuts, _RULES.most_cuts))
@@ -136,7 +147,7 @@ class WorkingSet:
                 )
             if (moved := self._step(theta)) is None:
                 return False
-            theta, last_error, error = moved[0], error, moved[1]
+            last_error, (theta, error) = error, moved
             if error > max(last_error / 2, self._clearance):
                 self.damping = (1 + self.damping) / 2
             self.tick()
@@ -187,10 +198,12 @@ class WorkingSet:
         examples = [self.examples[k] for k in self.cuts.owner]
         return self.network.gradients(self.weights.at(u), examples, self.cuts.normal)
 
-    def _step(self, theta: Floats) -> tuple[Floats, float] | None:
-        """Move u. Gives the new θ and the linearization's error; None if no move helps."""
+    def _step(self, theta: Floats) -> _Reached | None:
+        """Move u, unless no move helps."""
         weights, history, centre = self.weights, self._history, self.damping * self.u
         G, before = self._gradients(self.u), self.cuts.shortfall(theta, self._clearance)
+        at_fault = before > self._clearance
+        self.has_gradient = not at_fault.any() or bool(to_numpy(G.any(1))[at_fault].all())
         found = project(
             G,
             before + to_numpy(G @ (self.u - centre)),
@@ -211,15 +224,29 @@ class WorkingSet:
         ):
             return None
 
-        move = centre + found.v - self.u
+        expected = np.where(binds, found.unmet, np.nan)
+        return self._line_search(centre + found.v - self.u, before, expected)
+
+    def _line_search(self, move: Tensor, before: Floats, expected: Floats) -> _Reached | None:
+        """`expected` is the shortfall that the linearization predicts for each binding cut."""
+        start, best, needed, enough = self.u, None, np.maximum(before, 0).sum(), math.inf
+        most = max(before.max(), self._scale / 2) + 1
         for halving in range(_RULES.halvings):
-            u = self.u + move / 2**halving
+            u = start + move / 2**halving
             theta = self._theta(u)
             after = self.cuts.shortfall(theta, self._clearance)
-            if not np.isnan(theta).any() and after.max() < max(before.max(), self._scale / 2) + 1:
-                self.u, error = u, np.where(binds, abs(after - found.unmet), after - found.unmet)
-                return theta, float(error.max())
-        return None
+            left = np.maximum(after, 0).sum()
+            if best is None and (np.isnan(theta).any() or after.max() >= most):
+                continue
+            if best is not None and not left <= enough:
+                break
+            error = np.where(np.isnan(expected), after, abs(after - expected)).max()
+            if best is None:
+                enough = left + _RULES.lost_share * needed
+            self.u, best = u, _Reached(theta, float(error))
+            if error <= _RULES.poor_share * before.max() or before.max() <= self._clearance:
+                break
+        return best
 
     def lower_bound(self) -> float:
         """No change that makes these inputs solvable costs less. Zero where that is not proved."""

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..margin.incumbent import OPTIMALITY_GAP
+from ..network.cuts import Separator
 from ..network.outputs import Values
 from ..network.passes import Ending, Outcome
 from ..network.weights import Weights
@@ -92,7 +93,7 @@ class ModelRepair(Reported):
         return report
 
 
-def model_repair_of(weights: Weights, outcome: Outcome, margin: float) -> ModelRepair:
+def model_repair_of(weights: Weights, outcome: Outcome, separator: Separator) -> ModelRepair:
     first, best, ok = (
         outcome.first,
         outcome.best,
@@ -114,7 +115,7 @@ def model_repair_of(weights: Weights, outcome: Outcome, margin: float) -> ModelR
     )
     return ModelRepair(
         status=status,
-        message=_success(outcome, margin) if ok else _failure(outcome),
+        message=_success(outcome, separator) if ok else _failure(outcome, separator.margin),
         values=values,
         cost=cost,
         optimal=ok and cost * (1 - OPTIMALITY_GAP) <= outcome.lower_bound,
@@ -142,18 +143,24 @@ def _changes(weights: Weights, values: Values, change: Tensor) -> list[TensorCha
     return sorted(changes, key=lambda each: -each.share)
 
 
-def _success(outcome: Outcome, margin: float) -> str:
+def _success(outcome: Outcome, separator: Separator) -> str:
     count, before = outcome.first.count, len(outcome.first.unsolvable)
     message = f"The problem is certified solvable for all {count:,} inputs"
     message += f"; {before:,} were not." if before else "."
+    if separator.margin_is_reduced:
+        message += " The constraints leave no space for so wide a margin, so some rows have less."
     if outcome.ending is Ending.DONE:
         return message
     why = "the time limit came first" if outcome.ending is Ending.OUT_OF_TIME else "no step gave it"
-    what = "the margin" if margin else "a margin for rounding, which other batch sizes may need"
+    what = (
+        "the margin"
+        if separator.margin
+        else "a margin for rounding, which other batch sizes may need"
+    )
     return f"{message} Some lack {what}: {why}."
 
 
-def _failure(outcome: Outcome) -> str:
+def _failure(outcome: Outcome, margin: float) -> str:
     best = outcome.best
     if outcome.ending is Ending.UNREPAIRABLE:
         return (
@@ -169,7 +176,13 @@ def _failure(outcome: Outcome) -> str:
     remain += f", at positions {listed}."
     if outcome.ending is Ending.OUT_OF_TIME:
         return f"The time limit came first: {remain} Try a larger time_limit."
+    if outcome.ending is Ending.NO_GRADIENT:
+        return (
+            f"No repair was found: {remain} For some, no gradient reaches the weights that may "
+            "change. Let other weights change, and look for a detach() or a clipped output."
+        )
+    first = "Lower the margin, let" if margin else "Let"
     return (
-        f"No repair was found: {remain} Let more weights change, or widen the metric's bounds. If "
-        "the outputs must meet an equation exactly, use float64, or build it into the model."
+        f"No repair was found: {remain} {first} more weights change, or widen the metric's bounds. "
+        "If the outputs must meet an equation exactly, use float64, or build it into the model."
     )

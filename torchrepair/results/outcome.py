@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from ..exact.instances import Instances
+from ..exact.proposal import Proof
 from ..frontend.compiled import CompiledProblem
 from ..frontend.tensors import Inputs, move
 from ..margin.incumbent import Incumbent
@@ -34,6 +35,10 @@ def _success(instances: Instances, found: Incumbent) -> str:
             f"{message} The least cost is {least:.6g}; the rest is the margin that rounding and a "
             "plain solve need. Rescale the problem's data to near 1 to get closer."
         )
+    if found.proof is Proof.NO_SUCH_CONE:
+        return f"{message} SCIP has no PSD cone, so the bound is only that of the convex part."
+    if found.proof:
+        message += " The lower bound rests on SCIP's tolerances."
     if (found.cut_short or not instances.settings.seconds_left) and not found.optimal[0]:
         return f"{message} The time limit ended the search, so a cheaper repair may exist."
     return message
@@ -49,7 +54,8 @@ def _advice(instances: Instances, found: Incumbent, *, unrepairable: bool) -> st
         )
         return f"No solution was certified, and no entry that matters may change. {zeros}{_MORE}"
     if unrepairable:
-        return f"No allowed values of these parameters make the problem solvable. {_MORE}"
+        word = " That rests on SCIP's tolerances." if found.proof else ""
+        return f"No allowed values of these parameters make the problem solvable.{word} {_MORE}"
     if found.uncertified:
         precision = "float64 values, or " if instances.options.grid.epsilon else ""
         cost = f" at cost {found.bound[0]:.6g}" if np.isfinite(found.bound[0]) else ""
@@ -59,6 +65,13 @@ def _advice(instances: Instances, found: Incumbent, *, unrepairable: bool) -> st
         )
     starts = "" if instances.is_convex else "More starts or another seed may find it. "
     return f"No repair was found, though one may exist. {starts}{_MORE}"
+
+
+def _lower_bound(found: Incumbent, status: RepairStatus) -> float:
+    if status in (RepairStatus.SOLVABLE, RepairStatus.UNREPAIRABLE):
+        return float(found.best.cost[0])
+    # A function of the user's own may be negative.
+    return float(min(found.bound[0] if np.isfinite(found.bound[0]) else 0, found.best.cost[0]))
 
 
 def result_of(
@@ -103,6 +116,7 @@ def result_of(
         parameters=tuple(compiled.parameters),
         values=tuple(tensors[:count]),
         cost=float(best.cost[0]),
+        lower_bound=_lower_bound(found, status),
         optimal=status == RepairStatus.SOLVABLE or bool(found.optimal[0]),
         solution=dict(zip(variables, tensors[count:], strict=True)) if ok else None,
         objective=sign * float(instances.program.objective(best.theta, best.solution.x)[0])

@@ -54,6 +54,7 @@ class RepairResult(Reported):
         parameters: The parameters that were free to change.
         values: A tensor for each of them: its new value, or its old one after a failure.
         cost: The metric at `values`; infinite after a failure.
+        lower_bound: No repair costs less. It is 0 where nothing is known.
         optimal: Whether the cost is proved least, to within 0.1% for the margin.
         solution: A tensor for each variable, solving the repaired problem; None after a failure.
         objective: The repaired problem's optimal value; NaN after a failure.
@@ -73,6 +74,7 @@ class RepairResult(Reported):
     _layouts: list[Layout]
     _theta: Floats
     _changes: Changes
+    lower_bound: float = 0.0
 
     @property
     def ok(self) -> bool:
@@ -96,6 +98,12 @@ class RepairResult(Reported):
     def _title(self) -> str:
         return title_of(self.status, self._changes.count, self.cost, optimal=self.optimal)
 
+    def _gap(self) -> str:
+        if not self.lower_bound:
+            return "No lower bound above 0 is known, so the gap is 100%."
+        gap = (self.cost - self.lower_bound) / max(abs(self.cost), abs(self.lower_bound))
+        return f"No repair costs less than {self.lower_bound:.6g}, so the gap is {gap:.1%}."
+
     def _report(self) -> Report:
         shown = self._changes.largest
         report = Report(self._title(), ("entry", "old", "new", "change", "share"))
@@ -106,4 +114,6 @@ class RepairResult(Reported):
             share = max(1 - sum(c.share for c in shown), 0)
             report.rows.append((f"and {hidden:,} more", "", "", "", f"{share:.1%}"))
         report.notes.append(self.message)
+        if self.status == RepairStatus.REPAIRED and not self.optimal:
+            report.notes.append(self._gap())
         return report

@@ -26,7 +26,8 @@ class _Tolerances:
     probe_depth: float = 1e-3
     # A share of a margin that is within this of 0 or of 1 is that, but for the solver's error.
     share: float = 1e-2
-    # A block that cannot have all of the user's margin keeps this share of the most it can have.
+    # If the user's margin cannot be had in full, every block keeps this share of the most that it
+    # can have. All of it would leave no interior.
     partial_share: float = 0.9
 
 
@@ -38,6 +39,7 @@ class Attainable(NamedTuple):
 
     inward: dict[System, Floats]  # the direction into each block that can have a margin
     margins: dict[System, Floats]  # the user's margin, in the user's units, as far as it can be had
+    reduced: bool  # some block can have a margin, but not all of the user's
     unrepairable: bool  # proved: no θ at all is solvable
 
 
@@ -59,8 +61,8 @@ def attainable_margins(instances: Instances) -> Attainable:
             for system, share in deep_point(
                 instances, boundary, margin, absolute=True
             ).shares.items():
-                shares[system] = np.where(
-                    share[0] > 1 - _TOL.share, 1, _TOL.partial_share * share[0]
-                )
+                shares[system] = np.where(share[0] > 1 - _TOL.share, 1, share[0])
+    reduced = any(np.any((shares[system] < 1) & (inward[system] != 0)) for system in systems)
+    margin *= _TOL.partial_share if reduced else 1
     margins = {system: margin * shares[system] * inward[system] for system in systems}
-    return Attainable(inward, margins, bool(unrepairable(instances, found)[0]))
+    return Attainable(inward, margins, reduced, bool(unrepairable(instances, found)[0]))

@@ -109,6 +109,8 @@ def _nonconvex(instances: Instances) -> Incumbent:
         found.offer(instances, at_points)
         start, held_pending = np.where(at_points.found[:, None], at_points.theta, start), False
 
+    if policy.thorough:
+        found.bound = lower_bound(instances)
     refine_from(instances, Proposal(start, convex.found, {}), found)
     if held_pending and margin:
         exact, everyone = _exact(held), np.arange(len(instances))
@@ -116,10 +118,8 @@ def _nonconvex(instances: Instances) -> Incumbent:
         found.best.improve(everyone, exact.best)
     elif held_pending:
         found.offer(held, convex)
-    if policy.thorough and found.best.ok.any():
-        if not margin:
-            shorten_repair(instances, found)
-        found.bound = lower_bound(instances)
+    if policy.thorough and found.best.ok.any() and not margin:
+        shorten_repair(instances, found)
     return found
 
 

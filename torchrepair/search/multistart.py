@@ -153,6 +153,7 @@ class Contest:
         found.keep_margins(margins, index, improved)
         if improved[0]:
             found.path = ends.paths[pick[0]]
+            found.is_approached = any(runs_away(point)[0] for point in proposal.points.values())
         return certified.ok | (ends.merit[pick] * (1 + OPTIMALITY_GAP) >= self._to_beat())
 
     def _follow_to_infinity(self, proposal: Proposal, going: Mask) -> None:

@@ -160,7 +160,7 @@ class _Search:
         self.guess = instances.typical_objective(0.5)
         self.feasible_path = starts.feasible_path
         self.tau_fixed = self.feasible_path & (self.violation > self.noise)
-        self.rho = _TOL.first_rho * self.guess / np.where(self.feasible_path, self.tau, 1)
+        self.rho = _TOL.first_rho * self.guess / np.where(self.tau_fixed, self.tau, 1)
         self.radius = np.maximum(
             _TOL.first_radius, _distance(instances, self.theta, instances.theta0)
         )

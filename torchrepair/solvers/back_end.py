@@ -88,3 +88,11 @@ def solve_each(data: ConeData, solve_one: Callable[[int], Answer]) -> Solution:
             answers = list(pool.map(solve_one, range(len(data))))
     x, y, status = zip(*answers, strict=True)
     return Solution(np.array(x, float), np.array(y, float), np.array(status, int))
+
+
+class IntegerAnswer(NamedTuple):
+    """What a branch-and-bound solver says of one program."""
+
+    x: Floats | None  # the best point found
+    bound: float  # on the objective; infinite if there is no point at all
+    finished: bool

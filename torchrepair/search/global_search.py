@@ -1,0 +1,86 @@
+"""Prove a nonconvex repair least, or find a cheaper one, by SCIP's spatial branch and bound."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..conic.systems import System
+from ..exact.instances import Instances
+from ..exact.proposal import Proof
+from ..exact.subproblem import Subproblem
+from ..margin.incumbent import OPTIMALITY_GAP, Incumbent
+from ..solvers.scip import SCIP_CONES
+from .bilinear import BilinearProgram
+from .multistart import Contest, systems_at_fault
+
+
+@dataclass(frozen=True)
+class _Limits:
+    # SCIP looks only for a repair that is cheaper by this share of what `optimal` allows. If there
+    # is none, that is proof enough, and it need not close in on the known one.
+    cut_off_share: float = 0.9
+    # The two forms of the program take turns, which begin at this length and then grow.
+    first_turn: float = 1.0
+    turn_growth: float = 1.5
+    # A cost under this share of a typical change's is within SCIP's tolerances of zero.
+    least_cost_share: float = 1e-6
+
+
+_LIMITS = _Limits()
+# The search is exponential, so it ends after this many seconds if there is no time limit.
+GLOBAL_SECONDS = 600.0
+
+
+def prove(instances: Instances, found: Incumbent) -> Proof:
+    """For a batch of one: raise `found.bound`, and improve on it where SCIP finds a start."""
+    plain = (
+        Subproblem(instances, np.ones(1)).builder.build().structure.dims + instances.structure.dims
+    )
+    if not plain.kinds <= SCIP_CONES:
+        return Proof.NO_SUCH_CONE
+    if found.best.ok[0] and not instances.cost.functions:
+        negligible = _LIMITS.least_cost_share * instances.typical_objective(0.5)
+        if instances.objective(found.best.theta)[0] < negligible[0]:
+            return Proof.RAN
+    # Leaving a system out only weakens the bound.
+    for systems in dict.fromkeys([systems_at_fault(instances), instances.systems]):
+        if not found.optimal[0] and _search(instances, systems, found) == math.inf:
+            return Proof.UNREPAIRABLE
+    return Proof.RAN
+
+
+def _search(instances: Instances, systems: tuple[System, ...], found: Incumbent) -> float:
+    """Gives the best bound on the objective."""
+    cost, power = float(found.best.cost[0]), instances.cost.power
+    cut_off = (
+        (cost - _LIMITS.cut_off_share * OPTIMALITY_GAP * abs(cost)) ** power
+        if found.best.ok[0]
+        else math.inf
+    )
+    # A search with τ = 1 would follow a point that runs away until its LPs break down.
+    unattained = found.best.ok[0] and found.is_approached
+    programs = [
+        BilinearProgram(instances, systems, cut_off, homogeneous=each)
+        for each in (True, False)[: 2 - unattained]
+    ]
+    contest, offered = Contest(instances, np.arange(1), systems, found), set()
+    turn, bound = _LIMITS.first_turn, -math.inf
+    while programs and bound < cut_off and not found.optimal[0] and instances.settings.seconds_left:
+        program = programs.pop(0)
+        progress = program.run(min(turn, instances.settings.seconds_left))
+        bound = max(bound, progress.bound)
+        if bound < math.inf:
+            found.bound[0] = max(
+                found.bound[0], bound if power == 1 else max(bound, 0) ** (1 / power)
+            )
+        if progress.start and (key := progress.start.theta.tobytes()) not in offered:
+            offered.add(key)
+            contest.enter(progress.start)
+        if not progress.finished:
+            programs.append(program)
+            turn *= _LIMITS.turn_growth
+        instances.options.tick()
+    return bound
