@@ -26,8 +26,10 @@ CASES = [
     (r"not DCP.*abs\(z\)", lambda: tr.repair(subject_to(cp.abs(z) >= gain))),
     (r"not DPP.*gain.*gain.*constant", lambda: tr.repair(subject_to(gain * gain * z >= 1))),
     (
-        "count is integer.*Drop",
-        lambda: tr.diagnose(subject_to(cp.Variable(name="count", integer=True) >= 1)),
+        r"count is integer.*bounds=\[0, 1\]",
+        lambda: tr.SolvabilityLoss(
+            subject_to(cp.Variable(name="count", integer=True) >= gain), [gain]
+        ),
     ),
     (
         "units is integer",

@@ -19,6 +19,7 @@ from .frontend.size import MAX_SIZE
 from .results import findings
 from .results.blame import in_user_terms
 from .results.diagnosis import Diagnosis, DiagnosisStatus
+from .results.values import variable_values
 from .solvers import Settings, solver_name
 
 _NO_THETA = np.zeros((1, 0))
@@ -61,10 +62,10 @@ def diagnose(
 
 
 def _direction(compiled: CompiledProblem, ray: Floats, settings: Settings) -> Diagnosis:
-    columns, readouts = compiled.user_columns(), compiled.canonical().readouts
+    columns = compiled.user_columns()
     d = sparse_direction(compiled.program().data(_NO_THETA), columns, ray, settings)[None]
     d = d / abs(d[0, columns]).max()
-    direction = {v: np.array(readouts[v.id].read(d, d)[0]) for v in compiled.problem.variables()}
+    direction = variable_values(compiled.problem.variables(), compiled.canonical(), d)
     message = findings.EXPLANATIONS[Finding.UNBOUNDED]
     return Diagnosis(DiagnosisStatus.UNBOUNDED, message, direction=direction)
 

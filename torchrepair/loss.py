@@ -19,6 +19,7 @@ from .embedding.t_star import TStar, embedding_layer, t_star
 from .exact.instances import Instances
 from .exact.options import Options
 from .exact.policy import policy_without_bound
+from .frontend.checks import refuse_integers
 from .frontend.compiled import CompiledProblem
 from .frontend.program import ConeProgram
 from .frontend.size import MAX_SIZE
@@ -86,6 +87,7 @@ class SolvabilityLoss(torch.nn.Module):
         self._compiled = CompiledProblem(
             problem, parameters, quadratic=False, reused=True, max_size=max_size
         )
+        refuse_integers(problem, self._compiled.canonical(), "SolvabilityLoss")
         self._recent: list[_Evaluation] = []
         self._tightening: tuple[ConeProgram, Tightening] | None = None
         self._embed(self._compiled.structure)

@@ -9,12 +9,10 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import torch
 
 from .certify.certificate import certify
 from .certify.residuals import TOLERANCE
 from .core.arguments import check_number, check_tol, deadline_after
-from .core.arrays import Floats
 from .core.log import log, progress_bar
 from .exact.best_objective import check_best_objective
 from .exact.instances import Instances
@@ -23,10 +21,9 @@ from .exact.policy import policy_for_repair
 from .exact.proposal import Proof
 from .frontend.compiled import CompiledProblem
 from .frontend.grid import Grid
-from .frontend.layout import current_theta
 from .frontend.program import ConeProgram
 from .frontend.size import MAX_SIZE
-from .frontend.tensors import Inputs
+from .frontend.start import start_of
 from .margin.certified import Certified
 from .margin.incumbent import Incumbent
 from .margin.plain_solve import PlainSolve
@@ -40,11 +37,6 @@ from .search.global_search import GLOBAL_SECONDS, prove
 from .search.penalty import penalty_search
 from .solvers import Settings, solver_name
 from .solvers.scip import import_scip
-
-# A given value may miss its Parameter's symmetry or zeros by this share of its largest entry, as
-# CVXPY allows, and by this many rounding errors of its dtype.
-_PATTERN_TOL, _PATTERN_EPSILONS = 1e-10, 4
-
 
 _METHODS = ("auto", "convex", "penalty", "global")
 _LOCAL_TIME_SHARE = 0.5  # of a global search, for the local one that it starts from
@@ -106,7 +98,7 @@ def repair(
     solver = solver_name(solver)
     compiled = CompiledProblem(problem, parameters, max_size=max_size)
     cost = Cost(L1() if metric is None else metric, compiled.layouts, compiled.layouts)
-    inputs, theta0 = _start(compiled, values)
+    inputs, theta0 = start_of(compiled, values)
     program = compiled.program()
     data = program.data(theta0)
     if np.isnan(theta0).any() or data.broken[0]:
@@ -162,31 +154,6 @@ def _run(
             found = penalty_search(instances, _without_quadratic(compiled), then_refine=True)
             found.bound = bound
     return found, False
-
-
-def _start(compiled: CompiledProblem, values: Sequence[Any] | None) -> tuple[Inputs | None, Floats]:
-    if values is None:
-        return None, current_theta(compiled.layouts)[None]
-    lone = len(compiled.layouts) == 1 and isinstance(
-        values, torch.Tensor | np.ndarray | float | int
-    )
-    inputs = Inputs.check([values] if lone else list(values), compiled.layouts, batched=False)
-    with torch.no_grad():
-        tensors = inputs.on_cpu()
-    theta = inputs.theta(tensors)
-    for layout, tensor in zip(compiled.layouts, tensors, strict=True):
-        if not layout.is_dense:
-            given, kept = (
-                tensor.detach().double().numpy().ravel(),
-                layout.scatter(theta[:, layout.slice])[0],
-            )
-            share = _PATTERN_TOL + _PATTERN_EPSILONS * inputs.grid.epsilon
-            if not np.allclose(given, kept, rtol=0, atol=share * abs(kept).max()):
-                raise ValueError(
-                    f"The value for {layout.name} holds NaN, or lacks that Parameter's symmetry "
-                    "or pattern of zeros. Correct it."
-                )
-    return inputs, theta
 
 
 def _check_method(instances: Instances, method: str, *, best_objective: bool) -> None:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .core.arguments import check_number, deadline_after
 from .core.log import progress_bar
+from .frontend.checks import refuse_integers
 from .frontend.compiled import CompiledProblem
 from .frontend.tensors import cuda_index
 from .metrics.base import MetricLike
@@ -66,6 +67,7 @@ def repair_model(
     _check_model(model, forward)
     check_inputs(inputs)
     compiled = CompiledProblem(problem, parameters)
+    refuse_integers(problem, compiled.canonical(), "repair_model()")
     if not compiled.parameters:
         raise ValueError("parameters is empty. List those that the model's outputs stand for.")
     with torch.inference_mode(False), torch.no_grad(), in_eval_mode(model):

@@ -14,7 +14,7 @@ from ..core.cone_data import ConeData, Structure
 from ..frontend.program import ConeProgram
 from ..metrics.cost import Cost
 from ..solvers import BACK_ENDS, Algorithm, Settings
-from .free import FreeCoordinates
+from .free import FreeCoordinates, Slopes
 from .options import Options
 from .policy import Policy
 from .units import Units
@@ -142,6 +142,10 @@ class Instances:
             return point
         largest = np.arange(system.width) == abs(point).argmax(1)[:, None]
         return largest / np.where(largest, point, 1)
+
+    def slopes(self, system: System, theta: Floats | None) -> Slopes:
+        """The derivatives of a system's H at θ, or at θ0."""
+        return self.free.slopes[system]
 
     def scaled(self, theta: Floats) -> ConeData:
         """The programs at θ, in the scaled units of θ0."""

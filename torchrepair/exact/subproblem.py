@@ -191,13 +191,12 @@ class Subproblem:
         With a `normalization`, τ is free. With `hold`, p stays at `point`.
         Only the `kept` rows bind.
         """
-        instances, builder, slopes = (
-            self.instances,
-            self.builder,
-            self.instances.free.slopes[system],
-        )
+        instances, builder = self.instances, self.builder
+        slopes = instances.slopes(system, theta)
         H = instances.matrix(system, instances.theta0 if theta is None else theta)
-        slope = slopes.value * (~slopes.in_matrix if point is None else point[:, slopes.col])
+        slope = slopes.value * (
+            slopes.col == system.width - 1 if point is None else point[:, slopes.col]
+        )
         if kept is not None:
             H, slope = H * kept[system.pattern.rows], slope * kept[slopes.row]
         if hold:

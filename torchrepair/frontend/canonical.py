@@ -13,12 +13,13 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.constraints import PSD, SOC, ExpCone, NonNeg, PowCone3D, PowConeND, SvecPSD, Zero
 from cvxpy.reductions.cvx_attr2constr import CvxAttr2Constr, recover_value_for_leaf
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeMatrixStuffing
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from cvxpy.reductions.solvers.solving_chain import resolve_and_build_chain
 from cvxpy.utilities import scopes
 
 from ..conic.cones.semidefinite import Semidefinite
-from ..core.arrays import Floats, Indices, no_indices
+from ..core.arrays import Floats, Indices, Mask, no_indices
 from ..core.cone_data import Structure
 from ..core.cone_dims import ConeDims
 from ..core.pattern import Entries, Pattern
@@ -29,6 +30,8 @@ class _Target(CLARABEL):
     """Clarabel's conventions, with only the cones that `ConeDims` has."""
 
     SUPPORTED_CONSTRAINTS = [Zero, NonNeg, SOC, SvecPSD, ExpCone, PowCone3D]  # noqa: RUF012
+
+    MIP_CAPABLE, MI_SUPPORTED_CONSTRAINTS = True, SUPPORTED_CONSTRAINTS
 
     def __init__(self, *, quadratic: bool) -> None:
         super().__init__()
@@ -47,6 +50,7 @@ class Role(IntEnum):
     CONSTRAINT = 0  # an entry of one of the user's constraints
     DEFINITION = 1  # part of the graph of a function
     ATTRIBUTE = 2  # a variable's sign, bounds or definiteness
+    BOOLEAN = 3  # a bound that keeps an integer variable at 0 or 1
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,7 @@ class Canonical:
     role: Indices  # of each row
     owner: Indices  # the index of the constraint that made the row
     entry: Indices  # which entry (in column-major order) or cone of it
+    integer: Mask  # of each variable. The rows describe the continuous relaxation
 
 
 def canonicalize(
@@ -88,12 +93,11 @@ def canonicalize(
     with scopes.quad_form_dpp_scope() if quadratic else nullcontext():
         for reduction in chain.reductions[:-1]:
             check_size(*_size(reduced), max_size)
+            if isinstance(reduction, ConeMatrixStuffing) and (bounds := _boolean_bounds(reduced)):
+                reduced = cp.Problem(reduced.objective, [*reduced.constraints, *bounds])
+                origin |= {bound.id: (Role.BOOLEAN, -1) for bound in bounds}
             reduced, _ = reduction.apply(reduced)
             origin = _follow(origin, reduction, reduced.constraints)
-    if reduced.is_mixed_integer():
-        raise ValueError(
-            "The problem has a discrete constraint. Relax it: only convex problems can be repaired."
-        )
 
     order, rows = _solver_order(reduced.constraints)
     m, n = max(len(order), 1), reduced.x.size
@@ -121,7 +125,18 @@ def canonicalize(
     select = sp.csr_array(
         (np.ones(len(kept)), (chosen[kept], kept)), (values.shape[1], len(chosen))
     )
-    return Canonical(structure, values @ select, readouts, role, owner, entry)
+    integer = np.zeros(n, bool)
+    integer[[index for (index,) in (*reduced.x.boolean_idx, *reduced.x.integer_idx)]] = True
+    return Canonical(structure, values @ select, readouts, role, owner, entry, integer)
+
+
+def _boolean_bounds(problem: cp.Problem) -> list[cp.Constraint]:
+    entries = [
+        v if v.attributes["boolean"] is True or not v.ndim else v[tuple(v.boolean_idx)]
+        for v in problem.variables()
+        if v.attributes["boolean"]
+    ]
+    return [NonNeg(slack) for each in entries for slack in (each, 1 - each)]
 
 
 def cone_dims(dims: Any) -> ConeDims:

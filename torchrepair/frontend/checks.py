@@ -8,17 +8,12 @@ from typing import Any
 import cvxpy as cp
 
 from ..core.text import shorten
+from .canonical import Canonical
 
 
 def check_problem(problem: cp.Problem) -> None:
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"problem must be a cvxpy.Problem, not {type(problem).__name__}.")
-    for variable in problem.variables():
-        if variable.attributes["integer"] or variable.attributes["boolean"]:
-            raise ValueError(
-                f"Variable {variable.name()} is integer or boolean, so the problem is not convex. "
-                "Drop that attribute to work on the continuous relaxation."
-            )
     for leaf in (*problem.variables(), *problem.parameters(), *problem.constants()):
         if leaf.is_complex():
             raise ValueError(
@@ -47,3 +42,21 @@ def check_parameters(
             raise ValueError(f"Parameter {name} is in {argument} twice. List it once.")
         seen.add(parameter.id)
     return parameters
+
+
+def refuse_integers(problem: cp.Problem, canonical: Canonical, who: str) -> None:
+    """For whatever needs a gradient, which a problem with integer variables does not have."""
+    if canonical.integer.any():
+        names = [
+            v.name()
+            for v in problem.variables()
+            if v.attributes["integer"] or v.attributes["boolean"]
+        ]
+        what = (
+            f"Variable {names[0]} is integer or boolean" if names else "The problem has a FiniteSet"
+        )
+        raise ValueError(
+            f"{what}, so its solution jumps, and {who} would have no gradient. Use the continuous "
+            "relaxation: write bounds=[0, 1] in place of boolean=True, and drop integer=True but "
+            "keep any bounds. repair() and diagnose() take the problem as it is."
+        )

@@ -15,7 +15,7 @@ from ..core.arguments import check_number, check_tol, deadline_after
 from ..core.text import shorten
 from ..exact.options import Options
 from ..exact.policy import policy_for_layer
-from ..frontend.checks import check_parameters
+from ..frontend.checks import check_parameters, refuse_integers
 from ..frontend.compiled import CompiledProblem
 from ..frontend.size import MAX_SIZE
 from ..frontend.tensors import Inputs, move
@@ -88,6 +88,7 @@ class RepairLayer(torch.nn.Module):
         self._compiled = compiled = CompiledProblem(
             problem, parameters, reused=True, max_size=max_size
         )
+        refuse_integers(problem, compiled.canonical(), "RepairLayer")
         chosen = check_parameters(
             compiled.parameters if repair is None else repair,
             compiled.parameters,

@@ -6,15 +6,15 @@ import math
 
 import cvxpy as cp
 import numpy as np
-import torch
 
 from ..exact.instances import Instances
 from ..exact.proposal import Proof
 from ..frontend.compiled import CompiledProblem
-from ..frontend.tensors import Inputs, move
+from ..frontend.tensors import Inputs
 from ..margin.incumbent import Incumbent
 from .changes import changes_of
 from .repair_result import RepairResult, RepairStatus
+from .values import result_tensors, variable_values
 
 _MORE = (
     "Try more parameters or wider bounds, repair(*relax(problem)) to shift the constraints, or "
@@ -91,34 +91,22 @@ def result_of(
     else:
         status, message = RepairStatus.REPAIRED, _success(instances, found)
 
-    variables, readouts = (
-        compiled.problem.variables() if ok else [],
-        instances.program.canonical.readouts,
+    variables = variable_values(
+        compiled.problem.variables(), instances.program.canonical, best.solution.x
     )
-    own = best.theta.copy()  # the tensors share it, and the user may write to them
-    arrays = [lay.scatter(own[:, lay.slice]).reshape(lay.shape) for lay in compiled.layouts]
-    arrays += [
-        np.array(readouts[v.id].read(best.solution.x, best.solution.y)[0]) for v in variables
-    ]
-    tensors = [torch.from_numpy(array) for array in arrays]
-    if inputs:
-        dtypes = inputs.dtypes + [inputs.dtype] * len(variables)
-        tensors = move(
-            [t.to(dtype) for t, dtype in zip(tensors, dtypes, strict=True)], inputs.device
-        )
-    count, sign = (
-        len(compiled.layouts),
-        -1 if isinstance(compiled.problem.objective, cp.Maximize) else 1,
+    values, solution = result_tensors(
+        compiled.layouts, best.theta, variables if ok else None, inputs
     )
+    sign = -1 if isinstance(compiled.problem.objective, cp.Maximize) else 1
     return RepairResult(
         status=status,
         message=message,
         parameters=tuple(compiled.parameters),
-        values=tuple(tensors[:count]),
+        values=values,
         cost=float(best.cost[0]),
         lower_bound=_lower_bound(found, status),
         optimal=status == RepairStatus.SOLVABLE or bool(found.optimal[0]),
-        solution=dict(zip(variables, tensors[count:], strict=True)) if ok else None,
+        solution=solution,
         objective=sign * float(instances.program.objective(best.theta, best.solution.x)[0])
         if ok
         else math.nan,
