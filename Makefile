@@ -15,7 +15,7 @@ test: $(READY)
 	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/pytest -q -n auto --maxprocesses 4
 
-# DATA is a folder with netlib/ and sdp/ in it; without one, the tables that need it are left out.
+# DATA is a folder of public data (docs/performance.md); without one, its tables are left out.
 benchmark: $(READY)
 	$(BIN)/python examples/benchmarks/run.py $(DATA)
 

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from cvxpy import constraints as kinds
 
-from .core.text import shorten
+from .core.text import constraint_name, shorten
 from .frontend.checks import check_problem
 from .frontend.cvxpy_state import using_cvxpy
-from .results.report import constraint_name
+from .frontend.geometric import check_geometric
+from .frontend.shifts import Shift, mark_shift
 
 
 def relax(
-    problem: cp.Problem, constraints: Sequence[cp.Constraint] | None = None
+    problem: cp.Problem,
+    constraints: Sequence[cp.Constraint] | None = None,
+    *,
+    hard: Sequence[cp.Constraint] | str | None = None,
+    gp: bool = False,
 ) -> tuple[cp.Problem, list[cp.Parameter]]:
     """A copy of the problem with a zero-valued shift on each chosen constraint, and the shifts.
 
@@ -26,27 +32,74 @@ def relax(
     Args:
         problem: A CVXPY problem. The copy shares its variables.
         constraints: Those that may give; by default, all. The others stay hard.
+        hard: Those that may not give after all, or "equalities" for every equality.
+        gp: Whether the problem is a geometric program. Each constraint then gets a factor that
+            starts at 1, as in `a <= b * factor`.
     """
     check_problem(problem)
-    if constraints is None:
-        constraints = problem.constraints
-    chosen = [constraints] if isinstance(constraints, cp.Constraint) else list(constraints)
     position = {id(c): k for k, c in reversed(list(enumerate(problem.constraints)))}
-    shifted: dict[int, tuple[cp.Constraint, cp.Parameter]] = {}
+    if isinstance(hard, str):
+        if hard != "equalities":
+            raise ValueError(
+                f"hard={hard!r} is unknown. Pass a list of constraints, or 'equalities'."
+            )
+        hard = [c for c in problem.constraints if _is_equality(c)]
+    chosen = _own(
+        problem.constraints if constraints is None else constraints, position, "constraints"
+    )
+    held = _own(() if hard is None else hard, position, "hard")
+    relaxed, shifts = {}, []
     with using_cvxpy():
-        for constraint in chosen:
-            if id(constraint) not in position:
-                raise ValueError(
-                    f"constraints holds {shorten(constraint)}, which is not in "
-                    "problem.constraints. "
-                    "Pass the very objects that the problem was built from."
-                )
-            if id(constraint) not in shifted:
-                shifted[id(constraint)] = _shift(
-                    constraint, constraint_name(constraint, position[id(constraint)])
-                )
-        relaxed = [shifted[id(c)][0] if id(c) in shifted else c for c in problem.constraints]
-        return cp.Problem(problem.objective, relaxed), [shift for _, shift in shifted.values()]
+        _check_gp(problem, gp=gp)
+        for key, constraint in chosen.items():
+            # A FiniteSet is a variable's type in all but name, and stays as its attributes do.
+            if key not in held and not (
+                constraints is None and isinstance(constraint, kinds.FiniteSet)
+            ):
+                name = constraint_name(constraint, position[key])
+                relaxed[key], shift = (_scale if gp else _shift)(constraint, name)
+                relaxed[key].label = constraint.label
+                mark_shift(shift, Shift(position[key], _is_equality(constraint)))
+                shifts.append(shift)
+        return cp.Problem(
+            problem.objective, [relaxed.get(id(c), c) for c in problem.constraints]
+        ), shifts
+
+
+def _is_equality(constraint: cp.Constraint) -> bool:
+    return isinstance(constraint, kinds.Equality | kinds.Zero)
+
+
+def _own(constraints: Any, position: dict[int, int], argument: str) -> dict[int, cp.Constraint]:
+    """Check the user's list, and key it by identity."""
+    listed = list(constraints) if isinstance(constraints, Iterable) else [constraints]
+    for constraint in listed:
+        if id(constraint) not in position:
+            raise ValueError(
+                f"{argument} holds {shorten(constraint)}, which is not in problem.constraints. "
+                "Pass the very objects that the problem was built from."
+            )
+    return {id(constraint): constraint for constraint in listed}
+
+
+def _check_gp(problem: cp.Problem, *, gp: bool) -> None:
+    if gp:
+        check_geometric(problem)
+    elif not problem.is_dcp() and problem.is_dgp():
+        raise ValueError("The problem is not DCP, but it is a geometric program. Pass gp=True.")
+
+
+def _scale(constraint: cp.Constraint, name: str) -> tuple[cp.Constraint, cp.Parameter]:
+    if not isinstance(constraint, kinds.Inequality | kinds.Equality):
+        raise _cannot_relax(constraint, name)
+    factor = cp.Parameter(constraint.shape, name=name, pos=True, value=np.ones(constraint.shape))
+    return type(constraint)(constraint.args[0], cp.multiply(constraint.args[1], factor)), factor
+
+
+def _cannot_relax(constraint: cp.Constraint, name: str) -> TypeError:
+    return TypeError(
+        f"A {type(constraint).__name__} cannot be relaxed ({name}). List it in `hard`."
+    )
 
 
 def _shift(constraint: cp.Constraint, name: str) -> tuple[cp.Constraint, cp.Parameter]:
@@ -61,7 +114,8 @@ def _shift(constraint: cp.Constraint, name: str) -> tuple[cp.Constraint, cp.Para
             if isinstance(constraint, kinds.Inequality | kinds.Equality)
             else args[0].shape
         )
-    shift = cp.Parameter(shape, name=name, value=np.zeros(shape))
+    is_complex = _is_equality(constraint) and any(arg.is_complex() for arg in args)
+    shift = cp.Parameter(shape, name=name, value=np.zeros(shape), complex=is_complex)
     match constraint:
         case kinds.Inequality() | kinds.Equality():
             new = type(constraint)(args[0], args[1] + shift)
@@ -91,9 +145,5 @@ def _shift(constraint: cp.Constraint, name: str) -> tuple[cp.Constraint, cp.Para
                 constraint.axis,
             )
         case _:
-            raise TypeError(
-                f"A {type(constraint).__name__} cannot be relaxed ({name}). Leave it out of "
-                "`constraints`."
-            )
-    new.label = constraint.label
+            raise _cannot_relax(constraint, name)
     return new, shift

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import cvxpy as cp
@@ -20,15 +20,16 @@ from .exact.options import Options
 from .exact.policy import policy_for_repair
 from .exact.proposal import Proof
 from .frontend.compiled import CompiledProblem
-from .frontend.grid import Grid
 from .frontend.program import ConeProgram
+from .frontend.request import Request
 from .frontend.size import MAX_SIZE
-from .frontend.start import start_of
+from .integer.search import IntegerSearch
 from .margin.certified import Certified
 from .margin.incumbent import Incumbent
 from .margin.plain_solve import PlainSolve
 from .metrics.base import MetricLike
 from .metrics.cost import Cost
+from .metrics.logarithmic import in_logarithms
 from .metrics.norms import L1
 from .results.outcome import result_of
 from .results.repair_result import RepairResult
@@ -58,13 +59,14 @@ def repair(
     solver: str | None = None,
     progress: bool | None = None,
     max_size: float = MAX_SIZE,
+    gp: bool = False,
 ) -> RepairResult:
     """Find the least change of `parameters` after which `problem` is solvable.
 
     Nothing of the caller's changes until `apply()` is called on the result.
 
     Args:
-        problem: A CVXPY problem, DPP in the parameters that may change.
+        problem: A convex or mixed-integer convex CVXPY problem.
         parameters: Those that may change; by default, all. The others act as constants.
         metric: What a change costs: a metric (by default `L1()`), a list with one for each
             parameter, or a function of CVXPY variables.
@@ -81,6 +83,7 @@ def repair(
         solver: The back end to try first: "moreau", "clarabel", "scs" or "highs".
         progress: Whether to show a progress bar; by default, only after two seconds.
         max_size: The size past which a problem is refused.
+        gp: Whether the problem is a geometric program. The metric then measures log(θ / θ0).
     """
     deadline = deadline_after(time_limit)
     if method not in _METHODS:
@@ -96,38 +99,44 @@ def repair(
     if starts is not None:
         check_number("starts", starts, 1, integer=True)
     solver = solver_name(solver)
-    compiled = CompiledProblem(problem, parameters, max_size=max_size)
-    cost = Cost(L1() if metric is None else metric, compiled.layouts, compiled.layouts)
-    inputs, theta0 = start_of(compiled, values)
-    program = compiled.program()
-    data = program.data(theta0)
-    if np.isnan(theta0).any() or data.broken[0]:
-        raise ValueError(compiled.fault(theta0[0]))
-
-    settings = Settings(solver, deadline=deadline, cuda=inputs.cuda if inputs else None)
-    policy = policy_for_repair(
-        program.structure, starts, timed=math.isfinite(deadline) and method != "global"
+    request = Request(problem, parameters, values, gp=gp, max_size=max_size)
+    compiled, metric = request.compiled, L1() if metric is None else metric
+    cost = Cost(in_logarithms(metric) if gp else metric, compiled.layouts, compiled.layouts)
+    settings = Settings(
+        solver, deadline=deadline, cuda=request.inputs.cuda if request.inputs else None
     )
-    options = Options(settings, policy, tol, margin, seed, inputs.grid if inputs else Grid())
-    instances = Instances.of(program, cost, theta0, options)
+    timed = math.isfinite(deadline) and method != "global"
+    policy = policy_for_repair(compiled.structure, starts, timed=timed)
+    options = Options(settings, policy, tol, margin, seed, request.grid)
+    instances = Instances.of(compiled.program(), cost, request.theta0, options)
     _check_method(instances, method, best_objective=best_objective)
+    if found := _as_it_is(instances):
+        return result_of(request, instances, found)
 
-    as_it_is = certify(data, settings, tol, verify_rays=policy.verify_rays)
-    if as_it_is.passed[0] and instances.allows(theta0)[0]:
-        found = Incumbent(instances)
-        found.best = Certified.of(instances, theta0, as_it_is, theta0)
-        if found.best.ok[0]:  # not so if θ0 breaks a function metric's own constraints
-            log.debug("method: none, as the problem is certified solvable as it is")
-            return result_of(compiled, instances, inputs, found)
-
-    log.debug("certificate: the problem is not shown solvable as it is")
-    log.debug("policy: by its size of %d stored values, %s", program.structure.size, policy)
-    with progress_bar("repair", "steps", shown=progress) as bar:
+    log.debug("policy: by its size of %d stored values, %s", compiled.structure.size, policy)
+    # An expression that breaks DPP has no value at some of the θ that a search tries.
+    quiet = np.errstate(all="ignore") if instances.program.lift else nullcontext()
+    with progress_bar("repair", "steps", shown=progress) as bar, quiet:
         plain_solve = PlainSolve(compiled, settings, policy)
         instances = instances.with_options(plain_solve=plain_solve, tick=bar.update)
         found, hopeless = _run(method, compiled, instances, best_objective=best_objective)
     log.debug("result: cost %.6g, lower bound %.6g", found.best.cost[0], found.bound[0])
-    return result_of(compiled, instances, inputs, found, unrepairable=hopeless)
+    return result_of(request, instances, found, unrepairable=hopeless)
+
+
+def _as_it_is(instances: Instances) -> Incumbent | None:
+    """θ0 itself, if it is certified. With integer variables, the search itself finds that out."""
+    theta0, options = instances.theta0, instances.options
+    if instances.program.integer.any() or not instances.allows(theta0)[0]:
+        return None
+    data, found = instances.program.data(theta0), Incumbent(instances)
+    checked = certify(data, options.settings, options.tol, verify_rays=options.policy.verify_rays)
+    found.best = Certified.of(instances, theta0, checked, theta0)
+    # It is not ok either if θ0 breaks a function metric's own constraints.
+    log.debug(
+        "certificate: the problem is %s solvable as it is", "" if found.best.ok[0] else "not shown"
+    )
+    return found if found.best.ok[0] else None
 
 
 def _run(
@@ -139,6 +148,9 @@ def _run(
         found = penalty_search(instances, _without_quadratic(compiled))
         return found, unrepairable(instances, found)[0]
     goes_global = method == "global" and not instances.is_convex
+    if instances.program.integer.any():
+        found = IntegerSearch(instances).run(best_objective=best_objective, goes_global=goes_global)
+        return found, found.proof is Proof.UNREPAIRABLE or unrepairable(instances, found)[0]
     local = instances.with_share_of_time(_LOCAL_TIME_SHARE) if goes_global else instances
     found = search(local, best_objective=best_objective)
     if unrepairable(instances, found)[0]:
@@ -159,6 +171,8 @@ def _run(
 def _check_method(instances: Instances, method: str, *, best_objective: bool) -> None:
     if best_objective:
         check_best_objective(instances)
+    if method == "penalty" and instances.program.integer.any():
+        raise ValueError("method='penalty' cannot take integer variables. Use method='auto'.")
     if method == "global" and not instances.is_convex and instances.cost.counted.any():
         raise ValueError(
             "method='global' needs a convex metric where a parameter multiplies a variable. Use "
@@ -168,8 +182,9 @@ def _check_method(instances: Instances, method: str, *, best_objective: bool) ->
         in_matrix = instances.in_matrix
         names = [lay.name for lay in instances.cost.repairable if in_matrix[lay.slice].any()]
         raise ValueError(
-            f"method='convex' needs parameters that multiply no variable in a constraint, but "
-            f"{', '.join(names)} does. Leave it out of `parameters`, or use method='auto'."
+            "method='convex' needs parameters that multiply no variable in a constraint and keep "
+            f"to DPP, but {', '.join(names)} does not. Leave it out of `parameters`, or use "
+            "method='auto'."
         )
 
 
@@ -177,6 +192,10 @@ def _without_quadratic(compiled: CompiledProblem) -> ConeProgram:
     """The embedding is defined for a linear objective."""
     if compiled.structure.P.nnz:
         compiled = CompiledProblem(
-            compiled.problem, compiled.parameters, quadratic=False, max_size=compiled.max_size
+            compiled.problem,
+            compiled.parameters,
+            quadratic=False,
+            lifts=True,
+            max_size=compiled.max_size,
         )
     return compiled.program()

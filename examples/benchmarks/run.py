@@ -8,17 +8,21 @@ from pathlib import Path
 sys.path.append(str(Path(__file__).parent.parent))  # the paper's examples
 
 import growth
+import hard_models
 import minibatch
 import nonconvex
 import quality
 import speed
 import training
 
-PARTS = {part.__name__: part for part in (quality, nonconvex, speed, growth, training, minibatch)}
+PARTS = {
+    part.__name__: part
+    for part in (quality, nonconvex, hard_models, speed, growth, training, minibatch)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", nargs="?", type=Path, help="a folder with netlib/ and sdp/ in it")
+    parser.add_argument("data", nargs="?", type=Path, help="a folder with the public data")
     parser.add_argument("--only", choices=PARTS, nargs="+", default=PARTS)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")  # the baselines have much to say

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from ..conic.cones.product import cones_of
 from ..core.arrays import Floats, Indices, Mask
+from ..core.pattern import Groups
 from ..frontend.canonical import Canonical, Role
 
 
@@ -36,9 +37,11 @@ class Members:
         has_auxiliary = (uses.sum(axis=1) > 0)[self._cones.block]
         is_attribute = (canonical.role == Role.ATTRIBUTE) & ~has_auxiliary
         is_own = (canonical.role == Role.CONSTRAINT) | is_attribute
+        # A boolean variable's bounds are part of what it is, and cannot be blamed or dropped.
+        self.always = canonical.role == Role.BOOLEAN
         self.first_row, own = self._own_rows(np.flatnonzero(is_own))
-        definitions = self._definitions(own, np.flatnonzero(~is_own), uses)
-        domains = self._domains(np.flatnonzero(~is_own & ~has_auxiliary))
+        definitions = self._definitions(own, np.flatnonzero(~is_own & ~self.always), uses)
+        domains = self._domains(np.flatnonzero(~is_own & ~self.always & ~has_auxiliary))
         self.rows = (own + definitions + domains).tocsr()
 
     def _auxiliary_uses(self, user_columns: Indices) -> sp.csr_array:
@@ -83,7 +86,32 @@ class Members:
         return by_owner @ _incidence(owner[bare], bare, (count, self._cones.size))
 
     def rows_of(self, members: Indices) -> Mask:
-        return np.bincount(self.rows[members].indices, minlength=self.rows.shape[1]) > 0
+        return self.always | (
+            np.bincount(self.rows[members].indices, minlength=len(self.always)) > 0
+        )
+
+    def __len__(self) -> int:
+        return len(self.first_row)
+
+    def orders(self) -> list[Indices]:
+        """Likely orders of time: by the entry within a constraint, as a horizon is written with
+        arrays, and by the constraint, as it is in a loop. Attributes come first in both."""
+        canonical, rows = self._canonical, self.first_row
+        stated = canonical.role[rows] == Role.CONSTRAINT
+        owner, entry = np.where(stated, canonical.owner[rows], -1), canonical.entry[rows] * stated
+        count = Groups(owner + 1, owner.max() + 2).max(entry[None] + 1.0)[0, owner + 1]
+        by_entry, by_constraint = np.lexsort((owner, entry / count)), np.lexsort((entry, owner))
+        return [by_entry, by_constraint, np.lexsort((-entry, -owner, stated))]
+
+    def by_distance(self, among: Indices, anchor: int) -> Indices:
+        """Some members, the nearest to one of them first. Neighbours share a variable."""
+        A = self._canonical.structure.A
+        holds = self.rows[among] @ _incidence(A.rows, A.cols, A.shape)
+        graph = sp.block_array([[None, holds], [holds.T, None]], format="csr")
+        reached = breadth_first_order(
+            graph, int((among == anchor).argmax()), return_predecessors=False
+        )
+        return among[reached[reached < len(among)]]
 
     def behind(self, members: Indices, ray: Floats) -> Indices:
         """Those of the members that the ray makes use of."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..core.arrays import Mask
+from ..core.arrays import Indices, Mask
 from ..core.cone_data import ConeData, Structure
 from ..core.pattern import Pattern
 from .cones.product import cones_of
@@ -13,8 +13,20 @@ def restrict(data: ConeData, rows: Mask) -> ConeData:
     structure = data.structure
     dims = structure.dims.select(rows[cones_of(structure.dims).by_block.offsets[:-1]])
     entries = rows[structure.A.rows]
-    used, cols = np.unique(structure.A.cols[entries], return_inverse=True)
+    used = used_columns(data, rows)
+    cols = np.searchsorted(used, structure.A.cols[entries])
     n = max(len(used), 1)
     A = Pattern((rows.cumsum() - 1)[structure.A.rows[entries]], cols, (int(rows.sum()), n))
     values = np.concatenate([data.A[:, entries], data.b[:, rows], np.zeros((len(data), n))], axis=1)
     return ConeData(Structure(Pattern.empty((n, n)), A, dims), values)
+
+
+def used_columns(data: ConeData, rows: Mask) -> Indices:
+    return np.unique(data.structure.A.cols[rows[data.structure.A.rows]])
+
+
+def with_rows_cleared(data: ConeData, rows: Mask) -> ConeData:
+    """The same structure, in which these linear rows say only 0 ≤ 0."""
+    cleared = ConeData(data.structure, data.values.copy())
+    cleared.A[:, rows[data.structure.A.rows]] = cleared.b[:, rows] = 0
+    return cleared

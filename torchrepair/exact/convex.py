@@ -117,13 +117,15 @@ def with_small_points(instances: Instances, price: float) -> Proposal:
     return minimize(instances, constrain).proposal
 
 
-def repair_at(instances: Instances, points: Points) -> Proposal:
-    """The least repair that makes these very points feasible, which is convex in any θ."""
+def repair_at(instances: Instances, points: Points, near: Floats) -> Proposal:
+    """The least repair that makes these very points feasible.
+
+    That is convex in any θ of a DPP problem. Any other is linearized at `near`.
+    """
 
     def constrain(sub: Subproblem, elements: Indices) -> None:
         for system, point in points.items():
-            sub.add_system(
-                system, point=point[elements], hold=True, kept=instances.free.touched(system)
-            )
+            touched = instances.free.touched(system)
+            sub.add_system(system, near[elements], point[elements], hold=True, kept=touched)
 
     return replace(minimize(instances, constrain).proposal, points=points)

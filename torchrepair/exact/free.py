@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +22,20 @@ class Slopes:
     col: Indices
     k: Indices
     value: Floats  # (B, entries), in scaled units
-    in_matrix: Mask  # whether the entry multiplies a variable, rather than τ
+    in_matrix: Mask  # whether the entry multiplies a variable, or is not linear in θ
+    # Where θ enters through φ(θ): the value but for the derivative of φ, and which that is (or -1).
+    outer: Floats
+    inner: Indices
+
+    def at(self, jacobian: Floats) -> Slopes:
+        padded = np.concatenate([jacobian, np.ones((len(jacobian), 1))], axis=1)
+        return replace(self, value=self.outer * padded[:, self.inner])
+
+    def take(self, elements: Indices) -> Slopes:
+        value = self.value[elements]
+        return replace(
+            self, value=value, outer=value if self.outer is self.value else self.outer[elements]
+        )
 
 
 @dataclass(frozen=True)
@@ -29,34 +43,43 @@ class FreeCoordinates:
     """Those that can change in some element, and whose change could matter. There are f of them."""
 
     index: Indices  # (f,), into θ
-    in_matrix: Mask  # (f,); whether it multiplies a variable
+    in_matrix: Mask  # (f,); whether it makes the repair nonconvex, as by multiplying a variable
     movable: Mask  # (B, f); whether it can change in this element
     unit: Floats  # (B, f); the change that moves the scaled data by 1
     slopes: dict[System, Slopes]
 
     @classmethod
-    def find(cls, program: ConeProgram, units: Units, movable: Mask, tied: Mask) -> FreeCoordinates:
+    def find(
+        cls, program: ConeProgram, theta0: Floats, units: Units, movable: Mask, tied: Mask
+    ) -> FreeCoordinates:
         """`movable` is (B, k). `tied` (k,) marks those that matter even outside the program."""
-        in_program = np.bincount(program.linear.indices, minlength=len(tied)) > 0
+        reached = _through_lift(program, program.linear.indices, len(tied)).coordinate
+        in_program = np.bincount(reached, minlength=len(tied)) > 0
         is_free = (in_program | tied) & movable.any(0)
         index, place = np.flatnonzero(is_free), np.cumsum(is_free) - 1
         slopes, in_matrix = {}, np.zeros(len(index), bool)
         reach, factors = np.zeros((len(movable), len(index))), units.factors * units.present
         for system, slope in zip(program.systems, program.slopes, strict=True):
-            kept = is_free[slope.col]
-            entry, k = slope.row[kept], place[slope.col[kept]]
-            value = slope.data[kept] * factors.take(system.source[entry], axis=1)
+            source, coordinate, inner = _through_lift(program, slope.col, len(tied))
+            kept = is_free[coordinate]
+            entry, k, inner = slope.row[source[kept]], place[coordinate[kept]], inner[kept]
+            value = slope.data[source[kept]] * factors.take(system.source[entry], axis=1)
             row, col = system.pattern.rows[entry], system.pattern.cols[entry]
-            slopes[system] = found = Slopes(row, col, k, value, col < system.width - 1)
+            found = Slopes(
+                row, col, k, value, (col < system.width - 1) | (inner >= 0), value, inner
+            )
+            slopes[system] = found = (
+                found.at(program.lift.jacobian(theta0)) if program.lift else found
+            )
             in_matrix[k[found.in_matrix]] = True
-            reach = np.maximum(reach, Groups(k, len(index)).max(abs(value)))
+            reach = np.maximum(reach, Groups(k, len(index)).max(abs(found.value)))
         return cls(index, in_matrix, movable[:, index], 1 / np.where(reach > 0, reach, 1), slopes)
 
     def __len__(self) -> int:
         return len(self.index)
 
     def take(self, elements: Indices) -> FreeCoordinates:
-        slopes = {system: replace(s, value=s.value[elements]) for system, s in self.slopes.items()}
+        slopes = {system: s.take(elements) for system, s in self.slopes.items()}
         return replace(
             self, movable=self.movable[elements], unit=self.unit[elements], slopes=slopes
         )
@@ -66,3 +89,26 @@ class FreeCoordinates:
         slopes, block = self.slopes[system], system.cones.block
         rows = slopes.row[slopes.in_matrix] if matrix_only else slopes.row
         return (np.bincount(block[rows], minlength=system.cones.block_count) > 0)[block]
+
+
+class _Chain(NamedTuple):
+    source: Indices
+    coordinate: Indices
+    inner: Indices  # the entry of φ's Jacobian that lies between; -1 for none
+
+
+def _through_lift(program: ConeProgram, columns: Indices, size: int) -> _Chain:
+    """Columns of the program's map as coordinates of θ. One of φ stands for all it depends on."""
+    direct = np.flatnonzero(columns < size)
+    if not program.lift:
+        return _Chain(direct, columns, np.full(len(direct), -1))
+    pattern, lifted = program.lift.pattern, np.flatnonzero(columns >= size)
+    starts, counts = (
+        v[columns[lifted] - size] for v in (pattern.by_row.offsets, np.diff(pattern.by_row.offsets))
+    )
+    inner = np.repeat(starts - (counts.cumsum() - counts), counts) + np.arange(counts.sum())
+    return _Chain(
+        np.append(direct, lifted.repeat(counts)),
+        np.append(columns[direct], pattern.cols[inner]),
+        np.append(np.full(len(direct), -1), inner),
+    )

@@ -60,7 +60,7 @@ class Instances:
             limits = Limits(lower, upper, weight, weight)
         units = units or Units.at(program, theta0)
         tied = ~cost.separable | _out_of_bounds(theta0, limits).any(0)
-        free = FreeCoordinates.find(program, units, np.isfinite(limits.weight), tied)
+        free = FreeCoordinates.find(program, theta0, units, np.isfinite(limits.weight), tied)
         return cls(program, cost, options, theta0, limits, units, free)
 
     def __len__(self) -> int:
@@ -145,7 +145,8 @@ class Instances:
 
     def slopes(self, system: System, theta: Floats | None) -> Slopes:
         """The derivatives of a system's H at θ, or at θ0."""
-        return self.free.slopes[system]
+        slopes, lift = self.free.slopes[system], self.program.lift
+        return slopes if lift is None or theta is None else slopes.at(lift.jacobian(theta))
 
     def scaled(self, theta: Floats) -> ConeData:
         """The programs at θ, in the scaled units of θ0."""
@@ -158,7 +159,12 @@ class Instances:
     def allows(self, theta: Floats) -> Mask:
         """Whether θ has the attributes of the Parameters that may change."""
         obeyed = [lay.obeys_attributes(theta[:, lay.slice]) for lay in self.cost.repairable]
-        return np.all([np.ones(len(theta), bool), *obeyed], axis=0)
+        defined = (
+            np.isfinite(self.program.lift(theta)).all(1)
+            if self.program.lift
+            else np.ones(len(theta), bool)
+        )
+        return np.all([defined, *obeyed], axis=0)
 
     def change(self, theta: Floats) -> Floats:
         """θ - θ0 on the free coordinates; (B, f)."""

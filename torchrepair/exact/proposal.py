@@ -47,8 +47,9 @@ class Proposal:
 
 
 class Proof(Enum):
-    """What became of a global search."""
+    """What became of a search by branch and bound."""
 
     RAN = auto()
     UNREPAIRABLE = auto()
     NO_SUCH_CONE = auto()
+    NOT_DPP = auto()

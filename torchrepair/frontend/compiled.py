@@ -6,15 +6,18 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from ..core.arrays import Floats, Indices, no_indices
 from ..core.cone_data import Structure
-from ..core.text import shorten
-from .canonical import Canonical, canonicalize
+from ..core.text import constraint_name, shorten
+from .canonical import Canonical, Role, canonicalize
 from .checks import check_parameters, check_problem
 from .cvxpy_state import LOCK, reserve_ids, using_cvxpy
 from .expressions import culprit, division_by_zero, is_dpp, substitute
 from .layout import Layout, current_theta, freeze, layouts_of
+from .lift import Lift
+from .lifting import Lifting
 from .program import ConeProgram
 from .size import MAX_SIZE
 
@@ -29,10 +32,12 @@ class CompiledProblem:
         *,
         quadratic: bool = True,
         reused: bool = False,
+        lifts: bool = False,
         max_size: float = MAX_SIZE,
     ) -> None:
         """`quadratic` keeps P rather than moving it into a cone. `reused` keeps the other
-        parameters symbolic where DPP allows, so that new values need no new compilation."""
+        parameters symbolic where DPP allows, so that new values need no new compilation. `lifts`
+        takes expressions of θ that break DPP too."""
         with using_cvxpy():
             check_problem(problem)
             known = problem.parameters()
@@ -40,7 +45,8 @@ class CompiledProblem:
                 known if parameters is None else parameters, known, "parameters", "the problem"
             )
             self.problem, self.quadratic, self.max_size = problem, quadratic, max_size
-            self.layouts = layouts_of(self.parameters)
+            self.layouts, self._lifts = layouts_of(self.parameters), lifts
+            self._lift: Lift | None = None
             chosen = {p.id for p in self.parameters}
             others = [p for p in known if p.id not in chosen]
             for parameter in known:
@@ -85,17 +91,23 @@ class CompiledProblem:
         with using_cvxpy():
             values = {lay.parameter.id: lay.value(frozen[lay.slice]) for lay in self._frozen}
             problem = substitute(self.problem, values)
-            self._check_rules(problem)
             symbolic = [*self.parameters, *(layout.parameter for layout in self._live)]
+            if self._lifts and not is_dpp(problem, quadratic=self.quadratic) and problem.is_dcp():
+                lifting = Lifting(problem, quadratic=self.quadratic)
+                problem, definitions = lifting.problem, lifting.definitions
+                self._lift = Lift(definitions, self.layouts) if definitions else None
+                symbolic += [each.parameter for each in definitions]
+            self._check_rules(problem)
             return canonicalize(problem, symbolic, quadratic=self.quadratic, max_size=self.max_size)
 
     def _check_rules(self, problem: cp.Problem) -> None:
-        if not problem.is_dcp():
-            raise ValueError(
-                f"The problem is not DCP, because of {shorten(culprit(problem, dpp=False))}. "
-                "Rewrite that expression by CVXPY's rules for convexity."
-            )
         if not is_dpp(problem, quadratic=self.quadratic):
+            if not problem.is_dcp():
+                cure = "Rewrite that expression by CVXPY's rules for convexity."
+                if problem.is_dgp():
+                    cure = "It is a geometric program, so pass gp=True."
+                part = shorten(culprit(problem, dpp=False))
+                raise ValueError(f"The problem is not DCP, because of {part}. {cure}")
             raise ValueError(
                 f"The problem is not DPP, because of {shorten(culprit(problem, dpp=True))}. "
                 "Leave a parameter of that expression out of `parameters`, so that it acts as a "
@@ -127,7 +139,7 @@ class CompiledProblem:
         with LOCK:
             canonical, live = self.canonical(), current_theta(self._live)
             if self._current is None or not np.array_equal(live, self._current[0]):
-                self._current = live, ConeProgram(canonical, live)
+                self._current = live, ConeProgram(canonical, live, self._lift)
             return self._current[1]
 
     def fault(self, theta: Floats) -> str:
@@ -137,12 +149,34 @@ class CompiledProblem:
         for layout, values in named:
             if np.isnan(values).any():
                 return f"Parameter {layout.name} holds NaN. Give it numbers."
+        if self._lift and (fault := self._lift.fault(theta)):
+            return fault
         names = [layout.name for layout, values in named if np.isinf(values).any()]
-        where = f"Parameter {' or '.join(names)}" if names else "A constant in the problem"
+        where = f"Parameter {' or '.join(names)}" if names else self._holder_of_fault(theta)
+        if not names and any(
+            np.isnan(_stored(constant.value)).any() for constant in self.problem.constants()
+        ):
+            return f"{where} holds NaN. Give it numbers."
         return (
             f"{where} is not finite where it must be. Only the loose side of an inequality may be "
             "infinite (x <= inf); use finite numbers elsewhere."
         )
+
+    def _holder_of_fault(self, theta: Floats) -> str:
+        """The first constraint, or else the objective, with a value that is not finite."""
+        with np.errstate(invalid="ignore"):
+            data, canonical = self.program().data(theta[None]), self.canonical()
+        rows = np.append(
+            self.structure.A.rows[~np.isfinite(data.A[0])], np.flatnonzero(~np.isfinite(data.b[0]))
+        )
+        if len(rows) and (canonical.role[rows] == Role.ATTRIBUTE).all():
+            return "A variable's bound"
+        owners = [
+            k for k in np.unique(canonical.owner[rows]) if 0 <= k < len(self.problem.constraints)
+        ]
+        if not owners:
+            return "The objective"
+        return f"The constraint {constraint_name(self.problem.constraints[owners[0]], owners[0])}"
 
     def twin(self) -> tuple[cp.Problem, list[Layout]]:
         """A copy of the problem with Parameters of its own for θ, which are free to be set."""
@@ -156,3 +190,7 @@ class CompiledProblem:
     def __setstate__(self, state: dict) -> None:
         self.__dict__.update(state)
         reserve_ids(self.problem)
+
+
+def _stored(value: Any) -> Any:
+    return value.data if sp.issparse(value) else value

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,35 +10,77 @@ import scipy.sparse as sp
 
 from ..conic.systems import Systems, systems_of
 from ..core.arrays import Floats, Mask
-from ..core.cone_data import ConeData
+from ..core.cone_data import ConeData, Structure
+from ..core.cone_dims import ConeDims
+from ..core.pattern import Pattern
 from .canonical import Canonical
+from .lift import Lift
 
 _INFINITE = 1e20  # a bound this large is no bound, as HiGHS and Clarabel have it
 
 
 class ConeProgram:
-    def __init__(self, canonical: Canonical, fixed: Floats) -> None:
+    """Where the problem is not DPP, the map is affine in θ joined by `lift`'s φ(θ).
+
+    Attributes:
+        linear, offset: The map.
+        constant_term: The same for the objective's constant.
+        integer: Marks the integer variables. The program itself is the continuous relaxation.
+    """
+
+    def __init__(self, canonical: Canonical, fixed: Floats, lift: Lift | None = None) -> None:
         """`fixed` holds the map's last coordinates, which are not part of θ."""
-        self.canonical, self.structure = canonical, canonical.structure
+        self.canonical, self.structure, self.lift = canonical, canonical.structure, lift
         count = canonical.map.shape[1] - 1 - len(fixed)
         offset = canonical.map[:, count:] @ np.append(fixed, 1)
         linear = canonical.map[:, :count]
         self.linear, self.offset = linear[:-1], offset[:-1]
         self.constant_term = linear[-1:], offset[-1]
+        self.integer, self._pins = canonical.integer, 0
+
+    def pinned(self, x: Floats) -> ConeProgram:
+        """The continuous program in which equations fix the integer variables at their x (n,)."""
+        old, cols = self.structure, np.flatnonzero(self.integer)
+        count, parts = len(cols), old.parts
+        rows = np.append(np.arange(count), old.A.rows + count)
+        A = Pattern(rows, np.append(cols, old.A.cols), (old.m + count, old.n))
+        places = np.repeat([parts.A.start, parts.b.start], count)
+        source = np.insert(np.arange(old.size), places, old.size)
+
+        other = ConeProgram.__new__(ConeProgram)
+        other.canonical, other.lift, other.constant_term = (
+            self.canonical,
+            self.lift,
+            self.constant_term,
+        )
+        other.structure = Structure(old.P, A, old.dims + ConeDims(zero=count))
+        other.linear = self._padded[source]
+        other.offset = np.insert(self.offset, places, np.append(np.ones(count), x[cols].round()))
+        other.integer, other._pins = np.zeros(old.n, bool), count
+        return other
 
     @cached_property
     def systems(self) -> Systems:
-        return systems_of(self.structure)
+        """The dual system is the relaxation's, since an integer variable can run away too."""
+        primal, dual = systems_of(self.structure)
+        if self._pins:
+            dual = replace(dual, weight=dual.weight * (dual.pattern.cols >= self._pins))
+        return Systems(primal, dual)
 
     @cached_property
     def has_objective(self) -> bool:
         of_c = self.structure.parts.c
         return bool(self.structure.P.nnz or self.offset[of_c].any() or self.linear[of_c].nnz)
 
+    @property
+    def _padded(self) -> sp.csr_array:
+        """`linear`, with a row of zeros after it."""
+        return sp.vstack([self.linear, sp.csr_array((1, self.linear.shape[1]))], format="csr")
+
     @cached_property
     def slopes(self) -> tuple[sp.coo_array, ...]:
-        """For each system, the derivative of H's entries in θ."""
-        padded = sp.vstack([self.linear, sp.csr_array((1, self.linear.shape[1]))], format="csr")
+        """For each system, the derivative of H's entries in θ, and in φ."""
+        padded = self._padded
         slopes = tuple(padded[system.source].tocoo() for system in self.systems)
         for system, slope in zip(self.systems, slopes, strict=True):
             slope.data = slope.data * system.weight[slope.row]
@@ -47,22 +90,21 @@ class ConeProgram:
     def _transposed(self) -> sp.csr_array:
         return self.linear.T.tocsr()
 
+    def _lifted(self, theta: Floats) -> Floats:
+        return np.concatenate([theta, self.lift(theta)], axis=1) if self.lift else theta
+
     def _values(self, theta: Floats) -> Floats:
-        return np.add((self.linear @ theta.T).T, self.offset, order="C")
+        return np.add((self.linear @ self._lifted(theta).T).T, self.offset, order="C")
 
     def _absent(self, values: Floats) -> Mask:
         """Marks the values of the inequalities whose bound is infinite."""
-        structure = self.structure
+        structure, dims = self.structure, self.structure.dims
         rows = values[:, structure.parts.b] >= _INFINITE
-        rows[:, : structure.dims.zero] = rows[:, structure.dims.zero + structure.dims.nonneg :] = (
-            False
-        )
+        rows[:, : dims.zero] = rows[:, dims.zero + dims.nonneg :] = False
         absent = np.zeros(values.shape, bool)
         if rows.any():
-            absent[:, structure.parts.A], absent[:, structure.parts.b] = (
-                rows[:, structure.A.rows],
-                rows,
-            )
+            absent[:, structure.parts.A] = rows[:, structure.A.rows]
+            absent[:, structure.parts.b] = rows
         return absent
 
     def absent(self, theta: Floats) -> Mask:
@@ -81,9 +123,12 @@ class ConeProgram:
         """A gradient in the program's values, as a gradient in θ."""
         if (self.offset >= _INFINITE).any() or (abs(theta) >= _INFINITE).any():
             gradient = np.where(self.absent(theta), 0, gradient)
-        return (self._transposed @ gradient.T).T
+        direct, through = np.split((self._transposed @ gradient.T).T, [theta.shape[1]], axis=1)
+        if self.lift:
+            return direct + self.lift.pattern.transposed_dot(self.lift.jacobian(theta), through)
+        return direct
 
     def objective(self, theta: Floats, x: Floats) -> Floats:
         """The value of the objective, as one to minimize."""
         linear, constant = self.constant_term
-        return self.data(theta).objective(x) + (linear @ theta.T)[0] + constant
+        return self.data(theta).objective(x) + (linear @ self._lifted(theta).T)[0] + constant

@@ -17,15 +17,18 @@ from ..exact.options import Options
 from ..exact.policy import policy_for_layer
 from ..frontend.checks import check_parameters, refuse_integers
 from ..frontend.compiled import CompiledProblem
+from ..frontend.geometric import LogGrid
 from ..frontend.size import MAX_SIZE
 from ..frontend.tensors import Inputs, move
 from ..metrics.base import MetricLike
 from ..metrics.cost import Cost
+from ..metrics.logarithmic import in_logarithms
 from ..metrics.norms import SquaredL2
 from ..results.repair_result import RepairStatus
 from ..solvers import Settings, cone_solver, solver_name
 from .autograd import Solved
 from .forward import BatchRepair
+from .geometric import LogarithmicCall
 from .output import LayerOutput, RepairError
 
 _STATUS = {status.value: status for status in RepairStatus}
@@ -39,7 +42,7 @@ class RepairLayer(torch.nn.Module):
         parameters: The parameters that the tensors of a call stand for. Others are constants.
         variables: The variables to return; also `constraint.dual_variables`.
         solver: "moreau" (the default, where installed), "clarabel", "scs" or "highs".
-        gp: Must be False.
+        gp: Whether the problem is a geometric program. The metric then measures log(θ / θ0).
         verbose: Accepted as CvxpyLayer does, and ignored. The `torchrepair` logger tells more.
         canon_backend: Accepted as CvxpyLayer does, and ignored, as it changes no result.
         solver_args: Accepted as CvxpyLayer does, and ignored with a warning: `tol` sets accuracy.
@@ -80,8 +83,14 @@ class RepairLayer(torch.nn.Module):
         check_tol(tol)
         check_number("margin", margin, 0)
         deadline_after(time_limit)
-        if gp:
-            raise ValueError("gp=True is not supported. Write the problem in logarithms.")
+        metric = SquaredL2() if metric is None else metric
+        variables = [variables] if isinstance(variables, cp.Expression) else list(variables)
+        self._logarithms = LogarithmicCall(problem, parameters, variables, repair) if gp else None
+        if self._logarithms:
+            (problem, parameters, variables, repair), metric = (
+                self._logarithms.arguments,
+                in_logarithms(metric),
+            )
         _warn_of(solver_args)
         self.on_failure, self.solver = on_failure, solver_name(solver)
         self.starts, self.tol, self.margin, self.time_limit = starts, tol, margin, time_limit
@@ -97,11 +106,10 @@ class RepairLayer(torch.nn.Module):
         )
         layouts = {layout.parameter.id: layout for layout in compiled.layouts}
         self._cost = Cost(
-            SquaredL2() if metric is None else metric,
+            metric,
             compiled.layouts,
             [layouts[p.id] for p in chosen],
         )
-        variables = [variables] if isinstance(variables, cp.Expression) else list(variables)
         for variable in variables:
             if getattr(variable, "id", None) not in compiled.canonical().readouts:
                 raise ValueError(
@@ -127,24 +135,31 @@ class RepairLayer(torch.nn.Module):
         _warn_of(solver_args)
         compiled, deadline = self._compiled, deadline_after(self.time_limit)
         inputs = Inputs.check(values, compiled.layouts)
-        tensors = inputs.on_cpu()
+        given, tensors, grid = inputs, inputs.on_cpu(), inputs.grid
+        if self._logarithms:
+            inputs, grid = (
+                self._logarithms.inputs(inputs, tensors),
+                LogGrid(grid.layouts, grid.dtypes),
+            )
+            tensors = inputs.tensors
         settings = Settings(
-            self.solver or cone_solver(), deadline=deadline, active_set=True, cuda=inputs.cuda
+            self.solver or cone_solver(), deadline=deadline, active_set=True, cuda=given.cuda
         )
         policy = policy_for_layer(compiled.structure, self.starts)
-        options = Options(settings, policy, self.tol, self.margin, grid=inputs.grid)
+        options = Options(settings, policy, self.tol, self.margin, grid=grid)
         batch = BatchRepair(compiled.program(), self._cost, inputs.theta(tensors), options)
         if self.on_failure == "raise" and not batch.ok.all():
             raise self._error(batch)
 
         readouts = [batch.program.canonical.readouts[key] for key in self._variable_ids]
         flags = [
-            torch.from_numpy(f.reshape(inputs.batch_shape)).to(inputs.dtype)
+            torch.from_numpy(f.reshape(inputs.batch_shape)).to(given.dtype)
             for f in (batch.ok, batch.repaired)
         ]
-        *outputs, cost, ok, repaired = move(
-            [*Solved.apply(batch, inputs, readouts, *tensors), *flags], inputs.device
-        )
+        results = Solved.apply(batch, inputs, readouts, *tensors)
+        if self._logarithms:
+            results = self._logarithms.outputs(results, given)
+        *outputs, cost, ok, repaired = move([*results, *flags], given.device)
         out = LayerOutput(outputs[: len(readouts)])
         out.values, out.cost = tuple(outputs[len(readouts) :]), cost
         out.ok, out.repaired = ok != 0, repaired != 0
@@ -159,6 +174,9 @@ class RepairLayer(torch.nn.Module):
         first = indices[0]
         if batch.broken[first]:
             why = self._compiled.fault(batch.theta[first])
+            why += " Under gp=True, a value that is not positive counts as NaN." * bool(
+                self._logarithms
+            )
         elif first in batch.misfit:
             why = (
                 f"The value for {batch.misfit[first].name} breaks that Parameter's attributes. "

@@ -28,6 +28,7 @@ class Incumbent:
         self.margins: Margins = {}  # that the user asked for, so far as each element has them
         self.is_approached = False  # the first element's least cost is, as its point runs away
         self.proof: Proof | None = None  # of a global search
+        self.solution_is_optimal = True  # with integer variables, it may only be feasible
         self.cut_short = False  # by the time limit
         self.uncertified = False  # whether an exact repair failed the checks
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..core.arrays import Indices
 from ..core.cone_data import ConeData
+from ..core.text import constraint_name
 from ..frontend.canonical import Role
 from ..frontend.compiled import CompiledProblem
 from ..frontend.cvxpy_state import using_cvxpy
-from .report import constraint_name
 
 
 class Blame(NamedTuple):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
@@ -10,6 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from ..core.arrays import Floats
+from ..core.text import readable
 from .report import ROWS, Report, Reported, entry_name
 
 _INDICES = 5
@@ -33,7 +35,8 @@ class Diagnosis(Reported):
         conflict: If infeasible, pairs (constraint, indices) that cannot all hold. An index is an
             int for a vector or scalar, a tuple for a matrix, and the number of the cone for a
             cone constraint. A variable's attribute appears as the constraint that it stands for.
-        irreducible: Whether dropping any one index was proved to end the conflict.
+        conflicts: All that were asked for and found, with no entry in common. `conflict` is first.
+        irreducible: Whether dropping any one index was proved to end its conflict.
         direction: If unbounded, an array for each variable: together, a direction along which the
             constraints hold and the objective improves for ever. Its largest entry is ±1.
     """
@@ -43,7 +46,8 @@ class Diagnosis(Reported):
     conflict: list[tuple[cp.Constraint, list[Any]]] = field(default_factory=list)
     irreducible: bool = False
     direction: dict[cp.Variable, Floats] = field(default_factory=dict)
-    _names: list[str] = field(default_factory=list)
+    conflicts: list[list[tuple[cp.Constraint, list[Any]]]] = field(default_factory=list)
+    _names: list[list[str]] = field(default_factory=list)
 
     def _report(self) -> Report:
         report = Report(str(self.status), notes=[self.message])
@@ -62,28 +66,59 @@ class Diagnosis(Reported):
         )
         if count == 1 and len(self.conflict[0][1]) == 1:
             what = "this constraint cannot hold"
+        if len(self.conflicts) > 1:
+            what = f"{len(self.conflicts):,} conflicts, with no entry in common"
         report.title += f": {what} ({'' if self.irreducible else 'not '}proved irreducible)"
         report.header = ("constraint", "entries")
-        for name, (constraint, indices) in zip(self._names[:ROWS], self.conflict, strict=False):
-            shown = _INDICES if np.ndim(indices[0]) == 0 else 2
-            more = f" and {len(indices) - shown:,} more" if len(indices) > shown else ""
-            whole = constraint.size == 1 or (getattr(constraint, "num_cones", int)() == 1)
-            report.rows.append(
-                (entry_name(name, ()), "" if whole else ", ".join(map(str, indices[:shown])) + more)
-            )
-        if count > ROWS:
-            report.rows.append((f"and {count - ROWS:,} more", ""))
+        shown = self.conflicts[: ROWS // 3]
+        for k, (conflict, names) in enumerate(zip(shown, self._names, strict=False)):
+            if len(self.conflicts) > 1:
+                report.rows.append((f"Conflict {k + 1}:", ""))
+            report.rows += _conflict_rows(conflict, names, ROWS // len(shown))
+        if hidden := len(self.conflicts) - len(shown):
+            report.rows.append((f"and {hidden:,} more conflicts", ""))
 
     def _list_direction(self, report: Report) -> None:
         report.title += ": the objective improves for ever along this direction"
         report.header = ("entry", "direction")
-        largest = [
-            (ray.flat[k], variable.name(), np.unravel_index(k, ray.shape))
-            for variable, ray in self.direction.items()
-            for k in np.argsort(-abs(ray), axis=None, kind="stable")[:ROWS]
-            if ray.flat[k]
-        ]
-        for value, name, index in sorted(largest, key=lambda entry: -abs(entry[0]))[:ROWS]:
-            report.rows.append((entry_name(name, index), f"{value:+.4g}"))
+        report.rows += largest_entries(self.direction, ROWS)
         if hidden := sum(map(np.count_nonzero, self.direction.values())) - len(report.rows):
             report.rows.append((f"and {hidden:,} more", ""))
+
+
+def largest_entries(direction: dict[cp.Variable, Floats], count: int) -> list[tuple[str, str]]:
+    """Their names and values."""
+    largest = [
+        (ray.flat[k], variable.name(), np.unravel_index(k, ray.shape))
+        for variable, ray in direction.items()
+        for k in np.argsort(-abs(ray), axis=None, kind="stable")[:count]
+        if ray.flat[k]
+    ]
+    largest.sort(key=lambda entry: -abs(entry[0]))
+    return [(entry_name(name, index), f"{value:+.4g}") for value, name, index in largest[:count]]
+
+
+def _conflict_rows(
+    conflict: list[tuple[cp.Constraint, list[Any]]], names: list[str], most: int
+) -> list[tuple[str, str]]:
+    """Where they do not fit, constraints that differ only in their numbers share a line."""
+    groups: dict[Any, list[int]] = {}
+    for k, (name, (constraint, _)) in enumerate(zip(names, conflict, strict=True)):
+        likeness = re.sub(r"-?[\d.]+(e[-+]?\d+)?", "", constraint.label or readable(constraint))
+        groups.setdefault(
+            (likeness, name.startswith("#")) if len(conflict) > most else k, []
+        ).append(k)
+    rarest = sorted(groups.values(), key=len)
+    rows = []
+    for first, *others in sorted(rarest[:most]):
+        constraint, indices = conflict[first]
+        shown = _INDICES if np.ndim(indices[0]) == 0 else 2
+        more = f" and {len(indices) - shown:,} more" if len(indices) > shown else ""
+        whole = constraint.size == 1 or (getattr(constraint, "num_cones", int)() == 1)
+        entries = "" if whole else ", ".join(map(str, indices[:shown])) + more
+        rows.append(
+            (entry_name(names[first], ()), f"and {len(others):,} like it" if others else entries)
+        )
+    if hidden := sum(map(len, rarest[most:])):
+        rows.append((f"and {hidden:,} more", ""))
+    return rows

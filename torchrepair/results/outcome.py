@@ -2,27 +2,28 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from dataclasses import replace
 
-import cvxpy as cp
 import numpy as np
 
 from ..exact.instances import Instances
 from ..exact.proposal import Proof
-from ..frontend.compiled import CompiledProblem
-from ..frontend.tensors import Inputs
+from ..frontend.request import Request
 from ..margin.incumbent import Incumbent
-from .changes import changes_of
+from .advice import equality_note, failure_message, solver_word
+from .changes import Changes, changes_of
 from .repair_result import RepairResult, RepairStatus
 from .values import result_tensors, variable_values
 
-_MORE = (
-    "Try more parameters or wider bounds, repair(*relax(problem)) to shift the constraints, or "
-    "diagnose(problem) to see the cause."
-)
-
-
 _NOTABLE_MARGIN = 1.01  # a margin that makes the cost this many times the least is explained
+
+
+_ONLY_FEASIBLE = (
+    " Its solution is a checked integer point, but is not proved optimal: that takes more time, or "
+    "the `scip` extra if the objective is not linear."
+)
 
 
 def _success(instances: Instances, found: Incumbent) -> str:
@@ -37,34 +38,13 @@ def _success(instances: Instances, found: Incumbent) -> str:
         )
     if found.proof is Proof.NO_SUCH_CONE:
         return f"{message} SCIP has no PSD cone, so the bound is only that of the convex part."
+    if found.proof is Proof.NOT_DPP:
+        return f"{message} The problem is not DPP, so SCIP could not be asked for a bound."
     if found.proof:
-        message += " The lower bound rests on SCIP's tolerances."
+        message += f" The lower bound rests on {solver_word(instances)} tolerances."
     if (found.cut_short or not instances.settings.seconds_left) and not found.optimal[0]:
         return f"{message} The time limit ended the search, so a cheaper repair may exist."
     return message
-
-
-def _advice(instances: Instances, found: Incumbent, *, unrepairable: bool) -> str:
-    if not unrepairable and (found.cut_short or not instances.settings.seconds_left):
-        return "The time limit came before any repair was certified. Try a larger time_limit."
-    if not len(instances.free):
-        zeros = (
-            "Under relative=True, an entry that is zero stays zero. "
-            * instances.cost.relative.any().item()
-        )
-        return f"No solution was certified, and no entry that matters may change. {zeros}{_MORE}"
-    if unrepairable:
-        word = " That rests on SCIP's tolerances." if found.proof else ""
-        return f"No allowed values of these parameters make the problem solvable.{word} {_MORE}"
-    if found.uncertified:
-        precision = "float64 values, or " if instances.options.grid.epsilon else ""
-        cost = f" at cost {found.bound[0]:.6g}" if np.isfinite(found.bound[0]) else ""
-        return (
-            f"A repair was found{cost}, but no point near it passed both the certificate and a "
-            f"plain solve. Try {precision}rescaling the problem's rows and data to near 1."
-        )
-    starts = "" if instances.is_convex else "More starts or another seed may find it. "
-    return f"No repair was found, though one may exist. {starts}{_MORE}"
 
 
 def _lower_bound(found: Incumbent, status: RepairStatus) -> float:
@@ -75,9 +55,8 @@ def _lower_bound(found: Incumbent, status: RepairStatus) -> float:
 
 
 def result_of(
-    compiled: CompiledProblem,
+    request: Request,
     instances: Instances,
-    inputs: Inputs | None,
     found: Incumbent,
     *,
     unrepairable: bool = False,
@@ -85,33 +64,41 @@ def result_of(
     best, ok = found.best, bool(found.best.ok[0])
     if not ok:
         status = RepairStatus.UNREPAIRABLE if unrepairable else RepairStatus.FAILED
-        message = _advice(instances, found, unrepairable=unrepairable)
+        message = failure_message(request, instances, found, unrepairable=unrepairable)
     elif np.array_equal(best.theta, instances.theta0):
         status, message = RepairStatus.SOLVABLE, "The problem is solvable as it is."
     else:
-        status, message = RepairStatus.REPAIRED, _success(instances, found)
+        status, message = (
+            RepairStatus.REPAIRED,
+            _success(instances, found) + equality_note(request, best.theta),
+        )
 
-    variables = variable_values(
-        compiled.problem.variables(), instances.program.canonical, best.solution.x
-    )
+    if ok and not found.solution_is_optimal:
+        message += _ONLY_FEASIBLE
+    program, theta = instances.program, request.own_theta(best.theta)
+    read = functools.partial(variable_values, canonical=program.canonical, x=best.solution.x)
     values, solution = result_tensors(
-        compiled.layouts, best.theta, variables if ok else None, inputs
+        request.layouts, theta, request.own_variables(read) if ok else None, request.inputs
     )
-    sign = -1 if isinstance(compiled.problem.objective, cp.Maximize) else 1
+    objective = float(program.objective(best.theta, best.solution.x)[0]) if ok else math.nan
+    changes = changes_of(instances, best.theta)
     return RepairResult(
         status=status,
         message=message,
-        parameters=tuple(compiled.parameters),
+        parameters=tuple(layout.parameter for layout in request.layouts),
         values=values,
         cost=float(best.cost[0]),
         lower_bound=_lower_bound(found, status),
         optimal=status == RepairStatus.SOLVABLE or bool(found.optimal[0]),
         solution=solution,
-        objective=sign * float(instances.program.objective(best.theta, best.solution.x)[0])
-        if ok
-        else math.nan,
+        objective=request.own_objective(objective),
         history=found.path,
-        _layouts=compiled.layouts,
-        _theta=best.theta[0],
-        _changes=changes_of(instances, best.theta),
+        _layouts=request.layouts,
+        _theta=theta[0],
+        _changes=_exponentiated(changes) if request.is_geometric else changes,
     )
+
+
+def _exponentiated(changes: Changes) -> Changes:
+    largest = [replace(c, old=np.exp(c.old), new=np.exp(c.new)) for c in changes.largest]
+    return replace(changes, largest=largest)

@@ -7,23 +7,16 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-import cvxpy as cp
+from ..core.text import CONSTRAINT_WIDTH, shorten
 
-from ..core.text import shorten
-
-_WIDTH, _NAME_WIDTH, ROWS = 100, 60, 12
+_WIDTH, _NAME_WIDTH, ROWS = 100, CONSTRAINT_WIDTH + 7, 12
 
 
 def entry_name(name: str, index: Sequence[int]) -> str:
     """A name, shortened to fit a column, with the entry's index."""
-    name = shorten(name, _NAME_WIDTH - 10)
+    name = shorten(name, _NAME_WIDTH)
     gap = " " if " " in name else ""
     return f"{name}{gap}[{', '.join(map(str, index))}]" if len(index) else name
-
-
-def constraint_name(constraint: cp.Constraint, position: int) -> str:
-    """Its label, or else its place in `problem.constraints` and its text."""
-    return constraint.label or f"#{position}: {shorten(constraint, _NAME_WIDTH - 16)}"
 
 
 @dataclass

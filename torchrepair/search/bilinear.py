@@ -62,12 +62,12 @@ class BilinearProgram:
         self._base, self._factors = self._changes() if homogeneous else self._values()
 
         self._products: list[tuple[Indices, Indices, Indices]] = []
-        self._binary: list[Indices] = [no_indices()]
+        self._integer: list[Indices] = [no_indices()]
         for system in systems:
             self._add_system(system, homogeneous=homogeneous)
         data = builder.build()
         self._scip = Scip(
-            data, np.isin(np.arange(builder.n), np.concatenate(self._binary)), gap=_GAP
+            data, np.isin(np.arange(builder.n), np.concatenate(self._integer)), gap=_GAP
         )
         for products in self._products:
             self._scip.add_products(*products)
@@ -106,6 +106,8 @@ class BilinearProgram:
             products = builder.variables(len(k))
             builder.add(rows[row], products, sign * scale)
             self._products.append((products, factor[k], form))
+        if not system.is_dual:
+            self._integer.append(p[: system.width - 1][sub.instances.program.integer])
         if homogeneous:
             builder.at_least(p[-1:], 0.0)
             self._normalize(np.union1d(form, p[-1:]))
@@ -143,7 +145,7 @@ class BilinearProgram:
             builder.add(rows, factors, sign)
             builder.add(rows, picked, -2.0)
             builder.add(one, picked, 1.0)
-            self._binary.append(picked)
+            self._integer.append(picked)
 
     def run(self, seconds: float) -> Progress:
         x, bound, finished = self._scip.run(seconds)
@@ -151,7 +153,7 @@ class BilinearProgram:
         if x is None:
             return Progress(bound, None, finished)
         solution = Solution(x[None], np.zeros((1, 0)), np.array([Status.SOLVED]))
-        points = {s: p / np.linalg.norm(p) for s, p in self.sub.points(solution).items()}
+        points = self.sub.points(solution)
         for point in points.values():
             point[:, -1] = np.maximum(point[:, -1], TAU_FLOOR)
         return Progress(bound, Starts.single(self.sub.theta(solution), points), finished)

@@ -104,7 +104,7 @@ def _nonconvex(instances: Instances) -> Incumbent:
     may_be_cut_short = not policy.batched or np.isfinite(instances.settings.deadline)
     if held_pending and not margin and may_be_cut_short:
         found.offer(held, convex)
-        at_points = repair_at(instances, convex.points)
+        at_points = repair_at(instances, convex.points, instances.theta0)
         at_points.found &= convex.found
         found.offer(instances, at_points)
         start, held_pending = np.where(at_points.found[:, None], at_points.theta, start), False

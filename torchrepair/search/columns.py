@@ -81,7 +81,7 @@ def column_seeds(instances: Instances, systems: tuple[System, ...]) -> Iterator[
 def _promising_columns(instances: Instances, system: System) -> Indices:
     """Those with coordinates that multiply no other variable; the one with the most first."""
     slopes, size = instances.free.slopes[system], len(instances.free)
-    pairs = np.unique(np.stack([slopes.k, slopes.col])[:, slopes.in_matrix], axis=1)
+    pairs = np.unique(np.stack([slopes.k, slopes.col])[:, slopes.col < system.width - 1], axis=1)
     own = pairs[1, np.bincount(pairs[0], minlength=size)[pairs[0]] == 1]
     counts = np.bincount(own, minlength=system.width)
     return np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]

@@ -36,6 +36,8 @@ GLOBAL_SECONDS = 600.0
 
 def prove(instances: Instances, found: Incumbent) -> Proof:
     """For a batch of one: raise `found.bound`, and improve on it where SCIP finds a start."""
+    if instances.program.lift:
+        return Proof.NOT_DPP
     plain = (
         Subproblem(instances, np.ones(1)).builder.build().structure.dims + instances.structure.dims
     )
@@ -52,14 +54,17 @@ def prove(instances: Instances, found: Incumbent) -> Proof:
     return Proof.RAN
 
 
+def cut_off_for(instances: Instances, found: Incumbent) -> float:
+    """The objective below which a repair is worth finding."""
+    if not found.best.ok[0]:
+        return math.inf
+    cost = float(found.best.cost[0])
+    return (cost - _LIMITS.cut_off_share * OPTIMALITY_GAP * abs(cost)) ** instances.cost.power
+
+
 def _search(instances: Instances, systems: tuple[System, ...], found: Incumbent) -> float:
     """Gives the best bound on the objective."""
-    cost, power = float(found.best.cost[0]), instances.cost.power
-    cut_off = (
-        (cost - _LIMITS.cut_off_share * OPTIMALITY_GAP * abs(cost)) ** power
-        if found.best.ok[0]
-        else math.inf
-    )
+    cut_off, power = cut_off_for(instances, found), instances.cost.power
     # A search with τ = 1 would follow a point that runs away until its LPs break down.
     unattained = found.best.ok[0] and found.is_approached
     programs = [

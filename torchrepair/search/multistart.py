@@ -178,6 +178,6 @@ class Contest:
 
 def _remove_violation(instances: Instances, proposal: Proposal, violation: Floats) -> None:
     if len(rough := np.flatnonzero(proposal.found & (violation > _TOL.feasible))):
-        exact = repair_at(instances.take(rough), proposal.take(rough).points)
+        exact = repair_at(instances.take(rough), proposal.take(rough).points, proposal.theta[rough])
         proposal.theta[rough[exact.found]] = exact.theta[exact.found]
         proposal.found[rough] = exact.found | (violation[rough] <= _TOL.nearly_feasible)

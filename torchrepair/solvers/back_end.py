@@ -14,6 +14,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from ..core.arrays import Floats
 from ..core.cone_data import ConeData, Solution, Status, Structure
@@ -77,6 +78,11 @@ class Answer(NamedTuple):
     x: Floats
     y: Floats
     status: Status
+
+
+def thread_count() -> int:
+    """As many as torch may use, since the ranks of a training job share a machine's cores."""
+    return torch.get_num_threads()
 
 
 def solve_each(data: ConeData, solve_one: Callable[[int], Answer]) -> Solution:

@@ -71,6 +71,10 @@ def solve_with(back_end: BackEnd, data: ConeData, settings: Settings) -> Solutio
     structure = data.structure
     if not len(data) or not settings.seconds_left:
         return Solution.failed(structure, len(data))
+    if (undefined := data.broken).any():  # one such program could bring down the whole batch
+        solution, rest = Solution.failed(structure, len(data)), np.flatnonzero(~undefined)
+        solution.put(rest, solve_with(back_end, data.take(rest), settings))
+        return solution
     try:
         solution = back_end.solve(data, settings)
     except (KeyboardInterrupt, SystemExit, MemoryError):

@@ -1,15 +1,20 @@
 """HiGHS, for linear programs: its vertices are exact, and so are their zeros."""
 
+from __future__ import annotations
+
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import highspy
 import numpy as np
-import scipy.sparse as sp
 
-from ..core.arrays import Floats
+from ..core.arrays import Floats, Mask
 from ..core.cone_data import ConeData, Solution, Status
 from ..core.cone_dims import LINEAR_KINDS
-from .back_end import Algorithm, BackEnd, Settings
+from ..core.log import log
+from .back_end import Algorithm, BackEnd, IntegerAnswer, Settings, thread_count
+from .interrupts import run_interruptibly
 
 _STATUS = {
     highspy.HighsModelStatus.kOptimal: Status.SOLVED,
@@ -31,47 +36,132 @@ class _Tuning:
     # The simplex method can cycle, so it gets this many pivots, and more for each row and column.
     pivots: int = 1000
     pivots_each: int = 10
+    # An LP with fewer nonzeros is done before anyone could press Ctrl-C.
+    quick_nonzeros: int = 20_000
+    # An integer may be off by this much. Its own 1e-6 lets a big-M constraint leak.
+    integrality: float = 1e-8
 
 
 _TUNING = _Tuning()
 
 
-def _run(
-    A: sp.csc_array, b: Floats, c: Floats, equalities: int, settings: Settings
-) -> highspy.Highs:
-    m, n = A.shape
-    lp = highspy.HighsLp()
-    lp.num_row_, lp.num_col_ = m, n
-    lp.col_cost_, lp.col_lower_, lp.col_upper_ = c, np.full(n, -np.inf), np.full(n, np.inf)
-    lp.row_lower_, lp.row_upper_ = np.where(np.arange(m) < equalities, b, -np.inf), b
-    lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = A.indptr, A.indices, A.data
-    highs = highspy.Highs()
-    highs.silent()
-    highs.setOptionValue("time_limit", settings.seconds_left)
-    highs.setOptionValue("simplex_iteration_limit", _TUNING.pivots + _TUNING.pivots_each * (m + n))
-    if settings.accuracy is not None:
-        highs.setOptionValue("small_matrix_value", _TUNING.smallest_coefficient)
-        if m > _TUNING.simplex_rows:
-            highs.setOptionValue("solver", "ipm")
-        if m <= _TUNING.tight_rows or settings.accuracy <= _TUNING.tightest:
-            tolerance = max(settings.accuracy, _TUNING.tightest)
-            highs.setOptionValue("primal_feasibility_tolerance", tolerance)
-            highs.setOptionValue("dual_feasibility_tolerance", tolerance)
-    highs.passModel(lp)
-    highs.run()
-    return highs
+class HighsModel:
+    """One LP, perhaps with integer variables. A later run starts from the last one's basis."""
+
+    def __init__(
+        self, data: ConeData, settings: Settings, integer: Mask | None = None, gap: float = 0.0
+    ) -> None:
+        structure, self._settings = data.structure, settings
+        A, m, n = structure.A.csc(data.A[0]), structure.m, structure.n
+        self._upper, self._present = data.b[0], np.ones(m, bool)
+        self._lower = np.where(np.arange(m) < structure.dims.zero, self._upper, -np.inf)
+        self._is_integer = integer is not None and bool(integer.any())
+        self._is_quick = A.nnz < _TUNING.quick_nonzeros and not self._is_integer
+        highs: Any = highspy.Highs()  # its type stubs lack some of its methods
+        self._highs = highs
+        highs.silent()
+        for name, value in self._options(m, n, gap).items():
+            highs.setOptionValue(name, value)
+        free, kinds = (
+            np.full(n, np.inf),
+            np.zeros(n, np.int32) if integer is None else integer.astype(np.int32),
+        )
+        columnwise, minimize = int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMinimize)
+        highs.passModel(
+            n,
+            m,
+            A.nnz,
+            columnwise,
+            minimize,
+            0.0,
+            data.c[0],
+            -free,
+            free,
+            self._lower,
+            self._upper,
+            A.indptr,
+            A.indices,
+            A.data,
+            kinds,
+        )
+
+    def _options(self, m: int, n: int, gap: float) -> dict[str, Any]:
+        accuracy = self._settings.accuracy
+        if self._is_integer:
+            return {
+                "mip_rel_gap": gap,
+                "mip_abs_gap": 0.0,
+                "mip_feasibility_tolerance": _TUNING.integrality,
+            }
+        options: dict[str, Any] = {
+            "simplex_iteration_limit": _TUNING.pivots + _TUNING.pivots_each * (m + n)
+        }
+        if accuracy is not None:
+            options["small_matrix_value"] = _TUNING.smallest_coefficient
+            if m > _TUNING.simplex_rows:
+                options["solver"] = "ipm"
+            if m <= _TUNING.tight_rows or accuracy <= _TUNING.tightest:
+                tolerance = max(accuracy, _TUNING.tightest)
+                options |= {
+                    f"{side}_feasibility_tolerance": tolerance for side in ("primal", "dual")
+                }
+        return options
+
+    def keep_rows(self, rows: Mask) -> None:
+        """Leave out every other row, until the next call."""
+        at = np.flatnonzero(rows != self._present)
+        lower, upper = np.where(rows, self._lower, -np.inf), np.where(rows, self._upper, np.inf)
+        self._highs.changeRowsBounds(len(at), at, lower[at], upper[at])
+        self._highs.setOptionValue(
+            "presolve", "choose" if self._is_integer else "off"
+        )  # it loses the basis
+        self._present = rows.copy()
+
+    def run(self) -> Status:
+        highs = self._highs
+        spent = 0.0 if self._is_integer else highs.getRunTime()  # an LP's limit is for all its runs
+        highs.setOptionValue("time_limit", spent + self._settings.seconds_left)
+        if self._is_quick:
+            highs.run()
+        else:
+            highs.HandleUserInterrupt = True
+            run_interruptibly(self._run_on_new_thread, highs.cancelSolve)
+        return _STATUS.get(highs.getModelStatus(), Status.FAILED)
+
+    def _run_on_new_thread(self) -> None:
+        self._highs.setOptionValue("threads", thread_count())
+        self._highs.run()
+
+    def point(self) -> tuple[Floats, Floats]:
+        found = self._highs.getSolution()
+        return np.array(found.col_value), -np.array(found.row_dual)
+
+    def ray(self) -> Floats:
+        """After "infeasible": a Farkas ray, or zeros."""
+        _, exists, ray = self._highs.getDualRay()
+        return -np.array(ray) * self._present if exists else np.zeros(len(self._upper))
+
+    def run_integer(self) -> IntegerAnswer:
+        status, info = self.run(), self._highs.getInfo()
+        x = (
+            self.point()[0]
+            if info.primal_solution_status == highspy.kSolutionStatusFeasible
+            else None
+        )
+        bound = math.inf if status == Status.INFEASIBLE else info.mip_dual_bound
+        log.debug(
+            "back end highs: integer program, %s, with bound %.6g", status.name.lower(), bound
+        )
+        return IntegerAnswer(x, bound, finished=status in (Status.SOLVED, Status.INFEASIBLE))
 
 
 def _solve(data: ConeData, settings: Settings) -> Solution:
-    structure, solution = data.structure, Solution.failed(data.structure, len(data))
+    solution = Solution.failed(data.structure, len(data))
     for i in range(len(data)):
-        highs = _run(
-            structure.A.csc(data.A[i]), data.b[i], data.c[i], structure.dims.zero, settings
-        )
-        solution.status[i] = status = _STATUS.get(highs.getModelStatus(), Status.FAILED)
+        model = HighsModel(data.take(np.array([i])), settings)
+        solution.status[i] = status = model.run()
         if status == Status.SOLVED:
-            point = highs.getSolution()
-            solution.x[i], solution.y[i] = point.col_value, -np.array(point.row_dual)
+            solution.x[i], solution.y[i] = model.point()
     return solution
 
 

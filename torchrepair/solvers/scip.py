@@ -12,11 +12,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from ..core.arrays import Indices, Mask
 from ..core.cone_data import ConeData
 from ..core.cone_dims import LINEAR_KINDS
 from ..core.log import log
+from ..core.pattern import Groups
 from .back_end import IntegerAnswer
 from .interrupts import run_interruptibly
 
@@ -106,16 +108,29 @@ class Scip:
     def _add_objective(self, data: ConeData) -> Any:
         P, x, total = data.structure.P, self._x, self._scip.quicksum
         objective = total(data.c[0, k] * x[k] for k in np.flatnonzero(data.c[0]))
-        if data.P.any():
-            entries, curved = zip(P.rows, P.cols, data.P[0], strict=True), self._model.addVar(lb=0)
-            self._model.addCons(total(value / 2 * x[i] * x[j] for i, j, value in entries) <= curved)
-            objective += curved
+        # SCIP bounds many small convex terms far faster than one large one.
+        _, part = connected_components(P.csc(data.P[0]), directed=False)
+        terms = Groups(part[P.rows], part.max() + 1)
+        order = np.arange(P.nnz) if terms.order is None else terms.order
+        for entries in (order[terms.offsets[k] : terms.offsets[k + 1]] for k in terms.present):
+            term = self._model.addVar(lb=0)
+            self._model.addCons(
+                total(data.P[0, e] / 2 * x[P.rows[e]] * x[P.cols[e]] for e in entries) <= term
+            )
+            objective += term
         self._model.setObjective(objective)
         return objective
 
     def add_products(self, products: Indices, left: Indices, right: Indices) -> None:
         for product, i, j in zip(products, left, right, strict=True):
             self._model.addCons(self._x[product] == self._x[i] * self._x[j])
+
+    def add_switch(self, switch: int, variables: Indices) -> None:
+        on = self._model.addVar(vtype="B")
+        self._model.addCons(on == self._x[switch])
+        self._model.addConsIndicator(
+            self._scip.quicksum(self._x[k] for k in variables) <= 0, on, activeone=False
+        )
 
     def add_cut_off(self, most: float) -> None:
         """Unlike SCIP's own objective limit, a constraint also tightens the variables' bounds."""

@@ -1,0 +1,146 @@
+"""Is some choice of a program's members feasible? A conflict's search asks this many times."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..conic.restrict import restrict, used_columns, with_rows_cleared
+from ..conic.scaling import Scaling
+from ..core.arrays import Floats, Indices, Mask
+from ..core.cone_data import ConeData, Solution, Status
+from ..solvers import BACK_ENDS, Algorithm, Settings
+from ..solvers.highs import HighsModel
+from ..solvers.integer import solve_integer
+from .certificate import certify
+from .farkas import infeasibility_proof
+from .members import Members
+from .rays import checked_ray
+from .residuals import TOLERANCE, residual_error
+
+# A ray must be ten times as exact as `checked_ray` asks of linear rows.
+_ACCURACY = 1e-10
+# An integer solver's point meets its constraints to 1e-6, and no Newton step can sharpen it.
+_INTEGER_TOL = 1e-5
+
+
+class Answered(NamedTuple):
+    """Neither holds where nothing could be shown."""
+
+    feasible: bool
+    core: Indices | None  # members among those chosen that are infeasible by themselves
+    x: Floats | None = None  # a feasible point, if one is at hand
+
+
+class Subsystems:
+    """For any cones: each choice is solved afresh."""
+
+    has_sparse_rays = False
+
+    def __init__(self, data: ConeData, members: Members, settings: Settings) -> None:
+        self.data, self.members, self.settings = data, members, settings
+
+    def test(self, chosen: Indices) -> Answered:
+        if not (rows := self.members.rows_of(chosen)).any():
+            return Answered(feasible=True, core=None)
+        part = restrict(self.data, rows)
+        if certify(part, self.settings).passed[0]:
+            return Answered(feasible=True, core=None)
+        return Answered(feasible=False, core=self.proved_core(chosen))
+
+    def quick_test(self, chosen: Indices) -> Answered:
+        """The same, but it may give up where an answer would be dear."""
+        return self.test(chosen)
+
+    def proved_core(self, chosen: Indices) -> Indices | None:
+        rows = self.members.rows_of(chosen)
+        ray = np.zeros(len(rows))
+        ray[rows] = infeasibility_proof(restrict(self.data, rows), self.settings)[0]
+        return self.members.behind(chosen, ray) if ray.any() else None
+
+    def within(self, chosen: Indices) -> Subsystems:
+        """The same, perhaps faster, for choices among these members alone."""
+        return self
+
+
+class LinearSubsystems(Subsystems):
+    """One simplex solver, in which rows are switched off and on. Each solve takes a few pivots."""
+
+    has_sparse_rays = True
+
+    def __init__(
+        self, data: ConeData, members: Members, settings: Settings, rows: Mask | None = None
+    ) -> None:
+        super().__init__(data, members, settings)
+        self._rows = np.ones(data.structure.m, bool) if rows is None else rows
+        self._scaling = Scaling(restrict(data, self._rows))
+        self._model = HighsModel(self._scaling.scaled, replace(settings, accuracy=_ACCURACY))
+
+    def test(self, chosen: Indices) -> Answered:
+        answer = self.quick_test(chosen)
+        return answer if answer.feasible or answer.core is not None else super().test(chosen)
+
+    def quick_test(self, chosen: Indices) -> Answered:
+        kept = self.members.rows_of(chosen)[self._rows]
+        self._model.keep_rows(kept)
+        status, part = self._model.run(), with_rows_cleared(self._scaling.scaled, ~kept)
+        if status == Status.SOLVED and _holds(part, scaled := self._model.point()[0], TOLERANCE):
+            x = np.zeros(self.data.structure.n)
+            x[used_columns(self.data, self._rows)] = scaled * self._scaling.x_unit[0]
+            return Answered(feasible=True, core=None, x=x)
+        ray = np.zeros(len(self._rows))
+        if status == Status.INFEASIBLE:
+            ray[self._rows] = checked_ray(part, self._model.ray()[None])[0]
+        return Answered(
+            feasible=False, core=self.members.behind(chosen, ray) if ray.any() else None
+        )
+
+    def within(self, chosen: Indices) -> Subsystems:
+        return LinearSubsystems(
+            self.data, self.members, self.settings, self.members.rows_of(chosen)
+        )
+
+
+class IntegerSubsystems(Subsystems):
+    """With integer variables. A point is checked, but "infeasible" is the solver's word."""
+
+    def __init__(self, relaxed: Subsystems, integer: Mask) -> None:
+        super().__init__(relaxed.data, relaxed.members, relaxed.settings)
+        self._relaxed, self._integer = relaxed, integer
+
+    def test(self, chosen: Indices) -> Answered:
+        rows = self.members.rows_of(chosen)
+        used = used_columns(self.data, rows)
+        part, integer = restrict(self.data, rows), self._integer[used]
+        if not integer.any():
+            return self._relaxed.test(chosen)
+
+        def holds_rounded(x: Floats) -> bool:
+            return _holds(part, np.where(integer, x.round(), x), _INTEGER_TOL)
+
+        relaxed = self._relaxed.quick_test(chosen)  # a vertex is often integer already
+        if relaxed.core is not None or (relaxed.x is not None and holds_rounded(relaxed.x[used])):
+            return relaxed
+        found = solve_integer(part, integer, self.settings)
+        if found.x is None:
+            return Answered(feasible=False, core=chosen if found.bound == math.inf else None)
+        return Answered(feasible=holds_rounded(found.x), core=None)
+
+    def within(self, chosen: Indices) -> Subsystems:
+        return IntegerSubsystems(self._relaxed.within(chosen), self._integer)
+
+
+def _holds(data: ConeData, x: Floats, tol: float) -> bool:
+    """For a program with no objective."""
+    point = Solution(x[None], np.zeros_like(data.b), np.array([Status.SOLVED]))
+    return bool(residual_error(data, point, tol)[0] <= 1)
+
+
+def subsystems_of(data: ConeData, members: Members, settings: Settings) -> Subsystems:
+    first = settings.solver and BACK_ENDS[settings.solver].algorithm
+    if data.structure.dims.polyhedral and first in (None, Algorithm.SIMPLEX):
+        return LinearSubsystems(data, members, settings)
+    return Subsystems(data, members, settings)

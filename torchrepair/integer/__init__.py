@@ -1,0 +1,1 @@
+"""Repairs of problems with integer variables."""

@@ -1,0 +1,157 @@
+"""Find a problem's conflicts, and put them in the user's own terms."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import cvxpy as cp
+import numpy as np
+
+from ..certify.conflict import Conflict, deletion_filter, small_conflict
+from ..certify.members import Members
+from ..certify.subsystems import IntegerSubsystems, subsystems_of
+from ..core.cone_data import ConeData
+from ..core.text import constraint_name, constraint_text
+from ..frontend.canonical import Role
+from ..frontend.compiled import CompiledProblem
+from ..frontend.cvxpy_state import using_cvxpy
+from ..frontend.geometric import Geometric
+from ..solvers import Settings
+from . import findings
+from .blame import Blame, in_user_terms
+from .diagnosis import Diagnosis, DiagnosisStatus
+
+NO_THETA = np.zeros((1, 0))
+
+
+class ConflictSearch:
+    """`geometric` is given if `compiled` is its problem in logarithms."""
+
+    def __init__(
+        self, compiled: CompiledProblem, settings: Settings, count: int, geometric: Geometric | None
+    ) -> None:
+        self.compiled, self.settings, self.count, self.geometric = (
+            compiled,
+            settings,
+            count,
+            geometric,
+        )
+
+    def run(self, *, proved: bool) -> Diagnosis | None:
+        """Conflicts that a checked ray proves; or those that an integer solver claims."""
+        for compiled in self._feasibility_problems():
+            if found := self._search(compiled, proved=proved):
+                return found
+        return None
+
+    def _feasibility_problems(self) -> Iterator[CompiledProblem]:
+        """The objective's functions have domains too, which come in if the constraints agree."""
+        problem = self.compiled.problem
+        has_definitions = (self.compiled.canonical().role == Role.DEFINITION).any()
+        if problem.objective.expr.is_affine() or not has_definitions:
+            yield self.compiled
+            return
+        for with_domain in (False, True):
+            with using_cvxpy():
+                domain = _domain(problem.objective.expr) if with_domain else []
+                present = cp.Minimize(
+                    sum(
+                        0 * cp.sum(cp.real(v) if v.is_complex() else v) for v in problem.variables()
+                    )
+                )
+                bare = cp.Problem(present, [*problem.constraints, *domain])
+            if domain or not with_domain:
+                yield CompiledProblem(bare, [], max_size=self.compiled.max_size)
+
+    def _search(self, compiled: CompiledProblem, *, proved: bool) -> Diagnosis | None:
+        data, integer = compiled.program().data(NO_THETA), compiled.program().integer
+        members = Members(compiled.canonical(), compiled.user_columns())
+        continuous = subsystems_of(data, members, self.settings)
+        integers = IntegerSubsystems(continuous, integer)
+        allowed, note = np.arange(len(members)), "" if proved else findings.INTEGRALITY
+        conflicts: list[Conflict] = []
+        while len(conflicts) < self.count and len(allowed):
+            if proved:
+                found = small_conflict(continuous, allowed)
+            else:
+                core = integers.test(allowed).core
+                found = None if core is None else deletion_filter(integers, core)
+            if found and proved and integer.any():
+                fewer = deletion_filter(integers, found.members)
+                note = (
+                    findings.SHRUNK_BY_INTEGRALITY
+                    if len(fewer.members) < len(found.members)
+                    else note
+                )
+                found = fewer
+            if not found or not len(found.members):
+                break
+            conflicts.append(found)
+            allowed = np.setdiff1d(allowed, found.members)
+        return self._diagnosis(compiled, data, members, conflicts, note) if conflicts else None
+
+    def _diagnosis(
+        self,
+        compiled: CompiledProblem,
+        data: ConeData,
+        members: Members,
+        conflicts: list[Conflict],
+        note: str,
+    ) -> Diagnosis:
+        stated = self.compiled.problem.constraints
+        blames = [
+            in_user_terms(compiled, data, members.first_row[each.members], len(stated))
+            for each in conflicts
+        ]
+        irreducible = all(
+            each.irreducible
+            and sum(len(indices) for _, indices in blame.conflict) == len(each.members)
+            for each, blame in zip(conflicts, blames, strict=True)
+        )
+        own = {id(constraint) for constraint in stated}
+        can_shift = all(
+            any(id(constraint) in own for constraint, _ in blame.conflict) for blame in blames
+        )
+        advice = findings.conflict_advice(
+            irreducible=irreducible, can_shift=can_shift, gp=bool(self.geometric)
+        )
+        if self.geometric:
+            blames = [_exponentiated(blame, self.geometric) for blame in blames]
+        return Diagnosis(
+            DiagnosisStatus.INFEASIBLE,
+            f"{note} {advice}".strip(),
+            blames[0].conflict,
+            irreducible,
+            conflicts=[blame.conflict for blame in blames],
+            _names=[blame.names for blame in blames],
+        )
+
+
+def _domain(expression: cp.Expression) -> list[cp.Constraint]:
+    if isinstance(expression, cp.transforms.indicator):
+        return list(expression.args)
+    if isinstance(expression, cp.atoms.AddExpression):
+        return [c for term in expression.args for c in _domain(term)]
+    return [c for c in expression.domain if c.is_dcp()]
+
+
+def _exponentiated(blame: Blame, geometric: Geometric) -> Blame:
+    """The user's own constraints and bounds, in place of those on logarithms."""
+    positions = {id(constraint): k for k, constraint in enumerate(geometric.constraints)}
+    variables, out = {each.id: own for own, each in geometric.variables.items()}, Blame([], [])
+    for (constraint, indices), name in zip(blame.conflict, blame.names, strict=True):
+        if id(constraint) in positions:
+            own = geometric.original.constraints[positions[id(constraint)]]
+            name = constraint_name(own, positions[id(constraint)])
+        elif name.startswith("attribute"):
+            variable, is_upper = (
+                variables[constraint.variables()[0].id],
+                bool(constraint.args[0].variables()),
+            )
+            own = variable <= variable.bounds[1] if is_upper else variable >= variable.bounds[0]
+            name = f"attribute: {constraint_text(own)}"
+        else:  # CVXPY added it to define a function
+            continue
+        out.conflict.append((own, indices))
+        out.names.append(name)
+    return out
