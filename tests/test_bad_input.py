@@ -43,8 +43,10 @@ CASES = [
         ),
     ),
     (
-        "wave is complex",
-        lambda: tr.repair(subject_to(cp.abs(cp.Variable(name="wave", complex=True)) <= gain)),
+        "wave is complex, and CVXPY then ignores its attribute diag",
+        lambda: tr.repair(
+            subject_to(cp.abs(cp.Variable((2, 2), "wave", complex=True, diag=True)) <= gain)
+        ),
     ),
     (r"unset has no value\. Set", lambda: tr.repair(subject_to(z >= unset))),
     ("unset has no value", lambda: tr.repair(subject_to(z >= unset + gain), [gain])),

@@ -45,13 +45,15 @@ class Fewest(NamedTuple):
 
 def reweighted(instances: Instances, theta: Floats) -> Instances:
     """The instances under L1 weights that make each change of theta cost about 1."""
-    move = abs(instances.change(theta)) / instances.free.unit
+    pairs, unit = instances.cost.pairs.among(instances.free.index), instances.free.unit.copy()
+    unit[:, pairs.real] = unit[:, pairs.imag] = np.minimum(unit[:, pairs.real], unit[:, pairs.imag])
+    move = pairs.moduli(instances.change(theta)) / unit
     small = _LIMITS.floor_share * move.max(1, keepdims=True) + _LIMITS.least_floor
     weight, old = instances.limits.weight.copy(), instances.limits.weight[:, instances.free.index]
     counted = instances.cost.counted[instances.free.index] & instances.free.movable & (old > 0)
     weight[:, instances.free.index] = np.where(
         counted,
-        instances.cost.copies[instances.free.index] / (instances.free.unit * (move + small)),
+        instances.cost.copies[instances.free.index] / (unit * (move + small)),
         old,
     )
     return instances.reweighted(weight)
@@ -84,11 +86,15 @@ def fewest_entries(instances: Instances, known: float) -> Fewest:
     count = instances.cost.copies[instances.free.index] * (
         instances.limits.weight[0, instances.free.index] > 0
     )
+    # A complex entry is chosen, and paid for, by its real part.
+    pairs = instances.cost.pairs.among(instances.free.index)
+    is_entry = ~np.isin(np.arange(len(count)), pairs.imag)
     conflicts: list[Mask] = []
-    chosen, best, bound = count == 0, None, 0.0
+    costless = (count == 0) & is_entry
+    chosen, best, bound = costless, None, 0.0
     while len(conflicts) < _LIMITS.conflicts and instances.settings.seconds_left:
         # Grow the choice until it is enough, learning a conflict at each step.
-        while (conflict := _conflict(instances, chosen)).any():
+        while (conflict := pairs.whole(_conflict(instances, pairs.whole(chosen))) & is_entry).any():
             conflicts.append(conflict)
             chosen = chosen.copy()
             chosen[(np.sum(conflicts, axis=0) * conflict).argmax()] = True
@@ -106,9 +112,10 @@ def fewest_entries(instances: Instances, known: float) -> Fewest:
         instances.options.tick()
         if cover.status != 0:
             break
-        chosen, bound = (cover.x > 0.5) | (count == 0), round(cover.fun)
+        chosen, bound = ((cover.x > 0.5) & is_entry) | costless, round(cover.fun)
         if known <= bound:
             break
     if best is None:
         return Fewest(None, bound)
-    return Fewest(np.isin(np.arange(instances.theta0.shape[1]), instances.free.index[best]), bound)
+    support = instances.free.index[pairs.whole(best)]
+    return Fewest(np.isin(np.arange(instances.theta0.shape[1]), support), bound)

@@ -128,7 +128,7 @@ class Instances:
     def uses_simplex(self) -> bool:
         """Whether the subproblems are LPs that go to a simplex method."""
         linear, first = (
-            self.structure.dims.polyhedral and not self.cost.smooth.any(),
+            self.structure.dims.polyhedral and self.cost.is_polyhedral,
             self.settings.solver,
         )
         return linear and (first is None or BACK_ENDS[first].algorithm is Algorithm.SIMPLEX)

@@ -18,6 +18,7 @@ from ..conic.systems import Placement, Points, System
 from ..core.arrays import Floats, Indices, Mask, divisor
 from ..core.cone_data import Solution
 from ..core.cone_dims import ConeDims
+from ..core.pattern import Groups
 from ..metrics.base import ChangeVariables
 from .instances import Instances
 
@@ -86,7 +87,7 @@ class Subproblem:
         self.unit = np.where(
             for_bound & (weight > 0), affordable, np.fmin(instances.free.unit, affordable)
         )
-        self._split = ~cost.smooth[free] | for_bound
+        self._split = ~(cost.smooth | cost.round)[free] | for_bound
         self.up = self.builder.variables(len(free))
         self.builder.at_least(self.up[self._split], 0.0)
         self.down = np.full(len(free), -1)
@@ -116,24 +117,52 @@ class Subproblem:
             price[:, function.covers[free]] *= not function.compiled.is_quadratic
         for term in cost.norms:
             metric = term.stand_in
-            if len(
-                k := np.flatnonzero(
-                    term.covers[free] & (cost.smooth[free] | (not metric.is_smooth))
-                )
-            ):
-                up = self._magnitude(k) if metric.is_smooth and self._split[k[0]] else self.up[k]
-                change = ChangeVariables(up, self.down[k], weight[:, k], self.size)
-                own = metric._add_to(builder, change)
-                price[:, k] = np.where(own > 0, np.maximum(own, least), price[:, k])
+            k = np.flatnonzero(term.covers[free] & (cost.smooth[free] | (not metric.is_smooth)))
+            if not len(k):
+                continue
+            plain, round_ = k[~cost.round[free[k]]], k[cost.round[free[k]]]
+            up = self._unsigned(plain) if metric.is_smooth else self.up[plain]
+            first, moduli, of_moduli = self._moduli(round_, weight)
+            change = ChangeVariables(
+                np.append(up, moduli),
+                np.append(self.down[plain], np.full(len(moduli), -1)),
+                np.concatenate([weight[:, plain], of_moduli], axis=1),
+                self.size,
+            )
+            own = metric._add_to(builder, change)
+            paid = np.where(own > 0, np.maximum(own, least), price[:, np.append(plain, first)])
+            price[:, plain], price[:, round_] = paid[:, : len(plain)], 0
+            builder.minimize(moduli, paid[:, len(plain) :])
         builder.minimize(self.up[self._split], price[:, self._split])
         builder.minimize(self.down[self._split], price[:, self._split])
 
-    def _magnitude(self, k: Indices) -> Indices:
-        """New variables for up + down."""
+    def _unsigned(self, k: Indices) -> Indices:
+        """Variables with the size of each change: `up`, or if they are split, up + down."""
+        if not self._split[k].any():
+            return self.up[k]
         total, link = self.builder.variables(len(k)), self.builder.rows(ConeDims(zero=len(k)))
         for part, sign in ((total, -1.0), (self.up[k], 1.0), (self.down[k], 1.0)):
             self.builder.add(link, part, sign)
         return total
+
+    def _moduli(self, k: Indices, weight: Floats) -> tuple[Indices, Indices, Floats]:
+        """For each complex entry with parts among the free coordinates k: its first part, a
+        variable that bounds the modulus of its change, and that variable's weight."""
+        if not len(k):
+            return k, k, weight[:, k]
+        builder, pairs = self.builder, self.instances.cost.pairs.among(self.instances.free.index[k])
+        entry = np.arange(len(k))
+        entry[pairs.imag] = pairs.real
+        first, entry = np.unique(entry, return_inverse=True)
+        is_second = np.isin(np.arange(len(k)), pairs.imag)
+        joint = Groups(entry, len(first)).max(weight[:, k])
+        sizes = 1 + np.bincount(entry)  # a part that reaches nothing is not free
+        moduli = builder.variables(len(first))
+        heads = builder.rows(ConeDims(soc=tuple(sizes.tolist())))[np.cumsum(sizes) - sizes]
+        builder.add(heads, moduli, 1.0)
+        share = np.where(weight[:, k] > 0, weight[:, k] / divisor(joint)[:, entry], 1)
+        builder.add(heads[entry] + 1 + is_second, self._unsigned(k), share)
+        return k[first], moduli, joint
 
     def _add_theta(self, rows: Indices, coordinates: Indices, slope: Floats) -> None:
         """Add slope times θ[coordinates] to the rows; coordinate -1 is a structural zero."""
@@ -143,6 +172,10 @@ class Subproblem:
         k = self._place[coordinates]
         self.limits.append(ThetaRows(rows[k >= 0], k[k >= 0], slope[:, k >= 0]))
         self.add_change(*self.limits[-1])
+
+    def _add_entries(self, rows: Indices, numbered: Floats, slope: Floats | float) -> None:
+        """Add slope times some entries, which are given as by `Layout.numbered`, to the rows."""
+        self._add_theta(rows, abs(numbered).astype(int) - 1, slope * np.sign(numbered))
 
     def _add_limits(self) -> None:
         """The bounds, the function terms, and definiteness."""
@@ -162,18 +195,18 @@ class Subproblem:
             v = term.compiled.add_to(builder, 1 / self.size)
             rows = builder.rows(ConeDims(zero=len(v)))
             builder.add(rows, v, -1.0)
-            self._add_theta(rows, term.coordinates()[term.compiled.used], np.ones(1))
+            self._add_entries(rows, term.numbered()[term.compiled.used], 1.0)
         for layout in cost.repairable:
             if layout.definite and (self._place[layout.slice] >= 0).any():
-                dims, cone = ConeDims(psd=layout.shape[:1]), Semidefinite(layout.shape[0])
-                coordinates = (
-                    layout.slice.start + layout.coordinate.reshape(layout.shape)[cone.i, cone.j]
-                )
+                X = layout.numbered()
+                if layout.is_complex:  # a real matrix with the same eigenvalues
+                    X = np.block([[X.real, -X.imag], [X.imag, X.real]])
+                X = X.reshape(-1, *X.shape[-2:])
+                dims, cone = ConeDims(psd=X.shape[1:2] * len(X)), Semidefinite(X.shape[1])
                 norm = abs(instances.theta0[:, layout.slice]).max(1, keepdims=True)
                 rows = builder.rows(dims)
-                self._add_theta(
-                    rows, coordinates, layout.definite * cone.scale / np.where(norm > 0, norm, 1)
-                )
+                slope = layout.definite * np.tile(cone.scale, len(X)) / np.where(norm > 0, norm, 1)
+                self._add_entries(rows, X[:, cone.i, cone.j].ravel(), slope)
                 self.definite.append((cones_of(dims), rows))
 
     def add_system(

@@ -2,27 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from contextlib import nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.constraints import PSD, SOC, ExpCone, NonNeg, PowCone3D, PowConeND, SvecPSD, Zero
-from cvxpy.reductions.cvx_attr2constr import CvxAttr2Constr, recover_value_for_leaf
+from cvxpy.reductions.complex2real.complex2real import Complex2Real
+from cvxpy.reductions.cone2cone.exact import ExactCone2Cone
+from cvxpy.reductions.cvx_attr2constr import CvxAttr2Constr
 from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeMatrixStuffing
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from cvxpy.reductions.solvers.solving_chain import resolve_and_build_chain
 from cvxpy.utilities import scopes
 
-from ..conic.cones.semidefinite import Semidefinite
-from ..core.arrays import Floats, Indices, Mask, no_indices
+from ..core.arrays import Indices, Mask, no_indices
 from ..core.cone_data import Structure
 from ..core.cone_dims import ConeDims
 from ..core.pattern import Entries, Pattern
+from ..core.text import shorten
+from .layout import Layout
+from .readouts import Readout, complex_readout, dual_readouts, primal_readout
 from .size import check_size
 
 
@@ -53,16 +57,10 @@ class Role(IntEnum):
     BOOLEAN = 3  # a bound that keeps an integer variable at 0 or 1
 
 
-@dataclass(frozen=True)
-class Readout:
-    """A variable's value is `point[index] * scale`, where the point is y for a dual, else x."""
-
-    index: Indices
-    scale: Floats
-    is_dual: bool = False
-
-    def read(self, x: Floats, y: Floats) -> Floats:
-        return (y if self.is_dual else x)[:, self.index] * self.scale
+class _Origin(NamedTuple):
+    role: Role
+    owner: int
+    is_imag: bool = False  # whether it is the imaginary part of the owner
 
 
 @dataclass(frozen=True)
@@ -85,49 +83,79 @@ def canonicalize(
     user = problem
     if not problem.variables():
         problem = cp.Problem(problem.objective, [*problem.constraints, cp.Variable() == 0])
-    backend = None if problem._supports_cpp() and problem._max_ndim() <= 2 else "COO"
-    chain = resolve_and_build_chain(problem, _Target(quadratic=quadratic), canon_backend=backend)
+    with _blaming_cvxpy():
+        backend = None if problem._supports_cpp() and problem._max_ndim() <= 2 else "COO"
+        target = _Target(quadratic=quadratic)
+        chain = resolve_and_build_chain(problem, target, canon_backend=backend)
     chain.solver_context.solver_name = cp.CLARABEL  # `perspective` compiles a problem of its own
-    origin = {c.id: (Role.CONSTRAINT, k) for k, c in reversed(list(enumerate(user.constraints)))}
+    stated = reversed(list(enumerate(user.constraints)))
+    origin = {c.id: _Origin(Role.CONSTRAINT, k) for k, c in stated}
     reduced: Any = problem
+    conversion, parts = None, {}  # `parts` has the two real leaves behind each complex one
     with scopes.quad_form_dpp_scope() if quadratic else nullcontext():
         for reduction in chain.reductions[:-1]:
             check_size(*_size(reduced), max_size)
             if isinstance(reduction, ConeMatrixStuffing) and (bounds := _boolean_bounds(reduced)):
                 reduced = cp.Problem(reduced.objective, [*reduced.constraints, *bounds])
-                origin |= {bound.id: (Role.BOOLEAN, -1) for bound in bounds}
-            reduced, _ = reduction.apply(reduced)
+                origin |= {bound.id: _Origin(Role.BOOLEAN, -1) for bound in bounds}
+            with _blaming_cvxpy():
+                reduced, inverse = reduction.apply(reduced)
+            if isinstance(reduction, Complex2Real):
+                methods: Any = reduction.canon_methods
+                parts = {v.id: two for v, two in (methods._variables | methods._parameters).items()}
+                origin |= _imaginary_parts(origin, inverse.real2imag, reduced.constraints)
+            elif isinstance(reduction, ExactCone2Cone):
+                conversion = inverse
             origin = _follow(origin, reduction, reduced.constraints)
 
     order, rows = _solver_order(reduced.constraints)
     m, n = max(len(order), 1), reduced.x.size
     role, owner, entry = np.full(m, Role.DEFINITION), np.full(m, -1), np.zeros(m, int)
-    readouts = {v.id: _primal_readout(v, reduced, chain) for v in user.variables()}
+    stated_rows: dict[int, list[list[Indices]]] = {}  # of each constraint's two parts
     for constraint, of_args in zip(reduced.constraints, rows, strict=True):
-        why, k = origin[constraint.id]
+        why, k, is_imag = origin[constraint.id]
         count = (
             constraint.num_cones() if type(constraint) not in (Zero, NonNeg) else constraint.size
         )
         block = np.sort(np.concatenate(of_args))
         role[block], owner[block] = why, k
-        if why == Role.CONSTRAINT and not isinstance(user.constraints[k], PowConeND):
-            entry[block] = np.arange(len(block)) // (len(block) // count)
-            readouts |= _dual_readouts(user.constraints[k], of_args)
+        if why == Role.CONSTRAINT:
+            stated_rows.setdefault(k, [[], []])[is_imag] = of_args
+            if not isinstance(user.constraints[k], PowConeND):
+                entry[block] = np.arange(len(block)) // (len(block) // count)
+    readouts = _primal_readouts(user, reduced, chain.compose_var_id_map(), parts)
+    for k, (real, imag) in stated_rows.items():
+        readouts |= dual_readouts(user.constraints[k], real, imag, conversion)
 
     dims = cone_dims(reduced.cone_dims) if len(order) else ConeDims(nonneg=1)
     structure, values = _value_map(reduced, dims, order, n)
-    renamed = chain.compose_param_id_map()
-    columns = [
-        _columns(p, reduced.param_id_to_col.get(renamed.get(p.id, [p.id])[0])) for p in parameters
-    ]
-    chosen = np.concatenate([*columns, [reduced.total_param_size]])
-    kept = np.flatnonzero(chosen >= 0)
-    select = sp.csr_array(
-        (np.ones(len(kept)), (chosen[kept], kept)), (values.shape[1], len(chosen))
-    )
+    select = _selection(parameters, reduced, chain.compose_param_id_map(), parts)
     integer = np.zeros(n, bool)
     integer[[index for (index,) in (*reduced.x.boolean_idx, *reduced.x.integer_idx)]] = True
     return Canonical(structure, values @ select, readouts, role, owner, entry, integer)
+
+
+def real_problem(problem: cp.Problem) -> cp.Problem:
+    """The problem with nothing complex in it. Its real variables stay the same objects."""
+    reduction = Complex2Real()
+    with _blaming_cvxpy():
+        return reduction.apply(problem)[0] if reduction.accepts(problem) else problem
+
+
+@contextmanager
+def _blaming_cvxpy() -> Iterator[None]:
+    """Some problems pass CVXPY's rules and then break its compiler, with errors of every type."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        said = f"{type(error).__name__}: {shorten(error, 200)}".removesuffix(": ")
+        raise ValueError(
+            f"CVXPY cannot compile this problem to a cone program ({said}). Rewrite the part "
+            "that it stops at. A function that it lacks for complex arguments can be given "
+            "cp.real(), cp.imag() or cp.abs() of them."
+        ) from error
 
 
 def _boolean_bounds(problem: cp.Problem) -> list[cp.Constraint]:
@@ -160,14 +188,30 @@ def _size(problem: cp.Problem) -> tuple[int, list[int]]:
     return sum(v._reduced_size for v in variables), orders
 
 
-def _follow(origin: dict, reduction: Any, constraints: list) -> dict[int, tuple[Role, int]]:
+def _imaginary_parts(
+    origin: dict[int, _Origin], imag_ids: dict[int, int], constraints: list
+) -> dict[int, _Origin]:
+    """The origins of the constraints that splitting complex numbers has added."""
+    added = {
+        imag_ids[key]: source._replace(is_imag=True)
+        for key, source in origin.items()
+        if key in imag_ids
+    }
+    for constraint in reversed(constraints):  # the variables' definiteness comes last
+        if constraint.id in origin or constraint.id in added:
+            break
+        added[constraint.id] = _Origin(Role.ATTRIBUTE, -1)
+    return added
+
+
+def _follow(origin: dict[int, _Origin], reduction: Any, constraints: list) -> dict[int, _Origin]:
     """Carry origins through a reduction, which puts a constraint's helpers ahead of it."""
     renamed = reduction.cons_id_map
     moved = {renamed.get(old, old): source for old, source in origin.items()}
     helper = Role.ATTRIBUTE if isinstance(reduction, CvxAttr2Constr) else Role.DEFINITION
     owner = -1
     for constraint in reversed(constraints):
-        _, owner = moved.setdefault(constraint.id, (helper, owner))
+        owner = moved.setdefault(constraint.id, _Origin(helper, owner)).owner
     return moved
 
 
@@ -231,38 +275,41 @@ def _value_map(
     return structure, sp.csr_array((values, (i, j)), shape=(structure.size + 1, constant + 1))
 
 
-def _columns(parameter: cp.Parameter, start: int | None) -> Indices:
-    """CVXPY's column for each of a parameter's coordinates; -1 if it has none."""
-    if start is None:
-        return np.full(parameter._reduced_size, -1)
-    if parameter._has_dim_reducing_attr:
-        return start + np.arange(parameter._reduced_size)
-    return start + np.arange(parameter.size).reshape(parameter.shape, order="F").ravel()
+def _selection(
+    parameters: Sequence[cp.Parameter], program: Any, renamed: dict, parts: dict
+) -> sp.csr_array:
+    """The matrix that takes (θ, 1) to CVXPY's vector of parameters."""
+    found, start = [], 0
+    for parameter in parameters:
+        layout = Layout(parameter)
+        for is_imag, leaf in enumerate(parts.get(parameter.id, [parameter])):
+            lowered = None if leaf is None else renamed.get(leaf.id, [leaf.id])[0]
+            if (first := program.param_id_to_col.get(lowered)) is not None:
+                column, coordinate, sign = _columns(layout, leaf, is_imag=bool(is_imag))
+                found.append((first + column, start + coordinate, sign))
+        start += layout.size
+    found.append((np.array([program.total_param_size]), np.array([start]), np.ones(1)))
+    rows, cols, signs = map(np.concatenate, zip(*found, strict=True))
+    return sp.csr_array((signs, (rows, cols)), (program.total_param_size + 1, start + 1))
 
 
-def _primal_readout(variable: cp.Variable, program: Any, chain: Any) -> Readout:
-    lowered = chain.compose_var_id_map().get(variable.id, [variable.id])[0]
-    if lowered not in program.var_id_to_col:
-        return Readout(np.zeros(variable.shape, int), np.zeros(variable.shape))
-    place: Any = 1.0 + np.arange(program.id_to_var[lowered].size)  # 0 marks a structural zero
-    if variable._has_dim_reducing_attr:
-        place = recover_value_for_leaf(variable, place, project=False)
-    place = place.toarray() if sp.issparse(place) else place.reshape(variable.shape, order="F")
-    index = program.var_id_to_col[lowered] + np.maximum(place.astype(int) - 1, 0)
-    return Readout(index, (place > 0).astype(float))
+def _columns(layout: Layout, leaf: cp.Parameter, *, is_imag: bool) -> Entries:
+    """CVXPY's columns for a parameter or for one part of it, with their coordinates and signs."""
+    listed = np.flatnonzero(layout.is_imag == is_imag)
+    if leaf._has_dim_reducing_attr or leaf.shape != layout.shape:  # it holds each number once
+        own = np.unique(layout.coordinate[listed])
+        return Entries(np.arange(len(own)), own, np.ones(len(own)))
+    column = np.arange(leaf.size).reshape(leaf.shape, order="F").ravel()[layout.entries[listed]]
+    return Entries(column, layout.coordinate[listed], layout.sign[listed])
 
 
-def _dual_readouts(constraint: Any, rows: list[Indices]) -> dict[int, Readout]:
-    duals = constraint.dual_variables
-    if isinstance(constraint, PSD):
-        if duals[0].ndim > 2:
-            return {}
-        cone = Semidefinite(duals[0].shape[0])
-        return {duals[0].id: Readout(rows[0][cone.place], 1 / cone.scale[cone.place], is_dual=True)}
-    if [v.size for v in duals] != [len(part) for part in rows]:
-        return {}
-    order: Any = "C" if isinstance(constraint, SOC) and constraint.axis == 1 else "F"
-    return {
-        v.id: Readout(part.reshape(v.shape, order=order), np.ones(v.shape), is_dual=True)
-        for v, part in zip(duals, rows, strict=True)
-    }
+def _primal_readouts(
+    problem: cp.Problem, program: Any, renamed: dict, parts: dict
+) -> dict[int, Readout]:
+    def read(variable: cp.Variable) -> Readout:
+        if variable.id not in parts:
+            return primal_readout(variable, program, renamed)
+        real, imag = (None if part is None else read(part) for part in parts[variable.id])
+        return complex_readout(variable, real, imag)
+
+    return {variable.id: read(variable) for variable in problem.variables()}

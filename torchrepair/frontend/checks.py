@@ -14,12 +14,49 @@ from .canonical import Canonical
 def check_problem(problem: cp.Problem) -> None:
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"problem must be a cvxpy.Problem, not {type(problem).__name__}.")
-    for leaf in (*problem.variables(), *problem.parameters(), *problem.constants()):
+    for leaf in (*problem.variables(), *problem.parameters()):
         if leaf.is_complex():
+            _check_complex(leaf)
+
+
+def _check_complex(leaf: cp.Variable | cp.Parameter) -> None:
+    """CVXPY drops most attributes when it splits a complex leaf into its parts."""
+    name = f"{type(leaf).__name__} {shorten(leaf.name())}"
+    given = {
+        key for key, value in leaf.attributes.items() if value is not None and value is not False
+    }
+    kept = {"complex", "imag"} if leaf.is_imag() else {"complex", "hermitian", "PSD", "NSD"}
+    if isinstance(leaf, cp.Parameter):
+        kept |= {"symmetric", "diag", "sparsity"}  # a Layout keeps these
+    if lost := sorted(given - kept):
+        raise ValueError(
+            f"{name} is complex, and CVXPY then ignores its attribute {lost[0]}. Drop the "
+            "attribute, and state it as a constraint."
+        )
+    if leaf.is_hermitian() and leaf.ndim > 2:
+        raise ValueError(
+            f"{name} is a stack of Hermitian matrices, which CVXPY cannot compile. Use one "
+            f"{type(leaf).__name__} for each matrix."
+        )
+
+
+def check_readable(problem: cp.Problem, canonical: Canonical, variables: Iterable[Any]) -> None:
+    """Whether the cone program's solution holds each of a layer's `variables`."""
+    owners = {v.id: c for c in problem.constraints for v in c.dual_variables}
+    for variable in variables:
+        key: Any = getattr(variable, "id", None)
+        if key in canonical.readouts:
+            continue
+        if key in owners:
             raise ValueError(
-                f"{type(leaf).__name__} {shorten(leaf.name())} is complex. "
-                "Model its real and imaginary parts separately."
+                f"variables holds a dual variable of {shorten(owners[key])}, which CVXPY rewrites "
+                "in a form that does not have it. Remove it, or write that constraint with "
+                "real equations, inequalities and cones."
             )
+        raise ValueError(
+            f"variables holds {shorten(variable)}, which is neither one of problem.variables() "
+            "nor one of a constraint's dual_variables. Remove it."
+        )
 
 
 def check_parameters(

@@ -27,10 +27,7 @@ def substitute(problem: cp.Problem, values: dict[int, Any]) -> cp.Problem:
         if isinstance(node, cp.Parameter):
             if isinstance(values[node.id], cp.Parameter):
                 return values[node.id]
-            constant = cp.Constant(values[node.id])
-            if node.attributes["PSD"] or node.attributes["NSD"]:
-                return cp.psd_wrap(constant) if node.is_psd() else -cp.psd_wrap(-constant)
-            return constant
+            return _constant(node, values[node.id])
         if isinstance(node, cp.Variable):  # its bounds hold parameters
             bounds = [copy(b) if isinstance(b, cp.Expression) else b for b in node.bounds]
             attributes = node.attributes | {"bounds": bounds}
@@ -39,9 +36,31 @@ def substitute(problem: cp.Problem, values: dict[int, Any]) -> cp.Problem:
             return cp.power(copy(node.args[0]), float(copy(node.p).value))
         if isinstance(node, cp.Problem):
             return cp.Problem(copy(node.objective), [copy(c) for c in node.constraints])
-        return node.copy([copy(arg) for arg in node.args])
+        new = node.copy([copy(arg) for arg in node.args])
+        if isinstance(node, cp.Constraint):  # the caller asks for these by id
+            new.dual_variables = [cp.Variable(v.shape, var_id=v.id) for v in node.dual_variables]
+        return new
 
     return rebuild(problem)
+
+
+def _constant(parameter: cp.Parameter, value: Any) -> cp.Expression:
+    """The value, with what the parameter's attributes say of it."""
+    constant = cp.Constant(value)
+    if parameter.is_complex():
+        # CVXPY would drop real parts that are all under 1e-5, and cannot wrap a complex matrix.
+        constant._compute_attr()
+        constant._imag = parameter.is_imag()
+        if parameter.attributes["PSD"] or parameter.attributes["NSD"]:
+            constant._psd_test, constant._nsd_test = parameter.is_psd(), parameter.is_nsd()
+    elif parameter.attributes["PSD"] or parameter.attributes["NSD"]:
+        return cp.psd_wrap(constant) if parameter.is_psd() else -cp.psd_wrap(-constant)
+    return constant
+
+
+def _parts(node: Any) -> list[Any]:
+    """A node's arguments. That of `partial_optimize` is a whole problem."""
+    return [node.objective, *node.constraints] if isinstance(node, cp.Problem) else node.args
 
 
 def is_dpp(problem: cp.Problem, *, quadratic: bool) -> bool:
@@ -51,22 +70,21 @@ def is_dpp(problem: cp.Problem, *, quadratic: bool) -> bool:
 def culprit(problem: cp.Problem, *, dpp: bool) -> Any:
     """The smallest part of the problem that breaks the DCP (or DPP) rules."""
     node: Any = problem
-    parts = [problem.objective, *problem.constraints]
-    while broken := [part for part in parts if not part.is_dcp(dpp=dpp)]:
-        node, parts = broken[0], broken[0].args
+    while broken := [part for part in _parts(node) if not part.is_dcp(dpp=dpp)]:
+        node = broken[0]
     return node
 
 
 def division_by_zero(problem: cp.Problem) -> Any:
     """A quotient whose divisor is zero now, if any. CVXPY would compile it without a word."""
-    stack: list[Any] = [problem.objective, *problem.constraints]
+    stack: list[Any] = [problem]
     seen = set()
     while stack:
         node = stack.pop()
         if id(node) in seen:
             continue
         seen.add(id(node))
-        stack += node.args
+        stack += _parts(node)
         if isinstance(node, DivExpression) and not node.args[1].variables():
             divisor: Any = node.args[1].value
             if np.any((divisor.toarray() if sp.issparse(divisor) else divisor) == 0):

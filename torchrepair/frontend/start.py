@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from ..core.arrays import Floats
+from ..core.parts import to_numpy
 from .compiled import CompiledProblem
 from .layout import current_theta
 from .tensors import Inputs
@@ -33,7 +34,7 @@ def start_of(
     for layout, tensor in zip(compiled.layouts, tensors, strict=True):
         if not layout.is_dense:
             given, kept = (
-                tensor.detach().double().numpy().ravel(),
+                to_numpy(tensor).ravel(),
                 layout.scatter(theta[:, layout.slice])[0],
             )
             share = _PATTERN_TOL + _PATTERN_EPSILONS * inputs.grid.epsilon

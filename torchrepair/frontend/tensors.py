@@ -14,13 +14,27 @@ import torch
 from torch import Tensor
 
 from ..core.arrays import Floats
+from ..core.parts import in_precision, to_numpy
 from .grid import Grid
 from .layout import Layout
 
 
-def _as_tensor(value: Any, name: str) -> Tensor:
+def _as_tensor(value: Any, layout: Layout) -> Tensor:
+    """A tensor that is complex just if the parameter is."""
+    tensor = _as_numbers(value, layout.name)
+    if layout.is_complex:
+        return tensor.to(torch.promote_types(tensor.dtype, torch.complex64))
+    if tensor.is_complex():
+        raise TypeError(
+            f"The value for {layout.name} is complex, but that Parameter is real. Pass real "
+            "numbers, or declare it with complex=True."
+        )
+    return tensor
+
+
+def _as_numbers(value: Any, name: str) -> Tensor:
     if isinstance(value, Tensor):
-        if not value.is_floating_point():
+        if not (value.is_floating_point() or value.is_complex()):
             raise TypeError(
                 f"The tensor for {name} has dtype {value.dtype}. Convert it with .float() or "
                 ".double()."
@@ -32,11 +46,11 @@ def _as_tensor(value: Any, name: str) -> Tensor:
         raise TypeError(
             f"The value for {name} is not an array of numbers ({error}). Pass one tensor."
         ) from None
-    if array.dtype.kind not in "fiub":
+    if array.dtype.kind not in "fiubc":
         raise TypeError(
-            f"The value for {name} is {value!r:.40}. Pass a tensor or an array of real numbers."
+            f"The value for {name} is {value!r:.40}. Pass a tensor or an array of numbers."
         )
-    return torch.from_numpy(np.array(array, dtype=float))
+    return torch.from_numpy(np.array(array, dtype=complex if array.dtype.kind == "c" else float))
 
 
 @dataclass
@@ -47,7 +61,7 @@ class Inputs:
     layouts: Sequence[Layout]
     batch: int | None  # None if no tensor has a batch dimension
     device: torch.device
-    dtype: torch.dtype
+    dtype: torch.dtype  # real, as are the next: a complex tensor counts by its parts
     dtypes: list[torch.dtype]  # of each value; one that is no tensor follows the others
 
     @classmethod
@@ -62,7 +76,7 @@ class Inputs:
             )
         tensors, sizes = [], {}
         for value, layout in zip(values, layouts, strict=True):
-            tensor = _as_tensor(value, layout.name)
+            tensor = _as_tensor(value, layout)
             shape = tuple(tensor.shape)
             if batched and shape and shape[1:] == layout.shape:
                 sizes[layout.name] = shape[0]
@@ -82,12 +96,14 @@ class Inputs:
         if len(devices) > 1:
             where = {lay.name: str(t.device) for lay, t in zip(layouts, tensors, strict=True)}
             raise ValueError(f"The tensors are on several devices: {where}. Move them to one.")
-        given = [value.dtype for value in values if isinstance(value, Tensor)]
-        dtype = functools.reduce(torch.promote_types, given or [torch.float64])
+        given = {
+            k: tensors[k].dtype.to_real() for k, v in enumerate(values) if isinstance(v, Tensor)
+        }
+        dtype = functools.reduce(torch.promote_types, given.values() or [torch.float64])
         wide = torch.promote_types(dtype, torch.float32)  # half precision would overflow
-        dtypes = [value.dtype if isinstance(value, Tensor) else wide for value in values]
+        dtypes = [given.get(k, wide) for k in range(len(values))]
         return cls(
-            [tensor.to(own) for tensor, own in zip(tensors, dtypes, strict=True)],
+            [in_precision(tensor, own) for tensor, own in zip(tensors, dtypes, strict=True)],
             layouts,
             distinct.pop() if distinct else None,
             devices.pop() if devices else torch.device("cpu"),
@@ -125,12 +141,7 @@ class Inputs:
         """θ for each element, from `on_cpu()`."""
         theta = np.empty((self.count, self.layouts[-1].slice.stop if self.layouts else 0))
         for layout, tensor in zip(self.layouts, tensors, strict=True):
-            flat = (
-                tensor.detach()
-                .double()
-                .numpy()
-                .reshape(self._rows(tensor, layout), layout.parameter.size)
-            )
+            flat = to_numpy(tensor).reshape(self._rows(tensor, layout), layout.parameter.size)
             theta[:, layout.slice] = layout.gather(flat)
         return theta
 
@@ -163,6 +174,7 @@ def move(tensors: Sequence[Tensor], device: torch.device) -> list[Tensor]:
     parts, start = [], 0
     for tensor in tensors:
         size = math.prod(tensor.shape)
-        parts.append(moved[start : start + size].reshape(tensor.shape).to(tensor.dtype))
+        part = moved[start : start + size].reshape(tensor.shape)
+        parts.append((part if tensor.is_complex() else part.real).to(tensor.dtype))
         start += size
     return parts

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..core.arrays import Floats
-from ..core.pattern import Groups
-from ..frontend.canonical import Readout
+from ..core.parts import in_precision, to_numpy
+from ..frontend.readouts import Readout
 from ..frontend.tensors import Inputs
 from .forward import BatchRepair
 
@@ -28,11 +28,11 @@ class Solved(torch.autograd.Function):
         def output(array: Floats, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
             array = array.copy()
             array[~batch.ok] = np.nan
-            return torch.from_numpy(array.reshape(inputs.batch_shape + shape)).to(dtype)
+            return in_precision(torch.from_numpy(array.reshape(inputs.batch_shape + shape)), dtype)
 
         x, y = batch.solution.x, batch.solution.y
         return (
-            *(output(r.read(x, y), r.index.shape, inputs.dtype) for r in readouts),
+            *(output(r.read(x, y), r.shape, inputs.dtype) for r in readouts),
             *(
                 output(layout.scatter(batch.values[:, layout.slice]), layout.shape, dtype)
                 for layout, dtype in zip(inputs.layouts, inputs.dtypes, strict=True)
@@ -46,14 +46,12 @@ class Solved(torch.autograd.Function):
         batch, inputs, count = ctx.batch, ctx.inputs, len(ctx.batch.ok)
         if not count:
             return None, None, None, *inputs.gradients(batch.theta)
-        arrays = [None if g is None else g.double().numpy().reshape(count, -1) for g in grads]
+        arrays = [None if g is None else to_numpy(g).reshape(count, -1) for g in grads]
         dx, dy = np.zeros_like(batch.solution.x), np.zeros_like(batch.solution.y)
         for readout, grad in zip(ctx.readouts, arrays, strict=False):
             if grad is not None:
                 target = dy if readout.is_dual else dx
-                target += Groups(readout.index.ravel(), target.shape[1]).sum(
-                    grad * readout.scale.ravel()
-                )
+                target += readout.pullback(grad, target.shape[1])
         d_theta = None
         for layout, grad in zip(inputs.layouts, arrays[len(ctx.readouts) : -1], strict=True):
             if grad is not None:

@@ -45,7 +45,7 @@ def repair_gradient(repairs: Repairs, d_theta: Floats, d_cost: Floats) -> Floats
     """Given a loss's gradient in the repaired θ (B, k) and in the cost (B,), its gradient in θ0."""
     instances, boundary = repairs.instances, repairs.boundary
     if instances.cost.counted.any():  # a count is flat, and so is the choice of entries
-        instances = instances.only(boundary != instances.theta0)
+        instances = instances.only(instances.cost.pairs.whole(boundary != instances.theta0))
         d_cost = d_cost * (not instances.cost.counted[instances.free.index].all())
     objective, free = abs(instances.objective(boundary)), instances.free
     objective = np.where(objective > 0, objective, 1)
@@ -70,9 +70,12 @@ def repair_gradient(repairs: Repairs, d_theta: Floats, d_cost: Floats) -> Floats
     # A relative metric is a fixed one on (θ - θ0) / |θ0|, so θ0 also stretches the change.
     relative = instances.cost.relative[free.index] & free.movable
     stretch = instances.change(boundary) * gradient[:, free.index] + extra
-    gradient[:, free.index] += np.divide(
-        stretch, instances.theta0[:, free.index], out=0 * stretch, where=relative
-    )
+    if relative.any():  # by the derivative of log|θ0|, which both parts of a complex entry share
+        pairs, total = instances.cost.pairs, np.zeros(gradient.shape)
+        total[:, free.index] = np.where(relative, stretch, 0)
+        total[:, pairs.real] = total[:, pairs.imag] = total[:, pairs.real] + total[:, pairs.imag]
+        at, modulus = total != 0, pairs.moduli(instances.theta0)
+        gradient[at] += total[at] / modulus[at] * (instances.theta0[at] / modulus[at])
     return gradient
 
 

@@ -15,7 +15,7 @@ from ..core.arguments import check_number, check_tol, deadline_after
 from ..core.text import shorten
 from ..exact.options import Options
 from ..exact.policy import policy_for_layer
-from ..frontend.checks import check_parameters, refuse_integers
+from ..frontend.checks import check_parameters, check_readable, refuse_integers
 from ..frontend.compiled import CompiledProblem
 from ..frontend.size import MAX_SIZE
 from ..frontend.tensors import Inputs, move
@@ -102,13 +102,7 @@ class RepairLayer(torch.nn.Module):
             [layouts[p.id] for p in chosen],
         )
         variables = [variables] if isinstance(variables, cp.Expression) else list(variables)
-        for variable in variables:
-            if getattr(variable, "id", None) not in compiled.canonical().readouts:
-                raise ValueError(
-                    f"variables holds {shorten(variable)}, which is neither one of "
-                    "problem.variables() "
-                    "nor one of a constraint's dual_variables. Remove it."
-                )
+        check_readable(problem, compiled.canonical(), variables)
         self._variable_ids = [variable.id for variable in variables]
         if repair is None and (names := compiled.in_matrix()):
             warnings.warn(

@@ -72,7 +72,7 @@ class _Line:
 
     def _find_direction(self, index: Indices) -> None:
         part, start = self.instances.take(index), self.start[index]
-        allowed = part.only(start != part.theta0) if self.sparse else part
+        allowed = part.only(part.cost.pairs.whole(start != part.theta0)) if self.sparse else part
         if len(allowed.free):
             deep = deep_point(allowed, replace(self.boundary.take(index), theta=start), self.depth)
             self._direction[index] = np.nan_to_num(part.change(deep.theta) - part.change(start))

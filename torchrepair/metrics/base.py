@@ -14,12 +14,15 @@ from torch import Tensor
 
 from ..conic.builder import Builder
 from ..core.arrays import Floats, Indices
+from ..core.parts import to_numpy
 from ..core.pattern import Groups
 
 
 def _numbers(value: Any, name: str, default: float) -> Floats:
     if isinstance(value, torch.Tensor):
-        value = value.detach().cpu().double().numpy()
+        value = to_numpy(value.cpu())
+    if isinstance(value, complex | np.ndarray) and np.iscomplexobj(value):
+        raise TypeError(f"{name} is complex. Give real numbers, which apply to whole entries.")
     try:
         array = np.array(default if value is None else value, dtype=float)
     except (TypeError, ValueError):
@@ -33,10 +36,14 @@ def _numbers(value: Any, name: str, default: float) -> Floats:
 
 
 class ChangeVariables(NamedTuple):
-    """The variables of a cone program that hold a change, as up - down."""
+    """The variables of a cone program that hold a change, as up - down.
+
+    Both are nonnegative; but for a smooth metric, `up` is free and is all of it. For the other
+    metrics, a complex change has only an `up`, which is its modulus.
+    """
 
     up: Indices
-    down: Indices  # both are nonnegative; but for a smooth metric, `up` is free and is all of it
+    down: Indices  # -1 where there is none
     weight: Floats  # (B, len(up)), of the change in these units
     size: Floats  # (B, 1); r is divided by this, to bring the objective near 1
 
@@ -70,7 +77,8 @@ class Metric:
         upper: An upper bound on θ.
 
     Each argument broadcasts to every parameter's shape, or has one entry for each entry of the
-    parameters flattened and joined.
+    parameters flattened and joined. The size of a complex change is its modulus, and a complex
+    parameter takes no bounds.
     """
 
     order: ClassVar[float]  # of the norm

@@ -1,7 +1,8 @@
 """Metrics bound to their θ0, with a value and a proximal operator, in torch.
 
 Steps are taken in the coordinates u = scale (θ - θ0), where `scale` is the metric's weight.
-That frees them of units, and makes each prox that of a plain norm within a box.
+That frees them of units, and makes each prox that of a plain norm within a box. A complex
+entry is two coordinates, and the prox acts on their modulus.
 """
 
 from __future__ import annotations
@@ -14,9 +15,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.parts import flat_parts, part_count
 from .base import WHOLE, Metric, MetricTerm, Reductions
-from .function import FunctionMetric
-from .terms import spread
+from .function import Argument, FunctionMetric
+from .terms import refuse_bounds, spread
 
 
 class Part(NamedTuple):
@@ -37,7 +39,9 @@ class Shards(NamedTuple):
 class _ShardedEntries(Reductions):
     def __init__(self, shards: Shards, held: Sequence[Tensor]) -> None:
         pairs = zip(held, shards.parts, strict=True)
-        self._share = torch.cat([t.new_full((t.numel(),), 1 / part.copies) for t, part in pairs])
+        self._share = torch.cat(
+            [torch.full_like(flat_parts(t), 1 / part.copies) for t, part in pairs]
+        )
         self._reduce = shards.reduce
 
     def sum(self, u: Any) -> Any:
@@ -51,13 +55,13 @@ def _natural_scale(theta0: Sequence[Tensor], shards: Shards | None = None) -> Te
     """For entries that have no weight: one over the size of their tensor."""
     parts = []
     for k, tensor in enumerate(theta0):
-        squares = torch.where(tensor.isfinite(), tensor, 0).square()
+        squares = torch.where(tensor.isfinite(), tensor, 0).abs().square()
         if shards is None:
             size = squares.mean().sqrt()
         else:
             count = math.prod(shards.parts[k].shape) * shards.parts[k].copies
             size = (shards.reduce(squares.sum()) / count).sqrt()
-        parts.append(torch.where(size > 0, 1 / size, 1).expand(tensor.numel()))
+        parts.append(torch.where(size > 0, 1 / size, 1).expand(part_count(tensor)))
     return torch.cat(parts)
 
 
@@ -67,19 +71,28 @@ class NormProx:
     def __init__(
         self, metric: Metric, theta0: Sequence[Tensor], names: Sequence[str], shards: Shards | None
     ) -> None:
-        self.metric, self.theta0 = metric, torch.cat([tensor.reshape(-1) for tensor in theta0])
+        self.metric, self.theta0 = metric, torch.cat([flat_parts(tensor) for tensor in theta0])
         self.shards, self.entries = shards, _ShardedEntries(shards, theta0) if shards else WHOLE
         held = shards.parts if shards else [Part(tuple(tensor.shape), ()) for tensor in theta0]
         whole = spread(metric, [part.shape for part in held], names)
+        for given, tensor, name in zip(whole, theta0, names, strict=True):
+            if tensor.is_complex():
+                refuse_bounds(given, name)
         parts = [
-            [array[part.region].ravel() for array in arrays]
-            for arrays, part in zip(whole, held, strict=True)
+            [array[part.region].ravel().repeat(1 + tensor.is_complex()) for array in arrays]
+            for arrays, part, tensor in zip(whole, held, theta0, strict=True)
+        ]
+        ends = np.cumsum([part_count(tensor) for tensor in theta0]).tolist()
+        self._complex = [
+            slice(end - part_count(tensor), end)
+            for tensor, end in zip(theta0, ends, strict=True)
+            if tensor.is_complex()
         ]
         joined = np.array([np.concatenate(arrays) for arrays in zip(*parts, strict=True)])
         table = torch.from_numpy(joined).to(self.theta0.dtype).to(self.theta0.device)
         weight, self.lower, self.upper = table[0], table[1], table[2]
         if metric.relative:
-            weight = weight / self.theta0.abs()
+            weight = weight / self._moduli(self.theta0).abs()
         self.fixed = ~(weight.isfinite() & self.theta0.isfinite())
         self.priced = ~self.fixed & (weight > 0)
         self.scale = torch.where(self.priced, weight, _natural_scale(theta0, shards))
@@ -87,8 +100,17 @@ class NormProx:
     def _coordinates(self, theta: Tensor) -> Tensor:
         return torch.where(self.priced, self.scale * (theta - self.theta0), 0)
 
+    def _moduli(self, v: Tensor, *, once: bool = False) -> Tensor:
+        """v with each complex entry's modulus for both of its parts, or `once` and then zero."""
+        out = v.clone() if self._complex else v
+        for at in self._complex:
+            modulus = v[at][::2].hypot(v[at][1::2])
+            out[at][::2], out[at][1::2] = modulus, 0 if once else modulus
+        return out
+
     def value(self, theta: Tensor) -> Tensor:
-        return self.metric._value(self._coordinates(theta).abs(), self.entries)
+        sizes = self._moduli(self._coordinates(theta), once=True).abs()
+        return self.metric._value(sizes, self.entries)
 
     def project(self, theta: Tensor) -> Tensor:
         """The nearest θ at which r is finite."""
@@ -97,8 +119,11 @@ class NormProx:
     def prox(self, theta: Tensor, step: float) -> Tensor:
         """The minimizer of step r + ‖scale (· - theta)‖² / 2, within the bounds."""
         v, low, high = map(self._coordinates, (theta, self.lower, self.upper))
-
-        u = self.metric._prox(v, step, low, high, self.entries)
+        sizes = self._moduli(v, once=True)
+        u = self.metric._prox(sizes, step, low, high, self.entries)
+        for at in self._complex:  # each keeps its phase
+            kept = torch.where(sizes[at][::2] > 0, u[at][::2] / sizes[at][::2], 0)
+            u[at] = v[at] * kept.repeat_interleave(2)
         return self.project(torch.where(self.priced, self.theta0 + u / self.scale, theta))
 
 
@@ -108,9 +133,11 @@ class FunctionProx:
     shards, entries = None, WHOLE
 
     def __init__(self, function: Callable, theta0: Sequence[Tensor]) -> None:
-        self.theta0 = torch.cat([tensor.reshape(-1) for tensor in theta0])
+        self.theta0 = torch.cat([flat_parts(tensor) for tensor in theta0])
         self.scale, self.fixed = _natural_scale(theta0), ~self.theta0.isfinite()
-        self._metric = FunctionMetric(function, [tuple(tensor.shape) for tensor in theta0])
+        self._metric = FunctionMetric(
+            function, [Argument(tuple(t.shape), t.is_complex()) for t in theta0]
+        )
         self._scale = self.scale.cpu().double().numpy()
 
     def _like_theta(self, array: np.ndarray) -> Tensor:

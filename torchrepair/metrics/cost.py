@@ -7,11 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import Floats, Indices, Mask
+from ..core.arrays import Floats, Mask, no_indices
+from ..core.pairs import Pairs
+from ..core.parts import array_parts
 from ..frontend.layout import Bounds, Layout
 from .base import Metric, MetricLike, check_bounds
-from .function import FunctionMetric
-from .terms import spread, terms_of
+from .function import Argument, FunctionMetric
+from .terms import refuse_bounds, spread, terms_of
 
 # `pos=True` excludes zero: such an entry keeps at least this share of its size.
 _LEAST_SHARE_IF_STRICT = 1e-6
@@ -31,13 +33,12 @@ class FunctionTerm:
     covers: Mask
 
     def entries(self, theta: Floats) -> Floats:
-        return np.concatenate([lay.scatter(theta[:, lay.slice]) for lay in self.layouts], axis=1)
+        flat = [array_parts(lay.scatter(theta[:, lay.slice])) for lay in self.layouts]
+        return np.concatenate(flat, axis=1)
 
-    def coordinates(self) -> Indices:
-        """The coordinate of θ behind each entry; -1 behind a structural zero."""
-        return (
-            self.entries(np.arange(1, len(self.covers) + 1, dtype=float)[None])[0].astype(int) - 1
-        )
+    def numbered(self) -> Floats:
+        """The entries, as `Layout.numbered` gives them."""
+        return self.entries(1.0 + np.arange(len(self.covers))[None])[0]
 
 
 class Cost:
@@ -48,6 +49,8 @@ class Cost:
         squared, counted, smooth: Mark the coordinates whose term's stand-in is a square, whose
             term is a count, and whose term has no kink at zero.
         separable: Marks the coordinates that neither r nor an attribute ties to others.
+        pairs: The real and imaginary parts of the complex entries.
+        round: Marks those parts where the term needs a cone of its own for their modulus.
     """
 
     def __init__(
@@ -59,6 +62,10 @@ class Cost:
         self.copies = np.concatenate([np.zeros(0), *(layout.copies for layout in layouts)])
         self.weight, self.relative = np.full(size, np.inf), np.zeros(size, bool)
         self._lower, self._upper = np.full(size, -np.inf), np.full(size, np.inf)
+        self.pairs = Pairs(
+            np.concatenate([no_indices(), *(lay.slice.start + lay.pairs.real for lay in layouts)]),
+            np.concatenate([no_indices(), *(lay.slice.start + lay.pairs.imag for lay in layouts)]),
+        )
         self.norms: list[NormTerm] = []
         self.functions: list[FunctionTerm] = []
         terms = terms_of(metric, len(repairable))
@@ -72,7 +79,7 @@ class Cost:
                 stand_in = term._stand_in(alone=len(terms) == 1)
                 self._add_norm(NormTerm(term, stand_in, covers), chosen)
             else:
-                compiled = FunctionMetric(term, [layout.shape for layout in chosen])
+                compiled = FunctionMetric(term, [Argument(a.shape, a.is_complex) for a in chosen])
                 self.functions.append(FunctionTerm(compiled, chosen, covers))
                 self.weight[covers] = 0
                 for layout in chosen:
@@ -81,9 +88,17 @@ class Cost:
         self.squared = self._where(lambda term: term.stand_in.power == 2)
         self.counted = self._where(lambda term: term.metric.is_count)
         self.smooth = self._where(lambda term: term.stand_in.is_smooth) & (self.weight > 0)
+        paired = np.isin(np.arange(size), [self.pairs.real, self.pairs.imag])
+        self.round = self._where(lambda term: not term.stand_in.is_smooth) & paired
+        self.round &= self.weight > 0
         self.separable = self._where(lambda term: True)
         for layout in repairable:
             self.separable[layout.slice] &= not layout.definite
+
+    @property
+    def is_polyhedral(self) -> bool:
+        """Whether the built-in terms leave a linear program linear."""
+        return not (self.smooth.any() or self.round.any())
 
     @property
     def terms(self) -> list[NormTerm | FunctionTerm]:
@@ -98,10 +113,12 @@ class Cost:
         self.norms.append(term)
         self.relative[term.covers] = metric.relative
         parts = spread(metric, [lay.shape for lay in layouts], [lay.name for lay in layouts])
-        for layout, (weight, lower, upper) in zip(layouts, parts, strict=True):
-            joint = metric._joint_weight(layout.pick(weight)[None], layout.by_coordinate)
+        for layout, given in zip(layouts, parts, strict=True):
+            if layout.is_complex:
+                refuse_bounds(given, layout.name)
+            joint = metric._joint_weight(layout.pick(given.weight)[None], layout.by_coordinate)
             self.weight[layout.slice] = joint[0]
-            self._limit(layout, lower, upper)
+            self._limit(layout, given.lower, given.upper)
 
     def _limit(self, layout: Layout, lower: Floats | float, upper: Floats | float) -> None:
         lower, upper = layout.bounds(lower, upper)
@@ -128,7 +145,7 @@ class Cost:
     def weights(self, theta0: Floats) -> Floats:
         """The weight of each coordinate of each element; infinite if it cannot change."""
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            weight = self.weight / np.where(self.relative, abs(theta0), 1)
+            weight = self.weight / np.where(self.relative, self.pairs.moduli(theta0), 1)
         return np.where(np.isfinite(theta0) & ~np.isnan(weight), weight, np.inf)
 
     def term_values(
@@ -136,7 +153,7 @@ class Cost:
     ) -> list[Floats]:
         """The value (B,) of each of `terms`, or of its stand-in. Their sum is r."""
         with np.errstate(invalid="ignore"):
-            change = np.where(np.isfinite(weight), weight * abs(theta - theta0), 0)
+            change = self.pairs.sizes(np.where(np.isfinite(weight), weight * (theta - theta0), 0))
         values = []
         for term in self.norms:
             metric, part = term.stand_in if stand_in else term.metric, change[:, term.covers]

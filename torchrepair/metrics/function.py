@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -14,6 +15,7 @@ from ..core.arrays import Floats, Indices
 from ..core.cone_data import Status
 from ..core.cone_dims import ConeDims
 from ..core.text import shorten
+from ..frontend.canonical import real_problem
 from ..frontend.compiled import CompiledProblem
 from ..frontend.cvxpy_state import LOCK, using_cvxpy
 from ..frontend.expressions import set_unchecked
@@ -34,16 +36,31 @@ class _Tolerances:
 _TOL = _Tolerances()
 
 
-class FunctionMetric:
-    """It works on the entries of all its arguments, flattened and joined."""
+class Argument(NamedTuple):
+    shape: tuple[int, ...]
+    is_complex: bool = False
 
-    def __init__(self, function: Callable[..., Any], shapes: Sequence[tuple[int, ...]]) -> None:
+    def variable(self) -> cp.Variable:
+        """A real variable. For a complex argument, it holds each entry's parts side by side."""
+        return cp.Variable(2 * math.prod(self.shape) if self.is_complex else self.shape)
+
+    def of(self, parts: cp.Expression) -> cp.Expression:
+        """The argument, from its `variable` or from the same numbers flattened."""
+        entries = parts[::2] + 1j * parts[1::2] if self.is_complex else parts
+        return entries if entries.shape == self.shape else cp.reshape(entries, self.shape, "C")
+
+
+class FunctionMetric:
+    """It works on the entries of all its arguments, flattened and joined. A complex one is two."""
+
+    def __init__(self, function: Callable[..., Any], arguments: Sequence[Argument]) -> None:
         with using_cvxpy():
-            self._variables = [cp.Variable(shape) for shape in shapes]
+            self._arguments = arguments
+            self._variables = [argument.variable() for argument in arguments]
             self._function = function
             expression, constraints = self.call(*self._variables)
             problem = cp.Problem(cp.Minimize(expression), constraints)
-            self._problem = freeze(problem, problem.parameters())
+            self._problem = real_problem(freeze(problem, problem.parameters()))
             own = {variable.id for variable in self._variables}
             self._explicit = all(variable.id in own for variable in self._problem.variables())
             self._program = CompiledProblem(self._problem, []).program()
@@ -59,8 +76,9 @@ class FunctionMetric:
         self.used = np.flatnonzero(column >= 0)  # the entries that it depends on
         self._columns = column[self.used]
 
-    def call(self, *arguments: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
-        """The user's expression and constraints, checked."""
+    def call(self, *parts: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
+        """The user's expression and constraints, checked. `Argument.of` reads each of `parts`."""
+        arguments = [a.of(each) for a, each in zip(self._arguments, parts, strict=True)]
         try:
             result = self._function(*arguments)
         except TypeError as error:
@@ -76,6 +94,11 @@ class FunctionMetric:
             raise TypeError(
                 f"metric returned {shorten(repr(expression))}. Return a scalar CVXPY expression, "
                 "or a pair (expression, constraints)."
+            )
+        if expression.is_complex():
+            raise ValueError(
+                f"metric returned {shorten(expression)}, which is complex. Take cp.abs(), a norm "
+                "or cp.real() of it."
             )
         if not expression.is_convex():
             raise ValueError(

@@ -125,7 +125,8 @@ class Linf(Metric):
         builder.minimize(norm, 1.0)
         builder.add(rows, norm, 1.0)
         for part in (change.up, change.down):
-            builder.add(rows, part, -change.weight / change.size)
+            has = part >= 0
+            builder.add(rows[has], part[has], -change.weight[:, has] / change.size)
         return 0.0
 
     def _joint_weight(self, weight: Floats, copies: Groups) -> Floats:

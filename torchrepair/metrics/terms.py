@@ -40,6 +40,16 @@ class Spread(NamedTuple):
     upper: Floats
 
 
+def refuse_bounds(given: Spread, name: str) -> None:
+    """For a complex parameter."""
+    if np.isfinite(given.lower).any() or np.isfinite(given.upper).any():
+        raise ValueError(
+            f"The metric has lower or upper for {name}, but complex numbers have no order. Pass a "
+            f"list of metrics with no bounds for {name}, or a function that returns constraints "
+            "on cp.real(), cp.imag() or cp.abs() of it."
+        )
+
+
 def spread(metric: Metric, shapes: Sequence[tuple[int, ...]], names: Sequence[str]) -> list[Spread]:
     """The weight, lower bound and upper bound for each parameter, in its shape."""
     sizes = [math.prod(shape) for shape in shapes]

@@ -91,7 +91,7 @@ class Separator:
         )
         self._size = np.where(size > 0, size, largest)
         self.noise = np.maximum(noise, _TOL.least_noise * self._size)
-        scales = [lay.scatter(self._size[None, lay.slice]).reshape(lay.shape) for lay in layouts]
+        scales = [abs(a.scatter(self._size[None, a.slice])).reshape(a.shape) for a in layouts]
         self._cost = Cost([SquaredL2(1 / np.where(s > 0, s, 1)) for s in scales], layouts, layouts)
         instances = self._instances(sample)
         self.is_convex = instances.is_convex

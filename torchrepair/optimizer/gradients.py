@@ -10,6 +10,7 @@ from typing import Any
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ..core.parts import flat_parts
 from .ranks import local, local_gradient
 from .steps import read
 
@@ -24,7 +25,7 @@ _TOL = _Tolerances()
 
 
 def _size(tensors: Sequence[Tensor]) -> float:
-    return sum(read([t.float().abs().sum() for t in tensors]))
+    return sum(read([flat_parts(t).float().abs().sum() for t in tensors]))
 
 
 def gradients(params: Sequence[Tensor]) -> list[Tensor]:

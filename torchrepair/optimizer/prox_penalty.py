@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..core.arguments import check_number
+from ..core.parts import in_precision
 from ..metrics.base import MetricLike
 from ..metrics.bound import bind
 from ..metrics.norms import L1
@@ -104,7 +105,7 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
             group["lr"] = group["lr"] or 0.0  # loggers want a number before one is chosen
             self._ranks()
             for name, p in zip(_names(group), group["params"], strict=True):
-                if not p.is_floating_point():
+                if not (p.is_floating_point() or p.is_complex()):
                     raise TypeError(
                         f"{name} has dtype {p.dtype}. Convert it with .float() or .double()."
                     )
@@ -232,10 +233,13 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
                     # Half precision cannot hold the sums.
                     dtype = (
                         torch.float64
-                        if any(p.dtype == torch.float64 for p in params)
+                        if any(p.dtype.to_real() == torch.float64 for p in params)
                         else torch.float32
                     )
-                    theta0 = [local(self.state[p]["theta0"]).to(p.device, dtype) for p in params]
+                    theta0 = [
+                        in_precision(local(self.state[p]["theta0"]), dtype).to(p.device)
+                        for p in params
+                    ]
                     shards = shards_of(params, self._ranks())
                     prox = bind(metric, theta0, [names[i] for i in positions], shards)
                     terms.append(Term(k, params, prox))

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
+from ..core.parts import flat_parts, from_parts, part_count
 from ..metrics.bound import Prox
 from .ranks import is_sharded, local
 
@@ -61,20 +62,22 @@ class Term:
     prox: Prox
 
     def read(self, tensors: Iterable[Tensor]) -> Tensor:
-        return torch.cat([local(t).reshape(-1).to(self.prox.theta0.dtype) for t in tensors])
+        return torch.cat([flat_parts(local(t)).to(self.prox.theta0.dtype) for t in tensors])
 
     def rounded(self, theta: Tensor) -> Tensor:
         """The nearest θ that the tensors' dtypes can hold."""
-        parts = theta.split([local(p).numel() for p in self.params])
-        return self.read(part.to(p.dtype) for part, p in zip(parts, self.params, strict=True))
+        parts = theta.split([part_count(local(p)) for p in self.params])
+        return self.read(
+            part.to(p.dtype.to_real()) for part, p in zip(parts, self.params, strict=True)
+        )
 
     def write(self, theta: Tensor) -> None:
         start = 0
         for p in self.params:
             held = local(p) if is_sharded(p) else p
             if p.requires_grad or p.grad is not None:  # or else the user has frozen it
-                held.copy_(theta[start : start + held.numel()].reshape(held.shape))
-            start += held.numel()
+                held.copy_(from_parts(theta[start : start + part_count(held)], held))
+            start += part_count(held)
 
 
 @dataclass

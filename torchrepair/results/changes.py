@@ -16,8 +16,8 @@ from .report import ROWS
 class Change:
     name: str
     index: tuple[int, ...]
-    old: float
-    new: float
+    old: float | complex
+    new: float | complex
     share: float
 
 
@@ -29,16 +29,16 @@ class Changes:
     count: int
 
 
-def _shares(instances: Instances, theta: Floats) -> Floats:
+def _shares(instances: Instances, theta: Floats, sizes: Floats) -> Floats:
     """Each term's part of the cost, spread over its coordinates by what they add to it."""
     cost, parts = instances.cost, np.zeros(theta.shape[1])
-    moved = np.flatnonzero(theta[0] != instances.theta0[0])
+    moved = np.flatnonzero(sizes)
     if not len(moved):
         return parts
     totals = cost.term_values(theta, instances.theta0, instances.limits.weight)
     for term, total in zip(cost.terms, totals, strict=True):
         at = moved[term.covers[moved]]
-        part = abs(theta[0, at] - instances.theta0[0, at])  # all there is to go by, for a function
+        part = sizes[at]  # all there is to go by, for a function
         if isinstance(term, NormTerm):
             part = term.metric._parts(part * instances.limits.weight[0, at])
         parts[at] = part * abs(total[0]) / (part.sum() or 1)
@@ -46,8 +46,10 @@ def _shares(instances: Instances, theta: Floats) -> Floats:
 
 
 def changes_of(instances: Instances, theta: Floats) -> Changes:
-    shares, old, new = _shares(instances, theta), instances.theta0[0], theta[0]
-    moved = np.flatnonzero(old != new)
+    old, new = instances.theta0[0], theta[0]
+    change = np.subtract(new, old, out=np.zeros(len(old)), where=old != new)
+    sizes = instances.cost.pairs.sizes(change)
+    shares, moved = _shares(instances, theta, sizes), np.flatnonzero(sizes)
     largest = []
     for k in moved[np.argsort(-shares[moved], kind="stable")][:ROWS]:
         layout = next(
@@ -55,5 +57,6 @@ def changes_of(instances: Instances, theta: Floats) -> Changes:
         )
         entry = layout.entries[(layout.coordinate == k - layout.slice.start).argmax()]
         index = tuple(map(int, np.unravel_index(entry, layout.shape)))
-        largest.append(Change(layout.name, index, float(old[k]), float(new[k]), float(shares[k])))
+        before, after = (layout.entry(v[layout.slice], entry) for v in (old, new))
+        largest.append(Change(layout.name, index, before, after, float(shares[k])))
     return Changes(largest, len(moved))

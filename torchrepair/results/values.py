@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..core.arrays import Floats
+from ..core.parts import in_precision
 from ..frontend.canonical import Canonical
 from ..frontend.layout import Layout
 from ..frontend.tensors import Inputs, move
@@ -37,7 +38,8 @@ def result_tensors(
     if inputs:
         dtypes = inputs.dtypes + [inputs.dtype] * len(variables)
         tensors = move(
-            [t.to(dtype) for t, dtype in zip(tensors, dtypes, strict=True)], inputs.device
+            [in_precision(t, dtype) for t, dtype in zip(tensors, dtypes, strict=True)],
+            inputs.device,
         )
     found = dict(zip(variables, tensors[len(layouts) :], strict=True))
     return ResultTensors(tuple(tensors[: len(layouts)]), None if solution is None else found)

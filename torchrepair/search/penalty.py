@@ -12,6 +12,7 @@ import scipy.sparse as sp
 import torch
 
 from ..core.arrays import Floats, Indices
+from ..core.parts import array_parts
 from ..embedding.t_star import embedding_layer, t_star
 from ..exact.instances import Instances
 from ..exact.proposal import Proposal, Step
@@ -21,6 +22,7 @@ from ..margin.deep_point import requested_margins
 from ..margin.incumbent import Incumbent
 from ..metrics.base import Metric
 from ..metrics.cost import NormTerm
+from ..metrics.function import Argument
 from ..optimizer.prox_penalty import ProxPenaltyOptimizer
 from ..solvers import cone_solver
 from .refine import refine
@@ -89,7 +91,7 @@ class _Penalty:
         ]
         # The penalty is on r itself, so a term is not replaced by its square.
         norm = term.metric._stand_in(alone=False) if isinstance(term, NormTerm) else None
-        if norm and not definite:
+        if norm and not definite and not instances.cost.round[index].any():
             return norm._with(weight, lower, upper)
 
         def function(v: cp.Variable) -> tuple[cp.Expression, list[cp.Constraint]]:
@@ -97,19 +99,27 @@ class _Penalty:
             rest[index] = 0
             theta = sp.eye_array(len(rest), format="csc")[:, index] @ v + rest
 
+            def parts(layout: Layout) -> cp.Expression:
+                numbered = array_parts(layout.numbered().ravel())
+                at = np.flatnonzero(numbered)
+                entries = np.sign(numbered[at]), (at, abs(numbered[at]).astype(int) - 1)
+                return sp.csr_array(entries, shape=(len(numbered), len(rest))) @ theta
+
             def whole(layout: Layout) -> cp.Expression:
-                entries = (np.ones(len(layout.coordinate)), (layout.entries, layout.coordinate))
-                spread = sp.csr_array(entries, shape=(layout.parameter.size, layout.size))
-                return cp.reshape(spread @ theta[layout.slice], layout.shape, order="C")
+                return Argument(layout.shape, layout.is_complex).of(parts(layout))
 
             low, high = np.isfinite(lower), np.isfinite(upper)
             limits = [layout.definite * whole(layout) >> 0 for layout in definite]
             limits += [v[low] >= lower[low]] if low.any() else []
             limits += [v[high] <= upper[high]] if high.any() else []
             if norm is None:
-                expression, own = term.compiled.call(*map(whole, term.layouts))
+                expression, own = term.compiled.call(*map(parts, term.layouts))
                 return expression, own + limits
             change = cp.multiply(weight, v - instances.theta0[0, index])
+            if len(pairs := instances.cost.pairs.among(index)):
+                lone = np.setdiff1d(np.arange(len(index)), [pairs.real, pairs.imag])
+                moduli = cp.norm(cp.vstack([change[pairs.real], change[pairs.imag]]), axis=0)
+                change = cp.hstack([moduli, cp.abs(change[lone])]) if len(lone) else moduli
             return norm._expression(change), limits
 
         return function
