@@ -272,7 +272,7 @@ def test_a_model_may_give_complex_outputs():
 
     inputs = torch.zeros(1, 1, dtype=torch.float64)
     result = tr.repair_model(
-        model, problem, [p], inputs, weights=[model.bias], forward=forward, metric=tr.SquaredL2()
+        model, inputs, problem, [p], weights=[model.bias], forward=forward, metric=tr.SquaredL2()
     )
     assert result.ok and result.cost == pytest.approx(17, rel=1e-2)
 

@@ -64,8 +64,9 @@ def diagnose(
 def _direction(compiled: CompiledProblem, ray: Floats, settings: Settings) -> Diagnosis:
     columns = compiled.user_columns()
     d = sparse_direction(compiled.program().data(_NO_THETA), columns, ray, settings)[None]
-    d = d / abs(d[0, columns]).max()
-    direction = variable_values(compiled.problem.variables(), compiled.canonical(), d)
+    found = variable_values(compiled.problem.variables(), compiled.canonical(), d)
+    largest = max(abs(value).max(initial=0) for value in found.values())
+    direction = {variable: np.array(value / largest) for variable, value in found.items()}
     message = findings.EXPLANATIONS[Finding.UNBOUNDED]
     return Diagnosis(DiagnosisStatus.UNBOUNDED, message, direction=direction)
 
@@ -78,7 +79,8 @@ def _conflict(compiled: CompiledProblem, settings: Settings) -> Diagnosis | None
         if nonlinear:
             with using_cvxpy():
                 domain = _domain(problem.objective.expr) if with_domain else []
-                present = cp.Minimize(sum(0 * cp.sum(v) for v in problem.variables()))
+                real = [cp.real(v) if v.is_complex() else v for v in problem.variables()]
+                present = cp.Minimize(sum(0 * cp.sum(v) for v in real))
                 compiled = CompiledProblem(
                     cp.Problem(present, [*problem.constraints, *domain]),
                     [],

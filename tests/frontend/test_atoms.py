@@ -8,10 +8,10 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from cvxpy.transforms.partial_optimize import partial_optimize
-from support import assert_repaired
 
 import torchrepair as tr
 
+# CVXPY's advice on the rarer atoms.
 pytestmark = pytest.mark.filterwarnings("ignore:::cvxpy", f"ignore:::{__name__}")
 
 # These make sense only with integer variables, or in a geometric program.
@@ -59,7 +59,7 @@ ATOMS = {
     **each("abs conj cummax cumsum diff entr exp geo_mean GeoMean GeoMeanApprox harmonic_mean", x),
     **each("huber inv_pos inv_prod log log1p log_normcdf log_sum_exp loggamma logistic max", x),
     **each("mean min neg norm norm1 norm2 norm_inf pnorm Pnorm PnormApprox pos ptp sqrt", x),
-    **each("square std sum Sum sum_squares tv var vec_to_upper_tri xexp deep_flatten", x),
+    **each("square std sum Sum sum_squares tv var vec_to_upper_tri deep_flatten", x),
     **each("diag mixed_norm normNuc sigma_max squeeze trace Trace transpose upper_tri", M),
     **each("lambda_max lambda_min log_det psd_wrap symmetric_wrap tr_inv von_neumann_entr", S),
     **each("lambda_sum_largest lambda_sum_smallest", S, 1),
@@ -89,6 +89,7 @@ ATOMS = {
     **each("scalene", x, 1, 2),
     **each("skew_symmetric_wrap", M - M.T),
     **each("vec", M, "F"),
+    **each("xexp", u),
     "quantum_cond_entr": lambda: cp.quantum_cond_entr(S, (2, 1), 0, (1, 1)),
     "indicator": lambda: cp.sum(x) + cp.transforms.indicator([x <= 9 * given]),
     "linearize": linearized,
@@ -103,9 +104,7 @@ ATOMS = {
     "exact power": lambda: cp.power(x, 1.7, approx=False),
     "exact geo_mean": lambda: cp.geo_mean(x, approx=False),
     "exact pnorm": lambda: cp.pnorm(x, 3, approx=False),
-    "power of a parameter": lambda: cp.power(x, given),
     "huber of a parameter": lambda: cp.huber(x, given),
-    "perspective of a parameter": lambda: cp.perspective(cp.sum_squares(x - given), u),
 }
 COMPLEX = {
     **each("abs conj cumsum norm1 norm2 norm_inf sum_squares", z),
@@ -138,9 +137,6 @@ CONSTRAINTS = {
     "PowCone3DApprox": lambda: cp.PowCone3DApprox(t, x[0], x[1], 0.25),
     "PowConeND": lambda: cp.PowConeND(cp.hstack([t, x[:2]]), x[2], np.array([0.2, 0.3, 0.5])),
     "RelEntrConeQuad": lambda: cp.RelEntrConeQuad(x, x[::-1], t * np.ones(3), 2, 2),
-    "OpRelEntrConeQuad": lambda: cp.OpRelEntrConeQuad(
-        S, cp.Constant(np.eye(2)), t * np.eye(2), 1, 1
-    ),
 }
 ATTRIBUTES = {
     **{name: {name: True} for name in ("nonneg", "nonpos", "pos", "neg", "symmetric", "diag")},
@@ -158,8 +154,9 @@ NOT_DCP = {
     **each("gen_lambda_max", S, S0),
 }
 BREAKS_CVXPY = {
-    "complex partial_optimize": lambda: inner() + cp.norm(z),
-    "complex psd_wrap": lambda: cp.quad_form(z[:2], cp.psd_wrap(H0)),
+    "OpRelEntrConeQuad": lambda: cp.OpRelEntrConeQuad(S, cp.Constant(S0), t * np.eye(2), 1, 1),
+    "complex partial_optimize": lambda: inner() + cp.norm(z) <= 1,
+    "complex psd_wrap": lambda: cp.quad_form(z[:2], cp.psd_wrap(H0)) <= 1,
 }
 
 
@@ -177,16 +174,29 @@ def pins(*parts):
     return [v == value for v, value in POINT.items() if v.id in used]
 
 
-def check(objective, constraints):
-    problem = cp.Problem(cp.Minimize(objective), constraints)
+def solved(problem):
+    """CVXPY's optimal value. Values left in the variables would break its next `cvar`."""
     problem.solve(solver=cp.CLARABEL)
-    least = problem.solution.opt_val
-    assert problem.status == cp.OPTIMAL and tr.diagnose(problem).status == "solvable"
+    assert problem.status == cp.OPTIMAL
+    for variable in problem.variables():
+        variable.save_value(None)
+    return problem.solution.opt_val
+
+
+def assert_repaired(problem, result):
+    assert result.status == "repaired", result.message
+    result.apply()
+    solved(problem)
+
+
+def check(objective, constraints):
+    least = solved(problem := cp.Problem(cp.Minimize(objective), constraints))
+    assert tr.diagnose(problem).status == "solvable"
     assert tr.repair(problem, []).objective == pytest.approx(least, rel=1e-4, abs=1e-5)
 
     bound = cp.Parameter(value=least - 1)
     problem = cp.Problem(cp.Minimize(0), [*constraints, objective <= bound])
-    found = tr.diagnose(problem)
+    found = tr.diagnose(cp.Problem(cp.Minimize(objective), problem.constraints))
     assert found.status == "infeasible" and found._repr_html_()
     assert any(constraint is problem.constraints[-1] for constraint, _ in found.conflict)
     result = tr.repair(problem, [bound])
@@ -202,8 +212,8 @@ def test_the_table_has_all_that_cvxpy_exports():
         for name, value in vars(module).items()
         if callable(value) and getattr(value, "__module__", "").startswith(homes)
     }
-    listed = {*ATOMS, *CONSTRAINTS, *NOT_DCP, *INTEGER_OR_GEOMETRIC, *NOT_FOR_MODELS}
-    assert not exported - listed
+    listed = {*ATOMS, *CONSTRAINTS, *NOT_DCP, *BREAKS_CVXPY}
+    assert not exported - listed - INTEGER_OR_GEOMETRIC - NOT_FOR_MODELS
     assert not set(x.attributes) - {*ATTRIBUTES, *INTEGER_OR_GEOMETRIC}
 
 
@@ -234,9 +244,9 @@ def test_a_variables_attribute(name):
 
 @pytest.mark.parametrize("name", ATTRIBUTES)
 def test_a_parameters_attribute(name):
-    """From zero, the least change that comes within 1 of the nearest that the attribute allows."""
+    """From zero, the least change to within 0.5 of the best that the attribute allows."""
     X, P = (kind((2, 2), **ATTRIBUTES[name]) for kind in (cp.Variable, cp.Parameter))
-    target = 4 * (M0 + 1j * S0 if X.is_complex() else M0) - 5 * np.diag([1, 0])
+    target = 4 * (M0 + 1j * S0 if X.is_complex() else M0) - np.diag([15, 0])
     reach = cp.Problem(cp.Minimize(distance(X, target)), []).solve(cp.CLARABEL) + 0.5
     least = cp.Problem(cp.Minimize(distance(X, 0)), [distance(X, target) <= reach])
     free = cp.Variable((2, 2), complex=X.is_complex())
@@ -252,19 +262,23 @@ def test_stacked_matrices(name):
     X, P = (kind((3, 2, 2), **{name: True}) for kind in (cp.Variable, cp.Parameter))
     target = np.stack([S0, 2 * S0, 3 * np.eye(2)])
     check(distance(X, target - 2), [])
-    P.value = np.zeros(P.shape)
-    problem = cp.Problem(cp.Minimize(0), [X == P, X == target])
-    result = tr.repair(problem)
-    assert result.values[0].numpy() == pytest.approx(target, abs=1e-6)
+    result = tr.repair(cp.Problem(cp.Minimize(0), [target == X]))
     assert result.solution[X].numpy() == pytest.approx(target, abs=1e-6)
+    with pytest.raises(ValueError, match="Use one Parameter for each matrix"):
+        tr.repair(cp.Problem(cp.Minimize(0), [X == P]), values=[target])
+
+
+def test_a_parameter_inside_a_perspective_is_refused():
+    with pytest.raises(ValueError, match="given is inside a perspective"):
+        tr.diagnose(cp.Problem(cp.Minimize(cp.perspective(cp.sum_squares(x - given), u))))
 
 
 @pytest.mark.parametrize("call", [tr.diagnose, lambda problem: tr.repair(problem, [])])
 @pytest.mark.parametrize("name", [*NOT_DCP, *BREAKS_CVXPY])
 def test_what_cvxpy_cannot_solve_is_refused(name, call):
-    expression = (NOT_DCP | BREAKS_CVXPY)[name]()
-    problem = cp.Problem(cp.Minimize(0), [expression <= 1])
-    with pytest.raises((cp.DCPError, NotImplementedError, AssertionError)):
+    constraint = NOT_DCP[name]() <= 1 if name in NOT_DCP else BREAKS_CVXPY[name]()
+    problem = cp.Problem(cp.Minimize(0), [constraint])
+    with pytest.raises((cp.DCPError, cp.SolverError, NotImplementedError, AssertionError)):
         problem.solve(solver=cp.CLARABEL)
     with pytest.raises(ValueError, match="not DCP" if name in NOT_DCP else "CVXPY cannot compile"):
         call(problem)

@@ -31,6 +31,7 @@ def test_every_public_name_is_in_the_manual():
 
 def test_the_cvxpy_internals_that_we_use_are_in_place():
     from cvxpy.lin_ops import backends, lin_utils
+    from cvxpy.reductions.complex2real.canonicalizers import Complex2RealCanonMethods
     from cvxpy.reductions.solvers.solving_chain import resolve_and_build_chain
 
     x, p = cp.Variable(2), cp.Parameter((2, 2), symmetric=True)
@@ -46,10 +47,12 @@ def test_the_cvxpy_internals_that_we_use_are_in_place():
         (p, "_reduced_size _has_dim_reducing_attr sparse_idx attributes"),
         (chain, "compose_param_id_map compose_var_id_map solver_context"),
         (reduction, "cons_id_map"),
+        (Complex2RealCanonMethods(), "_variables _parameters"),
+        (cp.Constant(1j), "_compute_attr _imag _psd_test _nsd_test"),
         (
             program,
             "A P q x constraints cone_dims param_id_to_col var_id_to_col id_to_var "
-            "total_param_size",
+            "total_param_size parameters",
         ),
     ]
     advice = f"CVXPY {cp.__version__} changed what torchrepair/frontend/ relies on"

@@ -201,12 +201,11 @@ class Subproblem:
                 X = layout.numbered()
                 if layout.is_complex:  # a real matrix with the same eigenvalues
                     X = np.block([[X.real, -X.imag], [X.imag, X.real]])
-                X = X.reshape(-1, *X.shape[-2:])
-                dims, cone = ConeDims(psd=X.shape[1:2] * len(X)), Semidefinite(X.shape[1])
+                dims, cone = ConeDims(psd=X.shape[:1]), Semidefinite(len(X))
                 norm = abs(instances.theta0[:, layout.slice]).max(1, keepdims=True)
                 rows = builder.rows(dims)
-                slope = layout.definite * np.tile(cone.scale, len(X)) / np.where(norm > 0, norm, 1)
-                self._add_entries(rows, X[:, cone.i, cone.j].ravel(), slope)
+                slope = layout.definite * cone.scale / np.where(norm > 0, norm, 1)
+                self._add_entries(rows, X[cone.i, cone.j], slope)
                 self.definite.append((cones_of(dims), rows))
 
     def add_system(

@@ -289,6 +289,14 @@ def _selection(
                 found.append((first + column, start + coordinate, sign))
         start += layout.size
     found.append((np.array([program.total_param_size]), np.array([start]), np.ones(1)))
+    # Any other parameter would count as zero, and the program would be another one.
+    known = {leaf.id for p in parameters for leaf in parts.get(p.id, [p]) if leaf is not None}
+    known = {renamed.get(key, [key])[0] for key in known}
+    if stray := [p for p in program.parameters if p.id not in known]:
+        raise ValueError(
+            f"Parameter {stray[0].name()} is in a place where it cannot be held or changed. Write "
+            "its value there."
+        )
     rows, cols, signs = map(np.concatenate, zip(*found, strict=True))
     return sp.csr_array((signs, (rows, cols)), (program.total_param_size + 1, start + 1))
 

@@ -9,6 +9,7 @@ import cvxpy as cp
 
 from ..core.text import shorten
 from .canonical import Canonical
+from .expressions import inside_perspective
 
 
 def check_problem(problem: cp.Problem) -> None:
@@ -17,6 +18,11 @@ def check_problem(problem: cp.Problem) -> None:
     for leaf in (*problem.variables(), *problem.parameters()):
         if leaf.is_complex():
             _check_complex(leaf)
+    if hidden := inside_perspective(problem):
+        raise ValueError(
+            f"Parameter {hidden[0].name()} is inside a perspective, where CVXPY does not track it. "
+            f"Write {hidden[0].name()}.value there, or a variable that a constraint sets to it."
+        )
 
 
 def _check_complex(leaf: cp.Variable | cp.Parameter) -> None:
@@ -77,6 +83,11 @@ def check_parameters(
             raise ValueError(f"Parameter {name} is not in {among}. Remove it from {argument}.")
         if parameter.id in seen:
             raise ValueError(f"Parameter {name} is in {argument} twice. List it once.")
+        if parameter.ndim > 2 and parameter._has_dim_reducing_attr and parameter.sparse_idx is None:
+            raise ValueError(
+                f"Parameter {name} is a stack of symmetric or diagonal matrices, which CVXPY "
+                "cannot compile. Use one Parameter for each matrix."
+            )
         seen.add(parameter.id)
     return parameters
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import cvxpy as cp
@@ -34,6 +35,10 @@ def substitute(problem: cp.Problem, values: dict[int, Any]) -> cp.Problem:
             return cp.Variable(node.shape, node.name(), var_id=node.id, **attributes)
         if isinstance(node, Power) and node.p.parameters():
             return cp.power(copy(node.args[0]), float(copy(node.p).value))
+        if isinstance(node, cp.huber):
+            return cp.huber(copy(node.args[0]), copy(node.M))
+        if isinstance(node, cp.transforms.indicator):
+            return cp.transforms.indicator([copy(c) for c in node.args], node.err_tol)
         if isinstance(node, cp.Problem):
             return cp.Problem(copy(node.objective), [copy(c) for c in node.constraints])
         new = node.copy([copy(arg) for arg in node.args])
@@ -75,16 +80,25 @@ def culprit(problem: cp.Problem, *, dpp: bool) -> Any:
     return node
 
 
-def division_by_zero(problem: cp.Problem) -> Any:
-    """A quotient whose divisor is zero now, if any. CVXPY would compile it without a word."""
+def _nodes(problem: cp.Problem) -> Iterator[Any]:
     stack: list[Any] = [problem]
     seen = set()
     while stack:
-        node = stack.pop()
-        if id(node) in seen:
-            continue
-        seen.add(id(node))
-        stack += _parts(node)
+        if id(node := stack.pop()) not in seen:
+            seen.add(id(node))
+            stack += _parts(node)
+            yield node
+
+
+def inside_perspective(problem: cp.Problem) -> list[cp.Parameter]:
+    """The parameters in the function of a `perspective`, which `problem.parameters()` omits."""
+    functions = [node.f for node in _nodes(problem) if isinstance(node, cp.perspective)]
+    return [parameter for function in functions for parameter in function.parameters()]
+
+
+def division_by_zero(problem: cp.Problem) -> Any:
+    """A quotient whose divisor is zero now, if any. CVXPY would compile it without a word."""
+    for node in _nodes(problem):
         if isinstance(node, DivExpression) and not node.args[1].variables():
             divisor: Any = node.args[1].value
             if np.any((divisor.toarray() if sp.issparse(divisor) else divisor) == 0):

@@ -142,7 +142,7 @@ class Layout:
 
     def numbered(self) -> np.ndarray:
         """The array in which each part is ±(1 + its place in θ), or 0 if it is fixed at zero."""
-        numbers = 1.0 + np.arange(self.slice.start, self.slice.stop)
+        numbers = np.arange(self.slice.start + 1, self.slice.stop + 1, dtype=float)
         return self.scatter(numbers[None]).reshape(self.shape)
 
     def value(self, coordinates: Floats) -> Any:
@@ -181,8 +181,8 @@ class Layout:
         if self.definite:
             matrices = np.nan_to_num(self.scatter(coordinates)).reshape(-1, *self.shape)
             eigenvalues = np.linalg.eigvalsh(self.definite * matrices)
-            give = _TOL.eigenvalue + (slack + _TOL.rounding) * abs(eigenvalues).max(-1)
-            ok &= (eigenvalues[..., 0] >= -give).all(tuple(range(1, give.ndim)))
+            give = _TOL.eigenvalue + (slack + _TOL.rounding) * abs(eigenvalues).max(1)
+            ok &= eigenvalues[:, 0] >= -give
         return ok
 
 

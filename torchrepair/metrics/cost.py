@@ -38,7 +38,7 @@ class FunctionTerm:
 
     def numbered(self) -> Floats:
         """The entries, as `Layout.numbered` gives them."""
-        return self.entries(1.0 + np.arange(len(self.covers))[None])[0]
+        return self.entries(np.arange(1, len(self.covers) + 1, dtype=float)[None])[0]
 
 
 class Cost:
