@@ -24,7 +24,7 @@ def loss(*values):
 CASES = [
     (r"cvxpy\.Problem", lambda: tr.repair("problem")),
     (r"not DCP.*abs\(z\)", lambda: tr.repair(subject_to(cp.abs(z) >= gain))),
-    (r"not DPP.*gain.*gain.*constant", lambda: tr.repair(subject_to(gain * gain * z >= 1))),
+    (r"not DPP.*gain.*gain.*constant", lambda: tr.SolvabilityLoss(subject_to(gain * gain * z >= 1), [gain])),
     (
         r"count is integer.*bounds=\[0, 1\]",
         lambda: tr.SolvabilityLoss(
@@ -43,8 +43,10 @@ CASES = [
         ),
     ),
     (
-        "wave is complex",
-        lambda: tr.repair(subject_to(cp.abs(cp.Variable(name="wave", complex=True)) <= gain)),
+        "wave is complex, and CVXPY then ignores its attribute diag",
+        lambda: tr.repair(
+            subject_to(cp.abs(cp.Variable((2, 2), "wave", complex=True, diag=True)) <= gain)
+        ),
     ),
     (r"unset has no value\. Set", lambda: tr.repair(subject_to(z >= unset))),
     ("unset has no value", lambda: tr.repair(subject_to(z >= unset + gain), [gain])),

@@ -102,12 +102,13 @@ def test_the_spacecraft_lacks_fuel_or_thrust():
 
 
 def test_a_conflict_cut_short_is_not_called_irreducible(monkeypatch):
-    real, x = conflict.irreducible_conflict, cp.Variable(5)
+    real, x = conflict.deletion_filter, cp.Variable(5)
 
-    def out_of_time(data, members, ray, settings):
-        return real(data, members, ray, type(settings)(deadline=0))
+    def out_of_time(subsystems, members):
+        subsystems.settings = type(subsystems.settings)(deadline=0)
+        return real(subsystems, members)
 
-    monkeypatch.setitem(tr.diagnose.__globals__, "irreducible_conflict", out_of_time)
+    monkeypatch.setattr(conflict, "deletion_filter", out_of_time)
     diagnosis = diagnose(cp.norm(x) <= 1, x >= 1)
     assert diagnosis.status == "infeasible" and not diagnosis.irreducible
     assert diagnose(x >= 1, x <= 0, time_limit=0).status == "unknown"

@@ -83,3 +83,25 @@ def test_the_layer():
     assert out[0].detach().numpy() == pytest.approx(np.array([[0.5, 0.5], [2, 2]]), rel=1e-2)
     out[0].sum().backward()  # of 2 √area
     assert areas.grad.tolist() == pytest.approx([2, 0.5], rel=1e-2)
+
+
+x, X = cp.Variable(2, pos=True), cp.Variable((2, 2), pos=True)
+ATOMS = {
+    "cumprod": lambda: cp.cumprod(x),
+    "diff_pos": lambda: cp.diff_pos(x[1], x[0]) ** -1,
+    "eye_minus_inv": lambda: cp.eye_minus_inv(X),
+    "gmatmul": lambda: cp.gmatmul(np.array([[1.0, -2], [0.5, 1]]), x),
+    "one_minus_pos": lambda: cp.one_minus_pos(x) ** -1,
+    "pf_eigenvalue": lambda: cp.pf_eigenvalue(X),
+    "prod": lambda: cp.prod(x),
+    "resolvent": lambda: cp.resolvent(X, 2),
+}
+
+
+@pytest.mark.parametrize("name", ATOMS)
+def test_an_atom_of_geometric_programs(name):
+    x.value, X.value = np.array([0.3, 0.8]), np.array([[0.1, 0.3], [0.2, 0.4]])
+    size, limit = cp.sum(ATOMS[name]()), cp.Parameter(pos=True, value=0.01)
+    problem = cp.Problem(cp.Minimize(1), [size <= limit, x == x.value, X == X.value])
+    assert tr.diagnose(problem, gp=True).status == "infeasible"
+    assert tr.repair(problem, gp=True).values[0].item() == pytest.approx(size.value, rel=1e-3)

@@ -148,3 +148,14 @@ def test_the_roster_costs_what_an_elastic_model_does():
     assert tr.diagnose(problem).irreducible
     result = tr.repair(*tr.relax(problem, hard=problem.constraints[2:]), [tr.L1(2), tr.L1()])
     assert result.optimal and result.cost == pytest.approx(elastic_roster(problem))
+
+
+@pytest.mark.parametrize("written", ["boolean", "integer", "some entries", "FiniteSet"])
+def test_each_way_to_say_zero_or_one(written):
+    attribute = {"boolean": {"boolean": True}, "integer": {"integer": True}, "some entries": {"boolean": [(1,)]}}
+    z, target = cp.Variable(2, **attribute.get(written, {})), cp.Parameter(2, value=[1.0, 0.3])
+    listed = [cp.FiniteSet(z, [0, 1])] if written == "FiniteSet" else []
+    problem = cp.Problem(cp.Minimize(0), [z == target, *listed])
+    assert tr.diagnose(problem).status == "infeasible"
+    assert tr.repair(problem).cost == pytest.approx(0.3, rel=1e-6)
+    assert tr.repair(*tr.relax(problem)).cost == pytest.approx(0.3, rel=1e-6)

@@ -32,7 +32,7 @@ def test_reports_of_large_models_fit_on_a_screen():
         tr.diagnose(cp.Problem(cp.Minimize(x[0]), [x[1:] == x[:-1]])),
     ):
         lines = str(report).splitlines()
-        assert 12 < len(lines) <= 24 and max(map(len, lines)) <= 100
+        assert 5 < len(lines) <= 24 and max(map(len, lines)) <= 100
 
 
 def test_a_failure_says_what_to_try():

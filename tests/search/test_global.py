@@ -72,8 +72,11 @@ def test_ctrl_c(monkeypatch):
     from torchrepair.solvers import scip
 
     def interrupted(work, stop, real=scip.run_interruptibly):
-        threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
-        real(work, stop)
+        def press_then_work():
+            os.kill(os.getpid(), signal.SIGINT)
+            work()
+
+        real(press_then_work, stop)
 
     monkeypatch.setattr(scip, "run_interruptibly", interrupted)
     with pytest.raises(KeyboardInterrupt):
