@@ -24,7 +24,10 @@ def loss(*values):
 CASES = [
     (r"cvxpy\.Problem", lambda: tr.repair("problem")),
     (r"not DCP.*abs\(z\)", lambda: tr.repair(subject_to(cp.abs(z) >= gain))),
-    (r"not DPP.*gain.*gain.*constant", lambda: tr.SolvabilityLoss(subject_to(gain * gain * z >= 1), [gain])),
+    (
+        r"not DPP.*gain.*gain.*constant",
+        lambda: tr.SolvabilityLoss(subject_to(gain * gain * z >= 1), [gain]),
+    ),
     (
         r"count is integer.*bounds=\[0, 1\]",
         lambda: tr.SolvabilityLoss(

@@ -102,6 +102,6 @@ ATOMS = {
 def test_an_atom_of_geometric_programs(name):
     x.value, X.value = np.array([0.3, 0.8]), np.array([[0.1, 0.3], [0.2, 0.4]])
     size, limit = cp.sum(ATOMS[name]()), cp.Parameter(pos=True, value=0.01)
-    problem = cp.Problem(cp.Minimize(1), [size <= limit, x == x.value, X == X.value])
+    problem = cp.Problem(cp.Minimize(1), [size <= limit, x == x.value, X.value == X])
     assert tr.diagnose(problem, gp=True).status == "infeasible"
     assert tr.repair(problem, gp=True).values[0].item() == pytest.approx(size.value, rel=1e-3)

@@ -152,7 +152,11 @@ def test_the_roster_costs_what_an_elastic_model_does():
 
 @pytest.mark.parametrize("written", ["boolean", "integer", "some entries", "FiniteSet"])
 def test_each_way_to_say_zero_or_one(written):
-    attribute = {"boolean": {"boolean": True}, "integer": {"integer": True}, "some entries": {"boolean": [(1,)]}}
+    attribute = {
+        "boolean": {"boolean": True},
+        "integer": {"integer": True},
+        "some entries": {"boolean": [(1,)]},
+    }
     z, target = cp.Variable(2, **attribute.get(written, {})), cp.Parameter(2, value=[1.0, 0.3])
     listed = [cp.FiniteSet(z, [0, 1])] if written == "FiniteSet" else []
     problem = cp.Problem(cp.Minimize(0), [z == target, *listed])

@@ -1,7 +1,6 @@
 import os
 import signal
 import sys
-import threading
 
 import cvxpy as cp
 import families

@@ -73,7 +73,11 @@ class FreeCoordinates:
             )
             in_matrix[k[found.in_matrix]] = True
             reach = np.maximum(reach, Groups(k, len(index)).max(abs(found.value)))
-        return cls(index, in_matrix, movable[:, index], 1 / np.where(reach > 0, reach, 1), slopes)
+        unit = 1 / np.where(reach > 0, reach, 1)
+        if program.lift:  # products and powers bend on the scale of their own arguments
+            lifted = np.isin(index, program.lift.pattern.cols)
+            unit = np.maximum(unit, lifted * np.nan_to_num(abs(theta0[:, index]), posinf=0))
+        return cls(index, in_matrix, movable[:, index], unit, slopes)
 
     def __len__(self) -> int:
         return len(self.index)

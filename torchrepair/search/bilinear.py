@@ -77,17 +77,24 @@ class BilinearProgram:
     def _changes(self) -> tuple[Floats, list[tuple[Indices, float]]]:
         """θ as θ0 + up - down. With p bounded, the relaxation of their products errs only in
         proportion to the change."""
-        return self.sub.instances.theta0, [(self.sub.up, 1.0), (self.sub.down, -1.0)]
+        sub = self.sub
+        if sub.instances.cost.functions:  # a function bounds only their difference
+            return sub.instances.theta0, [(self._change_plus(0.0), 1.0)]
+        return sub.instances.theta0, [(sub.up, 1.0), (sub.down, -1.0)]
 
     def _values(self) -> tuple[Floats, list[tuple[Indices, float]]]:
         """θ as 0 + θ. With p unbounded, SCIP can then bound v in m v = f by dividing by m."""
-        sub, builder, index = self.sub, self.sub.builder, self.sub.instances.free.index
-        base = sub.instances.theta0.copy()
-        start, base[:, index] = base[:, index] / sub.unit, 0
-        theta, link = builder.variables(len(index)), builder.rows(ConeDims(zero=len(index)), start)
-        builder.add(link, theta, -1.0)
-        sub.add_change(link, np.arange(len(index)), 1 / sub.unit)
-        return base, [(theta, 1.0)]
+        base, index = self.sub.instances.theta0.copy(), self.sub.instances.free.index
+        start, base[:, index] = base[:, index] / self.sub.unit, 0
+        return base, [(self._change_plus(start), 1.0)]
+
+    def _change_plus(self, start: Floats | float) -> Indices:
+        """New variables that equal start + up - down."""
+        sub, count = self.sub, len(self.sub.instances.free)
+        total, link = sub.builder.variables(count), sub.builder.rows(ConeDims(zero=count), start)
+        sub.builder.add(link, total, -1.0)
+        sub.add_change(link, np.arange(count), 1 / sub.unit)
+        return total
 
     def _add_system(self, system: System, *, homogeneous: bool) -> None:
         """Each coordinate enters a row as one product with a linear form of p, as a person would
