@@ -17,7 +17,7 @@ from ..core.cone_data import ConeData, Solution, Status
 from ..core.cone_dims import ConeDims
 from ..core.log import log
 from ..solvers import Algorithm, BackEnd, Settings, back_ends, solve_with
-from .rays import checked_direction, checked_ray
+from .rays import checked_direction, checked_ray, checked_vertex_ray
 from .residuals import TOLERANCE, residual_error
 
 
@@ -99,4 +99,6 @@ def _elastic_ray(back_end: BackEnd, data: ConeData, settings: Settings) -> Solut
     found = solve_with(back_end, builder.build(), settings)
     y = found.y[:, builder.position[rows]]
     y[:, :zero] -= found.y[:, builder.position[mirrored]]
+    for i in range(len(data)):
+        y[i] = checked_vertex_ray(data.take(np.array([i])), y[i])
     return Solution(found.x[:, x], y, found.status)

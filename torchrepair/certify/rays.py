@@ -7,6 +7,8 @@ section 5.8), an exact ray is a proof. These checks say how near to exact one mu
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
 from ..conic.cones.product import cones_of
 from ..conic.scaling import Scaling
@@ -50,7 +52,17 @@ class _DirectionTolerances:
     least_fall: float = 1e-7
 
 
-_FARKAS, _DIRECTION = _FarkasTolerances(), _DirectionTolerances()
+@dataclass(frozen=True)
+class _Refinement:
+    # Each step removes most of an entry that is noise, and so shows the next beneath it.
+    steps: int = 4
+    # The equations are dependent, as the ray solves them all. This shift picks one solution.
+    shift: float = 1e-12
+    # An entry that a step leaves with under this share of itself was meant to be zero.
+    vanished: float = 1e-3
+
+
+_FARKAS, _DIRECTION, _REFINEMENT = _FarkasTolerances(), _DirectionTolerances(), _Refinement()
 
 
 def checked_ray(data: ConeData, y: Floats) -> Floats:
@@ -84,6 +96,23 @@ def checked_ray(data: ConeData, y: Floats) -> Floats:
         tighter = np.clip(_FARKAS.sparser_growth * share, _FARKAS.exact_share, allowed)
         allowed[valid] = tighter[valid]
     return out
+
+
+def checked_vertex_ray(data: ConeData, y: Floats) -> Floats:
+    """The same for one ray (m,) of linear rows, whose small entries may have few digits.
+
+    Each step changes the entries by the least shares of themselves that make Aᵀy = 0.
+    """
+    y = cones_of(data.structure.dims).project_dual(y[None])[0]
+    for _ in range(_REFINEMENT.steps):
+        if (checked := checked_ray(data, y[None])[0]).any() or not y.any():
+            return checked
+        terms = (data.structure.A.csc(data.A[0]).T * y).tocsr()
+        terms = sp.diags_array(1 / divisor(abs(terms).sum(1))) @ terms
+        normal = terms @ terms.T + _REFINEMENT.shift * sp.eye_array(terms.shape[0])
+        kept = 1 - terms.T @ splu(normal.tocsc()).solve(terms.sum(1))
+        y = y * np.where(kept > _REFINEMENT.vanished, kept, 0)
+    return checked_ray(data, y[None])[0]
 
 
 def checked_direction(data: ConeData, d: Floats) -> Floats:

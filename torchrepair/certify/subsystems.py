@@ -13,12 +13,12 @@ from ..conic.scaling import Scaling
 from ..core.arrays import Floats, Indices, Mask
 from ..core.cone_data import ConeData, Solution, Status
 from ..solvers import BACK_ENDS, Algorithm, Settings
-from ..solvers.highs import HighsModel
+from ..solvers.highs_rows import SwitchedRows
 from ..solvers.integer import solve_integer
 from .certificate import certify
 from .farkas import infeasibility_proof
 from .members import Members
-from .rays import checked_ray
+from .rays import checked_vertex_ray
 from .residuals import TOLERANCE, residual_error
 
 # A ray must be ten times as exact as `checked_ray` asks of linear rows.
@@ -77,7 +77,7 @@ class LinearSubsystems(Subsystems):
         super().__init__(data, members, settings)
         self._rows = np.ones(data.structure.m, bool) if rows is None else rows
         self._scaling = Scaling(restrict(data, self._rows))
-        self._model = HighsModel(self._scaling.scaled, replace(settings, accuracy=_ACCURACY))
+        self._solver = SwitchedRows(self._scaling.scaled, replace(settings, accuracy=_ACCURACY))
 
     def test(self, chosen: Indices) -> Answered:
         answer = self.quick_test(chosen)
@@ -85,18 +85,22 @@ class LinearSubsystems(Subsystems):
 
     def quick_test(self, chosen: Indices) -> Answered:
         kept = self.members.rows_of(chosen)[self._rows]
-        self._model.keep_rows(kept)
-        status, part = self._model.run(), with_rows_cleared(self._scaling.scaled, ~kept)
-        if status == Status.SOLVED and _holds(part, scaled := self._model.point()[0], TOLERANCE):
+        status, found = self._solver.solve(kept)
+        part = with_rows_cleared(self._scaling.scaled, ~kept)
+        if status == Status.SOLVED and _holds(part, found, TOLERANCE):
             x = np.zeros(self.data.structure.n)
-            x[used_columns(self.data, self._rows)] = scaled * self._scaling.x_unit[0]
+            x[used_columns(self.data, self._rows)] = found * self._scaling.x_unit[0]
             return Answered(feasible=True, core=None, x=x)
         ray = np.zeros(len(self._rows))
         if status == Status.INFEASIBLE:
-            ray[self._rows] = checked_ray(part, self._model.ray()[None])[0]
+            ray[self._rows] = checked_vertex_ray(part, found)
         return Answered(
             feasible=False, core=self.members.behind(chosen, ray) if ray.any() else None
         )
+
+    def proved_core(self, chosen: Indices) -> Indices | None:
+        feasible, core, _ = self.quick_test(chosen)
+        return core if feasible or core is not None else super().proved_core(chosen)
 
     def within(self, chosen: Indices) -> Subsystems:
         return LinearSubsystems(

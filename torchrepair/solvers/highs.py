@@ -53,7 +53,7 @@ class HighsModel:
     ) -> None:
         structure, self._settings = data.structure, settings
         A, m, n = structure.A.csc(data.A[0]), structure.m, structure.n
-        self._upper, self._present = data.b[0], np.ones(m, bool)
+        self._upper = data.b[0]
         self._lower = np.where(np.arange(m) < structure.dims.zero, self._upper, -np.inf)
         self._is_integer = integer is not None and bool(integer.any())
         self._is_quick = A.nnz < _TUNING.quick_nonzeros and not self._is_integer
@@ -107,15 +107,16 @@ class HighsModel:
                 }
         return options
 
-    def keep_rows(self, rows: Mask) -> None:
-        """Leave out every other row, until the next call."""
-        at = np.flatnonzero(rows != self._present)
-        lower, upper = np.where(rows, self._lower, -np.inf), np.where(rows, self._upper, np.inf)
-        self._highs.changeRowsBounds(len(at), at, lower[at], upper[at])
+    def limit_to(self, rows: Mask, lower: Floats, upper: Floats) -> None:
+        """Keep only these rows, and bound the variables, until the next call."""
+        sides = np.where(rows, self._lower, -np.inf), np.where(rows, self._upper, np.inf)
+        self._highs.changeRowsBounds(len(rows), np.arange(len(rows)), *sides)
+        self._highs.changeColsBounds(len(lower), np.arange(len(lower)), lower, upper)
+        self._highs.setOptionValue("presolve", "off")  # it would lose the basis
+        # The primal method's first phase is made for this question. The dual one often gives up.
         self._highs.setOptionValue(
-            "presolve", "choose" if self._is_integer else "off"
-        )  # it loses the basis
-        self._present = rows.copy()
+            "simplex_strategy", int(highspy.simplex_constants.kSimplexStrategyPrimal)
+        )
 
     def run(self) -> Status:
         highs = self._highs
@@ -139,7 +140,7 @@ class HighsModel:
     def ray(self) -> Floats:
         """After "infeasible": a Farkas ray, or zeros."""
         _, exists, ray = self._highs.getDualRay()
-        return -np.array(ray) * self._present if exists else np.zeros(len(self._upper))
+        return -np.array(ray) if exists else np.zeros(len(self._upper))
 
     def run_integer(self) -> IntegerAnswer:
         status, info = self.run(), self._highs.getInfo()
