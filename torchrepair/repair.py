@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -118,8 +119,17 @@ def repair(
     quiet = np.errstate(all="ignore") if instances.program.lift else nullcontext()
     with progress_bar("repair", "steps", shown=progress) as bar, quiet:
         plain_solve = PlainSolve(compiled, settings, policy)
-        instances = instances.with_options(plain_solve=plain_solve, tick=bar.update)
-        found, hopeless = _run(method, compiled, instances, best_objective=best_objective)
+        run = partial(_run, method, compiled, best_objective=best_objective)
+        instances = instances.with_options(tick=bar.update)
+        found, hopeless = run(instances.with_options(plain_solve=plain_solve))
+        accepted = found
+        if not hopeless and plain_solve.may_have_vetoed(instances, found):
+            log.debug("retry: by the certificate alone, as a plain solve may have refused in error")
+            found = plain_solve.better(accepted, run(instances.with_options(strict=True))[0])
+        if found.best.ok[0] and not instances.program.integer.any():
+            found.solver_advice = plain_solve.advice(
+                found.best.theta[0], vetoed=found is not accepted
+            )
     log.debug("result: cost %.6g, lower bound %.6g", found.best.cost[0], found.bound[0])
     return result_of(request, instances, found, unrepairable=hopeless)
 

@@ -68,8 +68,10 @@ def solve_checked(
         if len(todo) and settings.seconds_left:
             _retry_scaled(best, todo, back_end, tight)
             # A simplex method gives no ray to verify, and has now said the same thing twice.
-            verify_rays &= back_end.algorithm is not Algorithm.SIMPLEX
+            is_simplex = back_end.algorithm is Algorithm.SIMPLEX
+            verify_rays &= not (is_simplex and best.solution.claims_unsolvable[todo].all())
     accurate = next(each for each in order if each.algorithm is not Algorithm.FIRST_ORDER)
+    _retry_without_big_m(best, best.undecided(verify_rays=verify_rays), accurate, tight)
     for element in best.undecided(verify_rays=verify_rays):
         _retry_balanced(best, np.array([element]), accurate, tight)
     return Checked(best.solution, best.passed)
@@ -121,6 +123,19 @@ def _retry_scaled(best: _Best, todo: Indices, back_end: BackEnd, settings: Setti
     log.debug("retry: scaled, on %s, to confirm %d unchecked answers", back_end.name, len(todo))
     scaling = Scaling(best.data.take(todo))
     best.offer(todo, scaling.unscale(solve_with(back_end, scaling.scaled, settings)))
+
+
+def _retry_without_big_m(best: _Best, todo: Indices, back_end: BackEnd, settings: Settings) -> None:
+    if not len(todo):
+        return
+    data = best.data.take(todo)
+    if ((unit := Scaling(data).big_m_shrinkage) < 1).any():
+        log.debug("retry: in small units for the variables that have a big-M cost")
+        A, P = data.structure.A, data.structure.P
+        parts = [data.P * P.outer(unit, unit), data.A * unit[:, A.cols], data.b, data.c * unit]
+        scaling = Scaling(ConeData(data.structure, np.concatenate(parts, axis=1)))
+        found = scaling.unscale(solve_with(back_end, scaling.scaled, settings))
+        best.offer(todo, replace(found, x=found.x * unit))
 
 
 def _retry_balanced(best: _Best, one: Indices, back_end: BackEnd, settings: Settings) -> None:

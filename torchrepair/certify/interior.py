@@ -22,6 +22,8 @@ class _Tolerances:
 
     # Left free, p drifts far out and takes the solver's accuracy with it.
     reach: float = 1e4
+    # But multipliers must be able to match a big-M cost, with this factor to spare.
+    reach_over_cost: float = 10.0
     # The point is checked at this share of the depth claimed, which leaves the rest for error.
     checked_share: float = 0.25
     # Rounding error, as a share of the largest entry of a point or a matrix.
@@ -52,7 +54,7 @@ def depth(
     rows: Mask,
     settings: Settings,
     *,
-    reach: float | None = None,
+    reach: Floats | float | None = None,
     margin: Floats | float = 0.0,
     exact: bool = False,
 ) -> Depth:
@@ -64,7 +66,7 @@ def depth(
     builder.add_constant(at, -margin)
     builder.at_most(t, 1.0)
     builder.minimize(t, -1.0)
-    if reach:
+    if reach is not None:
         for sign in (1, -1):
             builder.add(builder.rows(ConeDims(nonneg=len(p)), 1.0), p, sign / reach)
     found = solve(builder.build(), settings)
@@ -85,8 +87,10 @@ def has_interior(
     """Whether a point lies inside every nonlinear cone, by far more than its error."""
     if not len(data) or (balanced and system.cones.size * system.width > _TOL.dense_entries):
         return np.zeros(len(data), bool)
+    largest_cost = system.is_dual * abs(data.c).max(1, keepdims=True)
+    reach = np.maximum(_TOL.reach, _TOL.reach_over_cost * largest_cost)
     t, error, *_ = depth(
-        system, data, system.cones.nonlinear, settings, reach=_TOL.reach, exact=balanced
+        system, data, system.cones.nonlinear, settings, reach=reach, exact=balanced
     )
     if not balanced:
         return t > np.maximum(_TOL.least_depth, _TOL.depth_over_error * error)

@@ -89,6 +89,14 @@ class Scaling:
         return row
 
     @property
+    def big_m_shrinkage(self) -> Floats:
+        """(B, n): factors that bring big-M costs near the others, and are 1 elsewhere.
+
+        They are the right units for a variable that such a cost holds at zero.
+        """
+        return 1 / np.maximum(abs(self.c) / (_TOL.loose * self._c_unit), 1)
+
+    @property
     def least_unit(self) -> Floats:
         """The smaller of the typical entries of b and c."""
         return np.minimum(self._b_unit, self._c_unit)

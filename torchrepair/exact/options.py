@@ -30,4 +30,5 @@ class Options:
     seed: int = 0
     grid: Grid = field(default_factory=Grid)
     plain_solve: Callable[[Floats], Verdict] | None = None  # if one is promised to work
+    strict: bool = False  # in its place: a repair must be solvable by more than `tol`
     tick: Callable[[], object] = lambda: None  # called after each piece of work

@@ -10,6 +10,7 @@ import numpy as np
 from ..solvers import SHORTEST_TIME_LIMIT
 from .cvxpy_state import using_cvxpy
 
+STOCK_SOLVERS = ("CLARABEL", "HIGHS", "OSQP", "SCS")  # every CVXPY has them; the most exact first
 # SCS can spend minutes in vain. OSQP's polishing prints, and changes no status.
 _OPTIONS: dict[str, dict[str, Any]] = {"SCS": {"max_iters": 5000}, "OSQP": {"polishing": False}}
 _TIME_LIMIT_OPTION = {
@@ -23,7 +24,10 @@ _TIME_LIMIT_OPTION = {
 def plain_status(problem: cp.Problem, seconds: float, solver: str | None = None) -> str:
     """The status of `problem.solve(solver)`, found without writing to the variables."""
     with using_cvxpy():
-        data, chain, inverse = problem.get_problem_data(solver, solver_opts={})
+        try:
+            data, chain, inverse = problem.get_problem_data(solver, solver_opts={})
+        except cp.SolverError:  # it does not take such problems
+            return str(cp.SOLVER_ERROR)
         name = chain.solver.name()
         options = dict(_OPTIONS.get(name, {}))
         if name in _TIME_LIMIT_OPTION and np.isfinite(seconds):

@@ -17,6 +17,8 @@ from .canonical import Canonical
 from .lift import Lift
 
 _INFINITE = 1e20  # a bound this large is no bound, as HiGHS and Clarabel have it
+# But only if it is this many times its row's coefficients. Otherwise the row is merely large.
+_OUT_OF_REACH = 1e15
 
 
 class ConeProgram:
@@ -103,6 +105,8 @@ class ConeProgram:
         rows[:, : dims.zero] = rows[:, dims.zero + dims.nonneg :] = False
         absent = np.zeros(values.shape, bool)
         if rows.any():
+            largest = structure.A.by_row.max(abs(values[:, structure.parts.A]))
+            rows &= values[:, structure.parts.b] / _OUT_OF_REACH >= largest
             absent[:, structure.parts.A] = rows[:, structure.A.rows]
             absent[:, structure.parts.b] = rows
         return absent

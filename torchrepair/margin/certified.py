@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..certify.certificate import certify
+from ..certify.certificate import certify, is_strictly_solvable
 from ..certify.checked_solve import Checked
 from ..core.arrays import Floats, Indices, Mask
 from ..core.cone_data import ConeData, Solution, Status
@@ -23,6 +23,7 @@ class Certified:
     solution: Solution  # of the repaired programs
     boundary: Floats  # θ before the step inside
     other_system_fails: Mask  # a system that was left out is infeasible, which no margin mends
+    was_refused: bool = False  # by a plain solve: this θ, or one that was tried on the way
 
     @classmethod
     def none(cls, instances: Instances) -> Certified:
@@ -60,10 +61,15 @@ def certified_at(instances: Instances, theta: Floats, boundary: Floats) -> Certi
     if options.plain_solve and len(at):
         plain = _solve_plainly(data, instances.settings)
         if plain.status[0] != Status.SOLVED:
-            return Certified.of(instances, theta, Checked(plain, passed), boundary)
+            refused = Certified.of(instances, theta, Checked(plain, passed), boundary)
+            return replace(refused, was_refused=True)
     if len(at):
-        found, passed[at] = certify(data.take(at), instances.settings, options.tol, known=plain)
+        found, passed[at] = certify(
+            data.take(at), instances.settings, options.tol, verify_rays=options.strict, known=plain
+        )
         solution.put(at, found)
+    if options.strict and passed[0]:
+        passed[0] = is_strictly_solvable(data, solution, instances.settings)
     return Certified.of(instances, theta, Checked(solution, passed), boundary)
 
 

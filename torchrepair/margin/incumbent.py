@@ -31,6 +31,8 @@ class Incumbent:
         self.solution_is_optimal = True  # with integer variables, it may only be feasible
         self.cut_short = False  # by the time limit
         self.uncertified = False  # whether an exact repair failed the checks
+        self.was_refused = False  # whether a plain solve refused some candidate
+        self.solver_advice = ""  # if a plain solve will fail on the best
 
     @property
     def optimal(self) -> Mask:
@@ -54,6 +56,7 @@ class Incumbent:
         if instances.options.grid.epsilon and len(rest := np.flatnonzero(promising & ~found.ok)):
             found.improve(rest, repair_on_grid(instances.take(rest), proposal.theta[rest]))
         self.best.improve(index, found)
+        self.was_refused |= found.was_refused
         if instances.is_convex and (promising & ~found.ok & ~found.other_system_fails).any():
             self.uncertified = True
         return found

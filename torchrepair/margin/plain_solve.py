@@ -1,45 +1,86 @@
-"""The promise that a plain `problem.solve()` says "optimal" after a repair."""
+"""What the user's own `problem.solve()` will say after a repair."""
 
 from __future__ import annotations
-
-from functools import cached_property
 
 import cvxpy as cp
 
 from ..core.arrays import Floats
+from ..exact.instances import Instances
 from ..exact.options import Verdict
 from ..exact.policy import Policy
 from ..frontend.compiled import CompiledProblem
 from ..frontend.cvxpy_state import using_cvxpy
 from ..frontend.layout import Layout
-from ..frontend.plain_status import plain_status
+from ..frontend.plain_status import STOCK_SOLVERS, plain_status
 from ..solvers import Settings, plain_back_ends
+from .incumbent import Incumbent
 
 
 class PlainSolve:
-    """What the user's own `problem.solve()` will say at some θ, found on a copy."""
+    """It is found on copies of the problem. The solver None is CVXPY's default."""
 
     def __init__(self, compiled: CompiledProblem, settings: Settings, policy: Policy) -> None:
         self.compiled, self.settings, self.policy = compiled, settings, policy
-
-    @cached_property
-    def _twin(self) -> tuple[cp.Problem, list[Layout]]:
-        return self.compiled.twin()
+        dims = compiled.structure.dims
+        self._promised = plain_back_ends(compiled.structure)[0].cvxpy_name
+        self._default = self._promised if not dims.polyhedral and not dims.psd else None
+        # A copy for each solver, since a problem remembers only its last compilation.
+        self._twins: dict[str | None, tuple[cp.Problem, list[Layout]]] = {}
+        self._known: dict[tuple[str | None, bytes], bool] = {}
 
     def __call__(self, theta: Floats) -> Verdict:
-        structure, seconds = self.compiled.structure, self.settings.seconds_left
-        promised = plain_back_ends(structure)[0].cvxpy_name
-        same_default = not structure.dims.polyhedral and not structure.dims.psd
         # `certified_at` has run the promised solver on our own data. Their order and stored zeros
         # can still sway it at the boundary.
-        if not self.policy.ask_every_plain_solver and not same_default:
+        if not self.policy.ask_every_plain_solver and not self._default:
             return Verdict.ACCEPTED
-        problem, layouts = self._twin
-        with using_cvxpy():
-            for layout in layouts:
-                layout.assign(theta[layout.slice])
-            if plain_status(problem, seconds, promised) != cp.OPTIMAL:
-                return Verdict.REFUSED
-            if same_default or plain_status(problem, seconds) == cp.OPTIMAL:
-                return Verdict.ACCEPTED
-        return Verdict.DEFAULT_SOLVER_FAILS
+        if not self._succeeds(self._promised, theta):
+            return Verdict.REFUSED
+        works = self._succeeds(self._default, theta)
+        return Verdict.ACCEPTED if works else Verdict.DEFAULT_SOLVER_FAILS
+
+    def may_have_vetoed(self, instances: Instances, found: Incumbent) -> bool:
+        """Whether a repair that the certificate proves may have been lost to a plain solve."""
+        if instances.program.integer.any() or not (
+            found.was_refused and self.settings.seconds_left
+        ):
+            return False
+        # A simplex method refuses a vertex only if it does lack a margin.
+        is_dear = instances.is_convex and not instances.structure.is_lp and not found.optimal[0]
+        return not found.best.ok[0] or (is_dear and found.bound[0] > 0)
+
+    def better(self, accepted: Incumbent, unvetoed: Incumbent) -> Incumbent:
+        """A repair that the promised solver takes gives way only to the least, on another one."""
+        if not accepted.best.ok[0]:
+            return unvetoed if unvetoed.best.ok[0] else accepted
+        is_better = unvetoed.optimal[0] and self._working_solver(unvetoed.best.theta[0])
+        return unvetoed if is_better else accepted
+
+    def advice(self, theta: Floats, *, vetoed: bool) -> str:
+        """For the report, if a plain solve will fail."""
+        # A large LP is not compiled again for this: CVXPY's default seldom fails on one.
+        asked = self.policy.ask_every_plain_solver or not self.compiled.structure.is_lp
+        solvers = dict.fromkeys([self._default] * asked + [self._default, self._promised] * vetoed)
+        failing = [name or "default solver" for name in solvers if not self._succeeds(name, theta)]
+        working = self._working_solver(theta) if failing else None
+        if not failing or not self.settings.seconds_left:
+            return "A plain solve may fail on it. Its solution is in result.solution." * vetoed
+        fault = f"CVXPY's {' and '.join(failing)} will fail on it."
+        if working:
+            return f"{fault} Use problem.solve(solver=cp.{working}), or take result.solution."
+        return f"{fault} Its other solvers fail too. Take result.solution, or rescale the data."
+
+    def _working_solver(self, theta: Floats) -> str | None:
+        names = dict.fromkeys([self._promised, *STOCK_SOLVERS])
+        return next((name for name in names if self._succeeds(name, theta)), None)
+
+    def _succeeds(self, solver: str | None, theta: Floats) -> bool:
+        if (key := (solver, theta.tobytes())) not in self._known and self.settings.seconds_left:
+            if solver not in self._twins:
+                self._twins[solver] = self.compiled.twin()
+            problem, layouts = self._twins[solver]
+            with using_cvxpy():
+                for layout in layouts:
+                    layout.assign(theta[layout.slice])
+                status = plain_status(problem, self.settings.seconds_left, solver)
+            self._known[key] = status == cp.OPTIMAL
+        return self._known.get(key, False)

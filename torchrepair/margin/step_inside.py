@@ -26,6 +26,7 @@ def step_inside(instances: Instances, boundary: Proposal) -> Certified:
         found = certified_at(instances.take(at), theta, boundary.theta[at])
         log.debug("margin: %s; %d of %d certified", description, found.ok.sum(), len(at))
         instances.options.tick()
+        best.was_refused |= found.was_refused
         if instances.options.plain_solve and found.ok.all():  # promised only for a batch of one
             todo[at] = not _offer_to_plain_solve(instances, best, found)
         else:
@@ -44,6 +45,7 @@ def _offer_to_plain_solve(instances: Instances, best: Certified, found: Certifie
     verdict = instances.options.plain_solve(found.theta[0])
     log.debug("margin: a plain solve gives the verdict %s", verdict.name)
     if verdict is Verdict.REFUSED:
+        best.was_refused = True
         return False
     affordable = found.cost[0] <= instances.cost_of(found.boundary)[0] * (
         1 + _DEFAULT_SOLVER_BUDGET

@@ -73,6 +73,7 @@ def result_of(
             _success(instances, found) + equality_note(request, best.theta),
         )
 
+    message = f"{message} {found.solver_advice}".strip()
     if ok and not found.solution_is_optimal:
         message += _ONLY_FEASIBLE
     program, theta = instances.program, request.own_theta(best.theta)

@@ -16,12 +16,15 @@ from ..exact.proposal import Proposal
 from ..exact.relaxation import is_unrepairable, lower_bound
 from ..margin.deep_point import requested_margins
 from ..margin.denoise import Noise, denoised
-from ..margin.incumbent import Incumbent
+from ..margin.incumbent import OPTIMALITY_GAP, Incumbent
 from ..margin.shortening import shorten_repair
 from .multistart import refine_from
 
 # L0's reweighting gains little after so many rounds.
 _REWEIGHTINGS = 3
+# Of the equally cheap repairs, so many are shown to a plain solve. If it refuses them all, the
+# cause is the problem's scale, and not the repair.
+_TIES = 3
 # Prices on the size of runaway points, from one that barely shows to one as large as r.
 _SIZE_PRICES = (1e-9, 1e-6, 1e-3, 1.0)
 # Under such a price, an entry that must be zero only gets near it.
@@ -64,7 +67,11 @@ def _exact(instances: Instances, *, best_objective: bool = False) -> Incumbent:
     if best_objective and proposal.found.all():
         proposal = with_best_objective(instances, proposal, margins)
     hopeless = found.offer(instances, proposal).other_system_fails
-    if best_objective or instances.structure.dims.polyhedral:
+    if best_objective:
+        return found
+    if instances.structure.dims.polyhedral:
+        if instances.options.plain_solve and proposal.found[0] and not (margins or hopeless[0]):
+            _offer_ties(instances, found)
         return found
 
     # On nonlinear cones, the least repair may only be approached as the points run away.
@@ -77,6 +84,18 @@ def _exact(instances: Instances, *, best_objective: bool = False) -> Incumbent:
             hopeless[todo] = ~proposal.found
             found.offer(part, replace(proposal, theta=theta), todo)
     return found
+
+
+def _offer_ties(instances: Instances, found: Incumbent) -> None:
+    """Where a plain solve has refused the least repair, it may take another that is as cheap."""
+    random, limits = np.random.default_rng(instances.options.seed), instances.limits
+    for _ in range(_TIES if instances.policy.ask_every_plain_solver else 0):
+        if found.optimal[0] or not found.bound[0] > 0:
+            return
+        log.debug("retry: with other ties broken, as the least repair needs too wide a margin")
+        weight = limits.weight * (1 + OPTIMALITY_GAP * random.random(limits.weight.shape))
+        tilted = replace(instances, limits=replace(limits, weight=weight))
+        found.offer(instances, least_repair(tilted, tilted.systems).proposal)
 
 
 def _nonconvex(instances: Instances) -> Incumbent:
