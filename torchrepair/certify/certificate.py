@@ -32,7 +32,9 @@ def certify(
 def is_strictly_solvable(data: ConeData, solution: Solution, settings: Settings) -> bool:
     """For one certified program: whether it is solvable by more than the residuals' tolerance."""
     if data.structure.dims.polyhedral:
-        return bool(is_feasible_to_rounding(data, polish(data, solution).x)[0])
+        return bool(
+            is_feasible_to_rounding(data, polish(data, solution, deadline=settings.deadline).x)[0]
+        )
     scaling = Scaling(data)
     if meets_slater(scaling.scaled, settings)[0]:
         return True

@@ -54,7 +54,7 @@ def solve_checked(
     if a checked ray bears it out. `known` stands in for the first solve.
     """
     order = back_ends(data.structure, settings.solver)
-    best = _Best(data, known or solve_with(order[0], data, settings), tol)
+    best = _Best(data, known or solve_with(order[0], data, settings), tol, settings.deadline)
     if best.passed.all():
         return Checked(best.solution, best.passed)
     if order[0].algorithm is Algorithm.SIMPLEX:
@@ -80,8 +80,8 @@ def solve_checked(
 class _Best:
     """The best answer so far for each element, its error, and the error that is allowed."""
 
-    def __init__(self, data: ConeData, first: Solution, tol: float) -> None:
-        self.data, self.solution, self.tol = data, first, tol
+    def __init__(self, data: ConeData, first: Solution, tol: float, deadline: float) -> None:
+        self.data, self.solution, self.tol, self.deadline = data, first, tol, deadline
         self.error = residual_error(data, first, tol)
         self.allowed = np.ones(len(data))
 
@@ -95,7 +95,7 @@ class _Best:
         error = residual_error(part, found, self.tol)
         rough = np.flatnonzero((error > self.allowed[index]) & found.has_point)
         if len(rough):
-            sharper = polish(part.take(rough), found.take(rough))
+            sharper = polish(part.take(rough), found.take(rough), deadline=self.deadline)
             sharper_error = residual_error(part.take(rough), sharper, self.tol)
             helped = np.flatnonzero(sharper_error < error[rough])
             found.put(rough[helped], sharper.take(helped))

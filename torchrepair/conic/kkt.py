@@ -11,11 +11,14 @@ problems", 2019; the adjoint follows Agrawal et al., "Differentiating through a 
 
 from __future__ import annotations
 
+import math
+import time
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from ..core.arrays import Floats, Indices
@@ -36,6 +39,9 @@ class _LinearAlgebra:
     inconsistent: float = 1e-3
     # Then least squares is used, with about the root of the rounding error as its damping.
     damping: float = 1e-7
+    # A sparse factorization cannot be stopped, so none is begun that might pass a deadline. This is
+    # a low guess at its operations a second, which allows for least squares after it.
+    operations: float = 2e8
 
 
 @dataclass(frozen=True)
@@ -122,13 +128,17 @@ class _Jacobian:
         top = [self.structure.P.csc(self.data.P[i]), A.T @ (D - sp.eye_array(m))]
         return sp.block_array([top, [A, D]], format="csc")
 
-    def solve(self, rhs: Floats, *, transposed: bool) -> Floats:
-        """Solve with F' or its transpose; by least squares where there is no solution."""
-        out = np.empty_like(rhs)
+    def solve(self, rhs: Floats, *, transposed: bool, deadline: float = math.inf) -> Floats:
+        """Solve with F' or its transpose; by least squares where there is no solution.
+
+        It gives zeros where there is no time.
+        """
+        out = np.zeros_like(rhs)
         if self.size > _LINEAR.dense_unknowns:
             for i in range(len(rhs)):
                 J = self._sparse(i)
-                out[i] = _solve_sparse(J.T.tocsc() if transposed else J, rhs[i])
+                if math.isinf(deadline) or time.monotonic() + _factoring_seconds(J) < deadline:
+                    out[i] = _solve_sparse(J.T.tocsc() if transposed else J, rhs[i])
             return out
         for part in np.array_split(
             np.arange(len(rhs)), 1 + len(rhs) * self.size**2 // _LINEAR.chunk_entries
@@ -154,6 +164,14 @@ def _solve_dense(J: Floats, rhs: Floats) -> Floats:
         padded = np.concatenate([rhs[bad], 0 * rhs[bad]], axis=1)[..., None]
         u[bad] = np.linalg.solve(np.block([[eye, J], [J.mT, -eye]]), padded)[:, len(diagonal) :, 0]
     return u
+
+
+def _factoring_seconds(J: sp.csc_array) -> float:
+    """A guess, from the envelope in the reverse Cuthill-McKee order (George and Liu, 1981)."""
+    pattern = (abs(J) + abs(J.T) + sp.eye_array(J.shape[0])).tocsr()
+    place = reverse_cuthill_mckee(pattern, symmetric_mode=True).argsort()
+    widths = place - np.minimum.reduceat(place[pattern.indices], pattern.indptr[:-1])
+    return float((widths.astype(float) ** 2).sum() / _LINEAR.operations)
 
 
 def _solve_sparse(J: sp.csc_array, rhs: Floats) -> Floats:
@@ -186,7 +204,7 @@ def _error(data: ConeData, point: Solution) -> Floats:
     return abs(_residual(data, point.x, _slack_minus_dual(data, point))[0]).max(1)
 
 
-def _newton(data: ConeData, start: Solution, weight: float) -> Solution:
+def _newton(data: ConeData, start: Solution, weight: float, deadline: float) -> Solution:
     """Newton's method on F, with y and the objective multiplied by `weight`."""
     n, data = data.structure.n, ConeData(data.structure, data.values.copy())
     data.P[:], data.c[:] = weight * data.P, weight * data.c
@@ -200,7 +218,9 @@ def _newton(data: ConeData, start: Solution, weight: float) -> Solution:
         if not len(todo):
             break
         part = data.take(todo)
-        step = _Jacobian(part, v[todo]).solve(F[todo], transposed=False)
+        step = _Jacobian(part, v[todo]).solve(F[todo], transposed=False, deadline=deadline)
+        if not step.any():
+            break
         x[todo], v[todo] = x[todo] - step[:, :n], v[todo] - step[:, n:]
         F[todo], y = _residual(part, x[todo], v[todo])
         better = abs(F[todo]).max(1) < error[todo]
@@ -209,7 +229,9 @@ def _newton(data: ConeData, start: Solution, weight: float) -> Solution:
     return Solution(best.x, best.y / weight, start.status)
 
 
-def polish(data: ConeData, solution: Solution, *, thin: bool = False) -> Solution:
+def polish(
+    data: ConeData, solution: Solution, *, thin: bool = False, deadline: float = math.inf
+) -> Solution:
     """Take a solver's points to rounding error, wherever Newton's method can."""
     cones = cones_of(data.structure.dims)
     if sum(rows.size * cone.size for cone, rows in cones.kinds) > _NEWTON.largest:
@@ -219,9 +241,9 @@ def polish(data: ConeData, solution: Solution, *, thin: bool = False) -> Solutio
     error = np.where(solution.has_point, _error(data, start), 0)
     for weight in _NEWTON.thin_weights if thin else (1.0,):
         if len(todo := np.flatnonzero(error > _NEWTON.sharp)):
-            found = _newton(data.take(todo), start.take(todo), weight)
+            found = _newton(data.take(todo), start.take(todo), weight, deadline)
             if weight < 1:  # the right constraints are active now, but y lacks digits
-                found = _newton(data.take(todo), found, 1.0)
+                found = _newton(data.take(todo), found, 1.0, deadline)
             new_error = _error(data.take(todo), found)
             better = new_error < error[todo] / 2
             won = todo[better]

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import os
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import cvxpy as cp
@@ -13,6 +14,11 @@ from cvxpy.lin_ops import backends, lin_utils
 
 # CVXPY draws ids from one counter and caches inside expressions, neither with a lock.
 LOCK = threading.RLock()
+# A child that is forked while another thread holds the lock could never take it.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=LOCK.acquire, after_in_parent=LOCK.release, after_in_child=LOCK.release
+    )
 
 
 class _LeanBackend(backends.CooCanonBackend):
@@ -25,11 +31,35 @@ class _LeanBackend(backends.CooCanonBackend):
         return super()._to_coo_tensor(matrix, param_id)
 
 
+class _OwnModules:
+    """In a warning filter, matches the libraries that we call, but only on this thread."""
+
+    def __init__(self) -> None:
+        self.thread: int | None = threading.get_ident()
+
+    def match(self, module: str) -> bool:
+        ours = module.startswith(("torchrepair", "cvxpy", "scipy", "numpy"))
+        return ours and threading.get_ident() == self.thread
+
+
+@contextmanager
+def _without_warnings() -> Iterator[None]:
+    """`catch_warnings` would also undo the filters that other threads add meanwhile."""
+    modules = _OwnModules()
+    filters: Any = warnings.filters
+    filters.insert(0, rule := ("ignore", None, Warning, modules, 0))
+    try:
+        yield
+    finally:
+        modules.thread = None  # another thread may have copied the list
+        with suppress(ValueError):
+            filters.remove(rule)
+
+
 @contextmanager
 def using_cvxpy() -> Iterator[None]:
     """Use CVXPY from one thread at a time, without its advice on problems that we built."""
-    with LOCK, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="torchrepair|cvxpy|scipy|numpy")
+    with LOCK, _without_warnings():
         registry = backends._BACKEND_REGISTRY
         stock, registry["COO"] = registry["COO"], _LeanBackend
         try:

@@ -8,6 +8,8 @@ import cvxpy as cp
 import numpy as np
 
 from ..solvers import SHORTEST_TIME_LIMIT
+from ..solvers.clarabel import clarabel_threads
+from ..solvers.quiet import without_panic_reports, without_prints
 from .cvxpy_state import using_cvxpy
 
 STOCK_SOLVERS = ("CLARABEL", "HIGHS", "OSQP", "SCS")  # every CVXPY has them; the most exact first
@@ -32,8 +34,13 @@ def plain_status(problem: cp.Problem, seconds: float, solver: str | None = None)
         options = dict(_OPTIONS.get(name, {}))
         if name in _TIME_LIMIT_OPTION and np.isfinite(seconds):
             options[_TIME_LIMIT_OPTION[name]] = max(seconds, SHORTEST_TIME_LIMIT)
+        if name == "CLARABEL":
+            options["max_threads"] = clarabel_threads()
         try:
-            raw = chain.solve_via_data(problem, data, solver_opts=options)
+            with without_prints(), without_panic_reports():
+                raw = chain.solve_via_data(problem, data, solver_opts=options)
             return str(chain.invert(raw, inverse).status)
-        except (cp.SolverError, ValueError):
+        except (KeyboardInterrupt, SystemExit, MemoryError):
+            raise
+        except BaseException:  # a panic in a Rust solver is no Exception
             return str(cp.SOLVER_ERROR)

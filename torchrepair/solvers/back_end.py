@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import importlib.util
 import math
-import os
 import sys
 import time
 from collections.abc import Callable
@@ -14,10 +13,10 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from ..core.arrays import Floats
 from ..core.cone_data import ConeData, Solution, Status, Structure
+from .threads import thread_count
 
 # Solvers read a time limit of zero as no limit at all.
 SHORTEST_TIME_LIMIT = 1e-3
@@ -80,17 +79,12 @@ class Answer(NamedTuple):
     status: Status
 
 
-def thread_count() -> int:
-    """As many as torch may use, since the ranks of a training job share a machine's cores."""
-    return torch.get_num_threads()
-
-
 def solve_each(data: ConeData, solve_one: Callable[[int], Answer]) -> Solution:
-    """Run a solver of single programs over a batch, on every core."""
-    if len(data) == 1:
-        answers = [solve_one(0)]
+    """Run a solver of single programs over a batch, in parallel."""
+    if min(len(data), thread_count()) == 1:
+        answers = list(map(solve_one, range(len(data))))
     else:
-        with ThreadPoolExecutor(os.cpu_count()) as pool:
+        with ThreadPoolExecutor(thread_count()) as pool:
             answers = list(pool.map(solve_one, range(len(data))))
     x, y, status = zip(*answers, strict=True)
     return Solution(np.array(x, float), np.array(y, float), np.array(status, int))

@@ -5,10 +5,13 @@ objectives", 2024.
 """
 
 import clarabel
+import numpy as np
 
 from ..core.cone_data import ConeData, Solution, Status
 from ..core.cone_dims import LINEAR_KINDS
 from .back_end import Algorithm, Answer, BackEnd, Settings, solve_each
+from .interrupts import noting_interrupts
+from .threads import may_share_a_pool
 
 # moreau descends from Clarabel, and names its statuses alike.
 STATUS = {
@@ -21,6 +24,13 @@ STATUS = {
 }
 # A ray is checked column by column, which takes far more digits than the solver's own test.
 RAY_ACCURACY = 1e-13
+# A program with fewer stored values is done before anyone could press Ctrl-C.
+_QUICK_SIZE = 1000
+
+
+def clarabel_threads() -> int:
+    """Its `max_threads`, in which 0 means all."""
+    return 0 if may_share_a_pool() else 1
 
 
 def _solve(data: ConeData, settings: Settings) -> Solution:
@@ -37,7 +47,10 @@ def _solve(data: ConeData, settings: Settings) -> Solution:
     def solve_one(i: int) -> Answer:
         options = clarabel.DefaultSettings()
         options.verbose = False
+        if not settings.seconds_left or pressed:
+            return Answer(np.zeros(structure.n), np.zeros(structure.m), Status.FAILED)
         options.time_limit = settings.seconds_left
+        options.max_threads = clarabel_threads() if len(data) == 1 else 1
         if settings.accuracy is not None:
             options.tol_feas = options.tol_gap_abs = options.tol_gap_rel = settings.accuracy
             # The dual point that it completes after a decomposition is too rough to certify.
@@ -45,10 +58,14 @@ def _solve(data: ConeData, settings: Settings) -> Solution:
         if settings.rays:
             options.tol_infeas_rel = RAY_ACCURACY
         P, A = structure.P.csc(data.P[i], upper=True), structure.A.csc(data.A[i])
-        result = clarabel.DefaultSolver(P, data.c[i], A, data.b[i], cones, options).solve()
+        solver = clarabel.DefaultSolver(P, data.c[i], A, data.b[i], cones, options)
+        if structure.size > _QUICK_SIZE:
+            solver.set_termination_callback(lambda _: bool(pressed))
+        result = solver.solve()
         return Answer(result.x, result.z, STATUS.get(str(result.status), Status.FAILED))
 
-    return solve_each(data, solve_one)
+    with noting_interrupts() as pressed:
+        return solve_each(data, solve_one)
 
 
 CLARABEL = BackEnd(

@@ -13,8 +13,9 @@ from ..core.arrays import Floats, Mask
 from ..core.cone_data import ConeData, Solution, Status
 from ..core.cone_dims import LINEAR_KINDS
 from ..core.log import log
-from .back_end import Algorithm, BackEnd, IntegerAnswer, Settings, thread_count
+from .back_end import Algorithm, BackEnd, IntegerAnswer, Settings
 from .interrupts import run_interruptibly
+from .threads import thread_count
 
 _STATUS = {
     highspy.HighsModelStatus.kOptimal: Status.SOLVED,

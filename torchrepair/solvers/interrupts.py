@@ -1,7 +1,10 @@
 """Answer Ctrl-C while a solver runs in compiled code, where Python cannot see the signal."""
 
-from collections.abc import Callable
+import signal
+import threading
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 
 _POLL_SECONDS = 0.1
 
@@ -19,3 +22,21 @@ def run_interruptibly(work: Callable[[], object], stop: Callable[[], object]) ->
                 stop()
                 wait([running], _POLL_SECONDS)
         running.result()
+
+
+@contextmanager
+def noting_interrupts() -> Iterator[list[int]]:
+    """For a solver whose callback would swallow a KeyboardInterrupt. The list fills when Ctrl-C is
+    pressed, and the exception comes at the end."""
+    pressed: list[int] = []
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield pressed
+        return
+    signal.signal(signal.SIGINT, lambda number, _: pressed.append(number))
+    try:
+        yield pressed
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        if pressed:
+            raise KeyboardInterrupt

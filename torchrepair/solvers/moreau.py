@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import time
 import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from ..core.cone_dims import LINEAR_KINDS
 from ..core.text import shorten
 from .back_end import SHORTEST_TIME_LIMIT, Algorithm, BackEnd, Settings
 from .clarabel import RAY_ACCURACY, STATUS
+from .threads import seeing_few_cores, thread_count
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,12 @@ class _Tuning:
     # On the CPU, one with more values in its batch is not kept: building it is then the lesser
     # cost, and its memory the greater.
     kept_values: int = 200_000
+    # Its time limit is for each element, and it cannot be interrupted, so a batch goes in chunks.
+    # Under a deadline, the first has about so many values; without one, it has `kept_values`.
+    first_chunk: int = 4000
+    # Each later chunk is sized to take so many seconds, or this share of the time that is left.
+    chunk_seconds: float = 1.0
+    chunk_share: float = 0.25
 
 
 _TUNING = _Tuning()
@@ -44,6 +52,7 @@ class _Choice(NamedTuple):
     accuracy: float | None
     rays: bool
     seconds: float
+    threads: int
 
 
 # A solver is taken out while it is in use, so that no two threads share one. The oldest is first.
@@ -66,7 +75,21 @@ def _solve(data: ConeData, settings: Settings) -> Solution:
                 RuntimeWarning,
                 stacklevel=2,
             )
-    return _solve_on(None, data, settings)
+    return _solve_in_chunks(data, settings)
+
+
+def _solve_in_chunks(data: ConeData, settings: Settings) -> Solution:
+    values = _TUNING.first_chunk if math.isfinite(settings.deadline) else _TUNING.kept_values
+    if len(data) <= (size := max(values // data.structure.size, thread_count())):
+        return _solve_on(None, data, settings)
+    solution, done = Solution.failed(data.structure, len(data)), 0
+    while done < len(data) and settings.seconds_left:
+        chunk, start = np.arange(done, min(done + size, len(data))), time.monotonic()
+        solution.put(chunk, _solve_on(None, data.take(chunk), settings))
+        wanted = min(_TUNING.chunk_seconds, _TUNING.chunk_share * settings.seconds_left)
+        spent = max(time.monotonic() - start, SHORTEST_TIME_LIMIT)
+        done, size = done + size, max(int(size * wanted / spent), thread_count())
+    return solution
 
 
 def _solve_on(cuda: int | None, data: ConeData, settings: Settings) -> Solution:
@@ -75,11 +98,15 @@ def _solve_on(cuda: int | None, data: ConeData, settings: Settings) -> Solution:
         data = data.take(np.arange(2 ** math.ceil(math.log2(count))) % count)
         seconds = float(2 ** np.floor(np.log2(seconds)))
     active_set = settings.active_set and cuda is None and _suits_active_set(data.structure)
-    choice = _Choice(cuda, len(data), active_set, settings.accuracy, settings.rays, seconds)
+    choice = _Choice(
+        cuda, len(data), active_set, settings.accuracy, settings.rays, seconds, thread_count()
+    )
     keep = cuda is not None or (math.isinf(seconds) and data.values.size <= _TUNING.kept_values)
     key = (data.structure.key, choice) if keep else ()
 
-    solver = _kept.pop(key, None) or _build(data.structure, choice)
+    if (solver := _kept.pop(key, None)) is None:
+        with seeing_few_cores():
+            solver = _build(data.structure, choice)
     solver.setup(data.P, data.A)
     point = solver.solve(data.c, data.b)
     status = [STATUS.get(each.name, Status.FAILED) for each in solver.info.status[:count]]

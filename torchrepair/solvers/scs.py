@@ -10,6 +10,7 @@ from ..core.arrays import Indices
 from ..core.cone_data import ConeData, Solution, Status
 from ..core.cone_dims import LINEAR_KINDS, ConeDims
 from .back_end import SHORTEST_TIME_LIMIT, Algorithm, Answer, BackEnd, Settings, solve_each
+from .quiet import without_prints
 
 _STATUS = {
     scs.SOLVED: Status.SOLVED,
@@ -60,15 +61,18 @@ def _solve(data: ConeData, settings: Settings) -> Solution:
         A = structure.A.csc(data.A[i])[order].sorted_indices()
         P = structure.P.csc(data.P[i], upper=True)
         seconds = settings.seconds_left
-        result = scs.solve(
-            {"P": P, "A": A, "b": data.b[i][order], "c": data.c[i].copy()},
-            cones,
-            verbose=False,
-            eps_abs=accuracy,
-            eps_rel=accuracy,
-            max_iters=_TUNING.iterations,
-            time_limit_secs=0.0 if math.isinf(seconds) else max(seconds, SHORTEST_TIME_LIMIT),
-        )
+        if not seconds:
+            return Answer(np.zeros(structure.n), np.zeros(structure.m), Status.FAILED)
+        with without_prints():
+            result = scs.solve(
+                {"P": P, "A": A, "b": data.b[i][order], "c": data.c[i].copy()},
+                cones,
+                verbose=False,
+                eps_abs=accuracy,
+                eps_rel=accuracy,
+                max_iters=_TUNING.iterations,
+                time_limit_secs=0.0 if math.isinf(seconds) else max(seconds, SHORTEST_TIME_LIMIT),
+            )
         if result["info"]["status_val"] == scs.SIGINT:
             raise KeyboardInterrupt  # SCS catches the signal itself
         status = _STATUS.get(result["info"]["status_val"], Status.FAILED)

@@ -1,0 +1,47 @@
+"""How many threads a solver may use."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import torch
+
+_FIRST_PROCESS = os.getpid()
+_OWN_THREADS = Path("/proc/self/task")
+
+
+def thread_count() -> int:
+    """As many as torch may use, since the ranks of a training job share a machine's cores."""
+    return torch.get_num_threads()
+
+
+def may_share_a_pool() -> bool:
+    """Whether a solver may factor on its library's global pool of threads.
+
+    That pool has one for each core. A forked child has none of them, and would wait for ever.
+    """
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return os.getpid() == _FIRST_PROCESS and 2 * thread_count() > (cores or 1)
+
+
+@contextmanager
+def seeing_few_cores() -> Iterator[None]:
+    """For a solver that starts a thread for each core that it sees, and has no setting for that.
+
+    The threads are let onto every core afterwards. This works only on Linux.
+    """
+    if not _OWN_THREADS.is_dir() or len(cores := os.sched_getaffinity(0)) <= thread_count():
+        yield
+        return
+    few, before = set(sorted(cores)[: thread_count()]), set(os.listdir(_OWN_THREADS))
+    os.sched_setaffinity(0, few)
+    try:
+        yield
+    finally:
+        for thread in (0, *map(int, set(os.listdir(_OWN_THREADS)) - before)):
+            with suppress(ProcessLookupError):
+                if os.sched_getaffinity(thread) == few:
+                    os.sched_setaffinity(thread, cores)
