@@ -49,8 +49,10 @@ def diagnose(
     check_integer_cones(program)
 
     solvable = certify(data, settings, verify_rays=True).passed[0]
-    if not solvable and (found := search.run(proved=True)):
+    if not solvable and settings.seconds_left and (found := search.run(proved=True)):
         return found
+    if not solvable and not settings.seconds_left:
+        return _undecided(Finding.UNKNOWN, settings)
     if program.integer.any() and not has_integer_point(program, NO_THETA, settings):
         return search.run(proved=False) or _undecided(Finding.UNKNOWN, settings)
     if solvable:

@@ -55,7 +55,7 @@ def solve_checked(
     """
     order = back_ends(data.structure, settings.solver)
     best = _Best(data, known or solve_with(order[0], data, settings), tol, settings.deadline)
-    if best.passed.all():
+    if best.passed.all() or not settings.seconds_left:
         return Checked(best.solution, best.passed)
     if order[0].algorithm is Algorithm.SIMPLEX:
         best.allowed[best.solution.claims_unsolvable] = _TOL.overruling_error

@@ -39,7 +39,7 @@ def infeasibility_proof(data: ConeData, settings: Settings) -> Floats:
     proof, nonlinear = np.zeros_like(data.b), cones_of(data.structure.dims).nonlinear
     # A conflict among the linear rows alone has a cleaner ray.
     for rows in (~nonlinear, np.ones_like(nonlinear))[: 1 + nonlinear.any()]:
-        if rows.any() and len(todo := np.flatnonzero(~proof.any(1))):
+        if rows.any() and settings.seconds_left and len(todo := np.flatnonzero(~proof.any(1))):
             scaling = Scaling(restrict(data.take(todo), rows))
             proof[np.ix_(todo, rows)] = _rays(scaling.scaled, settings) * scaling.y_unit
     return proof
@@ -57,7 +57,10 @@ def _rays(data: ConeData, settings: Settings) -> Floats:
         for i in np.flatnonzero(rough)[:, None]:
             rays[todo[i]] = _balanced_ray(back_end, part.take(i), found.take(i), settings)
         error = residual_error(part, replace(found, y=0 * found.y), TOLERANCE)
-        if not len(todo := todo[~rays[todo].any(1) & (error > _TOL.feasible_error)]):
+        if (
+            not len(todo := todo[~rays[todo].any(1) & (error > _TOL.feasible_error)])
+            or not settings.seconds_left
+        ):
             break
     return rays
 
@@ -71,6 +74,8 @@ def _balanced_ray(back_end: BackEnd, data: ConeData, rough: Solution, settings: 
 
 def unboundedness_proof(data: ConeData, settings: Settings) -> Floats:
     """A checked improving direction for each element whose dual is proved infeasible."""
+    if not settings.seconds_left:
+        return np.zeros_like(data.c)
     scaling = Scaling(data)
     dual = feasibility_program(systems_of(data.structure).dual, scaling.scaled)
     ray = infeasibility_proof(dual, settings)[:, : data.structure.n]

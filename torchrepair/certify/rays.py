@@ -117,10 +117,12 @@ def checked_vertex_ray(data: ConeData, y: Floats) -> Floats:
 
 def checked_direction(data: ConeData, d: Floats) -> Floats:
     """The same for rays that claim unboundedness: -Ad ∈ K, Pd = 0, cᵀd < 0."""
+    if not d.any():
+        return np.zeros_like(d)
     P, cones, tol = data.structure.P, cones_of(data.structure.dims), _DIRECTION
     A, values = cones.rotate_rows(data.structure.A, data.A)
     size, out = abs(d / Scaling(data).col), np.zeros_like(d)
-    for noise in _NOISE_LEVELS if d.any() else ():
+    for noise in _NOISE_LEVELS:
         ray = np.where(size > noise * size.max(1, keepdims=True), d, 0)
         valid = cones.contains(-A.dot(values, ray), tol.residual * A.dot(abs(values), abs(ray)))
         valid &= (abs(P.dot(data.P, ray)) <= tol.residual * P.dot(abs(data.P), abs(ray))).all(1)

@@ -36,6 +36,8 @@ def search(instances: Instances, *, best_objective: bool = False) -> Incumbent:
     if not len(instances.free):
         log.debug("method: none, as no entry that matters may change")
         return Incumbent(instances)
+    if not instances.settings.seconds_left:
+        return Incumbent(instances)
     if instances.cost.counted.any():
         return _fewest(instances)
     return _least(instances, best_objective=best_objective)
@@ -44,7 +46,7 @@ def search(instances: Instances, *, best_objective: bool = False) -> Incumbent:
 def unrepairable(instances: Instances, found: Incumbent) -> Mask:
     """Marks the elements without a repair for which there is proof that none exists."""
     proved, todo = np.zeros(len(instances), bool), np.flatnonzero(~found.best.ok)
-    if len(todo):
+    if len(todo) and instances.settings.seconds_left:
         proved[todo] = is_unrepairable(instances.take(todo))
     return proved
 
@@ -76,7 +78,10 @@ def _exact(instances: Instances, *, best_objective: bool = False) -> Incumbent:
 
     # On nonlinear cones, the least repair may only be approached as the points run away.
     for price in _SIZE_PRICES:
-        if len(todo := np.flatnonzero(~found.best.ok & ~hopeless)):
+        if (
+            len(todo := np.flatnonzero(~found.best.ok & ~hopeless))
+            and instances.settings.seconds_left
+        ):
             log.debug("retry: with a price of %g on the points' size, as they may run away", price)
             part = instances.take(todo)
             proposal = with_small_points(part, price)

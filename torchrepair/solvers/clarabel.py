@@ -11,7 +11,7 @@ from ..core.cone_data import ConeData, Solution, Status
 from ..core.cone_dims import LINEAR_KINDS
 from .back_end import Algorithm, Answer, BackEnd, Settings, solve_each
 from .interrupts import noting_interrupts
-from .threads import may_share_a_pool
+from .threads import is_forked, thread_count
 
 # moreau descends from Clarabel, and names its statuses alike.
 STATUS = {
@@ -29,8 +29,8 @@ _QUICK_SIZE = 1000
 
 
 def clarabel_threads() -> int:
-    """Its `max_threads`, in which 0 means all."""
-    return 0 if may_share_a_pool() else 1
+    """Its `max_threads`. With more than one, it uses a pool that a forked child lacks."""
+    return 1 if is_forked() else thread_count()
 
 
 def _solve(data: ConeData, settings: Settings) -> Solution:

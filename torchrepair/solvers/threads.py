@@ -18,13 +18,8 @@ def thread_count() -> int:
     return torch.get_num_threads()
 
 
-def may_share_a_pool() -> bool:
-    """Whether a solver may factor on its library's global pool of threads.
-
-    That pool has one for each core. A forked child has none of them, and would wait for ever.
-    """
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return os.getpid() == _FIRST_PROCESS and 2 * thread_count() > (cores or 1)
+def is_forked() -> bool:
+    return os.getpid() != _FIRST_PROCESS
 
 
 @contextmanager

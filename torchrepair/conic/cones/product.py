@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -27,6 +28,19 @@ _CONE_OF: dict[str, Callable[[Any], Cone]] = {
     "exp": lambda _: Exponential(),
     "power": Power,
 }
+
+
+class _Rotation(NamedTuple):
+    """Each entry of `pattern` is one of the `sums` of weighted entries of the old matrix."""
+
+    pattern: Pattern
+    source: Indices
+    weight: Floats
+    sums: Groups
+
+
+# Every check of a point needs one, so it is kept for as long as the old pattern lives.
+_rotations: WeakKeyDictionary[Pattern, dict[ConeDims, _Rotation]] = WeakKeyDictionary()
 
 
 class Cones:
@@ -72,14 +86,21 @@ class Cones:
         """A batch of matrices in the rotated frame."""
         if not len(self.heads):
             return pattern, values
+        if self.dims not in (known := _rotations.setdefault(pattern, {})):
+            known[self.dims] = self._rotation(pattern)
+        rotated, source, weight, sums = known[self.dims]
+        return rotated, sums.sum(values[:, source] * weight)
+
+    def _rotation(self, pattern: Pattern) -> _Rotation:
         sign = np.zeros(self.size, int)
         sign[self.heads], sign[self.heads + 1] = 1, -1
         rows, sign = pattern.rows, sign[pattern.rows]
         paired = np.flatnonzero(sign)
-        both = np.append(rows, (rows + sign)[paired]), np.append(pattern.cols, pattern.cols[paired])
+        source = np.append(np.arange(pattern.nnz), paired)
+        both = np.append(rows, (rows + sign)[paired]), pattern.cols[source]
         rotated, place = Pattern.covering(*both, pattern.shape)
-        parts = [values * np.where(sign, sign / 2**0.5, 1), values[:, paired] * (1 / 2**0.5)]
-        return rotated, Groups(place, rotated.nnz).sum(np.concatenate(parts, axis=1))
+        weight = np.append(np.where(sign, sign / 2**0.5, 1), np.full(len(paired), 1 / 2**0.5))
+        return _Rotation(rotated, source, weight, Groups(place, rotated.nnz))
 
     def contains(self, v: Floats, slack: Floats) -> Mask:
         """`Cone.contains` for all blocks of each element."""

@@ -1,0 +1,83 @@
+"""The same problems in other units, and with big-M numbers, judged in the units where all is 1."""
+
+import re
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import torchrepair as tr
+
+pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+OBJECTIVES = {"LP": lambda x, c: c @ x, "QP": lambda x, c: cp.sum_squares(x) + c @ x}
+powers = st.integers(-9, 9)
+
+
+def solve_as_advised(problem, result):
+    result.apply()
+    named = re.search(r"solver=cp\.(\w+)", result.message)
+    problem.solve(solver=named[1] if named else None)
+    assert problem.status == "optimal"
+
+
+@pytest.mark.parametrize("kind", OBJECTIVES)
+@settings(derandomize=True, database=None, deadline=None, max_examples=30)
+@given(
+    st.integers(0, 10**6),
+    st.one_of(
+        st.tuples(powers, st.just([0] * 8)),
+        st.tuples(st.just(0), st.lists(powers, min_size=8, max_size=8)),
+    ),
+)
+def test_units_do_not_matter(kind, seed, units):
+    rng, x, change = np.random.default_rng(seed), cp.Variable(3), cp.Variable(8)
+    A, b, c = rng.standard_normal((8, 3)), rng.standard_normal(8) - 1, rng.standard_normal(3)
+
+    def least(b):
+        constraints = [A @ x <= b + change, cp.abs(x) <= 5]
+        return cp.Problem(cp.Minimize(cp.norm1(change)), constraints).solve(solver=cp.HIGHS)
+
+    unit, rows = 10.0 ** units[0], 10.0 ** np.array(units[1])
+    bound = cp.Parameter(8, value=b * rows * unit)
+    constraints = [(rows[:, None] * A) @ x <= bound, x <= 5 * unit, x >= -5 * unit]
+    problem = cp.Problem(cp.Minimize(OBJECTIVES[kind](x, unit * c)), constraints)
+    result = tr.repair(problem, metric=tr.L1(1 / (rows * unit)))
+    assert result.ok and result.cost == pytest.approx(least(b), rel=1e-3, abs=1e-7)
+    assert least(result.values[0].numpy() / (rows * unit)) < 1e-6
+    if "fail too" not in result.message and result.status == "repaired":
+        solve_as_advised(problem, result)
+
+
+@pytest.mark.parametrize("unit", [1e4, 1e5, 1e9])
+def test_a_qp_in_currency_units(unit):
+    y = cp.Variable(3)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(y)), [y <= unit, cp.sum(y) >= 4 * unit])
+    relaxed, shifts = tr.relax(problem)
+    result = tr.repair(relaxed, shifts)
+    assert result.optimal and result.cost == pytest.approx(unit, rel=1e-6)
+    assert result.objective == pytest.approx((result.solution[y] ** 2).sum().item())
+    solve_as_advised(relaxed, result)
+
+
+@pytest.mark.parametrize("big", [1e9, 1e20, 1e32])
+def test_a_big_m_cost(big):
+    plan = cp.Variable((2, 2), nonneg=True)
+    cost = cp.sum(cp.multiply(np.array([[1, big], [big, 2]]), plan))
+    problem = cp.Problem(cp.Minimize(cost), [cp.sum(plan, 0) == 0.5, cp.sum(plan, 1) == 0.5])
+    result = tr.repair(*tr.relax(problem))
+    assert result.status == "solvable" and result.objective == pytest.approx(1.5)
+
+
+def test_a_big_m_cost_beside_a_norm():
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(cp.norm(x) + 1e6 * x[0]), [x >= 1, cp.sum(x) <= 3])
+    assert tr.diagnose(problem).status == "solvable"
+
+
+@pytest.mark.parametrize("big", [1e16, 1e20, 1e30])
+def test_a_large_row_is_no_infinite_bound(big):
+    x, low = cp.Variable(), cp.Parameter(value=2.0)
+    for constraints in ([big * x >= big * low, x <= 1], [x >= low, big * x <= big]):
+        assert tr.repair(cp.Problem(cp.Minimize(0), constraints)).cost == pytest.approx(1)
