@@ -105,3 +105,9 @@ def test_an_atom_of_geometric_programs(name):
     problem = cp.Problem(cp.Minimize(1), [size <= limit, x == x.value, X.value == X])
     assert tr.diagnose(problem, gp=True).status == "infeasible"
     assert tr.repair(problem, gp=True).values[0].item() == pytest.approx(size.value, rel=1e-3)
+
+
+def test_an_integer_variable_is_refused():
+    count = cp.Variable(pos=True, integer=True, name="count")
+    with pytest.raises(ValueError, match="count is an integer"):
+        tr.diagnose(cp.Problem(cp.Minimize(count), [count >= 2.2, count <= 2.8]), gp=True)

@@ -60,3 +60,12 @@ def test_a_local_repair_is_not_called_least():
     result = tr.repair(cp.Problem(cp.Minimize(0), [x * reach >= 1, x >= 0, x <= 1]))
     assert result.ok and result.lower_bound <= 1 + 1e-6
     assert not result.optimal or result.cost == pytest.approx(1, rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("function", "least"), [(cp.square, 2), (cp.exp, np.log(9) - 1), (cp.sqrt, 80)]
+)
+def test_a_function_of_a_parameter_in_an_lp(function, least):
+    y, s = cp.Variable(), cp.Parameter(pos=True, value=1.0)
+    result = tr.repair(cp.Problem(cp.Minimize(0), [y <= function(s), y >= 9]))
+    assert result.cost == pytest.approx(least, rel=2e-3) and "fail" not in result.message

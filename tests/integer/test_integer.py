@@ -42,7 +42,7 @@ def violations(A, b):
 
 @pytest.mark.parametrize("metric", SIZES)
 @seeded
-@given(seeds, st.sampled_from([1e-4, 1.0, 1e5]))
+@given(seeds, st.sampled_from([1e-4, 1.0, 1e5, 1e9]))
 def test_right_hand_sides_are_repaired_exactly(metric, seed, unit):
     problem, A, b, cost = random_model(seed, unit)
     least = SIZES[metric](violations(A.value, b.value) / unit).min()
@@ -163,3 +163,35 @@ def test_each_way_to_say_zero_or_one(written):
     assert tr.diagnose(problem).status == "infeasible"
     assert tr.repair(problem).cost == pytest.approx(0.3, rel=1e-6)
     assert tr.repair(*tr.relax(problem)).cost == pytest.approx(0.3, rel=1e-6)
+
+
+@pytest.mark.parametrize("metric", [tr.L0(), tr.L1(), tr.L1([1, 1e12])])
+def test_large_numbers_are_not_unrepairable(metric):
+    z, total = cp.Variable(3, boolean=True), cp.Parameter(2, value=[2e10, 1e10])
+    sizes = np.array([3.1e9, 5.3e9, 8.7e9]) @ z
+    result = tr.repair(
+        cp.Problem(cp.Minimize(0), [sizes <= total[0], sizes == total[1]]), None, metric
+    )
+    assert result.ok and result.values[0][1].item() == pytest.approx(
+        result.solution[z].numpy() @ [3.1e9, 5.3e9, 8.7e9]
+    )
+
+
+@pytest.mark.parametrize("big", [1e3, 1e6, 1e9, 1e13])
+def test_a_big_m_does_not_leak(big):
+    """Two depots are needed, and the cheapest two cost 7."""
+    built, flow, budget = (
+        cp.Variable(3, boolean=True),
+        cp.Variable(3, nonneg=True),
+        cp.Parameter(value=2.0),
+    )
+    rules = [
+        flow <= big * built,
+        flow <= 6,
+        cp.sum(flow) >= 10,
+        np.array([3, 4, 5]) @ built <= budget,
+    ]
+    problem = cp.Problem(cp.Minimize(cp.sum(flow)), rules)
+    status, result = tr.diagnose(problem).status, tr.repair(problem)
+    assert status != "solvable" and (result.status == "failed" or result.cost == pytest.approx(5))
+    assert big > 1e6 or (status == "infeasible" and result.optimal)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+import time
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ from ..solvers.highs_rows import SwitchedRows
 from ..solvers.integer import solve_integer
 from .certificate import certify
 from .farkas import infeasibility_proof
+from .integer_point import is_integer_point
 from .members import Members
 from .rays import checked_vertex_ray
 from .residuals import TOLERANCE, residual_error
@@ -25,6 +28,9 @@ from .residuals import TOLERANCE, residual_error
 _ACCURACY = 1e-10
 # An integer solver's point meets its constraints to 1e-6, and no Newton step can sharpen it.
 _INTEGER_TOL = 1e-5
+# Without its bounds, an integer program may never end. So a part of a conflict gets as long as the
+# whole took, and these seconds more.
+_LEAST_PATIENCE = 1.0
 
 
 class Answered(NamedTuple):
@@ -87,7 +93,7 @@ class LinearSubsystems(Subsystems):
         kept = self.members.rows_of(chosen)[self._rows]
         status, found = self._solver.solve(kept)
         part = with_rows_cleared(self._scaling.scaled, ~kept)
-        if status == Status.SOLVED and _holds(part, found, TOLERANCE):
+        if status == Status.SOLVED and _holds(part, found):
             x = np.zeros(self.data.structure.n)
             x[used_columns(self.data, self._rows)] = found * self._scaling.x_unit[0]
             return Answered(feasible=True, core=None, x=x)
@@ -111,9 +117,11 @@ class LinearSubsystems(Subsystems):
 class IntegerSubsystems(Subsystems):
     """With integer variables. A point is checked, but "infeasible" is the solver's word."""
 
-    def __init__(self, relaxed: Subsystems, integer: Mask) -> None:
+    def __init__(self, relaxed: Subsystems, integer: Mask, patience: float = math.inf) -> None:
+        """Each integer solve gets `patience` seconds."""
         super().__init__(relaxed.data, relaxed.members, relaxed.settings)
-        self._relaxed, self._integer = relaxed, integer
+        self._relaxed, self._integer, self._patience = relaxed, integer, patience
+        self._began = time.monotonic()
 
     def test(self, chosen: Indices) -> Answered:
         rows = self.members.rows_of(chosen)
@@ -122,25 +130,29 @@ class IntegerSubsystems(Subsystems):
         if not integer.any():
             return self._relaxed.test(chosen)
 
-        def holds_rounded(x: Floats) -> bool:
-            return _holds(part, np.where(integer, x.round(), x), _INTEGER_TOL)
+        holds_rounded = partial(is_integer_point, part, integer)
 
         relaxed = self._relaxed.quick_test(chosen)  # a vertex is often integer already
-        if relaxed.core is not None or (relaxed.x is not None and holds_rounded(relaxed.x[used])):
+        if relaxed.core is not None or (
+            relaxed.x is not None and holds_rounded(relaxed.x[used], _ACCURACY)
+        ):
             return relaxed
-        found = solve_integer(part, integer, self.settings)
+        start = time.monotonic()
+        deadline = min(self.settings.deadline, start + self._patience)
+        found = solve_integer(part, integer, replace(self.settings, deadline=deadline))
         if found.x is None:
             return Answered(feasible=False, core=chosen if found.bound == math.inf else None)
-        return Answered(feasible=holds_rounded(found.x), core=None)
+        return Answered(feasible=holds_rounded(found.x, _INTEGER_TOL), core=None)
 
     def within(self, chosen: Indices) -> Subsystems:
-        return IntegerSubsystems(self._relaxed.within(chosen), self._integer)
+        patience = _LEAST_PATIENCE + time.monotonic() - self._began
+        return IntegerSubsystems(self._relaxed.within(chosen), self._integer, patience)
 
 
-def _holds(data: ConeData, x: Floats, tol: float) -> bool:
+def _holds(data: ConeData, x: Floats) -> bool:
     """For a program with no objective."""
     point = Solution(x[None], np.zeros_like(data.b), np.array([Status.SOLVED]))
-    return bool(residual_error(data, point, tol)[0] <= 1)
+    return bool(residual_error(data, point, TOLERANCE)[0] <= 1)
 
 
 def subsystems_of(data: ConeData, members: Members, settings: Settings) -> Subsystems:

@@ -76,6 +76,12 @@ class Geometric:
 
 
 def check_geometric(problem: cp.Problem) -> None:
+    for variable in problem.variables():
+        if variable.attributes["integer"] or variable.attributes["boolean"]:
+            raise ValueError(
+                f"{variable.name()} is an integer variable, which CVXPY takes for a continuous one "
+                "in a geometric program. Drop that attribute."
+            )
     for part in (problem.objective, *problem.constraints):
         if not part.is_dgp():
             raise ValueError(

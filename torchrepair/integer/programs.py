@@ -5,6 +5,8 @@ They work on `Instances` of one element, in units that leave the variables as th
 
 from __future__ import annotations
 
+import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +39,24 @@ def integer_mask(instances: Instances, builder: Builder, x: Indices) -> Mask:
 
 def least_change(instances: Instances, *, best_objective: bool = False) -> Choice:
     """The elastic program, with the metric as its objective. It is exact for a convex repair."""
+    counted = instances.cost.counted[instances.free.index]
+    choice = _elastic(_in_even_units(instances, counted), best_objective=best_objective)
+    if choice.bound == math.inf and not counted.all():
+        # An entry that is far dearer than others has tiny coefficients, which a solver drops.
+        again = _elastic(_in_even_units(instances, np.ones_like(counted)), best_objective=False)
+        return again._replace(bound=again.bound if again.bound == math.inf else -math.inf)
+    return choice
+
+
+def _in_even_units(instances: Instances, chosen: Mask) -> Instances:
+    """With weights under which each chosen free coordinate moves the scaled data by 1 for 1."""
+    free, weight = instances.free, instances.limits.weight.copy()
+    chosen = chosen & (instances.free_weight[0] > 0) & free.movable[0]
+    weight[:, free.index[chosen]] = 1 / free.unit[:, chosen]
+    return replace(instances, limits=replace(instances.limits, weight=weight))
+
+
+def _elastic(instances: Instances, *, best_objective: bool) -> Choice:
     cost, free, primal = instances.cost, instances.free, instances.program.systems.primal
     size = np.ones(1) if cost.counted.any() else instances.typical_objective(0.5)
     sub = Subproblem(instances, size, break_ties=False)

@@ -15,8 +15,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..certify.certificate import certify
-from ..certify.integer_point import check_integer_cones
+from ..certify.integer_point import check_integer_cones, is_integer_point
 from ..core.arrays import Floats, Mask
+from ..core.cone_data import Solution
 from ..core.log import log
 from ..exact.instances import Instances
 from ..exact.options import Verdict
@@ -117,18 +118,26 @@ class IntegerSearch:
         best = certified_at(pinned, whole.theta0, whole.theta0)
         if not best.ok[0] or self._is_bounded(whole.theta0[0]) is Verdict.REFUSED:
             best = search(pinned, best_objective=best_objective).best
-        if best.cost[0] < self.found.best.cost[0]:
+        if not best.ok[0]:  # a plain solve may have refused it in error
+            best = search(pinned.with_options(plain_solve=None, strict=True)).best
+            if best.ok[0] and self._is_bounded(best.theta[0]) is Verdict.REFUSED:
+                return
+        if best.cost[0] < self.found.best.cost[0] and self._is_feasible(best.theta, best.solution):
             self.found.best = best
+
+    def _is_feasible(self, theta: Floats, solution: Solution) -> bool:
+        program, tol = self.instances.program, self.instances.options.tol
+        return is_integer_point(program.data(theta), program.integer, solution.x[0], tol)
 
     def _is_bounded(self, theta: Floats) -> Verdict:
         """Whether the relaxation, which an integer point has shown to be feasible, is solvable."""
         program, options = self.instances.program, self.instances.options
-        if (
-            program.has_objective
-            and not certify(program.data(theta[None]), options.settings, options.tol).passed[0]
-        ):
-            return Verdict.REFUSED
-        return Verdict.ACCEPTED
+        if not program.has_objective:
+            return Verdict.ACCEPTED
+        checked = certify(
+            program.data(theta[None]), options.settings, options.tol, verify_rays=True
+        )
+        return Verdict.ACCEPTED if checked.passed[0] else Verdict.REFUSED
 
     def _alternate(self) -> None:
         """A local search: choose integers for a matrix, and then a matrix for those integers."""
@@ -178,6 +187,7 @@ class IntegerSearch:
                     self.instances.settings,
                     instances.options.tol,
                 )
+                passed &= self._is_feasible(best.theta, solution)
                 new, old = (
                     program.objective(best.theta, each.x)[0] for each in (solution, best.solution)
                 )

@@ -22,7 +22,9 @@ class PlainSolve:
     def __init__(self, compiled: CompiledProblem, settings: Settings, policy: Policy) -> None:
         self.compiled, self.settings, self.policy = compiled, settings, policy
         dims = compiled.structure.dims
-        self._promised = plain_back_ends(compiled.structure)[0].cvxpy_name
+        # CVXPY can see cones in a function of parameters, where we see only its value.
+        able = plain_back_ends(compiled.structure)
+        self._promised = able[-1 if compiled.program().lift else 0].cvxpy_name
         self._default = self._promised if not dims.polyhedral and not dims.psd else None
         # A copy for each solver, since a problem remembers only its last compilation.
         self._twins: dict[str | None, tuple[cp.Problem, list[Layout]]] = {}

@@ -44,6 +44,10 @@ def _success(instances: Instances, found: Incumbent) -> str:
         message += f" The lower bound rests on {solver_word(instances)} tolerances."
     if (found.cut_short or not instances.settings.seconds_left) and not found.optimal[0]:
         return f"{message} The time limit ended the search, so a cheaper repair may exist."
+    if found.proof and not found.optimal[0]:
+        return (
+            f"{message} The search gave up before it closed the gap, so a cheaper repair may exist."
+        )
     return message
 
 

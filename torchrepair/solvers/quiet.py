@@ -13,7 +13,8 @@ from typing import Any, TextIO
 
 # Rust's report of a panic: the place, the message, and a hint or a backtrace.
 _PANIC = re.compile(
-    rb"\n?thread '[^\n]* panicked at [^\n]*\n[^\n]*\n(?:(?:note: |stack backtrace|  )[^\n]*\n)*"
+    rb"\n?thread '[^\n]* panicked at [^\n]*\n[^\n]*\n"
+    rb"(?:(?:note: |stack backtrace| +\d+: | +at )[^\n]*\n)*"
 )
 _STDERR = 2
 _diverting, _swapping = threading.Lock(), threading.Lock()
