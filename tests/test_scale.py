@@ -81,3 +81,10 @@ def test_a_large_row_is_no_infinite_bound(big):
     x, low = cp.Variable(), cp.Parameter(value=2.0)
     for constraints in ([big * x >= big * low, x <= 1], [x >= low, big * x <= big]):
         assert tr.repair(cp.Problem(cp.Minimize(0), constraints)).cost == pytest.approx(1)
+
+
+@pytest.mark.parametrize("weight", [1e6, 1e12, 1e18])
+def test_the_only_entry_that_helps_may_be_far_dearer(weight):
+    x, limits = cp.Variable(), cp.Parameter(2, value=[2.0, 2.0])
+    problem = cp.Problem(cp.Minimize(0), [x <= limits[0], x == limits[1], x <= 1])
+    assert tr.repair(problem, metric=tr.L1([1, weight])).cost == pytest.approx(weight)

@@ -18,9 +18,18 @@ seeded = settings(derandomize=True, database=None, deadline=None, max_examples=6
 @given(sizes)
 def test_a_square(unit):
     x, volatility = cp.Variable(), cp.Parameter(nonneg=True, name="volatility", value=unit)
-    problem = cp.Problem(cp.Minimize(0), [x**2 <= volatility**2, x >= 2 * unit])
+    problem = cp.Problem(cp.Minimize(0), [x <= volatility**2, x >= 4 * unit**2])
     result = tr.repair(problem)
     assert result.cost == pytest.approx(unit, rel=2e-3) and "volatility" in str(result)
+    result.apply()
+    assert volatility.value**2 >= 4 * unit**2 * (1 - 1e-7)
+
+
+def test_a_square_that_bounds_a_cone():
+    x, volatility = cp.Variable(), cp.Parameter(nonneg=True, value=1.0)
+    problem = cp.Problem(cp.Minimize(0), [x**2 <= volatility**2, x >= 2])
+    result = tr.repair(problem)
+    assert result.cost == pytest.approx(1, rel=1e-4)
     assert_repaired(problem, result)
 
 

@@ -50,6 +50,7 @@ def minimize(instances: Instances, constrain: Callable[[Subproblem, Indices], No
         Proposal(instances.theta0.copy(), np.zeros(count, bool), {}, exact), np.zeros(count, bool)
     )
     todo = np.arange(count)
+    dearest = instances.typical_objective(1.0)
     for _ in range(_RESCALING.passes):
         part = instances.take(todo)
         sub = Subproblem(part, size[todo])
@@ -68,10 +69,13 @@ def minimize(instances: Instances, constrain: Callable[[Subproblem, Indices], No
         found = abs(part.objective(theta))
         share = _RESCALING.vertex_share if vertex else _RESCALING.interior_share
         again = good & part.has_moved(theta) & (found > 0) & (found < share * size[todo])
-        size[todo[again]], todo = found[again], todo[again]
+        # In units that are far too small, the dearest entries look as if they could not change.
+        too_small = ~least.proposal.found[todo] & (size[todo] < share * dearest[todo])
+        again |= too_small
+        size[todo[again]], todo = np.where(too_small, dearest[todo], found)[again], todo[again]
         if not len(todo):
             break
-        log.debug("retry: in the repair's own units, as it is far cheaper than was guessed")
+        log.debug("retry: in the repair's own units, as its cost is far from the guess")
     return least
 
 
