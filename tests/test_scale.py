@@ -88,3 +88,13 @@ def test_the_only_entry_that_helps_may_be_far_dearer(weight):
     x, limits = cp.Variable(), cp.Parameter(2, value=[2.0, 2.0])
     problem = cp.Problem(cp.Minimize(0), [x <= limits[0], x == limits[1], x <= 1])
     assert tr.repair(problem, metric=tr.L1([1, weight])).cost == pytest.approx(weight)
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_a_margin_for_a_stumbling_solver_does_not_multiply_the_cost(seed):
+    rng, x, change = np.random.default_rng(seed), cp.Variable(3), cp.Variable(8)
+    A, b = rng.standard_normal((8, 3)), rng.standard_normal(8) - 1
+    least = cp.Problem(cp.Minimize(cp.norm1(change)), [A @ x <= b + change, cp.abs(x) <= 5]).solve()
+    bound = cp.Parameter(8, value=1e9 * b)
+    problem = cp.Problem(cp.Minimize(cp.norm(x)), [A @ x <= bound, x <= 5e9, x >= -5e9])
+    assert 0.999 <= tr.repair(problem, metric=tr.L1(1e-9)).cost / least <= 2

@@ -35,6 +35,8 @@ class _Steps:
     differentiable_fraction: float = 3e-5
     # Each fraction is this many times the last.
     growth: float = 10.0
+    # A deep point's share of the time that is left. The rest is for the other line, and to certify.
+    time_share: float = 0.6
 
 
 _STEPS = _Steps()
@@ -74,7 +76,8 @@ class _Line:
         part, start = self.instances.take(index), self.start[index]
         allowed = part.only(part.cost.pairs.whole(start != part.theta0)) if self.sparse else part
         if len(allowed.free):
-            deep = deep_point(allowed, replace(self.boundary.take(index), theta=start), self.depth)
+            hurried = allowed.with_share_of_time(_STEPS.time_share)
+            deep = deep_point(hurried, replace(self.boundary.take(index), theta=start), self.depth)
             self._direction[index] = np.nan_to_num(part.change(deep.theta) - part.change(start))
         self._known[index] = True
 

@@ -13,7 +13,11 @@ from ..frontend.cvxpy_state import using_cvxpy
 from ..frontend.layout import Layout
 from ..frontend.plain_status import STOCK_SOLVERS, plain_status
 from ..solvers import Settings, plain_back_ends
-from .incumbent import Incumbent
+from .incumbent import OPTIMALITY_GAP, Incumbent
+
+# A margin that a plain solve needs may multiply the least cost by this. Past it, the repair is no
+# longer the one that was asked for.
+_WORTH_A_PLAIN_SOLVE = 2.0
 
 
 class PlainSolve:
@@ -46,16 +50,18 @@ class PlainSolve:
             found.was_refused and self.settings.seconds_left
         ):
             return False
-        # A simplex method refuses a vertex only if it does lack a margin.
-        is_dear = instances.is_convex and not instances.structure.is_lp and not found.optimal[0]
-        return not found.best.ok[0] or (is_dear and found.bound[0] > 0)
+        if not found.best.ok[0]:
+            return True
+        # A simplex method's margin is most often slight, and worth its cost.
+        slight = _WORTH_A_PLAIN_SOLVE if instances.structure.is_lp else 1 + OPTIMALITY_GAP
+        return instances.is_convex and 0 < slight * found.bound[0] < found.best.cost[0]
 
     def better(self, accepted: Incumbent, unvetoed: Incumbent) -> Incumbent:
-        """A repair that the promised solver takes gives way only to the least, on another one."""
-        if not accepted.best.ok[0]:
-            return unvetoed if unvetoed.best.ok[0] else accepted
-        is_better = unvetoed.optimal[0] and self._working_solver(unvetoed.best.theta[0])
-        return unvetoed if is_better else accepted
+        """A repair that the promised solver takes gives way only to one that is proved least."""
+        if not (accepted.best.ok[0] and unvetoed.optimal[0]):
+            return unvetoed if unvetoed.best.ok[0] and not accepted.best.ok[0] else accepted
+        far_dearer = accepted.best.cost[0] > _WORTH_A_PLAIN_SOLVE * unvetoed.best.cost[0]
+        return unvetoed if far_dearer or self._working_solver(unvetoed.best.theta[0]) else accepted
 
     def advice(self, theta: Floats, *, vetoed: bool) -> str:
         """For the report, if a plain solve will fail."""
