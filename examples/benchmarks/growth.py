@@ -81,22 +81,20 @@ def rows():
         (time_1, memory_1), (time_10, memory_10) = alone(case, 1), alone(case, 10)
         time = f"{ms(time_1)} to {ms(time_10)}: {time_10 / time_1:.1f} times"
         memory = f"{memory_1:.0f} to {memory_10:.0f} MB added: {memory_10 / memory_1:.1f} times"
-        yield f"Ten times {name}", time, memory, "15 times; 10 times"
+        yield f"Ten times {name}", time, memory
     entries, status, seconds, peak = alone(sparse_lp)
     yield (
         f"An LP with {entries:,} repairable entries",
         f"{status} in {seconds:.0f} s",
         f"{peak:.0f} MB in all",
-        "2,000 MB",
     )
     early, late = alone(training)
     yield (
         "2,000 training steps",
         "",
         f"{early:.0f} MB at step 200, {late:.0f} MB at the end",
-        "flat",
     )
 
 
 def main():
-    table("Growth", ["Case", "Time", "Memory", "Target"], rows())
+    table("Growth", ["Case", "Time", "Memory"], rows())

@@ -100,26 +100,29 @@ def is_irreducible(lp, conflict):
 
 
 def netlib_rows(folder):
-    total = reference = 0.0
+    ratios = []
     for path in sorted(folder.glob("*.mps")):
         lp, (least, _, highs_seconds) = public.read_mps(path), public.feasibility_relaxation(path)
         problem, parameters = lp.problem()
         result, seconds = timed(tr.repair, problem, parameters, progress=False)
         name = path.stem
         if result.status == "unrepairable":
-            yield name, "", "unrepairable", "", ms(seconds)
+            yield name, "", "unrepairable", "", ms(seconds), ""
             name, (problem, parameters) = f"{name}, no objective", lp.problem(objective=False)
             result, seconds = timed(tr.repair, problem, parameters, progress=False)
         assert plain(problem, result, cp.HIGHS) == cp.OPTIMAL, name
-        total, reference = total + seconds, reference + highs_seconds
-        yield name, f"{least:.8g}", f"{result.cost:.8g}", ms(highs_seconds), ms(seconds)
-    yield (
-        f"All 15: {total / reference:.1f} times (target: at most 3)",
-        "",
-        "",
-        ms(reference),
-        ms(total),
-    )
+        fresh, _ = lp.problem(objective=name == path.stem)
+        theirs = timed(fresh.solve, solver=cp.HIGHS)[1] + highs_seconds
+        ratios.append(seconds / theirs)
+        yield (
+            name,
+            f"{least:.8g}",
+            f"{result.cost:.8g}",
+            ms(theirs),
+            ms(seconds),
+            f"{ratios[-1]:.1f}",
+        )
+    yield "Geometric mean", "", "", "", "", f"{statistics.geometric_mean(ratios):.1f}"
 
 
 def small_netlib_rows(folder):
@@ -168,7 +171,7 @@ def main():
 
 
 def on_public_data(data):
-    header = ["LP", "HiGHS", "`repair()`", "HiGHS's time", "Time"]
+    header = ["LP", "HiGHS", "`repair()`", "HiGHS's time", "Time", "Ratio"]
     table("Netlib, bounds only", header, netlib_rows(data / "netlib"))
     header = ["LP", "With x held", "`repair()`", "Time", "Conflict", "Irreducible by HiGHS"]
     table("Netlib, coefficients too", header, small_netlib_rows(data / "netlib"))

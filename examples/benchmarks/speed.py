@@ -17,18 +17,26 @@ from torchrepair.embedding.problem import embedding_problem
 from torchrepair.frontend.compiled import CompiledProblem
 
 
-def slower(name, ours, theirs, target):
-    return (
-        name,
-        ms(ours),
-        ms(theirs),
-        f"{ours / theirs:.2f} times the time",
-        f"at most {target}" if target else "",
-    )
+def slower(name, ours, theirs):
+    return name, ms(ours), ms(theirs), f"{ours / theirs:.2f} times the time"
 
 
-def faster(name, ours, theirs, target):
-    return name, ms(ours), ms(theirs), f"{theirs / ours:.1f} times as fast", f"at least {target}"
+def faster(name, ours, theirs):
+    return name, ms(ours), ms(theirs), f"{theirs / ours:.1f} times as fast"
+
+
+def control_step(*, ball):
+    """One infeasible element with no gradient, against one more solve of a compiled problem."""
+    rng, x, h = np.random.default_rng(0), cp.Variable(4), cp.Parameter(12)
+    constraints = [rng.standard_normal((12, 4)) @ x <= h, *[cp.norm(x) <= 1] * ball]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 1)), constraints)
+    layer = tr.RepairLayer(problem, [h], [x], repair=[h])
+
+    def solve(values):
+        h.value = values
+        problem.solve(solver=cp.CLARABEL)
+
+    return medians(lambda _: [rng.normal(-1, 0.5, 12)], layer, solve, repeats=51)
 
 
 def whole_repair(build, metric):
@@ -72,11 +80,11 @@ def repair_layer():
     return forward_and_backward(tr.RepairLayer(problem, parameters, [x], repair=parameters[1:2]))
 
 
-def soft_layer():
+def soft_layer(kind=CvxpyLayer, **options):
     problem, (G, h, q), x, _ = batches.qp()
     s = cp.Variable(40)
     soft = cp.Problem(problem.objective + cp.Minimize(1000 * cp.sum_squares(s)), [G @ x <= h + s])
-    return forward_and_backward(CvxpyLayer(soft, [G, h, q], [x]))
+    return forward_and_backward(kind(soft, [G, h, q], [x], **options))
 
 
 def bare_moreau(method):
@@ -101,23 +109,28 @@ def cores_in_use(solver):
 
 
 def rows():
-    for name, build, metric, target in [
-        ("spacecraft", spacecraft.landing, spacecraft.metric(), 30),
-        ("arbitrage, L1", arbitrage.betting, tr.L1(relative=True), 60),
-        ("arbitrage, induced norm", arbitrage.betting, arbitrage.induced_norm, 60),
+    for name, build, metric in [
+        ("spacecraft", spacecraft.landing, spacecraft.metric()),
+        ("arbitrage, L1", arbitrage.betting, tr.L1(relative=True)),
+        ("arbitrage, induced norm", arbitrage.betting, arbitrage.induced_norm),
     ]:
+        yield slower(f"`repair()`, {name}; one Clarabel solve", *whole_repair(build, metric))
+    for name, ball in (("QP", False), ("QP with a norm ball", True)):
         yield slower(
-            f"`repair()`, {name}; one Clarabel solve", *whole_repair(build, metric), target
+            f"`RepairLayer`, one infeasible {name}; one Clarabel solve", *control_step(ball=ball)
         )
     for name, build in (("spacecraft", spacecraft.landing), ("arbitrage", arbitrage.betting)):
-        yield faster(f"`SolvabilityLoss`, 64 {name}; stock `CvxpyLayer`", *loss(build), 5)
+        yield faster(f"`SolvabilityLoss`, 64 {name}; stock `CvxpyLayer`", *loss(build))
     for dtype in (torch.float64, torch.float32):
 
         def fresh(seed, dtype=dtype):
             return [t.detach().to(dtype).requires_grad_() for t in batches.qp(seed=seed)[3]]
 
         name = f"`RepairLayer`, QP batch, {str(dtype)[6:]}; soft constraints"
-        yield faster(name, *medians(fresh, repair_layer(), soft_layer(), repeats=5), 5)
+        yield faster(name, *medians(fresh, repair_layer(), soft_layer(), repeats=5))
+    own = soft_layer(tr.RepairLayer, repair=[])
+    times = medians(lambda seed: batches.qp(seed=seed)[3], repair_layer(), own, repeats=5)
+    yield slower("`RepairLayer`, QP batch; soft constraints in a `RepairLayer`", *times)
     for method, name in (("active_set", "its default, active set"), ("ipm", "interior point")):
         times = medians(
             lambda seed: batches.qp(seed=seed, solvable=True)[3],
@@ -125,10 +138,10 @@ def rows():
             bare_moreau(method),
             repeats=31,
         )
-        yield slower(f"`RepairLayer`, all solvable; bare moreau ({name})", *times, 1.3)
+        yield slower(f"`RepairLayer`, all solvable; bare moreau ({name})", *times)
 
 
 def main():
-    table("Speed", ["What; against what", "Time", "Against", "Ratio", "Target"], rows())
+    table("Speed", ["What; against what", "Time", "Against", "Ratio"], rows())
     busy = [(name, f"{cores_in_use(name):.1f}") for name in ("moreau", "clarabel")]
     table("Cores", ["Back end", "Processor time over wall time, 512 spacecraft"], busy)
