@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN = .venv/bin
 READY = .venv/.ready
 
-.PHONY: demo test benchmark clean
+.PHONY: demo test test-oldest docs benchmark clean
 
 demo: $(READY)
 	$(BIN)/python examples/spacecraft.py
@@ -15,6 +15,15 @@ test: $(READY)
 	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/pytest -q -n auto --maxprocesses 4
 
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/pip install --quiet --constraint .oldest.txt --editable '.[dev]'
+	.venv-oldest/bin/pytest -q -n auto --maxprocesses 4
+
+docs: $(READY)
+	$(BIN)/pip install --quiet --constraint .constraints.txt --editable '.[docs]'
+	$(BIN)/mkdocs build --quiet
+
 # DATA is a folder of public data (docs/performance.md); without one, its tables are left out.
 benchmark: $(READY)
 	$(BIN)/python examples/benchmarks/run.py $(DATA)
@@ -25,4 +34,4 @@ $(READY): setup.cfg .constraints.txt
 	touch $@
 
 clean:
-	rm -rf .venv build dist *.egg-info .mypy_cache .ruff_cache .pytest_cache .hypothesis
+rm -rf .venv .venv-oldest site build dist *.egg-info .mypy_cache .ruff_cache .pytest_cache .hypothesis

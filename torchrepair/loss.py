@@ -61,7 +61,7 @@ class SolvabilityLoss(torch.nn.Module):
     Args:
         problem: A DPP problem.
         parameters: The parameters that the tensors stand for. Others act as constants.
-        reduction: "mean", "sum", or "none" for one value an element.
+        reduction: "mean", "sum", or "none" for one value an element. The mean of no elements is 0.
         margin: The loss is zero only where each inequality that can have this slack has it.
         solver: "moreau" (the default, where installed), "clarabel" or "scs"; or "diffcp" for
             CvxpyLayer's own route through diffcp and SCS, which is the paper's.

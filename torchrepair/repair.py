@@ -71,16 +71,21 @@ def repair(
         parameters: Those that may change; by default, all. The others act as constants.
         metric: What a change costs: a metric (by default `L1()`), a list with one for each
             parameter, or a function of CVXPY variables.
-        values: One tensor for each parameter, to start from in place of its `.value`.
+        values: One tensor for each parameter, to start from in place of its `.value`. The result
+            then has their dtype and device, and is otherwise float64 on the CPU.
         method: "auto"; "convex" to insist on the exact method; "penalty" for the paper's;
             "global" to go on until the repair is proved least, which needs the `scip` extra.
-        margin: The slack to leave in each inequality that can have it.
+        margin: The slack to leave in each inequality that can have it, in that inequality's units.
+            Where a repaired parameter is in the objective, the multipliers keep it too, so that
+            the problem stays bounded. A problem that is solvable as it is gets none.
         tol: The certificate's tolerance, relative to the size of each row.
         starts: How many starts a nonconvex search takes; by default from 16 for a small problem
             down to 2 for a large one, or under a `time_limit` for as long as new ones gain.
-        seed: Seeds the random starts.
-        time_limit: Seconds after which the best certified repair so far is returned.
-        best_objective: Among the least repairs, take one with the best optimal value.
+        seed: The same seed gives the same answer, unless the time limit cuts in.
+        time_limit: Seconds after which the best certified repair so far is returned. They
+            include compilation. With method="global", the default is ten minutes.
+        best_objective: Among the least repairs, take one with the best optimal value. It needs
+            parameters that multiply no variable.
         solver: The back end to try first: "moreau", "clarabel", "scs" or "highs".
         progress: Whether to show a progress bar; by default, only after two seconds.
         max_size: The size past which a problem is refused.

@@ -11,7 +11,8 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_page_prints_what_it_shows_and_its_links_resolve(page, capsys):
+def test_a_page_prints_what_it_shows_and_its_links_resolve(page, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # tutorials save pictures
     text, names = page.read_text(), {}
     for code, shown in re.findall(
         r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", text, re.DOTALL

@@ -1,4 +1,5 @@
 import inspect
+import re
 import shutil
 import subprocess
 import sys
@@ -15,18 +16,17 @@ PACKAGE = ROOT / "torchrepair"
 
 
 def test_every_public_name_is_in_the_manual():
-    manual = (ROOT / "docs" / "interface.md").read_text()
+    reference = (ROOT / "docs" / "reference.md").read_text()
     for name in tr.__all__:
-        assert f"`{name}" in manual
-    for function in (
-        tr.repair,
-        tr.repair_model,
-        tr.diagnose,
-        tr.RepairLayer,
-        tr.SolvabilityLoss,
-        tr.ProxPenaltyOptimizer,
-    ):
-        assert all(argument in manual for argument in inspect.signature(function).parameters)
+        assert f"::: torchrepair.{name}" in reference and getattr(tr, name).__doc__
+    calls = (tr.repair, tr.repair_model, tr.diagnose, tr.relax, tr.RepairLayer)
+    for call in (*calls, tr.SolvabilityLoss, tr.ProxPenaltyOptimizer):
+        assert all(f"{name}: " in call.__doc__ for name in inspect.signature(call).parameters)
+
+
+def test_the_oldest_versions_that_are_tried_are_the_floors():
+    floors = re.findall(r"([a-z]+)>=([\d.]+)", (ROOT / "setup.cfg").read_text())
+    assert sorted(floors) == re.findall(r"([a-z]+)==([\d.]+)", (ROOT / ".oldest.txt").read_text())
 
 
 def test_the_cvxpy_internals_that_we_use_are_in_place():

@@ -70,6 +70,7 @@ def test_no_factorization_begins_that_could_pass_the_deadline(monkeypatch):
     assert calls
 
 
+@pytest.mark.skipif(clarabel.__version__.startswith("0.10."), reason="it has no callback")
 def test_ctrl_c_stops_clarabel(monkeypatch):
     real, results = clarabel.DefaultSolver, []
 

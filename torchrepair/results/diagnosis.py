@@ -18,6 +18,8 @@ _INDICES = 5
 
 
 class DiagnosisStatus(StrEnum):
+    """Equal to "solvable", "infeasible", "unbounded", "ill_posed" or "unknown"."""
+
     SOLVABLE = "solvable"
     INFEASIBLE = "infeasible"
     UNBOUNDED = "unbounded"

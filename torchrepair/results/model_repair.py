@@ -40,7 +40,8 @@ class ModelRepair(Reported):
         values: The weights that were free to change, by name: new ones, or the old after a failure.
         cost: The metric at `values`; infinite after a failure.
         optimal: Whether the cost is proved least, to within 0.1% for rounding.
-        solvable_before: The share of the inputs for which the problem was certified solvable.
+        solvable_before: The share of the inputs for which the problem was certified solvable. It
+            is NaN if time ran out first.
         solvable_after: The same at `values`; after a failure, at the best weights that were tried.
         remaining: After a failure, the positions of the inputs that were unsolvable there.
     """

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 
 class RepairStatus(StrEnum):
+    """Equal to one of the strings "solvable", "repaired", "unrepairable" and "failed"."""
+
     SOLVABLE = "solvable"  # nothing had to change
     REPAIRED = "repaired"
     UNREPAIRABLE = "unrepairable"  # proved: no allowed values work
@@ -54,7 +56,8 @@ class RepairResult(Reported):
         parameters: The parameters that were free to change.
         values: A tensor for each of them: its new value, or its old one after a failure.
         cost: The metric at `values`; infinite after a failure.
-        lower_bound: No repair costs less. It is 0 where nothing is known.
+        lower_bound: No repair costs less. It is 0 where nothing is known, and infinite if the
+            problem is unrepairable.
         optimal: Whether the cost is proved least, to within 0.1% for the margin.
         solution: A tensor for each variable, solving the repaired problem; None after a failure.
         objective: The repaired problem's optimal value; NaN after a failure.

@@ -59,7 +59,7 @@ def _solve(data: ConeData, settings: Settings) -> Solution:
             options.tol_infeas_rel = RAY_ACCURACY
         P, A = structure.P.csc(data.P[i], upper=True), structure.A.csc(data.A[i])
         solver = clarabel.DefaultSolver(P, data.c[i], A, data.b[i], cones, options)
-        if structure.size > _QUICK_SIZE:
+        if structure.size > _QUICK_SIZE and hasattr(solver, "set_termination_callback"):  # 0.11 on
             solver.set_termination_callback(lambda _: bool(pressed))
         result = solver.solve()
         return Answer(result.x, result.z, STATUS.get(str(result.status), Status.FAILED))
