@@ -78,7 +78,7 @@ def repair(
         margin: The slack to leave in each inequality that can have it, in that inequality's units.
             Where a repaired parameter is in the objective, the multipliers keep it too, so that
             the problem stays bounded. A problem that is solvable as it is gets none.
-        tol: The certificate's tolerance, relative to the size of each row.
+        tol: The certificate's tolerance, relative to the size of each row; by default 1e-7.
         starts: How many starts a nonconvex search takes; by default from 16 for a small problem
             down to 2 for a large one, or under a `time_limit` for as long as new ones gain.
         seed: The same seed gives the same answer, unless the time limit cuts in.
@@ -88,7 +88,7 @@ def repair(
             parameters that multiply no variable.
         solver: The back end to try first: "moreau", "clarabel", "scs" or "highs".
         progress: Whether to show a progress bar; by default, only after two seconds.
-        max_size: The size past which a problem is refused.
+        max_size: The size past which a problem is refused; by default 2e8.
         gp: Whether the problem is a geometric program. The metric then measures log(θ / θ0).
     """
     deadline = deadline_after(time_limit)
