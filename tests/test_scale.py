@@ -46,7 +46,7 @@ def test_units_do_not_matter(kind, seed, units):
     result = tr.repair(problem, metric=tr.L1(1 / (rows * unit)))
     assert result.ok and result.cost == pytest.approx(least(b), rel=1e-3, abs=1e-7)
     assert least(result.values[0].numpy() / (rows * unit)) < 1e-6
-    if "fail too" not in result.message and result.status == "repaired":
+    if "failed too" not in result.message and result.status == "repaired":
         solve_as_advised(problem, result)
 
 

@@ -127,14 +127,8 @@ def repair(
         run = partial(_run, method, compiled, best_objective=best_objective)
         instances = instances.with_options(tick=bar.update)
         found, hopeless = run(instances.with_options(plain_solve=plain_solve))
-        accepted = found
-        if not hopeless and plain_solve.may_have_vetoed(instances, found):
-            log.debug("retry: by the certificate alone, as a plain solve may have refused in error")
-            found = plain_solve.better(accepted, run(instances.with_options(strict=True))[0])
-        if found.best.ok[0] and not instances.program.integer.any():
-            found.solver_advice = plain_solve.advice(
-                found.best.theta[0], vetoed=found is not accepted
-            )
+        if not hopeless and not instances.program.integer.any():
+            found = plain_solve.review(instances, found, lambda again: run(again)[0])
     log.debug("result: cost %.6g, lower bound %.6g", found.best.cost[0], found.bound[0])
     return result_of(request, instances, found, unrepairable=hopeless)
 

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import cvxpy as cp
 
 from ..core.arrays import Floats
+from ..core.log import log
 from ..exact.instances import Instances
 from ..exact.options import Verdict
 from ..exact.policy import Policy
@@ -44,11 +47,20 @@ class PlainSolve:
         works = self._succeeds(self._default, theta)
         return Verdict.ACCEPTED if works else Verdict.DEFAULT_SOLVER_FAILS
 
-    def may_have_vetoed(self, instances: Instances, found: Incumbent) -> bool:
-        """Whether a repair that the certificate proves may have been lost to a plain solve."""
-        if instances.program.integer.any() or not (
-            found.was_refused and self.settings.seconds_left
-        ):
+    def review(
+        self, instances: Instances, found: Incumbent, search: Callable[[Instances], Incumbent]
+    ) -> Incumbent:
+        """Overrule this solve where it seems to have refused in error, and say what will work."""
+        kept = found
+        if self._may_have_vetoed(instances, found):
+            log.debug("retry: by the certificate alone, as a plain solve may have refused in error")
+            kept = self._better(found, search(instances.with_options(strict=True)))
+        if kept.best.ok[0]:
+            kept.solver_advice = self._advice(kept.best.theta[0], vetoed=kept is not found)
+        return kept
+
+    def _may_have_vetoed(self, instances: Instances, found: Incumbent) -> bool:
+        if not (found.was_refused and self.settings.seconds_left):
             return False
         if not found.best.ok[0]:
             return True
@@ -56,14 +68,14 @@ class PlainSolve:
         slight = _WORTH_A_PLAIN_SOLVE if instances.structure.is_lp else 1 + OPTIMALITY_GAP
         return instances.is_convex and 0 < slight * found.bound[0] < found.best.cost[0]
 
-    def better(self, accepted: Incumbent, unvetoed: Incumbent) -> Incumbent:
+    def _better(self, accepted: Incumbent, unvetoed: Incumbent) -> Incumbent:
         """A repair that the promised solver takes gives way only to one that is proved least."""
         if not (accepted.best.ok[0] and unvetoed.optimal[0]):
             return unvetoed if unvetoed.best.ok[0] and not accepted.best.ok[0] else accepted
         far_dearer = accepted.best.cost[0] > _WORTH_A_PLAIN_SOLVE * unvetoed.best.cost[0]
         return unvetoed if far_dearer or self._working_solver(unvetoed.best.theta[0]) else accepted
 
-    def advice(self, theta: Floats, *, vetoed: bool) -> str:
+    def _advice(self, theta: Floats, *, vetoed: bool) -> str:
         """For the report, if a plain solve will fail."""
         # A large LP is not compiled again for this: CVXPY's default seldom fails on one.
         asked = self.policy.ask_every_plain_solver or not self.compiled.structure.is_lp
@@ -72,10 +84,10 @@ class PlainSolve:
         working = self._working_solver(theta) if failing else None
         if not failing or not self.settings.seconds_left:
             return "A plain solve may fail on it. Its solution is in result.solution." * vetoed
-        fault = f"CVXPY's {' and '.join(failing)} will fail on it."
+        fault = f"CVXPY's {' and '.join(failing)} failed on a copy of it."
         if working:
             return f"{fault} Use problem.solve(solver=cp.{working}), or take result.solution."
-        return f"{fault} Its other solvers fail too. Take result.solution, or rescale the data."
+        return f"{fault} Its other solvers failed too. Take result.solution, or rescale the data."
 
     def _working_solver(self, theta: Floats) -> str | None:
         names = dict.fromkeys([self._promised, *STOCK_SOLVERS])
