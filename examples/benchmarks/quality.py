@@ -80,8 +80,8 @@ def gradient_rows():
             )
 
 
-def is_irreducible(lp, conflict):
-    """By HiGHS: the bounds listed cannot all hold, and can once any one is dropped."""
+def irreducibility(lp, conflict):
+    """By HiGHS: whether the bounds listed cannot all hold, and can once any one is dropped."""
     rows = np.vstack([lp.A.toarray(), np.eye(lp.A.shape[1])])
     A, b = [], []
     for constraint, indices in conflict:
@@ -96,7 +96,9 @@ def is_irreducible(lp, conflict):
         return linprog(np.zeros(A.shape[1]), A[kept], b[kept], bounds=(None, None)).status
 
     every = np.arange(len(b))
-    return status(every) == 2 and all(status(every != k) == 0 for k in every)
+    if (whole := status(every)) not in (0, 2):
+        return "undecided"
+    return "yes" if whole == 2 and all(status(every != k) == 0 for k in every) else "no"
 
 
 def netlib_rows(folder):
@@ -133,7 +135,7 @@ def small_netlib_rows(folder):
         assert plain(problem, result, cp.HIGHS) == cp.OPTIMAL, path
         diagnosis = tr.diagnose(lp.problem()[0])
         size = sum(len(indices) for _, indices in diagnosis.conflict)
-        confirmed = ("yes" if is_irreducible(lp, diagnosis.conflict) else "no") if size else ""
+        confirmed = irreducibility(lp, diagnosis.conflict) if size else ""
         held = lp.cost_at(public.feasibility_relaxation(path)[1])
         yield (
             path.stem,

@@ -89,7 +89,7 @@ def test_more_freedom_is_never_dearer(seed):
 
 def test_a_large_sparse_lp_with_every_coefficient_free():
     rng = np.random.default_rng(0)
-    A = sp.random_array((300, 200), density=0.02, rng=rng, format="coo")
+    A = sp.random_array((300, 200), density=0.02, random_state=rng, format="coo")
     rows = A @ rng.uniform(0, 10, 200)
     rows[:3] += 100
     lp = LP(

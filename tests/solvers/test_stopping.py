@@ -36,7 +36,7 @@ def dense_socp(n):
 def box_lp(n):
     rng = np.random.default_rng(0)
     A = np.vstack(
-        [sp.random_array((n, n), density=0.05, rng=rng).toarray() + np.eye(n), -np.eye(n)]
+        [sp.random_array((n, n), density=0.05, random_state=rng).toarray() + np.eye(n), -np.eye(n)]
     )
     return cone_data(A, np.ones(2 * n), -rng.random(n), ConeDims(nonneg=2 * n))
 

@@ -127,7 +127,7 @@ class CompiledProblem:
 
     def in_matrix(self) -> list[str]:
         """The names of the parameters that reach P or A, and so make a repair nonconvex."""
-        reached = self.canonical().map[: self.structure.parts.A.stop].count_nonzero(axis=0)
+        reached = abs(self.canonical().map[: self.structure.parts.A.stop]).sum(axis=0)
         return [layout.name for layout in self.layouts if reached[layout.slice].any()]
 
     def user_columns(self) -> Indices:
