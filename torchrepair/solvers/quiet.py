@@ -8,8 +8,8 @@ import sys
 import tempfile
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any, TextIO
+from contextlib import ExitStack, contextmanager, suppress
+from typing import IO, Any, TextIO
 
 # Rust's report of a panic: the place, the message, and a hint or a backtrace.
 _PANIC = re.compile(
@@ -23,20 +23,21 @@ _diverting, _swapping = threading.Lock(), threading.Lock()
 @contextmanager
 def without_panic_reports() -> Iterator[None]:
     """Rust writes these to the file descriptor itself. Other text is passed on afterwards."""
-    if sys.__stderr__ is None or not _diverting.acquire(blocking=False):
+    with ExitStack() as undo:
+        if _diverting.acquire(blocking=False):
+            undo.callback(_diverting.release)
+            with suppress(OSError):  # with no stderr or no room for a file, the solve goes on
+                held = undo.enter_context(tempfile.TemporaryFile())
+                real = undo.enter_context(open(os.dup(_STDERR), "wb"))
+                undo.callback(_pass_on, held, real)
+                os.dup2(held.fileno(), _STDERR)
         yield
-        return
-    try:
-        with tempfile.TemporaryFile() as held, open(os.dup(_STDERR), "wb") as real:
-            os.dup2(held.fileno(), _STDERR)
-            try:
-                yield
-            finally:
-                os.dup2(real.fileno(), _STDERR)
-                held.seek(0)
-                real.write(_PANIC.sub(b"", held.read()))
-    finally:
-        _diverting.release()
+
+
+def _pass_on(held: IO[bytes], real: IO[bytes]) -> None:
+    os.dup2(real.fileno(), _STDERR)
+    held.seek(0)
+    real.write(_PANIC.sub(b"", held.read()))
 
 
 class _Muting:
@@ -47,7 +48,7 @@ class _Muting:
         self.threads: list[int] = []
 
     def write(self, text: str) -> int:
-        if threading.get_ident() not in self.threads:
+        if self.stream and threading.get_ident() not in self.threads:
             return self.stream.write(text)
         return len(text)
 
