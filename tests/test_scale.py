@@ -98,3 +98,15 @@ def test_a_margin_for_a_stumbling_solver_does_not_multiply_the_cost(seed):
     bound = cp.Parameter(8, value=1e9 * b)
     problem = cp.Problem(cp.Minimize(cp.norm(x)), [A @ x <= bound, x <= 5e9, x >= -5e9])
     assert 0.999 <= tr.repair(problem, metric=tr.L1(1e-9)).cost / least <= 2
+
+
+@pytest.mark.parametrize("objective", [cp.sum, cp.sum_squares, cp.norm])
+@pytest.mark.parametrize("loose", [1, 1e6])
+def test_tiny_data_are_not_hidden_by_a_loose_bound(objective, loose):
+    x, low = cp.Variable(2), cp.Parameter(2, value=[1e-8, 2e-8])
+    problem = cp.Problem(cp.Minimize(objective(x)), [x >= low, cp.sum(x) <= 2e-8, x <= loose])
+    assert tr.diagnose(problem).status == "infeasible"
+    result = tr.repair(problem)
+    assert result.status == "repaired" and result.cost >= 1e-8 * (1 - 1e-6)
+    assert result.optimal == (result.cost <= 1.001e-8)
+    assert result.optimal or objective is cp.norm  # a cone's margin is in the loose bound's units

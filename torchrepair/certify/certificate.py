@@ -4,11 +4,12 @@ import numpy as np
 
 from ..conic.balance import Balanced
 from ..conic.kkt import polish
-from ..conic.scaling import Scaling
+from ..conic.scaling import Scaling, magnified
 from ..core.cone_data import ConeData, Solution
 from ..solvers import Settings
 from .attainment import is_attained
 from .checked_solve import Checked, solve_checked
+from .farkas import infeasibility_proof
 from .interior import meets_slater
 from .residuals import TOLERANCE, is_feasible_to_rounding
 
@@ -26,6 +27,9 @@ def certify(
     if not data.structure.dims.polyhedral:
         passed = np.flatnonzero(solvable)
         solvable[passed] = is_attained(data.take(passed), solution.take(passed), settings)
+    # Tiny data beside one large bound pass the residuals whatever they are, so a ray may overrule.
+    if verify_rays and len(at := np.flatnonzero(solvable & (Scaling(data).dwarfed_b[:, 0] < 1))):
+        solvable[at] = ~infeasibility_proof(magnified(data.take(at)), settings).any(1)
     return Checked(solution, solvable)
 
 

@@ -21,6 +21,8 @@ class _Tolerances:
     empty: float = 1e-200
     # A bound this many times the typical one is a stand-in for infinity.
     loose: float = 1e5
+    # Data under this share of the floor are lost in tolerances that a few larger entries have set.
+    dwarfed: float = 1e-3
 
 
 _TOL = _Tolerances()
@@ -36,11 +38,15 @@ def _floor(v: Floats) -> Floats:
     return np.where(largest > _TOL.empty, np.minimum(largest, 1), 1)
 
 
-def _typical(v: Floats) -> Floats:
-    """The lower quartile of the nonzero sizes, so that huge bounds do not set the unit."""
-    sizes = np.sort(abs(v), axis=1)
+def _lower_quartile(v: Floats) -> Floats:
+    """Of the nonzero sizes."""
     place = v.shape[1] - 1 - (v != 0).sum(1, keepdims=True) * 3 // 4
-    return np.maximum(_floor(v), np.take_along_axis(sizes, place, axis=1))
+    return np.take_along_axis(np.sort(abs(v), axis=1), place, axis=1)
+
+
+def _typical(v: Floats) -> Floats:
+    """Not the largest size, so that huge bounds do not set the unit."""
+    return np.maximum(_floor(v), _lower_quartile(v))
 
 
 @dataclass
@@ -97,6 +103,14 @@ class Scaling:
         return 1 / np.maximum(abs(self.c) / (_TOL.loose * self._c_unit), 1)
 
     @property
+    def dwarfed_b(self) -> Floats:
+        """(B, 1): the typical entry of b, where that is far under `b_floor`; elsewhere 1."""
+        typical = _lower_quartile(self.b)
+        return np.where(
+            (typical > _TOL.empty) & (typical < _TOL.dwarfed * self.b_floor), typical, 1
+        )
+
+    @property
     def least_unit(self) -> Floats:
         """The smaller of the typical entries of b and c."""
         return np.minimum(self._b_unit, self._c_unit)
@@ -121,3 +135,10 @@ class Scaling:
 
     def unscale(self, solution: Solution) -> Solution:
         return Solution(solution.x * self.x_unit, solution.y * self.y_unit, solution.status)
+
+
+def magnified(data: ConeData) -> ConeData:
+    """With a dwarfed b brought near 1. That changes no part's feasibility, and no Farkas ray."""
+    out = ConeData(data.structure, data.values.copy())
+    out.b[:] /= Scaling(data).dwarfed_b
+    return out

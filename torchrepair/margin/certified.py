@@ -65,7 +65,11 @@ def certified_at(instances: Instances, theta: Floats, boundary: Floats) -> Certi
             return replace(refused, was_refused=True)
     if len(at):
         found, passed[at] = certify(
-            data.take(at), instances.settings, options.tol, verify_rays=options.strict, known=plain
+            data.take(at),
+            instances.settings,
+            options.tol,
+            verify_rays=options.strict or bool(plain),
+            known=plain,
         )
         solution.put(at, found)
     if options.strict and passed[0]:

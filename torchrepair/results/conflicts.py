@@ -10,6 +10,7 @@ import numpy as np
 from ..certify.conflict import Conflict, deletion_filter, small_conflict
 from ..certify.members import Members
 from ..certify.subsystems import IntegerSubsystems, subsystems_of
+from ..conic.scaling import Scaling, magnified
 from ..core.cone_data import ConeData
 from ..core.text import constraint_name, constraint_text
 from ..frontend.canonical import Role
@@ -40,7 +41,11 @@ class ConflictSearch:
     def run(self, *, proved: bool) -> Diagnosis | None:
         """Conflicts that a checked ray proves; or those that an integer solver claims."""
         for compiled in self._feasibility_problems():
-            if found := self._search(compiled, proved=proved):
+            data = compiled.program().data(NO_THETA)
+            if found := self._search(compiled, data, proved=proved):
+                return found
+            is_dwarfed = Scaling(data).dwarfed_b[0, 0] < 1 and not compiled.program().integer.any()
+            if is_dwarfed and (found := self._search(compiled, magnified(data), proved=proved)):
                 return found
         return None
 
@@ -63,8 +68,10 @@ class ConflictSearch:
             if domain or not with_domain:
                 yield CompiledProblem(bare, [], max_size=self.compiled.max_size)
 
-    def _search(self, compiled: CompiledProblem, *, proved: bool) -> Diagnosis | None:
-        data, integer = compiled.program().data(NO_THETA), compiled.program().integer
+    def _search(
+        self, compiled: CompiledProblem, data: ConeData, *, proved: bool
+    ) -> Diagnosis | None:
+        integer = compiled.program().integer
         members = Members(compiled.canonical(), compiled.user_columns())
         continuous = subsystems_of(data, members, self.settings)
         integers = IntegerSubsystems(continuous, integer)
