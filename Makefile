@@ -34,4 +34,4 @@ $(READY): setup.cfg .constraints.txt
 	touch $@
 
 clean:
-rm -rf .venv .venv-oldest site build dist *.egg-info .mypy_cache .ruff_cache .pytest_cache .hypothesis
+	rm -rf .venv .venv-oldest site build dist *.egg-info .mypy_cache .ruff_cache .pytest_cache .hypothesis
