@@ -9,6 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchrepair as tr
+from torchrepair.core.cone_data import Status
+from torchrepair.solvers.highs import HIGHS
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 OBJECTIVES = {"LP": lambda x, c: c @ x, "QP": lambda x, c: cp.sum_squares(x) + c @ x}
@@ -110,3 +112,60 @@ def test_tiny_data_are_not_hidden_by_a_loose_bound(objective, loose):
     assert result.status == "repaired" and result.cost >= 1e-8 * (1 - 1e-6)
     assert result.optimal == (result.cost <= 1.001e-8)
     assert result.optimal or objective is cp.norm  # a cone's margin is in the loose bound's units
+
+
+@pytest.mark.parametrize("objective", [cp.sum, cp.sum_squares])
+@pytest.mark.parametrize("big", [1e6, 1e10, 1e12, 1e16])
+def test_a_big_m_does_not_hide_the_rest_of_its_row(objective, big):
+    x, y, low = cp.Variable(), cp.Variable(), cp.Parameter(value=5.0)
+    problem = cp.Problem(cp.Minimize(objective(x)), [x <= big * y, y <= 0, x >= low])
+    assert len(tr.diagnose(problem).conflict) == 3
+    assert tr.repair(problem).cost == pytest.approx(5)
+    assert tr.repair(*tr.relax(problem)).cost == pytest.approx(5 / big, rel=1e-3, abs=0)
+
+
+def test_nor_does_a_chain_of_them():
+    x = cp.Variable(5)
+    problem = cp.Problem(
+        cp.Minimize(cp.sum_squares(x)), [x[:-1] <= 1e4 * x[1:], x[4] <= 0, x[0] >= 1]
+    )
+    assert tr.diagnose(problem).status == "infeasible"
+    assert tr.repair(*tr.relax(problem)).status == "repaired"
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e-5, 3e-5, 1e5, 1e9, 1e14])
+def test_a_sum_of_squares_in_any_unit(unit):
+    x, low = cp.Variable(2), cp.Parameter(2, value=np.array([3, 4]) * unit)
+
+    def ball(radius):
+        return cp.Problem(
+            cp.Minimize(cp.sum(x)), [cp.sum_squares(x) <= (radius * unit) ** 2, x >= low]
+        )
+
+    assert [tr.diagnose(ball(r)).status for r in (1, 4.99, 5.01)] == [
+        *["infeasible"] * 2,
+        "solvable",
+    ]
+    assert tr.repair(ball(6)).solution[x].numpy() / unit == pytest.approx([3, 4])
+    result = tr.repair(ball(1), metric=tr.L2(1 / unit))
+    assert result.lower_bound == pytest.approx(4, rel=1e-6) and result.cost >= 4
+    # Clarabel fails on large squares unless they have a wide margin, which may double the cost.
+    assert result.cost < (4.004 if unit < 1 else 8)
+
+
+def test_a_large_lp_that_only_presolve_refuses_keeps_its_least_repair(monkeypatch):
+    solve = HIGHS.solve
+
+    def refusing(data, settings):
+        found = solve(data, settings)
+        if settings.accuracy is None and settings.presolve:
+            found.status[:] = Status.INFEASIBLE
+        return found
+
+    monkeypatch.setattr(HIGHS, "solve", refusing)
+    x, low = cp.Variable(500), cp.Parameter(500, value=np.full(500, 2.0))
+    problem = cp.Problem(cp.Minimize(cp.sum(x)), [x >= low, x <= 1])
+    result = tr.repair(problem)
+    assert result.cost == pytest.approx(500) and "cp.HIGHS, presolve='off'" in result.message
+    result.apply()
+    assert problem.solve(solver=cp.HIGHS, presolve="off") == pytest.approx(500)

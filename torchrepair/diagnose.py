@@ -42,10 +42,11 @@ def diagnose(
     check_number("conflicts", conflicts, 1, integer=True)
     geometric = Geometric(problem) if gp else None
     compiled = CompiledProblem(geometric.problem if geometric else problem, [], max_size=max_size)
+    if compiled.program().data(NO_THETA).broken[0]:
+        raise ValueError(compiled.fault(NO_THETA[0]))
+    compiled.take_natural_units(NO_THETA)
     program = compiled.program()
     data, search = program.data(NO_THETA), ConflictSearch(compiled, settings, conflicts, geometric)
-    if data.broken[0]:
-        raise ValueError(compiled.fault(NO_THETA[0]))
     check_integer_cones(program)
 
     solvable = certify(data, settings, verify_rays=True).passed[0]

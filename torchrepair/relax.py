@@ -13,7 +13,7 @@ from .core.text import constraint_name, shorten
 from .frontend.checks import check_problem
 from .frontend.cvxpy_state import using_cvxpy
 from .frontend.geometric import check_geometric
-from .frontend.shifts import Shift, mark_shift
+from .frontend.shifts import Shift, mark_relaxed, mark_shift
 
 
 def relax(
@@ -61,9 +61,9 @@ def relax(
                 relaxed[key].label = constraint.label
                 mark_shift(shift, Shift(position[key], _is_equality(constraint)))
                 shifts.append(shift)
-        return cp.Problem(
-            problem.objective, [relaxed.get(id(c), c) for c in problem.constraints]
-        ), shifts
+        copy = cp.Problem(problem.objective, [relaxed.get(id(c), c) for c in problem.constraints])
+    mark_relaxed(copy)
+    return copy, shifts
 
 
 def _is_equality(constraint: cp.Constraint) -> bool:

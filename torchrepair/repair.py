@@ -18,7 +18,7 @@ from .core.log import log, progress_bar
 from .exact.best_objective import check_best_objective
 from .exact.instances import Instances
 from .exact.options import Options
-from .exact.policy import policy_for_repair
+from .exact.policy import for_natural_units, policy_for_repair
 from .exact.proposal import Proof
 from .frontend.compiled import CompiledProblem
 from .frontend.program import ConeProgram
@@ -113,6 +113,8 @@ def repair(
     )
     timed = math.isfinite(deadline) and method != "global"
     policy = policy_for_repair(compiled.structure, starts, timed=timed)
+    if not margin and compiled.take_natural_units(request.theta0):  # a margin is in the user's
+        policy = for_natural_units(policy)
     options = Options(settings, policy, tol, margin, seed, request.grid)
     instances = Instances.of(compiled.program(), cost, request.theta0, options)
     _check_method(instances, method, best_objective=best_objective)

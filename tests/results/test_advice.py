@@ -58,6 +58,20 @@ def test_a_loop_is_folded_so_that_the_odd_one_shows():
     assert "99" in text and len(text.splitlines()) < 12
 
 
+def test_the_odd_one_shows_where_only_its_number_differs():
+    stock, demand = cp.Variable(22, name="stock"), [900 if k == 13 else 1 for k in range(21)]
+    rules = [stock[k + 1] == stock[k] - demand[k] for k in range(21)]
+    text = str(tr.diagnose(cp.Problem(cp.Minimize(0), [stock[0] <= 910, *rules, stock[21] >= 0])))
+    assert "900" in text and "19 like it" in text
+
+
+def test_relax_is_not_advised_after_it_left_everything_hard():
+    x = cp.Variable()
+    problem = cp.Problem(cp.Minimize(x), [x >= 1, x <= 0])
+    result = tr.repair(*tr.relax(problem, hard=problem.constraints))
+    assert "left hard" in result.message and "*relax" not in result.message
+
+
 def test_a_shifted_equality_is_pointed_out_and_can_be_held():
     w, total = cp.Variable(2), cp.Variable()
     rules = [np.array([-0.1, -0.2]) @ w == 1, cp.sum(w) == total, w >= 0]

@@ -4,14 +4,15 @@ import numpy as np
 
 from ..conic.balance import Balanced
 from ..conic.kkt import polish
-from ..conic.scaling import Scaling, magnified
+from ..conic.natural_units import in_other_units
+from ..conic.scaling import Scaling
 from ..core.cone_data import ConeData, Solution
 from ..solvers import Settings
 from .attainment import is_attained
 from .checked_solve import Checked, solve_checked
 from .farkas import infeasibility_proof
 from .interior import meets_slater
-from .residuals import TOLERANCE, is_feasible_to_rounding
+from .residuals import TOLERANCE, is_feasible
 
 
 def certify(
@@ -27,18 +28,18 @@ def certify(
     if not data.structure.dims.polyhedral:
         passed = np.flatnonzero(solvable)
         solvable[passed] = is_attained(data.take(passed), solution.take(passed), settings)
-    # Tiny data beside one large bound pass the residuals whatever they are, so a ray may overrule.
-    if verify_rays and len(at := np.flatnonzero(solvable & (Scaling(data).dwarfed_b[:, 0] < 1))):
-        solvable[at] = ~infeasibility_proof(magnified(data.take(at)), settings).any(1)
+    if verify_rays:
+        # A point that passes only by the tolerance's floor may hide a conflict among small terms.
+        for i in np.flatnonzero(solvable & ~is_feasible(data, solution.x, tol)):
+            others = in_other_units(data.take(np.array([i])))
+            solvable[i] = not any(infeasibility_proof(each, settings).any() for each in others)
     return Checked(solution, solvable)
 
 
 def is_strictly_solvable(data: ConeData, solution: Solution, settings: Settings) -> bool:
     """For one certified program: whether it is solvable by more than the residuals' tolerance."""
     if data.structure.dims.polyhedral:
-        return bool(
-            is_feasible_to_rounding(data, polish(data, solution, deadline=settings.deadline).x)[0]
-        )
+        return bool(is_feasible(data, polish(data, solution, deadline=settings.deadline).x)[0])
     scaling = Scaling(data)
     if meets_slater(scaling.scaled, settings)[0]:
         return True

@@ -10,15 +10,14 @@ from ..core.arrays import Floats, Mask
 from ..core.cone_data import ConeData, Solution
 
 TOLERANCE = 1e-7  # the default `tol`: ten times what interior-point solvers promise
+ROUNDING = 1e-13  # the share of a sum's terms that is lost when they cancel
 
 
 @dataclass(frozen=True)
 class _Tolerances:
     # Large terms that cancel excuse a residual only up to this multiple of the data's own size,
-    # so that a point gains nothing by running away.
+    # so that a point gains nothing by running away. Beyond that, only their rounding error does.
     cancellation: float = 1e3
-    # Beyond that, they excuse only their rounding error: this share of them.
-    rounding: float = 1e-13
     # A residual times a large point can hide a gap. The sum of those products overstates it, and
     # so may be this many times the gap that is allowed.
     hidden_gap: float = 10.0
@@ -31,7 +30,7 @@ _TOL = _Tolerances()
 
 def _allowed(constant: Floats, terms: Floats, floor: Floats, tol: float) -> Floats:
     excused = _TOL.cancellation * np.maximum(constant.max(1, keepdims=True, initial=0), floor)
-    return tol * (floor + constant + np.minimum(terms, excused)) + _TOL.rounding * terms
+    return tol * (floor + constant + np.minimum(terms, excused)) + ROUNDING * terms
 
 
 def _worst(residual: Floats, allowed: Floats) -> Floats:
@@ -82,8 +81,11 @@ def _in_nonlinear_cones(data: ConeData, x: Floats, units: Scaling, tol: float) -
     return cones.contains(np.nan_to_num(b - A.dot(values, x) * units.row), np.nan_to_num(slack))
 
 
-def is_feasible_to_rounding(data: ConeData, x: Floats) -> Mask:
-    """Whether x meets linear constraints with no tolerance beyond rounding error."""
-    A = data.structure.A
-    slack = _TOL.rounding * (abs(data.b) + A.dot(abs(data.A), abs(x)))
-    return cones_of(data.structure.dims).contains(data.b - A.dot(data.A, x), slack)
+def is_feasible(data: ConeData, x: Floats, share: float = ROUNDING) -> Mask:
+    """Whether x is feasible if each row gives by a share of its own terms, with no floor.
+
+    That is the same in any units. It is the backward error of Oettli and Prager, 1964.
+    """
+    cones = cones_of(data.structure.dims)
+    (A, values), b = cones.rotate_rows(data.structure.A, data.A), cones.rotate(data.b)
+    return cones.contains(b - A.dot(values, x), share * (abs(b) + A.dot(abs(values), abs(x))))

@@ -80,6 +80,10 @@ class ConeData:
     def take(self, index: Indices) -> ConeData:
         return ConeData(self.structure, self.values[index])
 
+    def without_objective(self) -> ConeData:
+        old, values = self.structure, np.concatenate([self.A, self.b, 0 * self.c], axis=1)
+        return ConeData(Structure(Pattern.empty(old.P.shape), old.A, old.dims), values)
+
     def objective(self, x: Floats) -> Floats:
         return ((self.structure.P.dot(self.P, x) / 2 + self.c) * x).sum(1)
 

@@ -93,9 +93,11 @@ class Instances:
     def with_options(self, **changes: Any) -> Instances:
         return replace(self, options=replace(self.options, **changes))
 
+    def with_settings(self, **changes: Any) -> Instances:
+        return self.with_options(settings=replace(self.settings, **changes))
+
     def with_share_of_time(self, share: float) -> Instances:
-        deadline = time.monotonic() + share * self.settings.seconds_left
-        return self.with_options(settings=replace(self.settings, deadline=deadline))
+        return self.with_settings(deadline=time.monotonic() + share * self.settings.seconds_left)
 
     @property
     def settings(self) -> Settings:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from ..conic.natural_units import better_units
 from ..core.arrays import Floats, Indices, no_indices
 from ..core.cone_data import Structure
+from ..core.log import log
 from ..core.text import constraint_name, shorten
 from .canonical import Canonical, Role, canonicalize
 from .checks import check_parameters, check_problem
@@ -86,6 +89,25 @@ class CompiledProblem:
             if self._compiled is None or not np.array_equal(frozen, self._compiled[0]):
                 self._compiled, self._current = (frozen, self._compile(frozen)), None
             return self._compiled[1]
+
+    def take_natural_units(self, theta: Floats) -> bool:
+        """From now on, give the program in its natural units at θ (1, k), if those are far better.
+
+        Its dual variables can then no longer be read.
+        """
+        old = self.canonical()
+        if old.integer.any() or not (units := better_units(self.program().data(theta))):
+            return False
+        log.debug("units: natural ones, as the user's spread the data too far")
+        primal = {key: each for key, each in old.readouts.items() if not each.is_dual}
+        new = replace(
+            old,
+            structure=units.structure,
+            map=sp.vstack([units.convert(old.map[:-1]), old.map[-1:]], format="csr"),
+            readouts={k: replace(r, scale=r.scale * units.col[r.index]) for k, r in primal.items()},
+        )
+        self._compiled, self._current = (current_theta(self._frozen), new), None
+        return True
 
     def _compile(self, frozen: Floats) -> Canonical:
         with using_cvxpy():

@@ -12,6 +12,8 @@ from ..solvers.clarabel import clarabel_threads
 from ..solvers.quiet import without_panic_reports, without_prints
 from .cvxpy_state import using_cvxpy
 
+# Each is what follows `solver=cp.` in a call.
+WITHOUT_PRESOLVE = "HIGHS, presolve='off'"
 STOCK_SOLVERS = ("CLARABEL", "HIGHS", "OSQP", "SCS")  # every CVXPY has them; the most exact first
 # SCS can spend minutes in vain. OSQP's polishing prints, and changes no status.
 _OPTIONS: dict[str, dict[str, Any]] = {"SCS": {"max_iters": 5000}, "OSQP": {"polishing": False}}
@@ -25,13 +27,15 @@ _TIME_LIMIT_OPTION = {
 
 def plain_status(problem: cp.Problem, seconds: float, solver: str | None = None) -> str:
     """The status of `problem.solve(solver)`, found without writing to the variables."""
+    options: dict[str, Any]
+    solver, options = ("HIGHS", {"presolve": "off"}) if solver == WITHOUT_PRESOLVE else (solver, {})
     with using_cvxpy():
         try:
             data, chain, inverse = problem.get_problem_data(solver, solver_opts={})
         except cp.SolverError:  # it does not take such problems
             return str(cp.SOLVER_ERROR)
         name = chain.solver.name()
-        options = dict(_OPTIONS.get(name, {}))
+        options |= _OPTIONS.get(name, {})
         if name in _TIME_LIMIT_OPTION and np.isfinite(seconds):
             options[_TIME_LIMIT_OPTION[name]] = max(seconds, SHORTEST_TIME_LIMIT)
         if name == "CLARABEL":

@@ -1,4 +1,4 @@
-"""The mark that `relax()` leaves on its Parameters, so that a report can speak of constraints."""
+"""The mark that `relax()` leaves on what it makes, so that a report can speak of constraints."""
 
 from __future__ import annotations
 
@@ -20,3 +20,12 @@ def mark_shift(parameter: cp.Parameter, shift: Shift) -> None:
 
 def shift_of(parameter: cp.Parameter) -> Shift | None:
     return getattr(parameter, _MARK, None)
+
+
+def mark_relaxed(problem: cp.Problem) -> None:
+    setattr(problem, _MARK, True)
+
+
+def is_relaxed(problem: cp.Problem) -> bool:
+    """Whether `relax()` made it, even if it left every constraint hard."""
+    return hasattr(problem, _MARK) or any(map(shift_of, problem.parameters()))

@@ -129,10 +129,8 @@ class BatchRepair:
             wanted = np.flatnonzero(self.repaired[at] & (gradient[at].any(1) | (d_cost[at] != 0)))
             if len(at := at[wanted]):
                 # The call's time limit is for the forward pass.
-                settings = replace(repairs.instances.settings, deadline=math.inf)
-                repairs = replace(
-                    repairs, instances=repairs.instances.with_options(settings=settings)
-                )
+                unhurried = repairs.instances.with_settings(deadline=math.inf)
+                repairs = replace(repairs, instances=unhurried)
                 gradient[at] = repair_gradient(repairs.take(wanted), gradient[at], d_cost[at])
         return gradient
 

@@ -17,7 +17,7 @@ from ..core.arrays import Floats, Indices, Mask, divisor
 from ..exact.instances import Instances
 from ..exact.proposal import Proposal
 from .deep_point import deep_point
-from .denoise import Noise, denoised
+from .denoise import SOLVER_NOISE, Noise, denoised
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,8 @@ class _Steps:
     differentiable_fraction: float = 3e-5
     # Each fraction is this many times the last.
     growth: float = 10.0
+    # Past the deep point, margins add these shares to the cost. One that doubles it is not kept.
+    wide_rises: tuple[float, ...] = (0.01, 0.03, 0.1, 0.3, 0.95)
     # A deep point's share of the time that is left. The rest is for the other line, and to certify.
     time_share: float = 0.6
 
@@ -42,6 +44,8 @@ class _Steps:
 _STEPS = _Steps()
 # A margin is itself a small change, so far less counts as noise on the dense line.
 _DENSE_NOISE = Noise(effect=1e-8)
+# A vertex has exact zeros, so even its slightest changes are needed.
+_VERTEX_NOISE = Noise(effect=0.0)
 
 
 class Candidate(NamedTuple):
@@ -60,7 +64,8 @@ class _Line:
         self, instances: Instances, boundary: Proposal, depth: float, *, sparse: bool
     ) -> None:
         self.instances, self.boundary, self.sparse, self.depth = instances, boundary, sparse, depth
-        self.start = denoised(instances, boundary.theta) if sparse else boundary.theta
+        noise = _VERTEX_NOISE if boundary.exact and instances.uses_simplex else SOLVER_NOISE
+        self.start = denoised(instances, boundary.theta, noise) if sparse else boundary.theta
         self._direction = np.zeros(instances.free.movable.shape)
         self._known = np.zeros(len(instances), bool)
 
@@ -71,6 +76,12 @@ class _Line:
         step = fraction[:, None] * self._direction[index]
         theta = part.changed_by(part.change(self.start[index]) + step)
         return theta if self.sparse else denoised(part, theta, _DENSE_NOISE)
+
+    def rise(self, index: Indices, fraction: float) -> tuple[Floats, Floats]:
+        """The cost at the start, and what this fraction of the way adds to it."""
+        part = self.instances.take(index)
+        cost = abs(part.objective(self.start[index]))
+        return cost, abs(part.objective(self.at(index, np.full(len(index), fraction)))) - cost
 
     def _find_direction(self, index: Indices) -> None:
         part, start = self.instances.take(index), self.start[index]
@@ -112,6 +123,11 @@ def _along_lines(instances: Instances, boundary: Proposal, todo: Mask) -> Iterat
                 description = f"{depth * share.max():.1e} of each row's size, changing {entries}"
                 yield Candidate(at, grid.round(line.at(at, share)), description)
         fraction *= _STEPS.growth
+    for rise in _STEPS.wide_rises if instances.policy.wide_margins and instances.is_convex else ():
+        if len(at := np.flatnonzero(todo)):
+            cost, to_deep = sparse.rise(at, 1.0)
+            theta = sparse.at(at, np.where(to_deep > 0, rise * cost / divisor(to_deep), 1))
+            yield Candidate(at, grid.round(theta), f"one that adds {rise:.0%} to the cost")
 
 
 def constant_margins(instances: Instances, boundary: Proposal) -> Margins:
@@ -138,9 +154,8 @@ def _first_fraction(line: _Line, index: Indices) -> Floats:
     """A margin that solvers can see, at a negligible cost."""
     if line.instances.policy.differentiable:  # one that varied with θ0 would bend the gradients
         return np.full(len(index), _STEPS.differentiable_fraction)
-    part, first = line.instances.take(index), _STEPS.first_fraction
-    cost = abs(part.objective(line.start[index]))
-    rise = abs(part.objective(line.at(index, np.full(len(index), first)))) - cost
+    first = _STEPS.first_fraction
+    cost, rise = line.rise(index, first)
     with np.errstate(divide="ignore", invalid="ignore"):
         shrinkage = np.where((cost > 0) & (rise > 0), first * cost / rise, 1)
     return first * np.clip(np.nan_to_num(shrinkage, nan=1), _STEPS.least_shrinkage, 1)

@@ -10,8 +10,9 @@ from ..certify.certificate import certify, is_strictly_solvable
 from ..certify.checked_solve import Checked
 from ..core.arrays import Floats, Indices, Mask
 from ..core.cone_data import ConeData, Solution, Status
+from ..core.log import log
 from ..exact.instances import Instances
-from ..solvers import Settings, plain_back_ends, solve_with
+from ..solvers import Algorithm, plain_back_ends, solve_with
 
 
 @dataclass
@@ -57,30 +58,37 @@ def certified_at(instances: Instances, theta: Floats, boundary: Floats) -> Certi
     """The certificate at θ; and where it is promised, the plain solver's "optimal" as well."""
     data, options = instances.program.data(theta), instances.options
     solution, passed = Solution.failed(data.structure, len(data)), np.zeros(len(data), bool)
-    at, plain = np.flatnonzero(instances.allows(theta)), None
+    at, plain, refused = np.flatnonzero(instances.allows(theta)), None, False
     if options.plain_solve and len(at):
-        plain = _solve_plainly(data, instances.settings)
+        plain, refused = _solve_plainly(instances, data)
         if plain.status[0] != Status.SOLVED:
-            refused = Certified.of(instances, theta, Checked(plain, passed), boundary)
-            return replace(refused, was_refused=True)
+            solution, at = plain, at[:0]
     if len(at):
         found, passed[at] = certify(
             data.take(at),
             instances.settings,
             options.tol,
-            verify_rays=options.strict or bool(plain),
+            verify_rays=options.strict or (bool(plain) and instances.policy.verify_rays),
             known=plain,
         )
         solution.put(at, found)
     if options.strict and passed[0]:
         passed[0] = is_strictly_solvable(data, solution, instances.settings)
-    return Certified.of(instances, theta, Checked(solution, passed), boundary)
+    certified = Certified.of(instances, theta, Checked(solution, passed), boundary)
+    return replace(certified, was_refused=refused)
 
 
-def _solve_plainly(data: ConeData, settings: Settings) -> Solution:
-    """One program, at the default tolerances of the first plain back end that does not fail."""
+def _solve_plainly(instances: Instances, data: ConeData) -> tuple[Solution, bool]:
+    """One program, at the default tolerances of the first plain back end that does not fail; and
+    whether it was refused."""
+    settings = replace(instances.settings, accuracy=None)
     for back_end in plain_back_ends(data.structure):
-        solution = solve_with(back_end, data, replace(settings, accuracy=None))
+        solution = solve_with(back_end, data, settings)
+        refused = solution.status[0] != Status.SOLVED
+        presolves = settings.presolve and back_end.algorithm is Algorithm.SIMPLEX
+        if refused and presolves and instances.is_convex and instances.policy.doubt_presolve:
+            log.debug("retry: without presolve, which can be wrong where an LP is barely feasible")
+            solution = solve_with(back_end, data, replace(settings, presolve=False))
         if solution.status[0] != Status.FAILED:
             break
-    return solution
+    return solution, refused

@@ -14,7 +14,7 @@ from ..exact.policy import Policy
 from ..frontend.compiled import CompiledProblem
 from ..frontend.cvxpy_state import using_cvxpy
 from ..frontend.layout import Layout
-from ..frontend.plain_status import STOCK_SOLVERS, plain_status
+from ..frontend.plain_status import STOCK_SOLVERS, WITHOUT_PRESOLVE, plain_status
 from ..solvers import Settings, plain_back_ends
 from .incumbent import OPTIMALITY_GAP, Incumbent
 
@@ -56,7 +56,11 @@ class PlainSolve:
             log.debug("retry: by the certificate alone, as a plain solve may have refused in error")
             kept = self._better(found, search(instances.with_options(strict=True)))
         if kept.best.ok[0]:
-            kept.solver_advice = self._advice(kept.best.theta[0], vetoed=kept is not found)
+            theta, doubted = kept.best.theta[0], found.was_refused and self.policy.doubt_presolve
+            if doubted and self._succeeds(WITHOUT_PRESOLVE, theta):
+                kept.solver_advice = f"HiGHS's presolve may fail on it. {_use(WITHOUT_PRESOLVE)}"
+            else:
+                kept.solver_advice = self._advice(theta, doubted=doubted or kept is not found)
         return kept
 
     def _may_have_vetoed(self, instances: Instances, found: Incumbent) -> bool:
@@ -75,18 +79,18 @@ class PlainSolve:
         far_dearer = accepted.best.cost[0] > _WORTH_A_PLAIN_SOLVE * unvetoed.best.cost[0]
         return unvetoed if far_dearer or self._working_solver(unvetoed.best.theta[0]) else accepted
 
-    def _advice(self, theta: Floats, *, vetoed: bool) -> str:
-        """For the report, if a plain solve will fail."""
+    def _advice(self, theta: Floats, *, doubted: bool) -> str:
+        """For the report, if a plain solve will fail. `doubted`: the promised solver may too."""
         # A large LP is not compiled again for this: CVXPY's default seldom fails on one.
         asked = self.policy.ask_every_plain_solver or not self.compiled.structure.is_lp
-        solvers = dict.fromkeys([self._default] * asked + [self._default, self._promised] * vetoed)
+        solvers = dict.fromkeys([self._default] * asked + [self._promised] * doubted)
         failing = [name or "default solver" for name in solvers if not self._succeeds(name, theta)]
         working = self._working_solver(theta) if failing else None
         if not failing or not self.settings.seconds_left:
-            return "A plain solve may fail on it. Its solution is in result.solution." * vetoed
+            return "A plain solve may fail on it. Its solution is in result.solution." * doubted
         fault = f"CVXPY's {' and '.join(failing)} failed on a copy of it."
         if working:
-            return f"{fault} Use problem.solve(solver=cp.{working}), or take result.solution."
+            return f"{fault} {_use(working)}"
         return f"{fault} Its other solvers failed too. Take result.solution, or rescale the data."
 
     def _working_solver(self, theta: Floats) -> str | None:
@@ -104,3 +108,7 @@ class PlainSolve:
                 status = plain_status(problem, self.settings.seconds_left, solver)
             self._known[key] = status == cp.OPTIMAL
         return self._known.get(key, False)
+
+
+def _use(solver: str) -> str:
+    return f"Use problem.solve(solver=cp.{solver}), or take result.solution."

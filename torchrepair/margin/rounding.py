@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..certify.residuals import is_feasible_to_rounding
+from ..certify.residuals import is_feasible
 from ..core.arrays import Floats
 from ..core.cone_data import Solution
 from ..core.log import log
@@ -68,7 +68,7 @@ def rounded_repair(instances: Instances, theta: Floats, solution: Solution) -> F
         onward = np.where(
             theta > instances.theta0, grid.round(theta, np.inf), grid.round(theta, -np.inf)
         )
-        holds = is_feasible_to_rounding(program.data(onward), solution.x) & instances.allows(onward)
+        holds = is_feasible(program.data(onward), solution.x) & instances.allows(onward)
         out[holds], todo = onward[holds], todo[~holds]
     if len(todo):
         part = instances.take(todo)

@@ -11,7 +11,7 @@ from ..core.arrays import Floats
 from ..core.text import shorten
 from ..exact.instances import Instances
 from ..frontend.request import Request
-from ..frontend.shifts import shift_of
+from ..frontend.shifts import is_relaxed, shift_of
 from ..margin.incumbent import Incumbent
 from .diagnosis import largest_entries
 from .direction import direction_of
@@ -67,7 +67,7 @@ def _cause(request: Request, instances: Instances) -> str:
             f"({listed}), which no shift of a constraint can stop. Bound those entries, or check "
             "the signs in the objective."
         )
-    if any(shift_of(layout.parameter) for layout in request.layouts):
+    if is_relaxed(request.problem):
         return (
             f"The cause may lie in what relax() left hard, such as the variables' attributes: "
             f"diagnose(problem{gp}) names it."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import chain
 
 import cvxpy as cp
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from ..certify.conflict import Conflict, deletion_filter, small_conflict
 from ..certify.members import Members
 from ..certify.subsystems import IntegerSubsystems, subsystems_of
-from ..conic.scaling import Scaling, magnified
+from ..conic.natural_units import in_other_units
 from ..core.cone_data import ConeData
 from ..core.text import constraint_name, constraint_text
 from ..frontend.canonical import Role
@@ -42,11 +43,11 @@ class ConflictSearch:
         """Conflicts that a checked ray proves; or those that an integer solver claims."""
         for compiled in self._feasibility_problems():
             data = compiled.program().data(NO_THETA)
-            if found := self._search(compiled, data, proved=proved):
-                return found
-            is_dwarfed = Scaling(data).dwarfed_b[0, 0] < 1 and not compiled.program().integer.any()
-            if is_dwarfed and (found := self._search(compiled, magnified(data), proved=proved)):
-                return found
+            # Integer variables must keep their units.
+            others = () if compiled.program().integer.any() else in_other_units(data)
+            for each in chain([data], others):
+                if found := self._search(compiled, each, proved=proved):
+                    return found
         return None
 
     def _feasibility_problems(self) -> Iterator[CompiledProblem]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
@@ -100,17 +101,33 @@ def largest_entries(direction: dict[cp.Variable, Floats], count: int) -> list[tu
     return [(entry_name(name, index), f"{value:+.4g}") for value, name, index in largest[:count]]
 
 
+def _alike(
+    conflict: list[tuple[cp.Constraint, list[Any]]], names: list[str], most: int
+) -> list[list[int]]:
+    """Groups of the constraints. While there are lines to spare, a constraint whose constants are
+    unlike those that most of its group share is set apart."""
+    groups: dict[Any, list[int]] = {}
+    for k, (name, (constraint, _)) in enumerate(zip(names, conflict, strict=True)):
+        likeness = re.sub(r"-?[\d.]+(e[-+]?\d+)?", "", constraint.label or readable(constraint))
+        groups.setdefault((likeness, name.startswith("#")), []).append(k)
+    out, spare = [], most - len(groups)
+    for group in groups.values():
+        constants = [tuple(map(str, conflict[k][0].constants())) for k in group]
+        usual, count = Counter(constants).most_common(1)[0]
+        odd = [k for k, own in zip(group, constants, strict=True) if own != usual]
+        odd = odd if len(odd) < count and len(odd) <= spare else []
+        out += [[k for k in group if k not in odd], *([k] for k in odd)]
+        spare -= len(odd)
+    return out
+
+
 def _conflict_rows(
     conflict: list[tuple[cp.Constraint, list[Any]]], names: list[str], most: int
 ) -> list[tuple[str, str]]:
     """Where they do not fit, constraints that differ only in their numbers share a line."""
-    groups: dict[Any, list[int]] = {}
-    for k, (name, (constraint, _)) in enumerate(zip(names, conflict, strict=True)):
-        likeness = re.sub(r"-?[\d.]+(e[-+]?\d+)?", "", constraint.label or readable(constraint))
-        groups.setdefault(
-            (likeness, name.startswith("#")) if len(conflict) > most else k, []
-        ).append(k)
-    rarest = sorted(groups.values(), key=len)
+    fits = len(conflict) <= most
+    groups = [[k] for k in range(len(conflict))] if fits else _alike(conflict, names, most)
+    rarest = sorted(groups, key=len)
     rows = []
     for first, *others in sorted(rarest[:most]):
         constraint, indices = conflict[first]

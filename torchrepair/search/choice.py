@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..certify.residuals import TOLERANCE
 from ..core.arrays import Mask
 from ..core.log import log
 from ..exact.best_objective import with_best_objective
-from ..exact.convex import least_repair, repair_at, with_small_points
+from ..exact.convex import least_repair, repair_at, residual_of, with_small_points
 from ..exact.fewest import fewest_entries, is_small_lp, reweighted
 from ..exact.instances import Instances
 from ..exact.proposal import Proposal
@@ -68,6 +69,12 @@ def _exact(instances: Instances, *, best_objective: bool = False) -> Incumbent:
         found.margins, found.solved = margins, proposal.solved
     if best_objective and proposal.found.all():
         proposal = with_best_objective(instances, proposal, margins)
+    elif instances.policy.doubt_presolve and residual_of(instances, proposal) > TOLERANCE:
+        # A plain solve would not even call the repair's own point feasible.
+        log.debug("retry: at the point found, and without presolve, as the LP is ill-conditioned")
+        exact = repair_at(instances.with_settings(accuracy=0.0), proposal.points, proposal.theta)
+        proposal = exact if exact.found.all() and not margins else proposal
+        instances, found.was_refused = instances.with_settings(presolve=False), True
     hopeless = found.offer(instances, proposal).other_system_fails
     if best_objective:
         return found

@@ -95,7 +95,8 @@ class HighsModel:
                 "mip_feasibility_tolerance": _TUNING.integrality,
             }
         options: dict[str, Any] = {
-            "simplex_iteration_limit": _TUNING.pivots + _TUNING.pivots_each * (m + n)
+            "simplex_iteration_limit": _TUNING.pivots + _TUNING.pivots_each * (m + n),
+            "presolve": "choose" if self._settings.presolve else "off",
         }
         if accuracy is not None:
             options["small_matrix_value"] = _TUNING.smallest_coefficient

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import scipy.sparse as sp
 
 from ...core.arrays import Floats, Indices, Mask
 from ...core.cone_dims import CONE_KINDS, ConeDims
@@ -30,17 +31,15 @@ _CONE_OF: dict[str, Callable[[Any], Cone]] = {
 }
 
 
-class _Rotation(NamedTuple):
-    """Each entry of `pattern` is one of the `sums` of weighted entries of the old matrix."""
+class Rotation(NamedTuple):
+    """Of a sparse matrix's rows: the new pattern, and the map from the old values to the new."""
 
     pattern: Pattern
-    source: Indices
-    weight: Floats
-    sums: Groups
+    map: sp.csr_array
 
 
 # Every check of a point needs one, so it is kept for as long as the old pattern lives.
-_rotations: WeakKeyDictionary[Pattern, dict[ConeDims, _Rotation]] = WeakKeyDictionary()
+_rotations: WeakKeyDictionary[Pattern, dict[ConeDims, Rotation]] = WeakKeyDictionary()
 
 
 class Cones:
@@ -86,12 +85,15 @@ class Cones:
         """A batch of matrices in the rotated frame."""
         if not len(self.heads):
             return pattern, values
+        rotation = self.rotation(pattern)
+        return rotation.pattern, (rotation.map @ values.T).T
+
+    def rotation(self, pattern: Pattern) -> Rotation:
         if self.dims not in (known := _rotations.setdefault(pattern, {})):
             known[self.dims] = self._rotation(pattern)
-        rotated, source, weight, sums = known[self.dims]
-        return rotated, sums.sum(values[:, source] * weight)
+        return known[self.dims]
 
-    def _rotation(self, pattern: Pattern) -> _Rotation:
+    def _rotation(self, pattern: Pattern) -> Rotation:
         sign = np.zeros(self.size, int)
         sign[self.heads], sign[self.heads + 1] = 1, -1
         rows, sign = pattern.rows, sign[pattern.rows]
@@ -100,7 +102,9 @@ class Cones:
         both = np.append(rows, (rows + sign)[paired]), pattern.cols[source]
         rotated, place = Pattern.covering(*both, pattern.shape)
         weight = np.append(np.where(sign, sign / 2**0.5, 1), np.full(len(paired), 1 / 2**0.5))
-        return _Rotation(rotated, source, weight, Groups(place, rotated.nnz))
+        return Rotation(
+            rotated, sp.csr_array((weight, (place, source)), (rotated.nnz, pattern.nnz))
+        )
 
     def contains(self, v: Floats, slack: Floats) -> Mask:
         """`Cone.contains` for all blocks of each element."""

@@ -1,0 +1,142 @@
+"""A program in the units that its own numbers suggest, whichever the user chose.
+
+`Scaling` looks only at the largest entries, so in x ≤ 1e12 y the x all but vanishes from its row,
+and it cannot reach into the cone of x² ≤ 1e18. Here the logarithms of all entries are brought near
+0 by least squares (Curtis and Reid, "On the automatic scaling of matrices for Gaussian
+elimination", 1972). A noisy 1e-17 has a say in that too, so these units are not the usual ones.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import lsqr
+
+from ..core.arrays import Floats, Indices
+from ..core.cone_data import ConeData, Structure
+from ..core.pattern import Pattern
+from .cones.product import cones_of
+from .scaling import Scaling, magnified
+
+
+@dataclass(frozen=True)
+class _Tolerances:
+    """A spread is the logarithm, to base 2, of the largest entry over the smallest."""
+
+    # With less than this, about 1e7, no entry is lost in the certificate's tolerance.
+    harmful_spread: float = 23.0
+    # If no more than this share of a spread is left, then units were its cause, and not noise.
+    explained_share: float = 0.5
+    # Of the least squares. Only orders of magnitude matter.
+    accuracy: float = 1e-4
+
+
+_TOL = _Tolerances()
+
+
+class NaturalUnits:
+    """Of one program. The variable x is `col` (n,) times the new one, and the objective stays.
+
+    The rows of a block share a factor, but for the two legs of a second-order cone, of which one
+    may grow as the other shrinks.
+    """
+
+    def __init__(self, data: ConeData) -> None:
+        structure, cones, scaling = data.structure, cones_of(data.structure.dims), Scaling(data)
+        self._old, m = structure, structure.m
+        # As one matrix: [A b] in the rotated frame, above a row for c and for each entry of P.
+        row = np.append(scaling.row[0], 1 / scaling.c_floor[0] / scaling.b_floor[0])
+        col = np.append(scaling.col[0], 1 / scaling.b_floor[0])
+        i, j, k, sizes = _entries(data)
+        row[:m] *= col[-1]
+        col = np.append(col / col[-1], 1)
+        before = np.log2(sizes) + np.log2(row[i]) + np.log2(col[j]) + np.log2(col[k])
+
+        legs = np.zeros(m + 1)
+        legs[cones.heads], legs[cones.heads + 1] = 1, -1
+        of_block = _picks(np.append(cones.block, cones.block_count), cones.block_count + 1)
+        of_row = sp.hstack([of_block, sp.diags_array(legs) @ of_block], format="csr")
+        of_col = (_picks(j, len(col)) + _picks(k, len(col)))[:, : structure.n]
+        of_entry = sp.hstack([of_row[i], of_col], format="csr")
+        logs = lsqr(of_entry, -before, atol=_TOL.accuracy, btol=_TOL.accuracy)[0].round()
+
+        self._row = (row * np.exp2(of_row @ logs[: -structure.n]))[:m]
+        self.col = col[: structure.n] * np.exp2(logs[-structure.n :])
+        self.are_notable = _spread(logs) > _TOL.harmful_spread
+        self.explain_spread = _spread(before + of_entry @ logs) < _TOL.explained_share * _spread(
+            before
+        )
+        self.structure = Structure(structure.P, cones.rotation(structure.A).pattern, structure.dims)
+
+    def convert(self, values: Any) -> Any:
+        """A matrix, dense or sparse, with a row for each of the program's values."""
+        old, cones, col = self._old, cones_of(self._old.dims), self.col[None]
+        A = self.structure.A
+        b = cones.rotation(Pattern(np.arange(old.m), np.zeros(old.m, int), (old.m, 1))).map
+
+        def rotation(pattern: Pattern) -> sp.csr_array:
+            parts = [sp.eye_array(old.P.nnz), cones.rotation(pattern).map, b, sp.eye_array(old.n)]
+            return sp.block_diag(parts, format="csr")
+
+        factors = [old.P.outer(col, col)[0], A.outer(self._row[None], col)[0], self._row, self.col]
+        # Rotate first, so that t + 1 and t - 1 cancel exactly.
+        return rotation(A) @ (sp.diags_array(np.concatenate(factors)) @ (rotation(old.A) @ values))
+
+
+def _entries(data: ConeData) -> tuple[Indices, Indices, Indices, Floats]:
+    """Each nonzero's row, the two variables that it multiplies, and its size.
+
+    Row m is the objective, and variable n stands for none.
+    """
+    structure, cones = data.structure, cones_of(data.structure.dims)
+    (A, values), P, m, n = (
+        cones.rotate_rows(structure.A, data.A),
+        structure.P,
+        structure.m,
+        structure.n,
+    )
+    parts: list[tuple] = [
+        (m, P.rows, P.cols, data.P[0]),
+        (A.rows, A.cols, n, values[0]),
+        (np.arange(m), n, n, cones.rotate(data.b)[0]),
+        (m, np.arange(n), n, data.c[0]),
+    ]
+    i, j, k, sizes = map(
+        np.concatenate, zip(*(np.broadcast_arrays(*p) for p in parts), strict=True)
+    )
+    return i[sizes != 0], j[sizes != 0], k[sizes != 0], abs(sizes[sizes != 0])
+
+
+def _picks(index: Indices, count: int) -> sp.csr_array:
+    return sp.eye_array(count, format="csr")[index]
+
+
+def _spread(logarithms: Floats) -> float:
+    return float(np.ptp(np.append(logarithms, 0)))
+
+
+def better_units(data: ConeData) -> NaturalUnits | None:
+    """The natural units, if the usual ones leave a harmful spread and these explain it."""
+    scaling = Scaling(data)
+    # Not the scaled b, in which a loose bound is cut short.
+    for values in (scaling.scaled.values, scaling.b / scaling.b_floor):
+        if _spread(np.log2(abs(values[values != 0]))) > _TOL.harmful_spread:
+            units = NaturalUnits(data)
+            return units if units.explain_spread else None
+    return None
+
+
+def in_other_units(data: ConeData) -> Iterator[ConeData]:
+    """One program's constraints, in each kind of unit that might show what `Scaling` hides.
+
+    The blocks stay in their places, and any choice of them is as feasible as it was.
+    """
+    if Scaling(data).dwarfed_b[0, 0] < 1:
+        yield magnified(data)
+    data = data.without_objective()
+    if (units := NaturalUnits(data)).are_notable:
+        yield ConeData(units.structure, units.convert(data.values.T).T)
