@@ -29,6 +29,8 @@ class _Tolerances:
 
     # With less than this, about 1e7, no entry is lost in the certificate's tolerance.
     harmful_spread: float = 23.0
+    # A simplex method has more digits, and evens out an LP by itself. It needs help from 1e10 on.
+    harmful_lp_spread: float = 33.0
     # If no more than this share of a spread is left, then units were its cause, and not noise.
     explained_share: float = 0.5
     # Of the least squares. Only orders of magnitude matter.
@@ -121,12 +123,15 @@ def _spread(logarithms: Floats) -> float:
 
 def better_units(data: ConeData) -> NaturalUnits | None:
     """The natural units, if the usual ones leave a harmful spread and these explain it."""
-    scaling = Scaling(data)
-    # Not the scaled b, in which a loose bound is cut short.
-    for values in (scaling.scaled.values, scaling.b / scaling.b_floor):
-        if _spread(np.log2(abs(values[values != 0]))) > _TOL.harmful_spread:
-            units = NaturalUnits(data)
-            return units if units.explain_spread else None
+    scaling, is_lp = Scaling(data), data.structure.is_lp
+    # The scaled b hides a loose bound, which matters if it bounds a square.
+    sizes = abs(np.append(scaling.scaled.values, [] if is_lp else scaling.b / scaling.b_floor))
+    harmful = _TOL.harmful_lp_spread if is_lp else _TOL.harmful_spread
+    if (
+        _spread(np.log2(sizes[sizes > 0])) > harmful
+        and (units := NaturalUnits(data)).explain_spread
+    ):
+        return units
     return None
 
 
