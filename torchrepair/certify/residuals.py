@@ -39,6 +39,8 @@ def _worst(residual: Floats, allowed: Floats) -> Floats:
 
 def residual_error(data: ConeData, solution: Solution, tol: float) -> Floats:
     """Each point's worst error in equation (7), as a multiple of what `tol` allows; (B,)."""
+    if not solution.has_point.any():
+        return np.full(len(data), np.inf)
     A, P, dims = data.structure.A, data.structure.P, data.structure.dims
     cones, units = cones_of(dims), Scaling(data)
     with np.errstate(over="ignore", invalid="ignore"):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from functools import lru_cache
 
 import numpy as np
 
@@ -12,6 +13,11 @@ from ..core.cone_dims import CONE_KINDS, ConeDims
 from ..core.pattern import Groups, Pattern
 
 Broadcast = Floats | float  # broadcast to (batch, entries)
+
+# Steps and calls build the same patterns again and again. On small programs, sorting them and all
+# that is derived from them takes as long as the solve, so the last ones are kept.
+_KEPT_PATTERNS = 64
+_KEPT_ENTRIES = 5000
 
 
 class Builder:
@@ -105,7 +111,8 @@ class Builder:
         A, A_values = self._matrix(self._terms, position)
         b, c = self._vector(self._constants, self.m), self._vector(self._linear, self.n)
         values = np.concatenate([P_values, -A_values, b[:, position.argsort()], c], axis=1)
-        return ConeData(Structure(P, A, sum(self._cones, ConeDims())), values)
+        structure = _shared_structure if max(P.nnz, A.nnz) <= _KEPT_ENTRIES else Structure
+        return ConeData(structure(P, A, sum(self._cones, ConeDims())), values)
 
     def _stack(self, parts: list) -> tuple[Indices, Floats]:
         """The leading indices of some parts, and their values, each joined."""
@@ -118,11 +125,25 @@ class Builder:
 
     def _vector(self, parts: list[tuple[Indices, Broadcast]], size: int) -> Floats:
         index, values = self._stack(parts)
-        return Groups(index, size).sum(values)
+        places = (index + size * np.arange(self.batch)[:, None]).ravel()
+        sums = np.bincount(places, values.ravel(), self.batch * size)
+        return sums.astype(float, copy=False).reshape(self.batch, size)
 
     def _matrix(self, parts: list, position: Indices) -> tuple[Pattern, Floats]:
         rows, values = self._stack(parts)
         cols = np.concatenate([np.zeros(0, int), *(part[1] for part in parts)])
         used = np.flatnonzero(values.any(0))
-        pattern, place = Pattern.covering(position[rows[used]], cols[used], (len(position), self.n))
-        return pattern, Groups(place, pattern.nnz).sum(values.take(used, axis=1))
+        entries = np.array([position[rows[used]], cols[used]], np.int64).tobytes()
+        arrange = _arranged if len(used) <= _KEPT_ENTRIES else _arranged.__wrapped__
+        pattern, by_place = arrange(entries, (len(position), self.n))
+        return pattern, by_place.sum(values.take(used, axis=1))
+
+
+@lru_cache(_KEPT_PATTERNS)
+def _arranged(entries: bytes, shape: tuple[int, int]) -> tuple[Pattern, Groups]:
+    rows, cols = np.frombuffer(entries, np.int64).reshape(2, -1)
+    pattern, place = Pattern.covering(rows, cols, shape)
+    return pattern, Groups(place, pattern.nnz)
+
+
+_shared_structure = lru_cache(_KEPT_PATTERNS)(Structure)

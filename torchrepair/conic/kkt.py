@@ -120,13 +120,22 @@ class _Jacobian:
         return np.concatenate([u[:, :n], bottom], axis=1)
 
     def _sparse(self, i: int) -> sp.csc_array:
-        m, A = self.structure.m, self.structure.A.csc(self.data.A[i])
-        D = sp.csc_array((m, m))
-        for (_, rows), blocks in zip(self.kinds, self.D, strict=True):
-            r, c = np.broadcast_arrays(rows[:, :, None], rows[:, None])
-            D = D + sp.csc_array((blocks[i].ravel(), (r.ravel(), c.ravel())), shape=(m, m))
-        top = [self.structure.P.csc(self.data.P[i]), A.T @ (D - sp.eye_array(m))]
-        return sp.block_array([top, [A, D]], format="csc")
+        n, m, A, P = self.structure.n, self.structure.m, self.structure.A, self.structure.P
+        blocks = [
+            np.broadcast_arrays(rows[:, :, None], rows[:, None], D[i])
+            for (_, rows), D in zip(self.kinds, self.D, strict=True)
+        ]
+        r, c, D = (np.concatenate(part, axis=None) for part in zip(*blocks, strict=True))
+        active = (sp.csr_array((D - (r == c), (r, c)), (m, m)) @ A.csr(self.data.A[i])).tocoo()
+        entries = [
+            (P.rows, P.cols, self.data.P[i]),
+            (active.col, n + active.row, active.data),  # D is symmetric
+            (n + A.rows, A.cols, self.data.A[i]),
+            (n + r, n + c, D),
+        ]
+        rows, cols, values = map(np.concatenate, zip(*entries, strict=True))
+        kept = values != 0
+        return sp.csc_array((values[kept], (rows[kept], cols[kept])), (self.size, self.size))
 
     def solve(self, rhs: Floats, *, transposed: bool, deadline: float = math.inf) -> Floats:
         """Solve with F' or its transpose; by least squares where there is no solution.

@@ -98,6 +98,11 @@ class Status(IntEnum):
     UNBOUNDED = 4
 
 
+# Tables, since NumPy is slow to compare an array with a member of an enumeration.
+_HAS_POINT = np.isin(list(Status), [Status.SOLVED, Status.INACCURATE])
+_CLAIMS_UNSOLVABLE = np.isin(list(Status), [Status.INFEASIBLE, Status.UNBOUNDED])
+
+
 @dataclass
 class Solution:
     """One row an element. If a solver gives rays, `y` is for infeasible, `x` for unbounded."""
@@ -114,11 +119,11 @@ class Solution:
 
     @property
     def has_point(self) -> Mask:
-        return (self.status == Status.SOLVED) | (self.status == Status.INACCURATE)
+        return _HAS_POINT[self.status]
 
     @property
     def claims_unsolvable(self) -> Mask:
-        return self.status >= Status.INFEASIBLE
+        return _CLAIMS_UNSOLVABLE[self.status]
 
     def take(self, index: Indices) -> Solution:
         return Solution(self.x[index], self.y[index], self.status[index])

@@ -20,12 +20,17 @@ class Groups:
         sizes = np.bincount(labels, minlength=count)
         self.present = np.flatnonzero(sizes)
         self.offsets = np.concatenate([[0], sizes.cumsum()])
+        self._starts = self.offsets[self.present]
 
     def _reduce(self, operation: np.ufunc, values: Floats) -> Floats:
+        if not len(self.present):
+            return np.zeros((len(values), self.count))
+        ordered = values if self.order is None else values.take(self.order, axis=1)
+        reduced = operation.reduceat(ordered, self._starts, axis=1, dtype=float)
+        if len(self.present) == self.count:
+            return reduced
         out = np.zeros((len(values), self.count))
-        if len(self.present):
-            ordered = values if self.order is None else values.take(self.order, axis=1)
-            out[:, self.present] = operation.reduceat(ordered, self.offsets[self.present], axis=1)
+        out[:, self.present] = reduced
         return out
 
     def sum(self, values: Floats) -> Floats:
@@ -104,11 +109,15 @@ class Pattern:
         out[:, self.rows, self.cols] = values
         return out
 
-    def csc(self, values: Floats, *, upper: bool = False) -> sp.csc_array:
-        """One matrix (or its upper triangle), without explicit zeros."""
+    def csr(self, values: Floats) -> sp.csr_array:
+        return sp.csr_array((values, self.cols, self.by_row.offsets), shape=self.shape)
+
+    def csc(self, values: Floats, *, upper: bool = False, zeros: bool = False) -> sp.csc_array:
+        """One matrix (or its upper triangle), with or without its explicit zeros."""
         order = self.by_col.order
         kept = np.arange(self.nnz) if order is None else order
-        kept = kept[values[kept] != 0]
+        if not zeros:
+            kept = kept[values[kept] != 0]
         if upper:
             kept = kept[self.rows[kept] <= self.cols[kept]]
         offsets = np.searchsorted(self.cols[kept], np.arange(self.shape[1] + 1))

@@ -185,6 +185,8 @@ class Subproblem:
             (-1, instances.limits.upper[:, instances.free.index]),
         ):
             k = np.flatnonzero((np.isfinite(bound) & instances.free.movable).any(0))
+            if not len(k):
+                continue
             real = np.isfinite(bound[:, k]) & instances.free.movable[:, k]
             slope = real * sign / self.unit[:, k]
             rows = builder.rows(

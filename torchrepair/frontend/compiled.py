@@ -50,6 +50,7 @@ class CompiledProblem:
             self.problem, self.quadratic, self.max_size = problem, quadratic, max_size
             self.layouts, self._lifts = layouts_of(self.parameters), lifts
             self._lift: Lift | None = None
+            self._has_natural_units = False
             chosen = {p.id for p in self.parameters}
             others = [p for p in known if p.id not in chosen]
             for parameter in known:
@@ -107,6 +108,7 @@ class CompiledProblem:
             readouts={k: replace(r, scale=r.scale * units.col[r.index]) for k, r in primal.items()},
         )
         self._compiled, self._current = (current_theta(self._frozen), new), None
+        self._has_natural_units = True
         return True
 
     def _compile(self, frozen: Floats) -> Canonical:
@@ -199,6 +201,16 @@ class CompiledProblem:
         if not owners:
             return "The objective"
         return f"The constraint {constraint_name(self.problem.constraints[owners[0]], owners[0])}"
+
+    def is_as_cvxpy_has_it(self, theta: Floats, solver: str | None) -> bool:
+        """Whether the program at θ (1, k) is, entry for entry, what CVXPY gives this solver."""
+        differs = self._frozen or self._lift or self._has_natural_units or not self.quadratic
+        if differs or self.program().absent(theta).any():
+            return False
+        canonical = self.canonical()
+        if solver == cp.HIGHS:  # it would get bounds on the variables, in place of some rows
+            return self.structure.is_lp and bool((canonical.role == Role.CONSTRAINT).all())
+        return solver == cp.CLARABEL and not self.structure.dims.power  # some may be its own kind
 
     def twin(self) -> tuple[cp.Problem, list[Layout]]:
         """A copy of the problem with Parameters of its own for θ, which are free to be set."""

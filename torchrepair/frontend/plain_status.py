@@ -6,6 +6,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.problems.problem_form import make_problem_form, pick_default_solver
 
 from ..solvers import SHORTEST_TIME_LIMIT
 from ..solvers.clarabel import clarabel_threads
@@ -23,6 +24,13 @@ _TIME_LIMIT_OPTION = {
     "CLARABEL": "time_limit",
     "HIGHS": "time_limit",
 }
+
+
+def default_solver(problem: cp.Problem) -> str | None:
+    """The one that `problem.solve()` picks."""
+    with using_cvxpy():
+        solver = pick_default_solver(make_problem_form(problem, gp=False, ignore_dpp=False))
+    return solver.name() if solver else None
 
 
 def plain_status(problem: cp.Problem, seconds: float, solver: str | None = None) -> str:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import cvxpy as cp
 
 from ..core.arrays import Floats
+from ..core.cone_data import Status
 from ..core.log import log
 from ..exact.instances import Instances
 from ..exact.options import Verdict
@@ -14,9 +16,9 @@ from ..exact.policy import Policy
 from ..frontend.compiled import CompiledProblem
 from ..frontend.cvxpy_state import using_cvxpy
 from ..frontend.layout import Layout
-from ..frontend.plain_status import STOCK_SOLVERS, WITHOUT_PRESOLVE, plain_status
-from ..solvers import Settings, plain_back_ends
-from .incumbent import OPTIMALITY_GAP, Incumbent
+from ..frontend.plain_status import STOCK_SOLVERS, WITHOUT_PRESOLVE, default_solver, plain_status
+from ..solvers import Settings, plain_back_ends, solve_with
+from .incumbent import Incumbent
 
 # A margin that a plain solve needs may multiply the least cost by this. Past it, the repair is no
 # longer the one that was asked for.
@@ -24,7 +26,10 @@ _WORTH_A_PLAIN_SOLVE = 2.0
 
 
 class PlainSolve:
-    """It is found on copies of the problem. The solver None is CVXPY's default."""
+    """It is found on copies of the problem, unless ours is the very program that they would give.
+
+    The solver None is CVXPY's default.
+    """
 
     def __init__(self, compiled: CompiledProblem, settings: Settings, policy: Policy) -> None:
         self.compiled, self.settings, self.policy = compiled, settings, policy
@@ -38,8 +43,8 @@ class PlainSolve:
         self._known: dict[tuple[str | None, bytes], bool] = {}
 
     def __call__(self, theta: Floats) -> Verdict:
-        # `certified_at` has run the promised solver on our own data. Their order and stored zeros
-        # can still sway it at the boundary.
+        # `certified_at` has run the promised solver on our own data, but any difference from
+        # CVXPY's can sway it at the boundary.
         if not self.policy.ask_every_plain_solver and not self._default:
             return Verdict.ACCEPTED
         if not self._succeeds(self._promised, theta):
@@ -68,9 +73,7 @@ class PlainSolve:
             return False
         if not found.best.ok[0]:
             return True
-        # A simplex method's margin is most often slight, and worth its cost.
-        slight = _WORTH_A_PLAIN_SOLVE if instances.structure.is_lp else 1 + OPTIMALITY_GAP
-        return instances.is_convex and 0 < slight * found.bound[0] < found.best.cost[0]
+        return instances.is_convex and found.bound[0] > 0 and not found.optimal[0]
 
     def _better(self, accepted: Incumbent, unvetoed: Incumbent) -> Incumbent:
         """A repair that the promised solver takes gives way only to one that is proved least."""
@@ -99,15 +102,22 @@ class PlainSolve:
 
     def _succeeds(self, solver: str | None, theta: Floats) -> bool:
         if (key := (solver, theta.tobytes())) not in self._known and self.settings.seconds_left:
-            if solver not in self._twins:
-                self._twins[solver] = self.compiled.twin()
-            problem, layouts = self._twins[solver]
-            with using_cvxpy():
-                for layout in layouts:
-                    layout.assign(theta[layout.slice])
-                status = plain_status(problem, self.settings.seconds_left, solver)
-            self._known[key] = status == cp.OPTIMAL
+            self._known[key] = self._solve(solver or default_solver(self.compiled.problem), theta)
         return self._known.get(key, False)
+
+    def _solve(self, solver: str | None, theta: Floats) -> bool:
+        if self.compiled.is_as_cvxpy_has_it(theta[None], solver):
+            data = self.compiled.program().data(theta[None])
+            back_end = next(b for b in plain_back_ends(data.structure) if b.cvxpy_name == solver)
+            solution = solve_with(back_end, data, replace(self.settings, accuracy=None))
+            return bool(solution.status[0] == Status.SOLVED)
+        if solver not in self._twins:
+            self._twins[solver] = self.compiled.twin()
+        problem, layouts = self._twins[solver]
+        with using_cvxpy():
+            for layout in layouts:
+                layout.assign(theta[layout.slice])
+            return plain_status(problem, self.settings.seconds_left, solver) == cp.OPTIMAL
 
 
 def _use(solver: str) -> str:

@@ -33,6 +33,7 @@ class Settings:
     deadline: float = math.inf  # on time.monotonic()
     rays: bool = False  # make a ray as accurate as can be
     active_set: bool = False  # allow an active-set method for small QPs
+    start: Solution | None = None  # of like programs, for a back end that can start warm
     presolve: bool = True  # let a simplex method reduce an LP first
     cuda: int | None = None  # the GPU that holds the caller's tensors
 

@@ -57,7 +57,9 @@ def _solve(data: ConeData, settings: Settings) -> Solution:
             options.chordal_decomposition_enable = False
         if settings.rays:
             options.tol_infeas_rel = RAY_ACCURACY
-        P, A = structure.P.csc(data.P[i], upper=True), structure.A.csc(data.A[i])
+        zeros = settings.accuracy is None  # CVXPY keeps them, and they sway the order of pivots
+        P = structure.P.csc(data.P[i], upper=True, zeros=zeros)
+        A = structure.A.csc(data.A[i], zeros=zeros)
         solver = clarabel.DefaultSolver(P, data.c[i], A, data.b[i], cones, options)
         if structure.size > _QUICK_SIZE and hasattr(solver, "set_termination_callback"):  # 0.11 on
             solver.set_termination_callback(lambda _: bool(pressed))

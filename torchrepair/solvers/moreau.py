@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.arrays import Floats
 from ..core.cone_data import ConeData, Solution, Status, Structure
 from ..core.cone_dims import LINEAR_KINDS
 from ..core.text import shorten
@@ -55,8 +56,13 @@ class _Choice(NamedTuple):
     threads: int
 
 
+class _Built(NamedTuple):
+    solver: Any
+    matrices: Floats | None = None  # P and A, as it was last set up with them
+
+
 # A solver is taken out while it is in use, so that no two threads share one. The oldest is first.
-_kept: dict[tuple, Any] = {}
+_kept: dict[tuple, _Built] = {}
 # A child process has none of the threads that they may be waiting on.
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_kept.clear)
@@ -104,18 +110,30 @@ def _solve_on(cuda: int | None, data: ConeData, settings: Settings) -> Solution:
     keep = cuda is not None or (math.isinf(seconds) and data.values.size <= _TUNING.kept_values)
     key = (data.structure.key, choice) if keep else ()
 
-    if (solver := _kept.pop(key, None)) is None:
+    if (built := _kept.pop(key, None)) is None:
         with seeing_few_cores():
-            solver = _build(data.structure, choice)
-    solver.setup(data.P, data.A)
-    point = solver.solve(data.c, data.b)
+            built = _Built(_build(data.structure, choice))
+    solver, matrices = built.solver, data.values[:, : data.structure.parts.A.stop]
+    if built.matrices is None or not np.array_equal(built.matrices, matrices):
+        built = _Built(solver, own := matrices.copy())  # it holds on to what it is given
+        solver.setup(own[:, data.structure.parts.P], own[:, data.structure.parts.A])
+    point = solver.solve(data.c, data.b, _warm_start(data, settings.start))
     status = [STATUS.get(each.name, Status.FAILED) for each in solver.info.status[:count]]
     solution = Solution(np.array(point.x[:count]), np.array(point.z[:count]), np.array(status, int))
     if keep:
-        _kept[key] = solver
+        _kept[key] = built
         for old in list(_kept)[: -_TUNING.kept_solvers]:
             _kept.pop(old, None)
     return solution
+
+
+def _warm_start(data: ConeData, start: Solution | None) -> Any:
+    import moreau
+
+    if start is None or (start.x.shape, start.y.shape) != (data.c.shape, data.b.shape):
+        return None
+    slack = data.b - data.structure.A.dot(data.A, start.x)
+    return moreau.BatchedWarmStart(x=start.x, z=start.y, s=slack)
 
 
 def _suits_active_set(structure: Structure) -> bool:
@@ -130,18 +148,20 @@ def _build(structure: Structure, choice: _Choice) -> Any:
 
     # Chordal decomposition is fixed at construction, before b is known.
     tuning: dict = {"chordal_decomposition_enable": False}
+    # It would warn as it solves again from cold. We have retries of our own.
+    tuning["warm_start_no_retry"] = frozenset(moreau.SolverStatus)
     if choice.accuracy is not None:
         tuning |= dict.fromkeys(("tol_feas", "tol_gap_abs", "tol_gap_rel"), choice.accuracy)
     if choice.rays:
         tuning["tol_infeas_rel"] = RAY_ACCURACY
-    method: dict = {"solver": "ipm", "ipm_settings": moreau.IPMSettings(**tuning)}
+    method: dict = {"solver": "ipm"}
     if choice.active_set:
         own = moreau.ActiveSetSettings(primal_tol=_TUNING.active_set_tol)
         method = {"solver": "active_set", "active_set_settings": own}
     place: dict = (
         {"device": "cpu"} if choice.cuda is None else {"device": "cuda", "device_id": choice.cuda}
     )
-    dims = structure.dims
+    method["ipm_settings"], dims = moreau.IPMSettings(**tuning), structure.dims
     return moreau.CompiledSolver(
         structure.n,
         structure.m,

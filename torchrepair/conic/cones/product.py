@@ -66,6 +66,7 @@ class Cones:
         self.block = np.repeat(np.arange(self.block_count), sizes)
         self.by_block = Groups(self.block, self.block_count)
         self.nonlinear = np.arange(self.size) >= dims.zero + dims.nonneg
+        self._nonlinear_kinds = [kind for kind in self.kinds if self.nonlinear[kind[1][0, 0]]]
         self.interior = np.zeros(self.size)
         for cone, rows in self.kinds:
             self.interior[rows] = cone.interior
@@ -74,6 +75,8 @@ class Cones:
 
     def rotate(self, v: Floats) -> Floats:
         """Into the rotated frame, or back out of it."""
+        if not len(self.heads):
+            return v.copy()
         out, first, second = v.copy(), v[:, self.heads], v[:, self.heads + 1]
         out[:, self.heads], out[:, self.heads + 1] = (
             (first + second) / 2**0.5,
@@ -116,8 +119,9 @@ class Cones:
         return v if self.dims.polyhedral else self.by_block.max(v)[:, self.block]
 
     def project(self, v: Floats) -> Floats:
-        out = np.empty_like(v)
-        for cone, rows in self.kinds:
+        out = np.maximum(v, 0)  # the linear rows need no gathering into blocks
+        out[:, : self.dims.zero] = 0
+        for cone, rows in self._nonlinear_kinds:
             out[:, rows] = cone.project(v[:, rows])
         return out
 
