@@ -39,6 +39,35 @@ def control_step(*, ball):
     return medians(lambda _: [rng.normal(-1, 0.5, 12)], layer, solve, repeats=51)
 
 
+def warm_start(steps=30):
+    """A batch of 32 controllers whose states have moved by a hundredth: warm, against cold."""
+    rng, start = np.random.default_rng(0), cp.Parameter(6)
+    A, B = np.eye(6) + 0.05 * rng.standard_normal((6, 6)), rng.standard_normal((6, 2))
+    x, u = cp.Variable((6, steps + 1)), cp.Variable((2, steps))
+    constraints = [x[:, 0] == start, x[:, 1:] == A @ x[:, :-1] + B @ u, cp.abs(u) <= 0.1]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x) + cp.sum_squares(u)), constraints)
+    layer, states = tr.RepairLayer(problem, [start], [u]), rng.standard_normal((32, 6))
+    return medians(
+        lambda _: [states + 0.01 * rng.standard_normal(states.shape)],
+        lambda values: layer(values, warm_start=True),
+        layer,
+    )
+
+
+def matrix_repair():
+    """The time for each repaired element when G may change too, against the whole soft batch."""
+    problem, parameters, x, _ = batches.qp()
+    layer, counts = tr.RepairLayer(problem, parameters, [x], repair=parameters[:2]), []
+
+    def run(*tensors):
+        out = layer(*tensors)
+        out[0].square().sum().backward()
+        counts.append(out.repaired.sum().item())
+
+    ours, theirs = medians(lambda seed: batches.qp(seed=seed)[3], run, soft_layer(), repeats=3)
+    return ours / np.mean(counts), theirs
+
+
 def whole_repair(build, metric):
     return medians(
         lambda _: build(),
@@ -127,7 +156,11 @@ def rows():
             return [t.detach().to(dtype).requires_grad_() for t in batches.qp(seed=seed)[3]]
 
         name = f"`RepairLayer`, QP batch, {str(dtype)[6:]}; soft constraints"
-        yield faster(name, *medians(fresh, repair_layer(), soft_layer(), repeats=5))
+        yield faster(name, *medians(fresh, repair_layer(), soft_layer()))
+    yield slower(
+        "`RepairLayer`, one element with G repaired too; the whole soft batch", *matrix_repair()
+    )
+    yield faster("`RepairLayer`, 32 controllers, `warm_start=True`; without", *warm_start())
     own = soft_layer(tr.RepairLayer, repair=[])
     times = medians(lambda seed: batches.qp(seed=seed)[3], repair_layer(), own, repeats=5)
     yield slower("`RepairLayer`, QP batch; soft constraints in a `RepairLayer`", *times)

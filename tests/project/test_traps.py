@@ -3,6 +3,7 @@
 import copy
 
 import cvxpy as cp
+import known
 import numpy as np
 import pytest
 import torch
@@ -10,6 +11,8 @@ from support import budget, closure_of, interval, tensor
 
 import torchrepair as tr
 from torchrepair.frontend.compiled import CompiledProblem
+from torchrepair.frontend.layout import current_theta
+from torchrepair.frontend.plain_status import default_solver
 
 
 def test_sign_constraints_are_not_dropped(solver):
@@ -101,3 +104,25 @@ def test_a_long_elementwise_product_compiles_in_linear_memory():
     data = model.program().data(np.arange(size, dtype=float)[None])
     assert np.array_equal(data.A[0], np.arange(size))
     assert np.array_equal(data.structure.A.cols, np.arange(size)[::-1])
+
+
+@pytest.mark.parametrize("name", known.CASES)
+def test_a_program_that_stands_in_for_cvxpys_has_its_very_entries(name):
+    problem, parameters = known.CASES[name].build()
+    compiled = CompiledProblem(problem, parameters)
+    theta = current_theta(compiled.layouts)[None]
+    ours = compiled.program().data(theta)
+    assert default_solver(problem) == problem.get_problem_data(None)[1].solver.name()
+    for solver in (cp.CLARABEL, cp.HIGHS):
+        if compiled.is_as_cvxpy_has_it(theta, solver):
+            theirs, A = (
+                problem.get_problem_data(solver)[0],
+                ours.structure.A.csc(ours.A[0], zeros=True),
+            )
+            assert np.array_equal(theirs["A"].indices, A.indices)
+            for own, other in (
+                (A.data, theirs["A"].data),
+                (ours.b[0], theirs["b"]),
+                (ours.c[0], theirs["c"]),
+            ):
+                assert own == pytest.approx(other, rel=1e-14, abs=0)

@@ -4,6 +4,7 @@ By the theorem of alternatives (Farkas's lemma; Boyd and Vandenberghe, "Convex o
 section 5.8), an exact ray is a proof. These checks say how near to exact one must be.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -65,6 +66,14 @@ class _Refinement:
 _FARKAS, _DIRECTION, _REFINEMENT = _FarkasTolerances(), _DirectionTolerances(), _Refinement()
 
 
+def _ever_sparser(ray: Floats, size: Floats) -> Iterator[Floats]:
+    count = -1
+    for noise in _NOISE_LEVELS:
+        kept = size > noise * size.max(1, keepdims=True)
+        if count != (count := int(kept.sum())):
+            yield np.where(kept, ray, 0)
+
+
 def checked_ray(data: ConeData, y: Floats) -> Floats:
     """Clean up rays that claim infeasibility (y ∈ K*, Aᵀy = 0, bᵀy < 0); zero where they fail.
 
@@ -80,8 +89,7 @@ def checked_ray(data: ConeData, y: Floats) -> Floats:
     b, y = cones.rotate(units.b), cones.rotate(y / units.row)
     y /= divisor(abs(y).max(1, keepdims=True))
     allowed = np.full(len(y), _FARKAS.linear_share if linear else _FARKAS.nonlinear_share)
-    for noise in _NOISE_LEVELS:
-        ray = np.where(abs(y) > noise, y, 0)
+    for ray in _ever_sparser(y, abs(y)):
         residual, fall = abs(A.transposed_dot(values, ray)), -(b * ray).sum(1)
         share = (residual / divisor(A.transposed_dot(abs(values), abs(ray)))).max(1)
         needed = np.maximum(_FARKAS.fall_over_share * share, _FARKAS.least_fall)
@@ -122,8 +130,7 @@ def checked_direction(data: ConeData, d: Floats) -> Floats:
     P, cones, tol = data.structure.P, cones_of(data.structure.dims), _DIRECTION
     A, values = cones.rotate_rows(data.structure.A, data.A)
     size, out = abs(d / Scaling(data).col), np.zeros_like(d)
-    for noise in _NOISE_LEVELS:
-        ray = np.where(size > noise * size.max(1, keepdims=True), d, 0)
+    for ray in _ever_sparser(d, size):
         valid = cones.contains(-A.dot(values, ray), tol.residual * A.dot(abs(values), abs(ray)))
         valid &= (abs(P.dot(data.P, ray)) <= tol.residual * P.dot(abs(data.P), abs(ray))).all(1)
         valid &= -(data.c * ray).sum(1) > tol.least_fall * abs(data.c * ray).sum(1)

@@ -213,10 +213,14 @@ def _error(data: ConeData, point: Solution) -> Floats:
     return abs(_residual(data, point.x, _slack_minus_dual(data, point))[0]).max(1)
 
 
-def _newton(data: ConeData, start: Solution, weight: float, deadline: float) -> Solution:
-    """Newton's method on F, with y and the objective multiplied by `weight`."""
-    n, data = data.structure.n, ConeData(data.structure, data.values.copy())
-    data.P[:], data.c[:] = weight * data.P, weight * data.c
+def _newton(
+    data: ConeData, start: Solution, weight: float, deadline: float
+) -> tuple[Solution, Floats]:
+    """Newton's method on F, with y and the objective multiplied by `weight`; and its error."""
+    n = data.structure.n
+    if weight != 1:
+        data = ConeData(data.structure, data.values.copy())
+        data.P[:], data.c[:] = weight * data.P, weight * data.c
     best = Solution(start.x.copy(), weight * start.y, start.status)
     x, v = best.x.copy(), _slack_minus_dual(data, best)
     F, _ = _residual(data, x, v)
@@ -235,7 +239,7 @@ def _newton(data: ConeData, start: Solution, weight: float, deadline: float) -> 
         better = abs(F[todo]).max(1) < error[todo]
         won = todo[better]
         best.x[won], best.y[won], error[won] = x[won], y[better], abs(F[won]).max(1)
-    return Solution(best.x, best.y / weight, start.status)
+    return Solution(best.x, best.y / weight, start.status), error
 
 
 def polish(
@@ -250,15 +254,17 @@ def polish(
     error = np.where(solution.has_point, _error(data, start), 0)
     for weight in _NEWTON.thin_weights if thin else (1.0,):
         if len(todo := np.flatnonzero(error > _NEWTON.sharp)):
-            found = _newton(data.take(todo), start.take(todo), weight, deadline)
+            part = data.take(todo)
+            found, new_error = _newton(part, start.take(todo), weight, deadline)
             if weight < 1:  # the right constraints are active now, but y lacks digits
-                found = _newton(data.take(todo), found, 1.0, deadline)
-            new_error = _error(data.take(todo), found)
+                found, new_error = _newton(part, found, 1.0, deadline)
             better = new_error < error[todo] / 2
             won = todo[better]
             out.x[won] = found.x[better] * scaling.x_unit[won]
             out.y[won] = found.y[better] * scaling.y_unit[won]
-            error[won] = np.where(new_error[better] < _NEWTON.sharpened, 0, new_error[better])
+            error[won] = new_error[better]
+            rounding = _NEWTON.converged * abs(found.y).max(1)  # multipliers here can be huge
+            error[todo[error[todo] < np.maximum(_NEWTON.sharpened, rounding)]] = 0
     return out
 
 

@@ -12,9 +12,9 @@ from ..certify.checked_solve import solve_checked
 from ..conic.kkt import polish
 from ..conic.systems import Margins, Points, System
 from ..core.arrays import Floats, Indices, Mask
-from ..core.cone_data import Solution
+from ..core.cone_data import ConeData, Solution
 from ..core.log import log
-from ..solvers import Algorithm, back_ends
+from ..solvers import Algorithm, back_ends, solve_with
 from .instances import Instances
 from .proposal import Proposal, SolvedSubproblem
 from .subproblem import SUBPROBLEM_TOL, Subproblem
@@ -33,6 +33,9 @@ class _Rescaling:
 
 
 _RESCALING = _Rescaling()
+# In scaled units: curvature enough to pivot on, and too little to show in the checks.
+_RIDGE = 1e-10
+_RIDGE_SIZE = 300  # variables and rows, past which dense pivots lose to a sparse method
 _POLISH_SIZE = 1000  # variables and rows, past which Newton's method costs more than the solve
 
 
@@ -57,7 +60,11 @@ def minimize(instances: Instances, constrain: Callable[[Subproblem, Indices], No
         constrain(sub, todo)
         data = sub.builder.build()
         solution, passed = solve_checked(
-            data, settings, SUBPROBLEM_TOL, verify_rays=instances.policy.verify_rays
+            data,
+            settings,
+            SUBPROBLEM_TOL,
+            verify_rays=instances.policy.verify_rays,
+            known=_by_active_set(sub, data),
         )
         vertex = back_ends(data.structure, settings.solver)[0].algorithm is Algorithm.SIMPLEX
         if not vertex and data.structure.m + data.structure.n <= _POLISH_SIZE:
@@ -77,6 +84,18 @@ def minimize(instances: Instances, constrain: Callable[[Subproblem, Indices], No
             break
         log.debug("retry: in the repair's own units, as its cost is far from the guess")
     return least
+
+
+def _by_active_set(sub: Subproblem, data: ConeData) -> Solution | None:
+    """A first answer to a small QP. That method is far faster, but needs curvature everywhere."""
+    instances, structure = sub.instances, data.structure
+    is_qp = structure.dims.polyhedral and instances.cost.smooth[instances.free.index].all()
+    if not (instances.settings.active_set and is_qp and structure.m + structure.n <= _RIDGE_SIZE):
+        return None
+    builder, every = sub.builder.copy(), np.arange(structure.n)
+    builder.minimize_quadratic(every, every, _RIDGE)
+    first = back_ends(structure, instances.settings.solver)[0]
+    return solve_with(first, builder.build(), instances.settings)
 
 
 def _keep(

@@ -22,6 +22,7 @@ from ..margin.rounding import rounded_repair
 from ..metrics.cost import Cost
 from ..search.choice import search, unrepairable
 from ..search.homogeneous import runs_away
+from ..solvers import back_ends, solve_with
 from .gradient import Repairs, repair_gradient
 
 
@@ -34,7 +35,9 @@ class BatchRepair:
         cost: Cost,
         theta0: Floats,
         options: Options,
+        start: Solution | None = None,
     ) -> None:
+        """`start` is an earlier batch's solution, for the first solve to start from."""
         self.program, self.theta, self.options = program, theta0, options
         self.values = theta0  # θ as the caller's dtypes hold it
         self.data = data = program.data(theta0)
@@ -53,7 +56,7 @@ class BatchRepair:
         usable[list(self.misfit)] = False
 
         self.solution = Solution.failed(data.structure, len(data))
-        self._solve_as_is(np.flatnonzero(usable & allowed), verify_rays=False)
+        self._solve_as_is(np.flatnonzero(usable & allowed), start, verify_rays=False)
         self._groups: list[tuple[Indices, Repairs]] = []  # elements that were repaired alike
         if len(needy := np.flatnonzero(usable & ~self.ok)):
             coarse = Instances.of(program, cost, theta0[needy], options)
@@ -62,17 +65,20 @@ class BatchRepair:
     def _part(self, index: Indices) -> ConeData:
         return self.data if len(index) == len(self.data) else self.data.take(index)
 
-    def _solve_as_is(self, index: Indices, *, verify_rays: bool) -> None:
-        if len(index):
-            data = self._part(index)
-            found, self.ok[index] = certify(
-                data, self.options.settings, self.options.tol, verify_rays=verify_rays
-            )
-            if (
-                not data.structure.dims.polyhedral
-            ):  # on a curved boundary, solvers give half the digits
-                found = polish(data, found)
-            self.solution.put(index, found)
+    def _solve_as_is(
+        self, index: Indices, start: Solution | None = None, *, verify_rays: bool
+    ) -> None:
+        if not len(index):
+            return
+        data, settings, warm = self._part(index), self.options.settings, None
+        if start and (start.x.shape, start.y.shape) == (self.data.c.shape, self.data.b.shape):
+            first = back_ends(data.structure, settings.solver)[0]
+            warm = solve_with(first, data, replace(settings, start=start.take(index)))
+        found, self.ok[index] = certify(
+            data, settings, self.options.tol, verify_rays=verify_rays, known=warm
+        )
+        # On a curved boundary, solvers give half the digits.
+        self.solution.put(index, found if data.structure.dims.polyhedral else polish(data, found))
 
     def _repair(self, instances: Instances, needy: Indices, allowed: Mask) -> None:
         found = search(instances)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -12,6 +13,7 @@ import torch
 
 from ..certify.residuals import TOLERANCE
 from ..core.arguments import check_number, check_tol, deadline_after
+from ..core.cone_data import Solution
 from ..core.text import shorten
 from ..exact.options import Options
 from ..exact.policy import policy_for_layer
@@ -111,6 +113,7 @@ class RepairLayer(torch.nn.Module):
             [layouts[p.id] for p in chosen],
         )
         check_readable(problem, compiled.canonical(), variables)
+        self._last: Solution | None = None
         self._variable_ids = [variable.id for variable in variables]
         if repair is None and (names := compiled.in_matrix()):
             warnings.warn(
@@ -125,7 +128,14 @@ class RepairLayer(torch.nn.Module):
     def forward(
         self, *values: Any, solver_args: dict[str, Any] | None = None, warm_start: bool = False
     ) -> LayerOutput:
-        """Solve each element. `warm_start` is accepted as CvxpyLayer does, and has no effect."""
+        """Solve each element, after repairing it if need be.
+
+        Args:
+            values: A tensor for each parameter, with or without a leading batch dimension.
+            solver_args: Accepted as CvxpyLayer does, and ignored with a warning.
+            warm_start: Whether to start from the solutions of the last call that had it set, if
+                that had the same batch size. Only moreau and SCS can. Repairs start afresh.
+        """
         _warn_of(solver_args)
         compiled, deadline = self._compiled, deadline_after(self.time_limit)
         inputs = Inputs.check(values, compiled.layouts)
@@ -141,7 +151,11 @@ class RepairLayer(torch.nn.Module):
         )
         policy = policy_for_layer(compiled.structure, self.starts)
         options = Options(settings, policy, self.tol, self.margin, grid=grid)
-        batch = BatchRepair(compiled.program(), self._cost, inputs.theta(tensors), options)
+        start = self._last if warm_start else None
+        batch = BatchRepair(compiled.program(), self._cost, inputs.theta(tensors), options, start)
+        if warm_start:
+            point, solved = batch.solution, batch.ok[:, None]  # a failure's ray is no start
+            self._last = replace(point, x=point.x * solved, y=point.y * solved)
         if self.on_failure == "raise" and not batch.ok.all():
             raise self._error(batch)
 

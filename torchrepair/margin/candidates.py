@@ -35,7 +35,7 @@ class _Steps:
     differentiable_fraction: float = 3e-5
     # Each fraction is this many times the last.
     growth: float = 10.0
-    # Past the deep point, margins add these shares to the cost. One that doubles it is not kept.
+    # Past the deep point, margins add these shares to the cost, until it has nearly doubled.
     wide_rises: tuple[float, ...] = (0.01, 0.03, 0.1, 0.3, 0.95)
     # A deep point's share of the time that is left. The rest is for the other line, and to certify.
     time_share: float = 0.6

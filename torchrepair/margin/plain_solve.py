@@ -20,10 +20,6 @@ from ..frontend.plain_status import STOCK_SOLVERS, WITHOUT_PRESOLVE, default_sol
 from ..solvers import Settings, plain_back_ends, solve_with
 from .incumbent import Incumbent
 
-# A margin that a plain solve needs may multiply the least cost by this. Past it, the repair is no
-# longer the one that was asked for.
-_WORTH_A_PLAIN_SOLVE = 2.0
-
 
 class PlainSolve:
     """It is found on copies of the problem, unless ours is the very program that they would give.
@@ -76,11 +72,11 @@ class PlainSolve:
         return instances.is_convex and found.bound[0] > 0 and not found.optimal[0]
 
     def _better(self, accepted: Incumbent, unvetoed: Incumbent) -> Incumbent:
-        """A repair that the promised solver takes gives way only to one that is proved least."""
+        """A repair that the promised solver takes gives way only to one that is proved least, and
+        that some other solver takes."""
         if not (accepted.best.ok[0] and unvetoed.optimal[0]):
             return unvetoed if unvetoed.best.ok[0] and not accepted.best.ok[0] else accepted
-        far_dearer = accepted.best.cost[0] > _WORTH_A_PLAIN_SOLVE * unvetoed.best.cost[0]
-        return unvetoed if far_dearer or self._working_solver(unvetoed.best.theta[0]) else accepted
+        return unvetoed if self._working_solver(unvetoed.best.theta[0]) else accepted
 
     def _advice(self, theta: Floats, *, doubted: bool) -> str:
         """For the report, if a plain solve will fail. `doubted`: the promised solver may too."""

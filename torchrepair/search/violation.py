@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..conic.builder import Builder
+from ..conic.merging import Merging
 from ..conic.systems import Margins, Placement, Points, System
 from ..core.arrays import Floats, Indices
 from ..core.cone_data import Solution
@@ -65,9 +66,14 @@ def solve_roughly(instances: Instances, builder: Builder) -> Solution:
     policy, settings = instances.policy, instances.settings
     solver = settings.solver or (cone_solver() if policy.batched else None)
     accuracy = _TOL.batch_accuracy if policy.batched else _TOL.large_accuracy
-    return solve(
-        builder.build(), replace(settings, solver=solver, active_set=False, accuracy=accuracy)
-    )
+    data = builder.build()
+    settings = replace(settings, solver=solver, active_set=False, accuracy=accuracy)
+    if not (merging := Merging(data)).pays:
+        return solve(data, settings)
+    found, holds = merging.expanded(solve(merging.smaller(), settings))
+    if len(rest := np.flatnonzero(~holds)):
+        found.put(rest, solve(data.take(rest), settings))
+    return found
 
 
 def least_violation(

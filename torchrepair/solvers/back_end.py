@@ -8,13 +8,13 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Floats
+from ..core.arrays import Floats, Indices
 from ..core.cone_data import ConeData, Solution, Status, Structure
 from .threads import thread_count
 
@@ -33,9 +33,13 @@ class Settings:
     deadline: float = math.inf  # on time.monotonic()
     rays: bool = False  # make a ray as accurate as can be
     active_set: bool = False  # allow an active-set method for small QPs
-    start: Solution | None = None  # of like programs, for a back end that can start warm
+    start: Solution | None = None  # for each element, if the back end can start warm
     presolve: bool = True  # let a simplex method reduce an LP first
     cuda: int | None = None  # the GPU that holds the caller's tensors
+
+    def take(self, index: Indices) -> Settings:
+        """For some of the elements."""
+        return replace(self, start=self.start.take(index)) if self.start else self
 
     @property
     def seconds_left(self) -> float:

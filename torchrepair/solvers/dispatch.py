@@ -75,7 +75,7 @@ def solve_with(back_end: BackEnd, data: ConeData, settings: Settings) -> Solutio
         return Solution.failed(structure, len(data))
     if (undefined := data.broken).any():  # one such program could bring down the whole batch
         solution, rest = Solution.failed(structure, len(data)), np.flatnonzero(~undefined)
-        solution.put(rest, solve_with(back_end, data.take(rest), settings))
+        solution.put(rest, solve_with(back_end, data.take(rest), settings.take(rest)))
         return solution
     try:
         with without_panic_reports() if structure.dims.psd else nullcontext():

@@ -91,7 +91,7 @@ def _solve_in_chunks(data: ConeData, settings: Settings) -> Solution:
     solution, done = Solution.failed(data.structure, len(data)), 0
     while done < len(data) and settings.seconds_left:
         chunk, start = np.arange(done, min(done + size, len(data))), time.monotonic()
-        solution.put(chunk, _solve_on(None, data.take(chunk), settings))
+        solution.put(chunk, _solve_on(None, data.take(chunk), settings.take(chunk)))
         wanted = min(_TUNING.chunk_seconds, _TUNING.chunk_share * settings.seconds_left)
         spent = max(time.monotonic() - start, SHORTEST_TIME_LIMIT)
         done, size = done + size, max(int(size * wanted / spent), thread_count())
@@ -101,7 +101,8 @@ def _solve_in_chunks(data: ConeData, settings: Settings) -> Solution:
 def _solve_on(cuda: int | None, data: ConeData, settings: Settings) -> Solution:
     count, seconds = len(data), max(settings.seconds_left, SHORTEST_TIME_LIMIT)
     if cuda is not None:  # round to powers of two, so that few solvers serve every call
-        data = data.take(np.arange(2 ** math.ceil(math.log2(count))) % count)
+        padded = np.arange(2 ** math.ceil(math.log2(count))) % count
+        data, settings = data.take(padded), settings.take(padded)
         seconds = float(2 ** np.floor(np.log2(seconds)))
     active_set = settings.active_set and cuda is None and _suits_active_set(data.structure)
     choice = _Choice(
@@ -130,7 +131,7 @@ def _solve_on(cuda: int | None, data: ConeData, settings: Settings) -> Solution:
 def _warm_start(data: ConeData, start: Solution | None) -> Any:
     import moreau
 
-    if start is None or (start.x.shape, start.y.shape) != (data.c.shape, data.b.shape):
+    if start is None:
         return None
     slack = data.b - data.structure.A.dot(data.A, start.x)
     return moreau.BatchedWarmStart(x=start.x, z=start.y, s=slack)

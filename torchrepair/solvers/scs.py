@@ -63,9 +63,12 @@ def _solve(data: ConeData, settings: Settings) -> Solution:
         seconds = settings.seconds_left
         if not seconds:
             return Answer(np.zeros(structure.n), np.zeros(structure.m), Status.FAILED)
+        given = {"P": P, "A": A, "b": data.b[i][order], "c": data.c[i].copy()}
+        if start := settings.start:
+            given |= {"x": start.x[i], "y": start.y[i][order], "s": given["b"] - A @ start.x[i]}
         with without_prints():
             result = scs.solve(
-                {"P": P, "A": A, "b": data.b[i][order], "c": data.c[i].copy()},
+                given,
                 cones,
                 verbose=False,
                 eps_abs=accuracy,
