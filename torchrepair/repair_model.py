@@ -21,7 +21,7 @@ from .network.inputs import check_inputs
 from .network.isolation import in_eval_mode, random_state_kept
 from .network.outputs import Network
 from .network.passes import Passes
-from .network.ranks import Ranks
+from .network.ranks import InputRanks
 from .network.weights import Weights, chosen_tensors
 from .results.model_repair import ModelRepair, model_repair_of
 from .solvers import Settings, cone_solver
@@ -72,7 +72,7 @@ def repair_model(
         raise ValueError("parameters is empty. List those that the model's outputs stand for.")
     with torch.inference_mode(False), torch.no_grad(), in_eval_mode(model):
         free = Weights(chosen_tensors(model, weights), L2() if metric is None else metric)
-        ranks, cuda = Ranks(group, free.device), cuda_index(free.device)
+        ranks, cuda = InputRanks(group, free.device), cuda_index(free.device)
         settings = Settings(cone_solver(), deadline=deadline, active_set=True, cuda=cuda)
         network, separator = (
             Network(model, forward, compiled.layouts, free),

@@ -91,13 +91,11 @@ class IntegerSearch:
         return found
 
     def _take_bound(self, bound: float) -> None:
-        found, power = self.found, self.instances.cost.power
+        found = self.found
         if bound == math.inf and not found.best.ok[0]:
             found.proof = Proof.UNREPAIRABLE
         elif bound < math.inf:
-            found.bound[0] = max(
-                found.bound[0], bound if power == 1 else max(bound, 0) ** (1 / power)
-            )
+            found.raise_bound(self.instances, bound)
             found.proof = Proof.RAN
 
     def _offer(

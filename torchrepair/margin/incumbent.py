@@ -39,6 +39,12 @@ class Incumbent:
         cost = np.where(self.best.ok, self.best.cost, 0)
         return self.best.ok & (cost <= self.bound + OPTIMALITY_GAP * abs(cost))
 
+    def raise_bound(self, instances: Instances, objective: float) -> None:
+        """For one element, given a bound on `instances.objective`, which is a power of the cost."""
+        power = instances.cost.power
+        cost = objective if power == 1 else max(objective, 0) ** (1 / power)
+        self.bound[0] = max(self.bound[0], cost)
+
     def keep_margins(self, margins: Margins | None, index: Indices, kept: Mask) -> None:
         for system, each in (margins or {}).items():
             own = self.margins.setdefault(system, np.zeros((len(self.bound), system.cones.size)))

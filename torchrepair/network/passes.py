@@ -14,7 +14,7 @@ from ..core.log import log
 from .cuts import Separator
 from .isolation import random_state_kept
 from .outputs import Network, Values
-from .ranks import Ranks, Result
+from .ranks import InputRanks, Result
 from .survey import Scales, Survey, measure, survey
 from .working_set import WorkingSet
 
@@ -55,7 +55,7 @@ class Passes:
         network: Network,
         inputs: Any,
         separator: Separator,
-        ranks: Ranks,
+        ranks: InputRanks,
         tick: Callable[[], object],
     ) -> None:
         self.network, self.inputs, self.separator = network, inputs, separator

@@ -64,7 +64,7 @@ def cut_off_for(instances: Instances, found: Incumbent) -> float:
 
 def _search(instances: Instances, systems: tuple[System, ...], found: Incumbent) -> float:
     """Gives the best bound on the objective."""
-    cut_off, power = cut_off_for(instances, found), instances.cost.power
+    cut_off = cut_off_for(instances, found)
     # A search with τ = 1 would follow a point that runs away until its LPs break down.
     unattained = found.best.ok[0] and found.is_approached
     programs = [
@@ -78,9 +78,7 @@ def _search(instances: Instances, systems: tuple[System, ...], found: Incumbent)
         progress = program.run(min(turn, instances.settings.seconds_left))
         bound = max(bound, progress.bound)
         if bound < math.inf:
-            found.bound[0] = max(
-                found.bound[0], bound if power == 1 else max(bound, 0) ** (1 / power)
-            )
+            found.raise_bound(instances, bound)
         if progress.start and (key := progress.start.theta.tobytes()) not in offered:
             offered.add(key)
             contest.enter(progress.start)

@@ -44,7 +44,7 @@ def import_scip(purpose: str) -> Any:
     except ImportError:
         raise ImportError(
             f"{purpose} needs SCIP. Install torchrepair's `scip` extra, as in "
-            "pip install 'torchrepair[scip]', or pip install pyscipopt."
+            "pip install pyscipopt, or install torchrepair[scip]."
         ) from None
     return pyscipopt
 
