@@ -44,7 +44,7 @@ def diagnose(
     compiled = CompiledProblem(geometric.problem if geometric else problem, [], max_size=max_size)
     if compiled.program().data(NO_THETA).broken[0]:
         raise ValueError(compiled.fault(NO_THETA[0]))
-    compiled.take_natural_units(NO_THETA)
+    compiled.take_natural_units(NO_THETA, linear=True, rows_too=True)
     program = compiled.program()
     data, search = program.data(NO_THETA), ConflictSearch(compiled, settings, conflicts, geometric)
     check_integer_cones(program)

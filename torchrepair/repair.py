@@ -113,7 +113,8 @@ def repair(
     )
     timed = math.isfinite(deadline) and method != "global"
     policy = policy_for_repair(compiled.structure, starts, timed=timed)
-    if not margin and compiled.take_natural_units(request.theta0):  # a margin is in the user's
+    # A margin is in the units of the user's rows.
+    if compiled.take_natural_units(request.theta0, linear=cost.is_polyhedral, rows_too=not margin):
         policy = for_natural_units(policy)
     options = Options(settings, policy, tol, margin, seed, request.grid)
     instances = Instances.of(compiled.program(), cost, request.theta0, options)

@@ -17,7 +17,8 @@ from ..core.arrays import Mask
 from ..core.cone_data import ConeData, Solution
 from ..core.cone_dims import ConeDims
 from ..core.log import log
-from ..solvers import Algorithm, Settings, back_ends, solve
+from ..solvers import Algorithm, Settings, back_ends
+from .checked_solve import solve_checked
 from .interior import has_objective, meets_slater
 
 
@@ -137,7 +138,7 @@ def _converges(system: System, data: ConeData, solution: Solution, settings: Set
     near = builder.rows(ConeDims(nonneg=1), best + slack * (1 + abs(best)))
     builder.add(near, p[: price.shape[1]], -price)
     builder.minimize_quadratic(p, p, 1.0)
-    smallest = solve(builder.build(), settings)
+    smallest = solve_checked(builder.build(), settings, _PATH.slacks[-1]).solution
     first, second = np.linalg.norm(np.diff(smallest.x, axis=0), axis=1)
     size = np.linalg.norm(smallest.x, axis=1)
     contracts = second <= _PATH.contraction * first + _PATH.noise

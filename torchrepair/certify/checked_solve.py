@@ -9,6 +9,7 @@ import numpy as np
 
 from ..conic.balance import Balanced
 from ..conic.kkt import polish
+from ..conic.natural_units import NaturalUnits
 from ..conic.scaling import Scaling
 from ..core.arrays import Indices, Mask
 from ..core.cone_data import ConeData, Solution
@@ -74,7 +75,17 @@ def solve_checked(
     _retry_without_big_m(best, best.undecided(verify_rays=verify_rays), accurate, tight)
     for element in best.undecided(verify_rays=verify_rays):
         _retry_balanced(best, np.array([element]), accurate, tight)
+    for element in best.undecided(verify_rays=verify_rays):
+        if settings.seconds_left:
+            log.debug("retry: in natural units, as nothing else helped")
+            one = np.array([element])
+            best.offer(one, solve_in(NaturalUnits(data.take(one)), accurate, tight))
     return Checked(best.solution, best.passed)
+
+
+def solve_in(units: NaturalUnits, back_end: BackEnd, settings: Settings) -> Solution:
+    scaling = Scaling(units.data)
+    return units.undo(scaling.unscale(solve_with(back_end, scaling.scaled, settings)))
 
 
 class _Best:

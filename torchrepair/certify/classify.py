@@ -20,7 +20,7 @@ _NEARLY_FEASIBLE = 1e-4
 class Finding(Enum):
     # These two are proved.
     UNBOUNDED = auto()
-    SOLVABLE = auto()  # by Slater's condition on both systems
+    SOLVABLE = auto()  # both systems are feasible, and strictly so in their nonlinear cones
     # These are what the evidence suggests.
     WEAKLY_INFEASIBLE = auto()
     DUAL_WEAKLY_INFEASIBLE = auto()
@@ -56,6 +56,8 @@ def classify(data: ConeData, settings: Settings) -> Classified:
         return Classified(Finding.UNBOUNDED, (ray * scaling.x_unit)[0])
     if not is_feasible(dual):
         return if_nearly_feasible(dual, Finding.DUAL_WEAKLY_INFEASIBLE)
+    if data.structure.dims.polyhedral:  # by the theorem of Frank and Wolfe
+        return Classified(Finding.SOLVABLE)
     # With both systems feasible, Slater's condition on one gives the other a solution.
     has_y, has_x = (has_interior(system, data, settings)[0] for system in (primal, dual))
     if has_y:

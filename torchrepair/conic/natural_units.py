@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
 from ..core.arrays import Floats, Indices
-from ..core.cone_data import ConeData, Structure
+from ..core.cone_data import ConeData, Solution, Structure
 from ..core.pattern import Pattern
 from .cones.product import cones_of
 from .scaling import Scaling, magnified
@@ -27,10 +27,12 @@ from .scaling import Scaling, magnified
 class _Tolerances:
     """A spread is the logarithm, to base 2, of the largest entry over the smallest."""
 
-    # With less than this, about 1e7, no entry is lost in the certificate's tolerance.
-    harmful_spread: float = 23.0
+    # From about 1e4 on, the square of the smallest entry is lost in the certificate's tolerance.
+    harmful_spread: float = 13.0
     # A simplex method has more digits, and evens out an LP by itself. It needs help from 1e10 on.
     harmful_lp_spread: float = 33.0
+    # Factors that span less than this, about 1e6, cannot hide a conflict.
+    hiding_spread: float = 20.0
     # If no more than this share of a spread is left, then units were its cause, and not noise.
     explained_share: float = 0.5
     # Of the least squares. Only orders of magnitude matter.
@@ -49,7 +51,7 @@ class NaturalUnits:
 
     def __init__(self, data: ConeData) -> None:
         structure, cones, scaling = data.structure, cones_of(data.structure.dims), Scaling(data)
-        self._old, m = structure, structure.m
+        self._data, self._old, m = data, structure, structure.m
         # As one matrix: [A b] in the rotated frame, above a row for c and for each entry of P.
         row = np.append(scaling.row[0], 1 / scaling.c_floor[0] / scaling.b_floor[0])
         col = np.append(scaling.col[0], 1 / scaling.b_floor[0])
@@ -68,11 +70,27 @@ class NaturalUnits:
 
         self._row = (row * np.exp2(of_row @ logs[: -structure.n]))[:m]
         self.col = col[: structure.n] * np.exp2(logs[-structure.n :])
-        self.are_notable = _spread(logs) > _TOL.harmful_spread
+        self.may_show_conflict = _spread(logs) > _TOL.hiding_spread
+        self.may_show_gain = _spread(logs) > _TOL.harmful_spread
         self.explain_spread = _spread(before + of_entry @ logs) < _TOL.explained_share * _spread(
             before
         )
         self.structure = Structure(structure.P, cones.rotation(structure.A).pattern, structure.dims)
+
+    @property
+    def data(self) -> ConeData:
+        return ConeData(self.structure, self.convert(self._data.values.T).T)
+
+    def undo(self, solution: Solution) -> Solution:
+        cones = cones_of(self._old.dims)
+        y = cones.rotate(self._row * cones.rotate(solution.y))
+        return Solution(solution.x * self.col, y, solution.status)
+
+    def convert_variables(self, values: Any) -> Any:
+        """Like `convert`, but the rows stay as they are, and with them margins and multipliers."""
+        old, col, row = self._old, self.col[None], np.ones((1, self._old.m))
+        factors = np.concatenate([old.P.outer(col, col), old.A.outer(row, col), row, col], axis=1)
+        return sp.diags_array(factors[0]) @ values
 
     def convert(self, values: Any) -> Any:
         """A matrix, dense or sparse, with a row for each of the program's values."""
@@ -121,12 +139,14 @@ def _spread(logarithms: Floats) -> float:
     return float(np.ptp(np.append(logarithms, 0)))
 
 
-def better_units(data: ConeData) -> NaturalUnits | None:
+def better_units(data: ConeData, *, for_simplex: bool = False) -> NaturalUnits | None:
     """The natural units, if the usual ones leave a harmful spread and these explain it."""
-    scaling, is_lp = Scaling(data), data.structure.is_lp
+    scaling = Scaling(data)
     # The scaled b hides a loose bound, which matters if it bounds a square.
-    sizes = abs(np.append(scaling.scaled.values, [] if is_lp else scaling.b / scaling.b_floor))
-    harmful = _TOL.harmful_lp_spread if is_lp else _TOL.harmful_spread
+    sizes = abs(
+        np.append(scaling.scaled.values, [] if for_simplex else scaling.b / scaling.b_floor)
+    )
+    harmful = _TOL.harmful_lp_spread if for_simplex else _TOL.harmful_spread
     if (
         _spread(np.log2(sizes[sizes > 0])) > harmful
         and (units := NaturalUnits(data)).explain_spread
@@ -143,5 +163,5 @@ def in_other_units(data: ConeData) -> Iterator[ConeData]:
     if Scaling(data).dwarfed_b[0, 0] < 1:
         yield magnified(data)
     data = data.without_objective()
-    if (units := NaturalUnits(data)).are_notable:
-        yield ConeData(units.structure, units.convert(data.values.T).T)
+    if (units := NaturalUnits(data)).may_show_conflict:
+        yield units.data

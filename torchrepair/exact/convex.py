@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..certify.checked_solve import solve_checked
+from ..certify.second_opinion import with_second_opinion
 from ..conic.kkt import polish
 from ..conic.systems import Margins, Points, System
 from ..core.arrays import Floats, Indices, Mask
@@ -30,6 +31,8 @@ class _Rescaling:
     interior_share: float = 1e-3
     # Each pass gains at least three orders of magnitude.
     passes: int = 4
+    # Raised weights have bent the repair if the true ones give one that is cheaper by this share.
+    least_gain: float = 1e-5
 
 
 _RESCALING = _Rescaling()
@@ -44,33 +47,28 @@ class Least(NamedTuple):
     proved: Mask  # where the subproblem's solution passed its checks
 
 
-def minimize(instances: Instances, constrain: Callable[[Subproblem, Indices], None]) -> Least:
+_Constrain: TypeAlias = Callable[[Subproblem, Indices], None]
+
+
+def minimize(instances: Instances, constrain: _Constrain) -> Least:
     """The least r under the constraints that `constrain(subproblem, elements)` adds."""
-    count, settings = len(instances), instances.settings
-    size = instances.typical_objective(0.5 if instances.uses_simplex else 1.0)
-    exact = instances.structure.dims.polyhedral
+    count, exact = len(instances), instances.structure.dims.polyhedral
     least = Least(
         Proposal(instances.theta0.copy(), np.zeros(count, bool), {}, exact), np.zeros(count, bool)
     )
-    todo = np.arange(count)
-    dearest = instances.typical_objective(1.0)
+    size = instances.typical_objective(0.5 if instances.uses_simplex else 1.0)
+    todo, dearest, raised = (
+        np.arange(count),
+        instances.typical_objective(1.0),
+        np.zeros(count, bool),
+    )
     for _ in range(_RESCALING.passes):
         part = instances.take(todo)
         sub = Subproblem(part, size[todo])
         constrain(sub, todo)
-        data = sub.builder.build()
-        solution, passed = solve_checked(
-            data,
-            settings,
-            SUBPROBLEM_TOL,
-            verify_rays=instances.policy.verify_rays,
-            known=_by_active_set(sub, data),
-        )
-        vertex = back_ends(data.structure, settings.solver)[0].algorithm is Algorithm.SIMPLEX
-        if not vertex and data.structure.m + data.structure.n <= _POLISH_SIZE:
-            solution = polish(data, solution)
+        solution, passed, vertex = _solve(sub)
         good = solution.has_point & (passed | ~least.proved[todo])
-        least.proved[todo[good]] = passed[good]
+        least.proved[todo[good]], raised[todo[good]] = passed[good], sub.has_raised_weights[good]
         theta = _keep(least.proposal, sub, solution, todo, good)
 
         found = abs(part.objective(theta))
@@ -83,7 +81,45 @@ def minimize(instances: Instances, constrain: Callable[[Subproblem, Indices], No
         if not len(todo):
             break
         log.debug("retry: in the repair's own units, as its cost is far from the guess")
+    if raised.any() and (instances.policy.batched or not instances.uses_simplex):
+        _with_true_weights(instances, constrain, least, np.flatnonzero(raised))
     return least
+
+
+def _with_true_weights(
+    instances: Instances, constrain: _Constrain, least: Least, todo: Indices
+) -> None:
+    """An entry that is all but free may be worth moving very far, which its raised weight hid."""
+    cost = instances.objective(least.proposal.theta)
+    for _ in range(_RESCALING.passes):
+        if not len(todo := todo[cost[todo] != 0]):
+            return
+        log.debug("retry: with the true weights, as some were raised for the solver's sake")
+        sub = Subproblem(instances.take(todo), abs(cost[todo]), true_weights=True)
+        constrain(sub, todo)
+        solution, passed, _ = _solve(sub)
+        new = sub.instances.objective(sub.theta(solution))
+        cheaper = passed & (new < cost[todo] - _RESCALING.least_gain * abs(cost[todo]))
+        least.proved[todo] = passed & (cheaper | least.proved[todo])
+        _keep(least.proposal, sub, solution, todo, cheaper)
+        again = cheaper & (abs(new) < _RESCALING.interior_share * abs(cost[todo]))
+        cost[todo], todo = new, todo[again]
+
+
+def _solve(sub: Subproblem) -> tuple[Solution, Mask, bool]:
+    """The solution, where it passed its checks, and whether it is a vertex."""
+    data, settings, policy = sub.builder.build(), sub.instances.settings, sub.instances.policy
+    solution, passed = solve_checked(
+        data,
+        settings,
+        SUBPROBLEM_TOL,
+        verify_rays=policy.verify_rays,
+        known=_by_active_set(sub, data),
+    )
+    vertex = back_ends(data.structure, settings.solver)[0].algorithm is Algorithm.SIMPLEX
+    if not vertex and data.structure.m + data.structure.n <= _POLISH_SIZE:
+        solution = polish(data, solution)
+    return with_second_opinion(data, solution, passed, settings, SUBPROBLEM_TOL), passed, vertex
 
 
 def _by_active_set(sub: Subproblem, data: ConeData) -> Solution | None:
@@ -104,9 +140,10 @@ def _keep(
     """Write the `good` solutions, which are for the elements `index`, to the proposal. Gives θ."""
     theta, at = sub.theta(solution), index[good]
     proposal.theta[at], proposal.found[at] = theta[good], True
-    solved = proposal.solved = proposal.solved or SolvedSubproblem(sub.size[:, 0].copy(), solution)
+    first = SolvedSubproblem(sub.size[:, 0].copy(), sub.true_weights.copy(), solution)
+    solved = proposal.solved = proposal.solved or first
     if solution.y.shape[1] == solved.solution.y.shape[1]:
-        solved.size[at] = sub.size[good, 0]
+        solved.size[at], solved.true_weights[at] = sub.size[good, 0], sub.true_weights[good]
         solved.solution.put(at, solution.take(np.flatnonzero(good)))
     for system, point in sub.points(solution).items():
         points = proposal.points.setdefault(system, np.zeros((len(proposal.theta), system.width)))

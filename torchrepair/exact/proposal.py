@@ -25,10 +25,13 @@ class SolvedSubproblem(NamedTuple):
     """The exact method's subproblem, kept so that a gradient need not solve it again."""
 
     size: Floats  # (B,); see `Subproblem`
+    true_weights: Mask
     solution: Solution
 
     def take(self, index: Indices) -> SolvedSubproblem:
-        return SolvedSubproblem(self.size[index], self.solution.take(index))
+        return SolvedSubproblem(
+            self.size[index], self.true_weights[index], self.solution.take(index)
+        )
 
 
 @dataclass

@@ -20,6 +20,7 @@ from ..core.cone_data import Solution
 from ..core.cone_dims import ConeDims
 from ..core.pattern import Groups
 from ..metrics.base import ChangeVariables
+from ..metrics.norms import LEAST_WEIGHT
 from .instances import Instances
 
 
@@ -75,18 +76,24 @@ class Subproblem:
         size: Floats,
         *,
         break_ties: bool = True,
+        true_weights: Mask | bool = False,
         for_bound: bool = False,
     ) -> None:
-        """`for_bound` makes every weight 1 in the variables' units, so that none is raised for a
-        solver's sake; and splits every change into up and down, which tightens a relaxation."""
+        """A weight that a solver could not see is raised, which `has_raised_weights` (B,) tells.
+
+        With `true_weights`, the units make every weight 1 instead. `for_bound` does that too, and
+        splits every change into up and down, which tightens a relaxation.
+        """
         self.instances, self.size, self.builder = instances, size[:, None], Builder(len(instances))
         cost, free, weight = instances.cost, instances.free.index, instances.free_weight
         affordable = self.size ** (1 / (1 + cost.squared[free])) / np.where(
             weight > 0, weight, np.nan
         )
-        self.unit = np.where(
-            for_bound & (weight > 0), affordable, np.fmin(instances.free.unit, affordable)
-        )
+        self.true_weights = np.full(len(instances), for_bound) | true_weights
+        own_unit = self.true_weights[:, None] & (weight > 0)
+        self.unit = np.where(own_unit, affordable, np.fmin(instances.free.unit, affordable))
+        least = np.where(cost.smooth[free], LEAST_WEIGHT, _TOL.tie_price * _TOL.least_price_share)
+        self.has_raised_weights = np.any(self.unit < least * affordable, axis=1)
         self._split = ~(cost.smooth | cost.round)[free] | for_bound
         self.up = self.builder.variables(len(free))
         self.builder.at_least(self.up[self._split], 0.0)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from cvxpy.reductions.solvers.solving_chain import resolve_and_build_chain
 from cvxpy.utilities import scopes
 
+from ..conic.natural_units import NaturalUnits
 from ..core.arrays import Indices, Mask, no_indices
 from ..core.cone_data import Structure
 from ..core.cone_dims import ConeDims
@@ -74,6 +75,21 @@ class Canonical:
     owner: Indices  # the index of the constraint that made the row
     entry: Indices  # which entry (in column-major order) or cone of it
     integer: Mask  # of each variable. The rows describe the continuous relaxation
+
+    def in_units(self, units: NaturalUnits, *, rows_too: bool) -> Canonical:
+        """If the rows change too, the dual variables can no longer be read."""
+        convert = units.convert if rows_too else units.convert_variables
+        readouts = {
+            key: each if each.is_dual else replace(each, scale=each.scale * units.col[each.index])
+            for key, each in self.readouts.items()
+            if not (each.is_dual and rows_too)
+        }
+        return replace(
+            self,
+            structure=units.structure if rows_too else self.structure,
+            map=sp.vstack([convert(self.map[:-1]), self.map[-1:]], format="csr"),
+            readouts=readouts,
+        )
 
 
 def canonicalize(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -91,22 +90,17 @@ class CompiledProblem:
                 self._compiled, self._current = (frozen, self._compile(frozen)), None
             return self._compiled[1]
 
-    def take_natural_units(self, theta: Floats) -> bool:
+    def take_natural_units(self, theta: Floats, *, linear: bool, rows_too: bool) -> bool:
         """From now on, give the program in its natural units at θ (1, k), if those are far better.
 
-        Its dual variables can then no longer be read.
+        `linear` tells that an LP will lead to nothing but LPs.
         """
-        old = self.canonical()
-        if old.integer.any() or not (units := better_units(self.program().data(theta))):
+        old, data = self.canonical(), self.program().data(theta)
+        for_simplex = old.structure.is_lp and linear
+        if old.integer.any() or not (units := better_units(data, for_simplex=for_simplex)):
             return False
         log.debug("units: natural ones, as the user's spread the data too far")
-        primal = {key: each for key, each in old.readouts.items() if not each.is_dual}
-        new = replace(
-            old,
-            structure=units.structure,
-            map=sp.vstack([units.convert(old.map[:-1]), old.map[-1:]], format="csr"),
-            readouts={k: replace(r, scale=r.scale * units.col[r.index]) for k, r in primal.items()},
-        )
+        new = old.in_units(units, rows_too=rows_too)
         self._compiled, self._current = (current_theta(self._frozen), new), None
         self._has_natural_units = True
         return True

@@ -8,10 +8,12 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from ..conic.natural_units import better_units
 from ..conic.systems import Systems, systems_of
 from ..core.arrays import Floats, Mask
 from ..core.cone_data import ConeData, Structure
 from ..core.cone_dims import ConeDims
+from ..core.log import log
 from ..core.pattern import Pattern
 from .canonical import Canonical
 from .lift import Lift
@@ -19,6 +21,9 @@ from .lift import Lift
 _INFINITE = 1e20  # a bound this large is no bound, as HiGHS and Clarabel have it
 # But only if it is this many times its row's coefficients. Otherwise the row is merely large.
 _OUT_OF_REACH = 1e15
+# Units are chosen again only for a θ whose sizes differ by about so many powers of two.
+_ALIKE_POWERS = 8
+_KEPT_UNITS = 8  # of the last choices
 
 
 class ConeProgram:
@@ -38,7 +43,24 @@ class ConeProgram:
         linear = canonical.map[:, :count]
         self.linear, self.offset = linear[:-1], offset[:-1]
         self.constant_term = linear[-1:], offset[-1]
-        self.integer, self._pins = canonical.integer, 0
+        self.integer, self._pins, self._fixed = canonical.integer, 0, fixed
+        self._in_units: dict[bytes, ConeProgram] = {}
+
+    def in_units_for(self, theta: Floats) -> ConeProgram:
+        """With its variables in the natural units of a batch (B, k), if those are far better."""
+        sizes = abs(theta).max(0, initial=0, where=np.isfinite(theta))
+        with np.errstate(divide="ignore"):
+            powers = (np.log2(sizes) / _ALIKE_POWERS).round() + 0.0
+        if (program := self._in_units.get(key := powers.tobytes())) is None:
+            # Unequal factors keep the entries from cancelling by chance.
+            data = self.data(np.exp2(powers * _ALIKE_POWERS + np.sin(np.arange(len(sizes))))[None])
+            units = None if data.broken[0] else better_units(data)
+            program = self
+            if units:
+                log.debug("units: natural ones, as the user's spread the data too far")
+                program = ConeProgram(self.canonical.in_units(units, rows_too=False), self._fixed)
+            self._in_units = dict(list(self._in_units.items())[-_KEPT_UNITS:]) | {key: program}
+        return program
 
     def pinned(self, x: Floats) -> ConeProgram:
         """The continuous program in which equations fix the integer variables at their x (n,)."""

@@ -81,7 +81,8 @@ def repair_gradient(repairs: Repairs, d_theta: Floats, d_cost: Floats) -> Floats
 
 def _convex_optimum(repairs: Repairs, objective: Floats) -> _Optimum:
     instances, known = repairs.instances, repairs.solved
-    sub = Subproblem(instances, known.size if known else objective)
+    size = known.size if known else objective
+    sub = Subproblem(instances, size, true_weights=known.true_weights if known else False)
     for system in instances.systems:
         rows = sub.add_system(system)
         if repairs.margins and system in repairs.margins:

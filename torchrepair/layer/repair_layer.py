@@ -152,7 +152,10 @@ class RepairLayer(torch.nn.Module):
         policy = policy_for_layer(compiled.structure, self.starts)
         options = Options(settings, policy, self.tol, self.margin, grid=grid)
         start = self._last if warm_start else None
-        batch = BatchRepair(compiled.program(), self._cost, inputs.theta(tensors), options, start)
+        theta = inputs.theta(tensors)
+        batch = BatchRepair(
+            compiled.program().in_units_for(theta), self._cost, theta, options, start
+        )
         if warm_start:
             point, solved = batch.solution, batch.ok[:, None]  # a failure's ray is no start
             self._last = replace(point, x=point.x * solved, y=point.y * solved)

@@ -21,7 +21,7 @@ from .base import WHOLE, ChangeVariables, Metric, Reductions, Vectors
 
 # A solver cannot see a weight that is a smaller share of the objective, and would move its entry
 # at will. A quadratic term gets the square of it.
-_LEAST_WEIGHT = 1e-4
+LEAST_WEIGHT = 1e-4
 _SPARE_BISECTIONS = 8  # beyond the dtype's bits, for a root that is small beside its bracket
 
 
@@ -72,7 +72,7 @@ class L2(Metric):
         norm, rows = builder.variables(1), builder.rows(ConeDims(soc=(1 + len(change.up),)))
         builder.minimize(norm, 1.0)
         builder.add(rows[:1], norm, 1.0)
-        builder.add(rows[1:], change.up, np.maximum(change.weight / change.size, _LEAST_WEIGHT))
+        builder.add(rows[1:], change.up, np.maximum(change.weight / change.size, LEAST_WEIGHT))
         return 0.0
 
     def _stand_in(self, *, alone: bool) -> Metric:
@@ -91,7 +91,7 @@ class SquaredL2(Metric):
         return v / (1 + 2 * step)
 
     def _add_to(self, builder: Builder, change: ChangeVariables) -> float:
-        curvature = np.maximum(change.weight**2 / change.size, _LEAST_WEIGHT**2)
+        curvature = np.maximum(change.weight**2 / change.size, LEAST_WEIGHT**2)
         builder.minimize_quadratic(change.up, change.up, 2 * curvature)
         return 0.0
 

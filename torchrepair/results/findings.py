@@ -8,8 +8,8 @@ EXPLANATIONS = {
         "There may be other such directions."
     ),
     Finding.SOLVABLE: (
-        "It and its dual have checked interior points, so a solution exists. Solvers may "
-        "struggle: rescale the data to near 1."
+        "It and its dual have checked points, strictly inside any curved constraints, so a "
+        "solution exists. Solvers may struggle: rescale the data to near 1."
     ),
     Finding.WEAKLY_INFEASIBLE: (
         "No feasible point was found, nor a proof that there is none. The problem appears weakly "

@@ -43,8 +43,7 @@ def import_scip(purpose: str) -> Any:
         import pyscipopt
     except ImportError:
         raise ImportError(
-            f"{purpose} needs SCIP. Install torchrepair's `scip` extra, as in "
-            "pip install pyscipopt, or install torchrepair[scip]."
+            f"{purpose} needs SCIP. Install the extra torchrepair[scip], or pip install pyscipopt."
         ) from None
     return pyscipopt
 
