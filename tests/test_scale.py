@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support import tensor
 
 import torchrepair as tr
 from torchrepair.core.cone_data import Status
@@ -169,3 +170,43 @@ def test_a_large_lp_that_only_presolve_refuses_keeps_its_least_repair(monkeypatc
     assert result.cost == pytest.approx(500) and "cp.HIGHS, presolve='off'" in result.message
     result.apply()
     assert problem.solve(solver=cp.HIGHS, presolve="off") == pytest.approx(500)
+
+
+@pytest.mark.parametrize("objective", [lambda x: 0, cp.sum_squares, cp.norm])
+@pytest.mark.parametrize("big", [3e4, 1e6, 1e9])
+def test_an_entry_that_is_all_but_free_may_have_to_move_far(objective, big):
+    """The rows sum to 0 ≤ -2, so each bound gives 2/3."""
+    x, b = cp.Variable(2), cp.Parameter(3, value=[-1.0, 0, -1])
+    A = np.array([[-big, 2], [0, -1], [big, -1]])
+    problem = cp.Problem(cp.Minimize(objective(x)), [A @ x <= b])
+    result = tr.repair(problem, metric=tr.SquaredL2())
+    assert result.optimal and result.cost == pytest.approx(4 / 3, rel=1e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1e-5, 1e5, 1e9])
+def test_the_layer_takes_a_variable_in_any_unit(unit):
+    x, b, target, units = cp.Variable(2), cp.Parameter(3), cp.Parameter(2), np.array([unit, 1])
+    rows = np.array([[1, 1], [-1, 0], [0, -1]]) / units @ x <= b
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x / units) - 2 * target @ (x / units)), [rows])
+    layer = tr.RepairLayer(problem, [b, target], [x, *rows.dual_variables], repair=[b])
+    targets = tensor([[0.0, 0], [0.2, 0.3], [2, 2]])
+    out = layer(tensor([[1.0, -1, -1], [1, 0, 0], [1, 0, 0]]), targets)
+    (out[0][:, 0] / unit).sum().backward()
+    assert out.cost.tolist() == pytest.approx([1 / 3, 0, 0], abs=1e-6)
+    assert out[0].detach().numpy() / units == pytest.approx(
+        np.array([[2 / 3, 2 / 3], [0.2, 0.3], [0.5, 0.5]])
+    )
+    assert out[1][2].tolist() == pytest.approx([3, 0, 0], abs=1e-6)
+    assert targets.grad[1:].numpy() == pytest.approx(np.array([[1, 0], [0.5, -0.5]]), abs=1e-6)
+
+
+def test_well_posed_problems_with_uneven_solutions_are_solvable():
+    X, y = cp.Variable((3, 3), symmetric=True), cp.Variable(2)
+    for objective, constraints, least in [
+        (-X[0, 1], [X >> 0, X[0, 0] <= 10, X[1, 1] <= 0.1], -1),
+        (cp.sum_squares(y), [y[1] >= 1e6, y[0] >= 1, y[0] <= 1], 1e12),
+        (cp.quad_over_lin(y[0], y[1]), [y[0] >= 1, y[1] <= 1e5], 1e-5),
+        (y[1] / 1e6 - y[0], [cp.square(y[0]) <= y[1]], -250_000),
+    ]:
+        result = tr.repair(cp.Problem(cp.Minimize(objective), constraints))
+        assert result.status == "solvable" and result.objective == pytest.approx(least, rel=1e-5)

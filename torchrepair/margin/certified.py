@@ -54,8 +54,13 @@ class Certified:
         self.solution.put(at, other.solution.take(better))
 
 
-def certified_at(instances: Instances, theta: Floats, boundary: Floats) -> Certified:
-    """The certificate at θ; and where it is promised, the plain solver's "optimal" as well."""
+def certified_at(
+    instances: Instances, theta: Floats, boundary: Floats, *, doubt: bool = False
+) -> Certified:
+    """The certificate at θ; and where it is promised, the plain solver's "optimal" as well.
+
+    With `doubt`, a solver's "infeasible" needs a ray even in a batch.
+    """
     data, options = instances.program.data(theta), instances.options
     solution, passed = Solution.failed(data.structure, len(data)), np.zeros(len(data), bool)
     at, plain, refused = np.flatnonzero(instances.allows(theta)), None, False
@@ -68,7 +73,7 @@ def certified_at(instances: Instances, theta: Floats, boundary: Floats) -> Certi
             data.take(at),
             instances.settings,
             options.tol,
-            verify_rays=options.strict or (bool(plain) and instances.policy.verify_rays),
+            verify_rays=options.strict or ((doubt or bool(plain)) and instances.policy.verify_rays),
             known=plain,
         )
         solution.put(at, found)

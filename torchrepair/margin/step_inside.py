@@ -16,14 +16,18 @@ from .certified import Certified, certified_at
 # The share of the cost that is spent, at most, to suit CVXPY's default solver too. It is half of
 # what `optimal` allows for the margin.
 _DEFAULT_SOLVER_BUDGET = 5e-4
+# A convex repair with a margin is feasible by construction. A solver that calls more candidates
+# infeasible than the boundary and the first margin is most likely wrong.
+_BELIEVED_REFUSALS = 2
 
 
 def step_inside(instances: Instances, boundary: Proposal) -> Certified:
     """Try ever wider margins. Each element keeps the first that passes every check."""
     best, todo = Certified.none(instances), boundary.found.copy()
     # `candidates` reads `todo` as it goes, and ends once that is clear.
-    for at, theta, description in candidates(instances, boundary, todo):
-        found = certified_at(instances.take(at), theta, boundary.theta[at])
+    for tried, (at, theta, description) in enumerate(candidates(instances, boundary, todo)):
+        doubt = instances.is_convex and tried >= _BELIEVED_REFUSALS
+        found = certified_at(instances.take(at), theta, boundary.theta[at], doubt=doubt)
         log.debug("margin: %s; %d of %d certified", description, found.ok.sum(), len(at))
         instances.options.tick()
         best.was_refused |= found.was_refused
