@@ -119,6 +119,9 @@ def worker(rank, folder):
     dist.destroy_process_group()
 
 
+@pytest.mark.skipif(
+    not hasattr(torch.cpu.Stream, "record_event"), reason="this torch cannot shard on the CPU"
+)
 def test_on_two_ranks(tmp_path):
     torch.multiprocessing.spawn(worker, args=(tmp_path,), nprocs=2)
 

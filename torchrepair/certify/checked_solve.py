@@ -76,16 +76,8 @@ def solve_checked(
     for element in best.undecided(verify_rays=verify_rays):
         _retry_balanced(best, np.array([element]), accurate, tight)
     for element in best.undecided(verify_rays=verify_rays):
-        if settings.seconds_left:
-            log.debug("retry: in natural units, as nothing else helped")
-            one = np.array([element])
-            best.offer(one, solve_in(NaturalUnits(data.take(one)), accurate, tight))
+        _retry_in_natural_units(best, np.array([element]), accurate, tight)
     return Checked(best.solution, best.passed)
-
-
-def solve_in(units: NaturalUnits, back_end: BackEnd, settings: Settings) -> Solution:
-    scaling = Scaling(units.data)
-    return units.undo(scaling.unscale(solve_with(back_end, scaling.scaled, settings)))
 
 
 class _Best:
@@ -164,3 +156,13 @@ def _retry_balanced(best: _Best, one: Indices, back_end: BackEnd, settings: Sett
         for balanced in reversed(rounds):
             found = balanced.undo(found)
         best.offer(one, found)
+
+
+def _retry_in_natural_units(
+    best: _Best, one: Indices, back_end: BackEnd, settings: Settings
+) -> None:
+    if settings.seconds_left and back_end.algorithm is not Algorithm.SIMPLEX:  # it finds its own
+        log.debug("retry: in natural units, as balancing did not help")
+        units = NaturalUnits(best.data.take(one))
+        scaling = Scaling(units.data)
+        best.offer(one, units.undo(scaling.unscale(solve_with(back_end, scaling.scaled, settings))))

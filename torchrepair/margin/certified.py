@@ -65,7 +65,7 @@ def certified_at(
     solution, passed = Solution.failed(data.structure, len(data)), np.zeros(len(data), bool)
     at, plain, refused = np.flatnonzero(instances.allows(theta)), None, False
     if options.plain_solve and len(at):
-        plain, refused = _solve_plainly(instances, data)
+        plain, refused = _solve_plainly(instances, data, is_repair=instances.has_moved(theta)[0])
         if plain.status[0] != Status.SOLVED:
             solution, at = plain, at[:0]
     if len(at):
@@ -83,15 +83,18 @@ def certified_at(
     return replace(certified, was_refused=refused)
 
 
-def _solve_plainly(instances: Instances, data: ConeData) -> tuple[Solution, bool]:
+def _solve_plainly(
+    instances: Instances, data: ConeData, *, is_repair: bool
+) -> tuple[Solution, bool]:
     """One program, at the default tolerances of the first plain back end that does not fail; and
     whether it was refused."""
     settings = replace(instances.settings, accuracy=None)
+    doubt_presolve = is_repair and instances.is_convex and instances.policy.doubt_presolve
     for back_end in plain_back_ends(data.structure):
         solution = solve_with(back_end, data, settings)
         refused = solution.status[0] != Status.SOLVED
         presolves = settings.presolve and back_end.algorithm is Algorithm.SIMPLEX
-        if refused and presolves and instances.is_convex and instances.policy.doubt_presolve:
+        if refused and presolves and doubt_presolve:
             log.debug("retry: without presolve, which can be wrong where an LP is barely feasible")
             solution = solve_with(back_end, data, replace(settings, presolve=False))
         if solution.status[0] != Status.FAILED:
