@@ -22,7 +22,7 @@ test-oldest:
 
 docs: $(READY)
 	$(BIN)/pip install --quiet --constraint .constraints.txt --editable '.[docs]'
-	$(BIN)/mkdocs build --quiet
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --quiet
 
 # DATA is a folder of public data (docs/performance.md); without one, its tables are left out.
 benchmark: $(READY)

@@ -18,7 +18,8 @@ def on_files(files, config):
     pages["license.txt"] = (ROOT / "LICENSE").read_text()
     for path in (ROOT / "examples").rglob("*.py"):
         name = path.relative_to(ROOT).as_posix()
-        pages[f"{name}.md"] = f"# {path.name}\n\n````python\n{path.read_text()}````\n"
+        source = f"# {path.name}\n\n````python\n{path.read_text()}````\n"
+        pages[f"{name}.md"] = f"---\nsearch:\n  exclude: true\n---\n{source}"
     for name, content in pages.items():
         files.append(File.generated(config, name, content=content))
     return files

@@ -50,3 +50,17 @@ def test_noise_is_removed_but_a_tiny_repair_is_not():
     instances, _ = ball()
     assert denoised(instances, np.array([[5.0, 9 + 1e-8]])).tolist() == [[5, 9]]
     assert denoised(instances, np.array([[1 + 1e-8, 9]]))[0, 0] > 1
+
+
+@pytest.mark.parametrize(
+    "function", [cp.sum, cp.norm, cp.norm1, cp.max, cp.sum_squares, lambda x: 100 * cp.abs(x[0])]
+)
+def test_a_margin_is_in_the_units_of_the_users_inequality(function):
+    x, cap, at = cp.Variable(5), cp.Parameter(value=1.0), np.arange(3.0, 8)
+    problem = cp.Problem(cp.Minimize(0), [x == at, function(x) <= cap])
+    needed = function(cp.Constant(at)).value + 0.1
+    assert tr.repair(problem, margin=0.1).values[0].item() == pytest.approx(needed, abs=1e-3)
+    layer = tr.RepairLayer(problem, [cap], [x], margin=0.1)
+    assert layer(1.0).values[0].item() == pytest.approx(needed, abs=1e-3)
+    loss = tr.SolvabilityLoss(problem, [cap], margin=0.1)
+    assert loss(needed + 0.01) == 0 < loss(needed - 0.05)

@@ -20,7 +20,7 @@ _LEAST_REMOVED, _LEAST_SHARE = 100, 0.5
 
 
 class Merging:
-    """`pays` tells whether it is worth it. Only then are the methods of use."""
+    """`pays` tells whether it is worth it. If so, call `smaller()`, and then `expanded()`."""
 
     def __init__(self, data: ConeData) -> None:
         structure, dims = data.structure, data.structure.dims
@@ -32,13 +32,15 @@ class Merging:
         is_bound[: dims.zero] = False
         curved = np.zeros(n, bool)
         curved[P.rows[(P.rows == P.cols) & (data.P > 0).all(0)]] = True
-        self._merged = curved & (np.diff(P.by_row.offsets) == 1)
-        self._merged &= np.bincount(A.cols[~is_bound[A.rows]], minlength=n) == 1
-        self._entries = self._merged[A.cols] & ~is_bound[A.rows]
-        self._kept = np.ones(structure.m, bool)
-        self._kept[A.rows[self._merged[A.cols] & is_bound[A.rows]]] = False
+        self._merged_cols = curved & (np.diff(P.by_row.offsets) == 1)
+        self._merged_cols &= np.bincount(A.cols[~is_bound[A.rows]], minlength=n) == 1
+        self._entries = self._merged_cols[A.cols] & ~is_bound[A.rows]
+        self._kept_rows = np.ones(structure.m, bool)
+        self._kept_rows[A.rows[self._merged_cols[A.cols] & is_bound[A.rows]]] = False
         self._rows, self._row_of = np.unique(A.rows[self._entries], return_inverse=True)
-        self.pays = self._merged.sum() - len(self._rows) > max(_LEAST_REMOVED, _LEAST_SHARE * n)
+        self.pays = self._merged_cols.sum() - len(self._rows) > max(
+            _LEAST_REMOVED, _LEAST_SHARE * n
+        )
 
     def smaller(self) -> ConeData:
         data, structure, builder = self._data, self._data.structure, Builder(len(self._data))
@@ -49,26 +51,28 @@ class Merging:
         self._origin = -data.c[:, cols] / curvature
         self._direction = a / curvature / divisor(nu)[:, self._row_of]
 
-        x, t = builder.variables((~self._merged).sum()), builder.variables(len(self._rows))
-        dims = structure.dims.select(self._kept[cones_of(structure.dims).by_block.offsets[:-1]])
-        builder.rows(dims, data.b[:, self._kept])
-        row, col = self._kept.cumsum() - 1, (~self._merged).cumsum() - 1
-        of_A, of_P = ~self._merged[A.cols], ~self._merged[P.cols]
+        x, t = builder.variables((~self._merged_cols).sum()), builder.variables(len(self._rows))
+        dims = structure.dims.select(
+            self._kept_rows[cones_of(structure.dims).by_block.offsets[:-1]]
+        )
+        builder.rows(dims, data.b[:, self._kept_rows])
+        row, col = self._kept_rows.cumsum() - 1, (~self._merged_cols).cumsum() - 1
+        of_A, of_P = ~self._merged_cols[A.cols], ~self._merged_cols[P.cols]
         builder.add(row[A.rows[of_A]], col[A.cols[of_A]], -data.A[:, of_A])
         builder.add(row[self._rows], t, -nu)
         builder.add_constant(row[self._rows], -by_row.sum(a * self._origin))
-        builder.minimize(x, data.c[:, ~self._merged])
+        builder.minimize(x, data.c[:, ~self._merged_cols])
         builder.minimize_quadratic(col[P.rows[of_P]], col[P.cols[of_P]], data.P[:, of_P])
         builder.minimize_quadratic(t, t, 1.0)
         return builder.build()
 
     def expanded(self, found: Solution) -> tuple[Solution, Mask]:
         """From a solution of `smaller()`; and where it is a solution, as it keeps to the bounds."""
-        data, A, count = self._data, self._data.structure.A, (~self._merged).sum()
+        data, A, count = self._data, self._data.structure.A, (~self._merged_cols).sum()
         x, y = np.zeros_like(data.c), np.zeros_like(data.b)
-        x[:, ~self._merged], y[:, self._kept] = found.x[:, :count], found.y
+        x[:, ~self._merged_cols], y[:, self._kept_rows] = found.x[:, :count], found.y
         x[:, A.cols[self._entries]] = (
             self._origin + self._direction * found.x[:, count + self._row_of]
         )
-        holds = (data.b >= A.dot(data.A, x))[:, ~self._kept].all(1)
+        holds = (data.b >= A.dot(data.A, x))[:, ~self._kept_rows].all(1)
         return Solution(x, y, found.status), holds & found.has_point

@@ -52,14 +52,14 @@ class NaturalUnits:
     def __init__(self, data: ConeData) -> None:
         structure, cones, scaling = data.structure, cones_of(data.structure.dims), Scaling(data)
         self._data, self._old, m = data, structure, structure.m
-        # As one matrix: [A b] in the rotated frame, above a row for c and for each entry of P.
-        row = np.append(scaling.row[0], 1 / scaling.c_floor[0] / scaling.b_floor[0])
-        col = np.append(scaling.col[0], 1 / scaling.b_floor[0])
+        # Start from the units of `Scaling`. The objective is row m, and variable n stands for none.
+        row = np.append(scaling.row[0], 1 / scaling.c_floor[0]) / scaling.b_floor[0]
+        col = np.append(scaling.col[0] * scaling.b_floor[0], 1)
         i, j, k, sizes = _entries(data)
-        row[:m] *= col[-1]
-        col = np.append(col / col[-1], 1)
         before = np.log2(sizes) + np.log2(row[i]) + np.log2(col[j]) + np.log2(col[k])
 
+        # The unknown logarithms are each block's factor, each block's stretch of its legs, and
+        # each variable's factor. The matrices `of_*` sum them for each row and for each entry.
         legs = np.zeros(m + 1)
         legs[cones.heads], legs[cones.heads + 1] = 1, -1
         of_block = _picks(np.append(cones.block, cones.block_count), cones.block_count + 1)
@@ -72,7 +72,7 @@ class NaturalUnits:
         self.col = col[: structure.n] * np.exp2(logs[-structure.n :])
         self.may_show_conflict = _spread(logs) > _TOL.hiding_spread
         self.may_show_gain = _spread(logs) > _TOL.harmful_spread
-        self.explain_spread = _spread(before + of_entry @ logs) < _TOL.explained_share * _spread(
+        self.is_far_better = _spread(before + of_entry @ logs) < _TOL.explained_share * _spread(
             before
         )
         self.structure = Structure(structure.P, cones.rotation(structure.A).pattern, structure.dims)
@@ -147,10 +147,7 @@ def better_units(data: ConeData, *, for_simplex: bool = False) -> NaturalUnits |
         np.append(scaling.scaled.values, [] if for_simplex else scaling.b / scaling.b_floor)
     )
     harmful = _TOL.harmful_lp_spread if for_simplex else _TOL.harmful_spread
-    if (
-        _spread(np.log2(sizes[sizes > 0])) > harmful
-        and (units := NaturalUnits(data)).explain_spread
-    ):
+    if _spread(np.log2(sizes[sizes > 0])) > harmful and (units := NaturalUnits(data)).is_far_better:
         return units
     return None
 

@@ -56,6 +56,8 @@ def minimize(instances: Instances, constrain: _Constrain) -> Least:
     least = Least(
         Proposal(instances.theta0.copy(), np.zeros(count, bool), {}, exact), np.zeros(count, bool)
     )
+    # The first guess at the cost: the median price for a simplex method, whose digits reach both
+    # ways, and otherwise the dearest.
     size = instances.typical_objective(0.5 if instances.uses_simplex else 1.0)
     todo, dearest, raised = (
         np.arange(count),
@@ -81,6 +83,7 @@ def minimize(instances: Instances, constrain: _Constrain) -> Least:
         if not len(todo):
             break
         log.debug("retry: in the repair's own units, as its cost is far from the guess")
+    # On a large LP that would double the time, and a vertex bends only for weights 1e7 apart.
     if raised.any() and (instances.policy.batched or not instances.uses_simplex):
         _with_true_weights(instances, constrain, least, np.flatnonzero(raised))
     return least
@@ -118,7 +121,7 @@ def _solve(sub: Subproblem) -> tuple[Solution, Mask, bool]:
     )
     vertex = back_ends(data.structure, settings.solver)[0].algorithm is Algorithm.SIMPLEX
     if not vertex and data.structure.m + data.structure.n <= _POLISH_SIZE:
-        solution = polish(data, solution)
+        solution = polish(data, solution, deadline=settings.deadline)
     return with_second_opinion(data, solution, passed, settings, SUBPROBLEM_TOL), passed, vertex
 
 
@@ -142,6 +145,7 @@ def _keep(
     proposal.theta[at], proposal.found[at] = theta[good], True
     first = SolvedSubproblem(sub.size[:, 0].copy(), sub.true_weights.copy(), solution)
     solved = proposal.solved = proposal.solved or first
+    # A part of the batch can lack some rows, such as bounds. The gradient checks what is kept.
     if solution.y.shape[1] == solved.solution.y.shape[1]:
         solved.size[at], solved.true_weights[at] = sub.size[good, 0], sub.true_weights[good]
         solved.solution.put(at, solution.take(np.flatnonzero(good)))

@@ -9,13 +9,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..conic.natural_units import better_units
-from ..conic.systems import Systems, systems_of
+from ..conic.systems import System, Systems, systems_of
 from ..core.arrays import Floats, Mask
 from ..core.cone_data import ConeData, Structure
 from ..core.cone_dims import ConeDims
 from ..core.log import log
 from ..core.pattern import Pattern
-from .canonical import Canonical
+from .canonical import Canonical, Role
 from .lift import Lift
 
 _INFINITE = 1e20  # a bound this large is no bound, as HiGHS and Clarabel have it
@@ -90,6 +90,14 @@ class ConeProgram:
         if self._pins:
             dual = replace(dual, weight=dual.weight * (dual.pattern.cols >= self._pins))
         return Systems(primal, dual)
+
+    def takes_margin(self, system: System) -> Mask:
+        """Marks the rows that the user's margin is for. Those that define a function within a
+        constraint are not, or their margins would add up in that constraint."""
+        if system.is_dual:
+            return np.ones(system.cones.size, bool)
+        within = (self.canonical.role == Role.DEFINITION) & (self.canonical.owner >= 0)
+        return np.append(np.ones(self._pins, bool), ~within)
 
     @cached_property
     def has_objective(self) -> bool:

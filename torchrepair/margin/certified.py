@@ -1,4 +1,4 @@
-"""Check values of θ, and keep the cheapest that pass."""
+"""Check values of θ, and hold those that pass."""
 
 from __future__ import annotations
 
@@ -46,7 +46,10 @@ class Certified:
         return np.isfinite(self.cost)
 
     def improve(self, index: Indices, other: Certified) -> None:
-        """Take over the cheaper of `other`'s repairs, which are for the elements `index`."""
+        """Take over the cheaper of `other`'s repairs, which are for the elements `index`.
+
+        The two flags tell of a whole search, so they are left to the caller.
+        """
         better = np.flatnonzero(other.cost < self.cost[index])
         at = index[better]
         self.theta[at], self.boundary[at] = other.theta[better], other.boundary[better]
@@ -64,7 +67,7 @@ def certified_at(
     data, options = instances.program.data(theta), instances.options
     solution, passed = Solution.failed(data.structure, len(data)), np.zeros(len(data), bool)
     at, plain, refused = np.flatnonzero(instances.allows(theta)), None, False
-    if options.plain_solve and len(at):
+    if options.plain_solve and len(at):  # as with `strict`, the batch is then one element
         plain, refused = _solve_plainly(instances, data, is_repair=instances.has_moved(theta)[0])
         if plain.status[0] != Status.SOLVED:
             solution, at = plain, at[:0]
@@ -73,7 +76,8 @@ def certified_at(
             data.take(at),
             instances.settings,
             options.tol,
-            verify_rays=options.strict or ((doubt or bool(plain)) and instances.policy.verify_rays),
+            verify_rays=options.strict
+            or ((doubt or plain is not None) and instances.policy.verify_rays),
             known=plain,
         )
         solution.put(at, found)

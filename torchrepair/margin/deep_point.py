@@ -57,9 +57,8 @@ def deep_point(
         point = _add_system(sub, system, boundary.theta, point, homogenize=not absolute)
         tau = point[:, -1:]
         if absolute:
-            scale = (
-                instances.units.of_rows(instances.structure, system) * tau * system.cones.interior
-            )
+            inward = system.cones.interior * instances.program.takes_margin(system)
+            scale = instances.units.of_rows(instances.structure, system) * tau * inward
         else:
             scale = system.inward(instances.matrix(system, boundary.theta), point)
         rows = sub.systems[system].rows

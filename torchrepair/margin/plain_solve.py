@@ -22,9 +22,9 @@ from .incumbent import Incumbent
 
 
 class PlainSolve:
-    """It is found on copies of the problem, unless ours is the very program that they would give.
+    """Runs that solve, on a copy of the problem or on our own program if that is the same.
 
-    The solver None is CVXPY's default.
+    The solver None is CVXPY's default. A solve that does not say "optimal" has refused the repair.
     """
 
     def __init__(self, compiled: CompiledProblem, settings: Settings, policy: Policy) -> None:
@@ -53,7 +53,7 @@ class PlainSolve:
     ) -> Incumbent:
         """Overrule this solve where it seems to have refused in error, and say what will work."""
         kept = found
-        if self._may_have_vetoed(instances, found):
+        if self._may_have_erred(instances, found):
             log.debug("retry: by the certificate alone, as a plain solve may have refused in error")
             kept = self._better(found, search(instances.with_options(strict=True)))
         if kept.best.ok[0]:
@@ -64,29 +64,37 @@ class PlainSolve:
                 kept.solver_advice = self._advice(theta, doubted=doubted or kept is not found)
         return kept
 
-    def _may_have_vetoed(self, instances: Instances, found: Incumbent) -> bool:
+    def _may_have_erred(self, instances: Instances, found: Incumbent) -> bool:
         if not (found.was_refused and self.settings.seconds_left):
             return False
         if not found.best.ok[0]:
             return True
         return instances.is_convex and found.bound[0] > 0 and not found.optimal[0]
 
-    def _better(self, accepted: Incumbent, unvetoed: Incumbent) -> Incumbent:
+    def _better(self, accepted: Incumbent, unrefused: Incumbent) -> Incumbent:
         """A repair that the promised solver takes gives way only to one that is proved least, and
         that some other solver takes."""
-        if not (accepted.best.ok[0] and unvetoed.optimal[0]):
-            return unvetoed if unvetoed.best.ok[0] and not accepted.best.ok[0] else accepted
-        return unvetoed if self._working_solver(unvetoed.best.theta[0]) else accepted
+        if not (accepted.best.ok[0] and unrefused.optimal[0]):
+            return unrefused if unrefused.best.ok[0] and not accepted.best.ok[0] else accepted
+        return unrefused if self._working_solver(unrefused.best.theta[0]) else accepted
 
     def _advice(self, theta: Floats, *, doubted: bool) -> str:
         """For the report, if a plain solve will fail. `doubted`: the promised solver may too."""
         # A large LP is not compiled again for this: CVXPY's default seldom fails on one.
-        asked = self.policy.ask_every_plain_solver or not self.compiled.structure.is_lp
-        solvers = dict.fromkeys([self._default] * asked + [self._promised] * doubted)
+        is_large_lp = self.compiled.structure.is_lp and not self.policy.ask_every_plain_solver
+        solvers: list[str | None] = [] if is_large_lp else [self._default]
+        if doubted and self._promised not in solvers:
+            solvers.append(self._promised)
         failing = [name or "default solver" for name in solvers if not self._succeeds(name, theta)]
-        working = self._working_solver(theta) if failing else None
-        if not failing or not self.settings.seconds_left:
-            return "A plain solve may fail on it. Its solution is in result.solution." * doubted
+        if not failing:
+            return ""
+        working = self._working_solver(theta)
+        if not self.settings.seconds_left:  # so nothing is known
+            return (
+                "A plain solve may fail on it. Its solution is in result.solution."
+                if doubted
+                else ""
+            )
         fault = f"CVXPY's {' and '.join(failing)} failed on a copy of it."
         if working:
             return f"{fault} {_use(working)}"

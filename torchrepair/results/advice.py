@@ -33,7 +33,9 @@ def failure_message(
         )
     if not len(instances.free):
         verdict = "No solution was certified, and no entry that matters may change."
-        if instances.cost.relative.any():
+        if not request.problem.parameters():
+            verdict = "No solution was certified, and the problem has no Parameters to change."
+        elif instances.cost.relative.any():
             verdict += " Under relative=True, an entry that is zero stays zero."
     elif unrepairable:
         verdict = "No allowed values of these parameters make the problem solvable."
@@ -97,7 +99,8 @@ def equality_note(request: Request, theta: Floats) -> str:
     places = [shift.position for shift in map(shift_of, moved) if shift and shift.is_equality]
     if not places:
         return ""
-    which = f"the equality #{places[0]}" + (f" and {len(places) - 1:,} more" if places[1:] else "")
+    name = request.problem.constraints[places[0]].label or f"#{places[0]}"
+    which = f"the equality {name}" + (f" and {len(places) - 1:,} more" if places[1:] else "")
     gp = ", gp=True" * request.is_geometric
     return (
         f" It shifts {which}. If that is an identity or a law of physics, hold it with "

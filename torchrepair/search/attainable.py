@@ -62,7 +62,8 @@ def attainable_margins(instances: Instances) -> Attainable:
                 instances, boundary, margin, absolute=True
             ).shares.items():
                 shares[system] = np.where(share[0] > 1 - _TOL.share, 1, share[0])
-    reduced = any(np.any((shares[system] < 1) & (inward[system] != 0)) for system in systems)
+    wanted = {system: inward[system] * instances.program.takes_margin(system) for system in systems}
+    reduced = any(np.any((shares[system] < 1) & (wanted[system] != 0)) for system in systems)
     margin *= _TOL.partial_share if reduced else 1
-    margins = {system: margin * shares[system] * inward[system] for system in systems}
+    margins = {system: margin * shares[system] * wanted[system] for system in systems}
     return Attainable(inward, margins, reduced, bool(unrepairable(instances, found)[0]))
