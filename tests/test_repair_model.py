@@ -230,6 +230,7 @@ def worker(rank, folder):
     )
     with pytest.raises((ValueError, RuntimeError), match="holds NaN"):  # on both, so neither waits
         repair(model, inputs * (np.nan if rank else 1), group=dist.group.WORLD)
+    dist.barrier()  # torch 2.6 can hang if a group ends while its thread still holds a tensor
     dist.destroy_process_group()
 
 

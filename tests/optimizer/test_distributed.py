@@ -54,6 +54,7 @@ def worker(rank, folder):
         train(slice(4 * rank, 4 * rank + 4), torch.nn.parallel.DistributedDataParallel),
         folder / f"{rank}.pt",
     )
+    dist.barrier()  # torch 2.6 can hang if a group ends while its thread still holds a tensor
     dist.destroy_process_group()
 
 
