@@ -36,7 +36,8 @@ class _Rescaling:
 
 
 _RESCALING = _Rescaling()
-# In scaled units: curvature enough to pivot on, and too little to show in the checks.
+# In scaled units: ten times the curvature that counts as zero in a pivot, and too little to show in
+# the checks.
 _RIDGE = 1e-10
 _RIDGE_SIZE = 300  # variables and rows, past which dense pivots lose to a sparse method
 _POLISH_SIZE = 1000  # variables and rows, past which Newton's method costs more than the solve

@@ -17,9 +17,6 @@ from .changes import Changes, changes_of
 from .repair_result import RepairResult, RepairStatus
 from .values import result_tensors, variable_values
 
-_NOTABLE_MARGIN = 1.01  # a margin that makes the cost this many times the least is explained
-
-
 _ONLY_FEASIBLE = (
     " Its solution is a checked integer point, but is not proved optimal: that takes more time, or "
     "the `scip` extra if the objective is not linear."
@@ -31,7 +28,7 @@ def _success(instances: Instances, found: Incumbent) -> str:
     exact = (
         instances.is_convex and not instances.options.margin and not instances.cost.counted.any()
     )
-    if exact and 0 < least < found.best.cost[0] / _NOTABLE_MARGIN:
+    if exact and least > 0 and not found.optimal[0] and not found.cut_short:
         return (
             f"{message} The least cost is {least:.6g}; the rest is the margin that rounding and a "
             "plain solve need. Rescale the problem's data to near 1 to get closer."
