@@ -73,10 +73,11 @@ def solve_checked(
             verify_rays &= not (is_simplex and best.solution.claims_unsolvable[todo].all())
     accurate = next(each for each in order if each.algorithm is not Algorithm.FIRST_ORDER)
     _retry_without_big_m(best, best.undecided(verify_rays=verify_rays), accurate, tight)
-    for element in best.undecided(verify_rays=verify_rays):
-        _retry_balanced(best, np.array([element]), accurate, tight)
-    for element in best.undecided(verify_rays=verify_rays):
-        _retry_in_natural_units(best, np.array([element]), accurate, tight)
+    for retry in (_retry_balanced, _retry_in_natural_units):
+        if not len(todo := best.undecided(verify_rays=verify_rays)):
+            break
+        for one in todo[:, None]:
+            retry(best, one, accurate, tight)
     return Checked(best.solution, best.passed)
 
 
@@ -134,9 +135,8 @@ def _retry_without_big_m(best: _Best, todo: Indices, back_end: BackEnd, settings
     data = best.data.take(todo)
     if ((unit := Scaling(data).big_m_shrinkage) < 1).any():
         log.debug("retry: in small units for the variables that have a big-M cost")
-        A, P = data.structure.A, data.structure.P
-        parts = [data.P * P.outer(unit, unit), data.A * unit[:, A.cols], data.b, data.c * unit]
-        scaling = Scaling(ConeData(data.structure, np.concatenate(parts, axis=1)))
+        factors = data.structure.factors(np.ones_like(data.b), unit)
+        scaling = Scaling(ConeData(data.structure, data.values * factors))
         found = scaling.unscale(solve_with(back_end, scaling.scaled, settings))
         best.offer(todo, replace(found, x=found.x * unit))
 
@@ -164,5 +164,4 @@ def _retry_in_natural_units(
     if settings.seconds_left and back_end.algorithm is not Algorithm.SIMPLEX:  # it finds its own
         log.debug("retry: in natural units, as balancing did not help")
         units = NaturalUnits(best.data.take(one))
-        scaling = Scaling(units.data)
-        best.offer(one, units.undo(scaling.unscale(solve_with(back_end, scaling.scaled, settings))))
+        best.offer(one, units.undo(solve_with(back_end, units.scaled, settings)))

@@ -12,7 +12,6 @@ import numpy as np
 
 from ..conic.kkt import polish
 from ..conic.natural_units import NaturalUnits
-from ..conic.scaling import Scaling
 from ..core.arrays import Mask
 from ..core.cone_data import ConeData, Solution
 from ..core.log import log
@@ -41,10 +40,8 @@ def with_second_opinion(
         if not settings.seconds_left or not (units := NaturalUnits(one)).may_show_gain:
             continue
         log.debug("retry: in natural units, as a variable's tiny coefficients may hide a gain")
-        scaling = Scaling(units.data)
-        found, checks_out = solve_checked(scaling.scaled, settings, tol)
-        found = polish(scaling.scaled, found, deadline=settings.deadline)
-        other = units.undo(scaling.unscale(found))
+        found, checks_out = solve_checked(units.scaled, settings, tol)
+        other = units.undo(polish(units.scaled, found, deadline=settings.deadline))
         old = one.objective(solution.x[i])[0]
         if checks_out[0] and one.objective(other.x)[0] < old - _TOL.gain * abs(old):
             solution.put(i, other)

@@ -52,9 +52,7 @@ class Merging:
         self._direction = a / curvature / divisor(nu)[:, self._row_of]
 
         x, t = builder.variables((~self._merged_cols).sum()), builder.variables(len(self._rows))
-        dims = structure.dims.select(
-            self._kept_rows[cones_of(structure.dims).by_block.offsets[:-1]]
-        )
+        dims = cones_of(structure.dims).select(self._kept_rows)
         builder.rows(dims, data.b[:, self._kept_rows])
         row, col = self._kept_rows.cumsum() - 1, (~self._merged_cols).cumsum() - 1
         of_A, of_P = ~self._merged_cols[A.cols], ~self._merged_cols[P.cols]

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -75,36 +76,47 @@ class NaturalUnits:
         self.is_far_better = _spread(before + of_entry @ logs) < _TOL.explained_share * _spread(
             before
         )
-        self.structure = Structure(structure.P, cones.rotation(structure.A).pattern, structure.dims)
+
+    @cached_property
+    def structure(self) -> Structure:
+        old = self._old
+        return Structure(old.P, cones_of(old.dims).rotation(old.A).pattern, old.dims)
 
     @property
     def data(self) -> ConeData:
         return ConeData(self.structure, self.convert(self._data.values.T).T)
 
+    @cached_property
+    def _scaling(self) -> Scaling:
+        return Scaling(self.data)
+
+    @property
+    def scaled(self) -> ConeData:
+        """`data` as a solver should get it. `undo` takes its solutions back."""
+        return self._scaling.scaled
+
     def undo(self, solution: Solution) -> Solution:
-        cones = cones_of(self._old.dims)
+        cones, solution = cones_of(self._old.dims), self._scaling.unscale(solution)
         y = cones.rotate(self._row * cones.rotate(solution.y))
         return Solution(solution.x * self.col, y, solution.status)
 
     def convert_variables(self, values: Any) -> Any:
         """Like `convert`, but the rows stay as they are, and with them margins and multipliers."""
-        old, col, row = self._old, self.col[None], np.ones((1, self._old.m))
-        factors = np.concatenate([old.P.outer(col, col), old.A.outer(row, col), row, col], axis=1)
+        factors = self._old.factors(np.ones((1, self._old.m)), self.col[None])
         return sp.diags_array(factors[0]) @ values
 
     def convert(self, values: Any) -> Any:
         """A matrix, dense or sparse, with a row for each of the program's values."""
-        old, cones, col = self._old, cones_of(self._old.dims), self.col[None]
-        A = self.structure.A
+        old, new, cones = self._old, self.structure, cones_of(self._old.dims)
         b = cones.rotation(Pattern(np.arange(old.m), np.zeros(old.m, int), (old.m, 1))).map
 
         def rotation(pattern: Pattern) -> sp.csr_array:
             parts = [sp.eye_array(old.P.nnz), cones.rotation(pattern).map, b, sp.eye_array(old.n)]
             return sp.block_diag(parts, format="csr")
 
-        factors = [old.P.outer(col, col)[0], A.outer(self._row[None], col)[0], self._row, self.col]
+        factors = new.factors(self._row[None], self.col[None])
         # Rotate first, so that t + 1 and t - 1 cancel exactly.
-        return rotation(A) @ (sp.diags_array(np.concatenate(factors)) @ (rotation(old.A) @ values))
+        return rotation(new.A) @ (sp.diags_array(factors[0]) @ (rotation(old.A) @ values))
 
 
 def _entries(data: ConeData) -> tuple[Indices, Indices, Indices, Floats]:

@@ -11,7 +11,7 @@ from .cones.product import cones_of
 def restrict(data: ConeData, rows: Mask) -> ConeData:
     """The feasibility problem of some whole blocks, on the variables that they hold."""
     structure = data.structure
-    dims = structure.dims.select(rows[cones_of(structure.dims).by_block.offsets[:-1]])
+    dims = cones_of(structure.dims).select(rows)
     entries = rows[structure.A.rows]
     used = used_columns(data, rows)
     cols = np.searchsorted(used, structure.A.cols[entries])

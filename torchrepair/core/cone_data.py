@@ -54,6 +54,10 @@ class Structure:
     def size(self) -> int:
         return self.parts.c.stop
 
+    def factors(self, row: Floats, col: Floats) -> Floats:
+        """What each value is multiplied by, if the rows (B, m) and the columns (B, n) are."""
+        return np.concatenate([self.P.outer(col, col), self.A.outer(row, col), row, col], axis=1)
+
     @property
     def is_lp(self) -> bool:
         return self.dims.polyhedral and self.P.nnz == 0

@@ -30,10 +30,7 @@ class Units(PerElement):
         is a power of two, which keeps the structure that an integer solver looks for."""
         structure, one = program.structure, np.ones((len(theta0), program.structure.n))
         row = np.exp2(np.log2(Scaling(program.data(theta0)).row).round())
-        factors = np.concatenate(
-            [structure.P.outer(one, one), structure.A.outer(row, one), row, one], axis=1
-        )
-        return cls(factors, ~program.absent(theta0), one[:, :1])
+        return cls(structure.factors(row, one), ~program.absent(theta0), one[:, :1])
 
     def of_data(self, data: ConeData) -> ConeData:
         return ConeData(data.structure, data.values * self.factors)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import cvxpy as cp
 
@@ -106,8 +107,12 @@ class PlainSolve:
 
     def _succeeds(self, solver: str | None, theta: Floats) -> bool:
         if (key := (solver, theta.tobytes())) not in self._known and self.settings.seconds_left:
-            self._known[key] = self._solve(solver or default_solver(self.compiled.problem), theta)
+            self._known[key] = self._solve(solver or self._default_name, theta)
         return self._known.get(key, False)
+
+    @cached_property
+    def _default_name(self) -> str | None:
+        return default_solver(self.compiled.problem)
 
     def _solve(self, solver: str | None, theta: Floats) -> bool:
         if self.compiled.is_as_cvxpy_has_it(theta[None], solver):

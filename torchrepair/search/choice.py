@@ -72,8 +72,10 @@ def _exact(instances: Instances, *, best_objective: bool = False) -> Incumbent:
     elif instances.policy.doubt_presolve and residual_of(instances, proposal) > TOLERANCE:
         # A plain solve would not even call the repair's own point feasible.
         log.debug("retry: at the point found, and without presolve, as the LP is ill-conditioned")
-        exact = repair_at(instances.with_settings(accuracy=0.0), proposal.points, proposal.theta)
-        proposal = exact if exact.found.all() and not margins else proposal
+        if not margins:
+            tight = instances.with_settings(accuracy=0.0)
+            exact = repair_at(tight, proposal.points, proposal.theta)
+            proposal = exact if exact.found.all() else proposal
         instances, found.was_refused = instances.with_settings(presolve=False), True
     hopeless = found.offer(instances, proposal).other_system_fails
     if best_objective:

@@ -162,7 +162,8 @@ def _build(structure: Structure, choice: _Choice) -> Any:
     place: dict = (
         {"device": "cpu"} if choice.cuda is None else {"device": "cuda", "device_id": choice.cuda}
     )
-    method["ipm_settings"], dims = moreau.IPMSettings(**tuning), structure.dims
+    method["ipm_settings"] = moreau.IPMSettings(**tuning)
+    dims = structure.dims
     return moreau.CompiledSolver(
         structure.n,
         structure.m,

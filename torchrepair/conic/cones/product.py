@@ -73,6 +73,10 @@ class Cones:
         heads = [rows[:, 0] for cone, rows in self.kinds if isinstance(cone, SecondOrder)]
         self.heads = np.concatenate([np.zeros(0, int), *heads])
 
+    def select(self, rows: Mask) -> ConeDims:
+        """The product of the blocks that hold these rows, which are whole blocks."""
+        return self.dims.select(rows[self.by_block.offsets[:-1]])
+
     def rotate(self, v: Floats) -> Floats:
         """Into the rotated frame, or back out of it."""
         if not len(self.heads):
