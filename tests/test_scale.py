@@ -210,3 +210,22 @@ def test_well_posed_problems_with_uneven_solutions_are_solvable():
     ]:
         result = tr.repair(cp.Problem(cp.Minimize(objective), constraints))
         assert result.status == "solvable" and result.objective == pytest.approx(least, rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_variable_with_tiny_coefficients_hides_no_cheaper_repair(seed):
+    rng, x, change = np.random.default_rng(seed), cp.Variable(2), cp.Variable(6)
+    A = rng.standard_normal((6, 2)) * [[1, 0], [1, 0], [0, 1], [0, 1], [1, 1], [1, 1]]
+    b = rng.standard_normal(6) - 1
+    least = cp.Problem(cp.Minimize(cp.norm1(change)), [A @ x <= b + change]).solve(solver=cp.HIGHS)
+    problem = cp.Problem(cp.Minimize(cp.norm(x)), [A * [1, 1e9] @ x <= cp.Parameter(6, value=b)])
+    assert tr.repair(problem).lower_bound <= least * (1 + 1e-4) + 1e-7
+
+
+def test_nor_is_a_repair_called_least_that_such_a_variable_could_beat():
+    x, change = cp.Variable(2), cp.Variable(6)
+    A = np.array([[-1, -1.08], [0.36, -1], [0, -1], [1, -2.31], [-0.14, 1], [-1, -0.22]])
+    b = np.array([-1.3, -1.15, -2.23, -1.29, -1.9, -0.56])
+    least = cp.Problem(cp.Minimize(cp.norm1(change)), [A @ x <= b + change]).solve(solver=cp.HIGHS)
+    problem = cp.Problem(cp.Minimize(cp.norm(x)), [A * [1, 1e9] @ x <= cp.Parameter(6, value=b)])
+    assert tr.repair(problem).lower_bound == pytest.approx(least, rel=1e-4)

@@ -164,4 +164,8 @@ def _retry_in_natural_units(
     if settings.seconds_left and back_end.algorithm is not Algorithm.SIMPLEX:  # it finds its own
         log.debug("retry: in natural units, as balancing did not help")
         units = NaturalUnits(best.data.take(one))
-        best.offer(one, units.undo(solve_with(back_end, units.scaled, settings)))
+        found = solve_with(back_end, units.scaled, settings)
+        found = polish(units.scaled, found, deadline=settings.deadline)
+        # A rough point could pass in the usual units, whose floor hides what these show.
+        if found.claims_unsolvable[0] or residual_error(units.scaled, found, best.tol)[0] <= 1:
+            best.offer(one, units.undo(found))
