@@ -1,4 +1,4 @@
-"""`repair_model()`: the least change of a network's weights that makes every output solvable."""
+"""`repair_model()`: the least change of a network that makes every output solvable."""
 
 from __future__ import annotations
 
@@ -17,11 +17,17 @@ from .frontend.tensors import cuda_index
 from .metrics.base import MetricLike
 from .metrics.norms import L2
 from .network.cuts import Separator
+from .network.drift import OutputMetric
+from .network.finished import finish
 from .network.inputs import check_inputs
-from .network.isolation import in_eval_mode, random_state_kept
+from .network.isolation import in_eval_mode
+from .network.loaders import random_state_kept
 from .network.outputs import Network
 from .network.passes import Passes
 from .network.ranks import InputRanks
+from .network.repairs import Repairs
+from .network.risk import Holdout, check_holdout, check_holdout_size
+from .network.spaces import WeightMetric
 from .network.weights import Weights, chosen_tensors
 from .results.model_repair import ModelRepair, model_repair_of
 from .solvers import Settings, cone_solver
@@ -40,8 +46,11 @@ def repair_model(
     time_limit: float | None = None,
     group: Any = None,
     progress: bool | None = None,
+    measure: str = "weights",
+    holdout: Tensor | Iterable[Any] | None = None,
+    risk: float | None = None,
 ) -> ModelRepair:
-    """Find the least change of a model's weights after which `problem` is solvable for every input.
+    """Find the least change of a model after which `problem` is solvable for every input.
 
     The model is judged in eval mode, and is untouched until `apply()` is called on the result.
 
@@ -50,8 +59,9 @@ def repair_model(
         inputs: A tensor with a row for each input, or batches that can be iterated again.
         problem: A CVXPY problem, DPP in `parameters`. Its other parameters act as constants.
         parameters: The parameters that the outputs stand for.
-        metric: What a change of the weights costs: `L2()`, which is the default, `L1()`,
-            `SquaredL2()`, `Linf()`, or a list with one for each tensor of `weights`.
+        metric: What a change costs: `L2()`, which is the default, `L1()`, `SquaredL2()` or
+            `Linf()`; or a list with one for each tensor of `weights`, or under measure="outputs"
+            for each of `parameters`.
         weights: Those of the model's tensors that may change, or their names. By default, all
             that require a gradient.
         forward: A function of (model, batch) that gives one tensor for each parameter. The default
@@ -61,29 +71,64 @@ def repair_model(
         time_limit: Seconds after which the search ends.
         group: A process group whose ranks each hold a share of the inputs. All must call this.
         progress: Whether to show a progress bar; by default, only after two seconds.
+        measure: What the metric measures: the change of the "weights", or that of the "outputs"
+            over `inputs`. The second keeps the model's predictions far better.
+        holdout: Inputs that the repair is not fitted to, from which `result.risk` is found.
+        risk: The most that `result.risk` may be. The margin is widened as far as that takes.
     """
     deadline = deadline_after(time_limit)
     check_number("margin", margin, 0)
     _check_model(model, forward)
-    check_inputs(inputs)
+    if measure not in ("weights", "outputs"):
+        raise ValueError(f"measure={measure!r} is unknown. Use 'weights' or 'outputs'.")
+    check_inputs(inputs, "inputs")
+    check_holdout(holdout, risk, inputs)
     compiled = CompiledProblem(problem, parameters)
     refuse_integers(problem, compiled.canonical(), "repair_model()")
     if not compiled.parameters:
         raise ValueError("parameters is empty. List those that the model's outputs stand for.")
+    metric = L2() if metric is None else metric
+    by_outputs = measure == "outputs"
     with torch.inference_mode(False), torch.no_grad(), in_eval_mode(model):
-        free = Weights(chosen_tensors(model, weights), L2() if metric is None else metric)
-        ranks, cuda = InputRanks(group, free.device), cuda_index(free.device)
+        free = Weights(chosen_tensors(model, weights))
+        space = None if by_outputs else WeightMetric(free, metric)
+        of_outputs = OutputMetric(metric if by_outputs else L2(), compiled.layouts)
+        ranks = InputRanks(group, free.device)
+        cuda = cuda_index(free.device)
         settings = Settings(cone_solver(), deadline=deadline, active_set=True, cuda=cuda)
-        network, separator = (
-            Network(model, forward, compiled.layouts, free),
-            Separator(compiled, settings, margin),
-        )
+        network = Network(model, forward, compiled.layouts, free)
+        separator = Separator(compiled, settings, of_outputs, by_metric=by_outputs)
         with (
+            network.autocast.switched(on=False),
             random_state_kept(inputs, free.device),
             progress_bar("repair_model", "steps", shown=ranks.is_first and progress) as bar,
         ):
-            outcome = Passes(network, inputs, separator, ranks, bar.update).run()
-        return model_repair_of(free, outcome, separator)
+            passes = Passes(network, inputs, separator, ranks, bar.update)
+            held_out = None if holdout is None else Holdout(passes, holdout)
+            check_holdout_size(held_out.count if held_out else None, risk)
+            if by_outputs:
+                ranks.gather(passes.keep_order)
+            repairs = Repairs(passes, space)
+            _check_batching(
+                repairs, ranks.gather(lambda: isinstance(inputs, list | tuple)), holdout
+            )
+            return model_repair_of(finish(repairs, margin, held_out, risk))
+
+
+def _check_batching(repairs: Repairs, are_lists: list[bool], holdout: Any) -> None:
+    if repairs.look.is_random:
+        raise ValueError(
+            "The model's outputs differ between two calls on the same batch, even in eval mode, so "
+            "no certificate would hold. Switch off its sampling or its dropout, or pass a forward= "
+            "that does."
+        )
+    if repairs.look.mixes_rows and (holdout is not None or not all(are_lists)):
+        raise ValueError(
+            "The model's output for an input depends on the rest of its batch, as under a "
+            "BatchNorm with track_running_stats=False, so a certificate would not hold in other "
+            "batches. Give the model fixed statistics. Or, if it will only ever see these very "
+            "batches, pass them as a list, such as inputs=[tensor], and with no holdout."
+        )
 
 
 def _check_model(model: Any, forward: Any) -> None:

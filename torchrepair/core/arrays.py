@@ -42,6 +42,8 @@ class PerElement:
     def take(self, index: Indices | Mask) -> Self:
         return type(self)(*(getattr(self, each.name)[index] for each in fields(self)))
 
-    def joined(self, other: Self) -> Self:
+    def joined(self, *others: Self) -> Self:
         names = [each.name for each in fields(self)]
-        return type(self)(*(np.concatenate([getattr(r, n) for r in (self, other)]) for n in names))
+        return type(self)(
+            *(np.concatenate([getattr(r, n) for r in (self, *others)]) for n in names)
+        )

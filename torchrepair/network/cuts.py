@@ -8,6 +8,7 @@ for solving convex programs", 1960). Elsewhere a tangent is true only nearby.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from ..certify.residuals import TOLERANCE
 from ..conic.systems import System
 from ..core.arrays import Floats, Indices, Mask, PerElement, divisor, finite_part, no_indices
 from ..core.cone_data import ConeData
-from ..exact.instances import Instances
+from ..exact.instances import Instances, Limits
 from ..exact.options import Options
 from ..exact.policy import policy_without_bound
 from ..exact.units import Units
@@ -27,6 +28,7 @@ from ..metrics.norms import SquaredL2
 from ..search.attainable import attainable_margins
 from ..search.choice import search
 from ..solvers import Settings
+from .drift import OutputMetric
 
 
 @dataclass(frozen=True)
@@ -38,9 +40,27 @@ class _Tolerances:
     # A share of each output's size that counts as rounding error in any dtype. It is the
     # certificate's tolerance, below which solvers cannot tell inside from outside.
     least_noise: float = TOLERANCE
+    # The scales are taken again once rounding errors have grown by this factor,
+    noise_growth: float = 2.0
+    # or an output has shrunk by this one, as that of an exponential head can.
+    shrinkage: float = 30.0
 
 
 _TOL = _Tolerances()
+
+
+class Scales(NamedTuple):
+    """Each coordinate's largest value, and its rounding error; (k,)."""
+
+    size: Floats
+    noise: Floats
+
+    @classmethod
+    def of(cls, theta: Floats, noise: Floats) -> Scales:
+        return cls(abs(finite_part(theta)).max(0, initial=0), noise)
+
+    def joined(self, other: Scales) -> Scales:
+        return Scales(np.maximum(self.size, other.size), np.maximum(self.noise, other.noise))
 
 
 @dataclass(frozen=True)
@@ -51,10 +71,11 @@ class Cuts(PerElement):
     normal: Floats  # (cuts, k)
     offset: Floats
     has_interior: Mask  # false for one side of an equation, which leaves no space to go further
+    tightening: Floats  # how fast the offset rises with the user's margin
 
     @classmethod
     def none(cls, size: int) -> Cuts:
-        return cls(no_indices(), np.zeros((0, size)), np.zeros(0), np.zeros(0, bool))
+        return cls(no_indices(), np.zeros((0, size)), np.zeros(0), np.zeros(0, bool), np.zeros(0))
 
     def __len__(self) -> int:
         return len(self.owner)
@@ -64,74 +85,128 @@ class Cuts(PerElement):
         value = (self.normal * finite_part(theta[self.owner])).sum(1)
         return self.offset + clearance * self.has_interior - value
 
+    def explain(self, theta: Floats) -> Mask:
+        """Marks each θ that lies outside one of its cuts."""
+        return np.isin(np.arange(len(theta)), self.owner[self.shortfall(theta, 0.0) > 0])
+
+    def moves(self, theta: Floats, ease: Floats) -> Floats:
+        """For each θ, the shortest move onto the cut that it is furthest outside; (B, k).
+
+        `ease` (B, k) is the reciprocal of each coordinate's weight, or 0 if it cannot move.
+        """
+        normal = self.normal * ease[self.owner]
+        length = divisor(np.linalg.norm(normal, axis=1))
+        distance = np.maximum(self.shortfall(theta, 0.0), 0) / length
+        order = distance.argsort()  # the last to be written is the furthest
+        moves = np.zeros(theta.shape)
+        moves[self.owner[order]] = (normal * (distance / length)[:, None])[order]
+        return moves * ease
+
 
 class Separator:
-    """Judges values of θ, and gives cuts for them. `calibrate` must come before any cut."""
+    """Judges values of θ, and gives cuts for them. `calibrate` must come before any cut.
 
-    def __init__(self, compiled: CompiledProblem, settings: Settings, margin: float) -> None:
-        self.compiled, self.program, self.margin = compiled, compiled.program(), margin
+    The metric's bounds count as constraints. With `by_metric`, nearness is by its weights too.
+    """
+
+    def __init__(
+        self,
+        compiled: CompiledProblem,
+        settings: Settings,
+        metric: OutputMetric,
+        *,
+        by_metric: bool,
+    ) -> None:
+        self.compiled = compiled
+        self.program = compiled.program()
+        self.metric = metric
         self.options = Options(settings, policy_without_bound(compiled.structure))
+        self._by_metric = by_metric
+        self._cost = Cost(SquaredL2(), compiled.layouts, compiled.layouts)
 
     def is_solvable(self, theta: Floats) -> Mask:
         data, layouts = self.program.data(theta), self.compiled.layouts
         obeyed = [layout.obeys_attributes(theta[:, layout.slice]) for layout in layouts]
-        solvable = np.all([~data.broken, *obeyed], axis=0)
+        if self.metric.has_bounds:
+            lower, upper = self.metric.cost.bounds(theta)
+            obeyed.append(
+                np.all(((lower <= theta) & (theta <= upper)) | self.metric.constant, axis=1)
+            )
+        solvable = np.all([~data.broken, ~np.isnan(theta).any(1), *obeyed], axis=0)
         if len(at := np.flatnonzero(solvable)):
             solvable[at] = certify(data.take(at), self.options.settings).passed
         return solvable
 
-    def calibrate(self, sample: Floats, size: Floats, noise: Floats) -> bool:
-        """Learn from one θ (1, k) which blocks can have a margin. False if no θ is solvable.
-
-        `size` and `noise` (k,) are each coordinate's largest value and its rounding error.
-        """
-        layouts = self.compiled.layouts
-        largest = np.concatenate(
-            [np.full(lay.size, size[lay.slice].max() or 1.0) for lay in layouts]
-        )
-        self._size = np.where(size > 0, size, largest)
-        self.noise = np.maximum(noise, _TOL.least_noise * self._size)
-        scales = [abs(a.scatter(self._size[None, a.slice])).reshape(a.shape) for a in layouts]
-        self._cost = Cost([SquaredL2(1 / np.where(s > 0, s, 1)) for s in scales], layouts, layouts)
-        instances = self._instances(sample)
-        self.is_convex = instances.is_convex
-        self._inward, self._margins, self.margin_is_reduced, hopeless = attainable_margins(
-            instances.with_options(margin=self.margin)
-        )
+    def calibrate(self, sample: Floats, scales: Scales, margin: float) -> bool:
+        """Learn from one θ (1, k) which blocks can have a margin. False if no θ is solvable."""
+        self.margin = margin
+        self._set_scales(scales)
+        self.is_convex = self._instances(sample).is_convex
+        unheld = self._instances(sample, held=False).with_options(margin=margin)
+        self._inward, self._margins, self.margin_is_reduced, hopeless = attainable_margins(unheld)
+        reached = self._instances(sample).systems
+        self._inward = {system: self._inward[system] for system in reached}
         return not hopeless
 
-    def _instances(self, theta: Floats) -> Instances:
-        return Instances.of(self.program, self._cost, theta, self.options)
+    def _set_scales(self, scales: Scales) -> None:
+        size = scales.size
+        largest = [np.full(lay.size, size[lay.slice].max() or 1.0) for lay in self.compiled.layouts]
+        self._size = np.where(size > 0, size, np.concatenate(largest))
+        self.noise = np.maximum(scales.noise, _TOL.least_noise * self._size)
+
+    def follow(self, scales: Scales) -> bool:
+        """Take new scales if the outputs have left the old ones. True if they have."""
+        has_grown = scales.noise > _TOL.noise_growth * self.noise
+        has_shrunk = scales.size.max() < self._size.max() / _TOL.shrinkage and scales.size.any()
+        if has_shrunk:
+            self._set_scales(scales)
+        elif has_grown.any():
+            self._set_scales(scales.joined(Scales(self._size, self.noise)))
+        return bool(has_shrunk or has_grown.any())
+
+    def weights(self, theta: Floats) -> Floats:
+        """(B, k), by which nearness is judged; infinite for a coordinate that cannot move."""
+        own = self.metric.positive_weights(theta) if self._by_metric else 1 / self._size
+        return np.where(np.isfinite(theta) & ~self.metric.constant, own, np.inf)
+
+    def _instances(self, theta: Floats, *, held: bool = True) -> Instances:
+        weight = self.weights(theta) if held else np.where(np.isinf(theta), np.inf, 1 / self._size)
+        lower, upper = self.metric.cost.bounds(theta)
+        lower[np.isinf(weight)] = -np.inf
+        upper[np.isinf(weight)] = np.inf
+        limits = Limits(lower, upper, weight, weight)
+        return Instances.of(self.program, self._cost, theta, self.options, limits)
 
     def tangent_cuts(self, theta: Floats) -> Cuts:
         """For each θ and each system, the tangent of the depth, wherever that has a slope."""
         cuts, data = Cuts.none(theta.shape[1]), self.program.data(theta)
         if len(usable := np.flatnonzero(~data.broken)):
             theta, units = theta[usable], Units.at(self.program, theta[usable])
+            reach = self._size * ~self.metric.constant
             for system in self._inward:
-                t, slope = self._depth(system, theta, units.of_data(data.take(usable)), units)
-                offset = (slope * finite_part(theta)).sum(1) - t
-                found = Cuts(usable, slope, offset, np.ones(len(theta), bool))
-                sloped = np.isfinite(t) & (abs(slope) @ self._size > _TOL.least_slope)
-                cuts = cuts.joined(self._normalized(found.take(sloped)))
+                found = self._tangents(system, theta, units.of_data(data.take(usable)), units)
+                sloped = np.isfinite(found.offset) & (abs(found.normal) @ reach > _TOL.least_slope)
+                cuts = cuts.joined(self.normalized(replace(found, owner=usable).take(sloped)))
         return cuts
 
-    def _depth(
-        self, system: System, theta: Floats, data: ConeData, units: Units
-    ) -> tuple[Floats, Floats]:
-        """t, and by the envelope theorem its gradient in θ."""
-        structure, reach = self.program.structure, None if self.is_convex else _TOL.reach
-        margin = self._margins[system] * units.of_rows(structure, system)
+    def _tangents(self, system: System, theta: Floats, data: ConeData, units: Units) -> Cuts:
+        """By the envelope theorem."""
+        structure = self.program.structure
+        unit = units.of_rows(structure, system)
         found = depth(
             system,
             data,
             self._inward[system] != 0,
             self.options.settings,
-            reach=reach,
-            margin=margin,
+            reach=None if self.is_convex else _TOL.reach,
+            margin=self._margins[system] * unit,
         )
         values = system.pullback(found.multipliers, found.point, structure.size)
-        return found.t, self.program.pullback(theta, values * units.factors)
+        slope = self.program.pullback(theta, values * units.factors)
+        offset = (slope * finite_part(theta)).sum(1) - found.t
+        tightened = self._inward[system] * self.program.takes_margin(system)
+        tightening = (found.multipliers * unit) @ tightened
+        return Cuts(np.arange(len(theta)), slope, offset, np.ones(len(theta), bool), tightening)
 
     def projection_cuts(self, theta: Floats, owners: Indices) -> Cuts:
         """The planes through the nearest solvable θ. They are dearer to find than tangents, but
@@ -139,17 +214,24 @@ class Separator:
         owners = owners[~self.program.data(theta[owners]).broken]
         if not len(owners):
             return Cuts.none(theta.shape[1])
-        best, old = search(self._instances(theta[owners])).best, finite_part(theta[owners])
+        instances = self._instances(theta[owners])
+        best = search(instances).best
         # Where a boundary is thin, as that of θx = 1 is, only the step inside gives a direction.
         nearest = finite_part(best.boundary if self.is_convex else best.theta)
-        normal = (nearest - old) / self._size**2
+        normal = (nearest - finite_part(theta[owners])) * finite_part(instances.limits.weight) ** 2
         beyond = (
             best.theta
             + normal * ((self.noise @ abs(normal).T) / divisor((normal**2).sum(1)))[:, None]
         )
-        cuts = Cuts(owners, normal, (normal * nearest).sum(1), self.is_solvable(beyond))
-        return self._normalized(cuts.take(best.ok & normal.any(1)))
+        offset = (normal * nearest).sum(1)
+        cuts = Cuts(owners, normal, offset, self.is_solvable(beyond), np.zeros(len(owners)))
+        return self.normalized(cuts.take(best.ok & normal.any(1)))
 
-    def _normalized(self, cuts: Cuts) -> Cuts:
+    def normalized(self, cuts: Cuts) -> Cuts:
         unit = abs(cuts.normal) @ self.noise
-        return replace(cuts, normal=cuts.normal / unit[:, None], offset=cuts.offset / unit)
+        return replace(
+            cuts,
+            normal=cuts.normal / unit[:, None],
+            offset=cuts.offset / unit,
+            tightening=cuts.tightening / unit,
+        )

@@ -1,15 +1,15 @@
-"""Use the caller's model and loader, and leave no trace on either."""
+"""Use the caller's model, and leave no trace on it."""
 
 from __future__ import annotations
 
-import random
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
+
+_AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu")
 
 
 @contextmanager
@@ -23,29 +23,22 @@ def in_eval_mode(model: torch.nn.Module) -> Iterator[None]:
             module.training = training
 
 
-@contextmanager
-def random_state_kept(inputs: Any, device: torch.device) -> Iterator[None]:
-    """Restore every generator that a model or a loader is likely to draw from.
+class CallersAutocast:
+    """The autocast that the caller has on. It is for the model, and not for our own arithmetic."""
 
-    Each pass over a shuffled loader thus has the same order, and the same random transforms.
-    """
-    owners = (inputs, getattr(inputs, "sampler", None))
-    generators = [
-        g for owner in owners if isinstance(g := getattr(owner, "generator", None), torch.Generator)
-    ]
-    python, numpy, own = (
-        random.getstate(),
-        np.random.get_state(),
-        [g.get_state() for g in generators],
-    )
-    try:
-        with torch.random.fork_rng([device] if device.type == "cuda" else []):
+    def __init__(self) -> None:
+        self._dtypes = {
+            device: torch.get_autocast_dtype(device)
+            for device in _AUTOCAST_DEVICES
+            if torch.is_autocast_enabled(device)
+        }
+
+    @contextmanager
+    def switched(self, *, on: bool) -> Iterator[None]:
+        with ExitStack() as stack:
+            for device, dtype in self._dtypes.items():
+                stack.enter_context(torch.autocast(device, dtype, on, cache_enabled=False))
             yield
-    finally:
-        random.setstate(python)
-        np.random.set_state(numpy)
-        for generator, state in zip(generators, own, strict=True):
-            generator.set_state(state)
 
 
 def with_tensors(
@@ -58,14 +51,15 @@ def with_tensors(
     own = dict(model.named_parameters()) | dict(model.named_buffers())
     stand_ins = {id(buffer): buffer.clone() for buffer in model.buffers()}
     stand_ins |= {id(own[name]): value for name, value in values.items()}
+    # A scripted module's tables are no dicts: they can only be listed and assigned to.
     tables: list[Any] = [table for m in model.modules() for table in (m._parameters, m._buffers)]
-    originals = [dict(table) for table in tables]
+    places = [(table, *item) for table in tables for item in table.items()]
     try:
-        for table in tables:
-            table.update(
-                {name: stand_ins.get(id(tensor), tensor) for name, tensor in table.items()}
-            )
+        for table, name, tensor in places:
+            if id(tensor) in stand_ins:
+                table[name] = stand_ins[id(tensor)]
         return function()
     finally:
-        for table, original in zip(tables, originals, strict=True):
-            table.update(original)
+        for table, name, tensor in places:
+            table[name] = tensor
+        torch.clear_autocast_cache()  # it would hold on to a copy of each stand-in

@@ -3,38 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.arrays import Floats, divisor, finite_part
+from ..core.arrays import Floats, divisor
 from ..frontend.layout import Layout
 from ..frontend.tensors import Inputs
-from .affine import is_affine
-from .inputs import Example, cut_out, map_tensors
-from .isolation import with_tensors
-from .weights import Weights
+from .graph import is_affine, see_through_heads
+from .inputs import Batch, Example, joined, map_tensors, rows_of
+from .isolation import CallersAutocast, with_tensors
+from .spaces import Space
+from .weights import Values, Weights
 
-Values: TypeAlias = dict[str, Tensor]  # the weights that may change, by name
-
-
-@dataclass(frozen=True)
-class _Rounding:
-    # An output's error under any batching is taken as this many times what shaking each weight by
-    # one rounding error does to it.
-    safety: float = 2.0
-    # A row cut out of its batch must give the same output to this many rounding errors of the
-    # largest output. If not, the model mixes the rows.
-    same_output: float = 100.0
-
-
-_ROUNDING = _Rounding()
+Result = TypeVar("Result")
 
 
 class Network:
+    """`is_separable` tells that a row gives the same output in a batch of any size."""
+
     def __init__(
         self,
         model: torch.nn.Module,
@@ -42,20 +31,28 @@ class Network:
         layouts: Sequence[Layout],
         weights: Weights,
     ) -> None:
-        self.model, self.layouts, self.weights = model, layouts, weights
+        self.model = model
+        self.layouts = layouts
+        self.weights = weights
+        self.autocast = CallersAutocast()
+        self.is_separable = False
         self._forward = forward or self._default_forward
         # DDP's own forward would wait for the other ranks, which hold other inputs.
         is_wrapper = isinstance(model, torch.nn.parallel.DistributedDataParallel)
         self._module: Any = model.module if is_wrapper else model
-        self._rows_are_independent: bool | None = None
 
     def _default_forward(self, model: torch.nn.Module, batch: Any) -> Any:
         batch = map_tensors(lambda tensor: tensor.to(self.weights.device), batch)
         return model(*batch) if isinstance(batch, tuple | list) else model(batch)
 
-    def _call(self, batch: Any) -> Inputs:
-        out = self._forward(self._module, batch)
-        values = list(out) if isinstance(out, tuple | list) else [out]
+    def forward(self, batch: Any) -> list[Any]:
+        with self.autocast.switched(on=True):
+            out = self._forward(self._module, batch)
+        return list(out) if isinstance(out, tuple | list) else [out]
+
+    def call(self, batch: Any) -> Inputs:
+        """The checked outputs, at the weights that the model holds."""
+        values = self.forward(batch)
         try:
             return Inputs.check(values, self.layouts)
         except (TypeError, ValueError) as error:
@@ -64,93 +61,86 @@ class Network:
                 "function of (model, batch) that gives one tensor for each parameter."
             ) from None
 
+    def holding(self, values: Values, function: Callable[[], Result]) -> Result:
+        return with_tensors(self.model, values, function)
+
+    def differentiating(self, values: Values, function: Callable[[list[Tensor]], Result]) -> Result:
+        """Call a function of the leaves that stand for these weights."""
+        leaves = {name: tensor.detach().requires_grad_() for name, tensor in values.items()}
+        with torch.enable_grad():
+            return self.holding(leaves, lambda: function(list(leaves.values())))
+
     def theta(self, values: Values, batch: Any) -> Floats:
         """θ for each row of a batch."""
-        return _theta(with_tensors(self.model, values, lambda: self._call(batch)))
+        return theta_of(self.holding(values, lambda: self.call(batch)))
 
     def theta_of(self, values: Values, examples: Sequence[Example]) -> Floats:
         def all_rows() -> Floats:
-            batches = {id(example.batch): example.batch for example in examples}
-            thetas = {key: _theta(self._call(batch)) for key, batch in batches.items()}
+            if self.is_separable:
+                batches = joined(Batch(example.batch, 1) for example in examples)
+                return np.concatenate([theta_of(self.call(each.tensors)) for each in batches])
+            distinct = {id(example.batch): example.batch for example in examples}
+            thetas = {key: theta_of(self.call(batch)) for key, batch in distinct.items()}
             return np.stack([thetas[id(batch)][row] for batch, row in examples])
 
-        return with_tensors(self.model, values, all_rows)
+        return self.holding(values, all_rows)
 
-    def rounding_error(self, batch: Any, theta: Floats) -> Floats:
-        """About how far rounding can move each coordinate of θ at the first weights; (k,).
-
-        It is measured, by stochastic arithmetic, since large terms may cancel in a small output.
-        """
-        generator, shaken = torch.Generator().manual_seed(0), {}
-        for name, tensor in self.weights.tensors.items():
-            signs = (
-                2
-                * torch.randint(
-                    2, tensor.shape, generator=generator, dtype=torch.int8, device="cpu"
-                )
-                - 1
-            )
-            shaken[name] = tensor + tensor * signs.to(tensor.device) * torch.finfo(tensor.dtype).eps
-        other = with_tensors(self.model, shaken, lambda: self._call(batch))
-        moved = abs(finite_part(_theta(other)) - finite_part(theta))
-        own = other.grid.epsilon * abs(finite_part(theta))
-        return _ROUNDING.safety * np.maximum(moved, own).max(0, initial=0)
-
-    def example(self, values: Values, batch: Any, theta: Floats, row: int) -> Example:
+    def example(self, batch: Batch, row: int) -> Example:
         """An input to keep. It is cut out of its batch if the model allows that."""
-        if len(theta) > 1 and self._rows_are_independent is None:
-            self._rows_are_independent = self._can_cut_out(values, batch, theta)
-        return (
-            cut_out(batch, row, len(theta)) if self._rows_are_independent else Example(batch, row)
-        )
+        if self.is_separable:
+            return Example(rows_of(batch, np.array([row])), 0)
+        return Example(batch.tensors, row)
 
-    def _can_cut_out(self, values: Values, batch: Any, theta: Floats) -> bool:
-        last = cut_out(batch, len(theta) - 1, len(theta))
-        try:
-            alone = with_tensors(self.model, values, lambda: self._call(last.batch))
-        except Exception:  # whatever the model makes of a batch that it was not written for
-            return False
-        epsilon = alone.grid.epsilon or np.finfo(float).eps
-        error = _ROUNDING.same_output * epsilon * abs(finite_part(theta)).max()
-        return alone.count == 1 and np.allclose(_theta(alone)[0], theta[-1], rtol=0, atol=error)
-
-    def gradients(self, values: Values, examples: Sequence[Example], normals: Floats) -> Tensor:
-        """For each example, the gradient of normal·θ in u; (examples, weights), on the device."""
-        weights, leaves = self.weights, _leaves(values)
-        rows = torch.zeros(len(examples), len(weights), dtype=weights.dtype, device=weights.device)
+    def gradients(
+        self,
+        space: Space,
+        u: Tensor | None,
+        examples: Sequence[Example],
+        normals: Floats,
+        *,
+        through_heads: bool = False,
+    ) -> Tensor:
+        """For each example, the gradient of normal·θ in u; (examples, len(u)), on the device."""
+        weights = self.weights
+        rows = torch.zeros(len(examples), len(space), dtype=weights.dtype, device=weights.device)
         # Half precision could not hold a normal's own size.
         size = divisor(abs(normals).max(1, keepdims=True))
 
-        def fill() -> None:
+        def fill(leaves: list[Tensor]) -> None:
             for k, (example, normal) in enumerate(zip(examples, normals / size, strict=True)):
-                outputs = self._call(example.batch)
+                outputs = self.call(example.batch)
+                if through_heads:
+                    see_through_heads(outputs.tensors)
                 seed = np.zeros((outputs.count, len(normal)))
                 seed[example.row] = normal
-                pairs = zip(outputs.tensors, outputs.gradients(seed), strict=True)
-                if live := [(t, g.to(t.device)) for t, g in pairs if t.requires_grad]:
-                    tensors, seeds = zip(*live, strict=True)
-                    parts = torch.autograd.grad(
-                        tensors, list(leaves.values()), seeds, materialize_grads=True
-                    )
-                    rows[k] = weights.join(part.to_dense() for part in parts) * float(size[k, 0])
+                gradient = weights.join(backward(outputs, seed, leaves)).nan_to_num_(0.0, 0.0, 0.0)
+                rows[k] = space.pullback(gradient) * float(size[k, 0])
 
-        with torch.enable_grad():
-            with_tensors(self.model, leaves, fill)
-        return rows.nan_to_num_(0.0, 0.0, 0.0).mul_(weights.unit)
+        self.differentiating(space.at(u), fill)
+        return rows.nan_to_num_(0.0, 0.0, 0.0)
 
     def is_affine_at(self, values: Values, examples: Sequence[Example]) -> bool:
-        leaves = _leaves(values)
+        def check(leaves: list[Tensor]) -> bool:
+            batches = [Batch(example.batch, 1) for example in examples]
+            return all(
+                is_affine(self.call(batch.tensors).tensors, leaves)
+                for batch in (joined(batches) if self.is_separable else batches)
+            )
 
-        def check() -> bool:
-            return all(is_affine(self._call(e.batch).tensors, leaves.values()) for e in examples)
-
-        with torch.enable_grad():
-            return with_tensors(self.model, leaves, check)
-
-
-def _leaves(values: Values) -> Values:
-    return {name: tensor.detach().requires_grad_() for name, tensor in values.items()}
+        return self.differentiating(values, check)
 
 
-def _theta(outputs: Inputs) -> Floats:
+def theta_of(outputs: Inputs) -> Floats:
     return outputs.theta(outputs.on_cpu())
+
+
+def backward(
+    outputs: Inputs, seed: Floats, tensors: Sequence[Tensor], *, keep_graph: bool = False
+) -> list[Tensor]:
+    """The gradient of Σ seed·θ in some tensors of the graph."""
+    pairs = zip(outputs.tensors, outputs.gradients(seed), strict=True)
+    if not (live := [(t, g.to(t.device)) for t, g in pairs if t.requires_grad]):
+        return [torch.zeros_like(tensor) for tensor in tensors]
+    ends, seeds = zip(*live, strict=True)
+    parts = torch.autograd.grad(ends, tensors, seeds, keep_graph, materialize_grads=True)
+    return [part.to_dense() for part in parts]

@@ -1,52 +1,25 @@
-"""Alternate between a pass over all the inputs and a repair for the worst of them."""
+"""Passes over all the inputs, on every rank."""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
-from enum import Enum, auto
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
 from ..core.log import log
-from .cuts import Separator
-from .isolation import random_state_kept
-from .outputs import Network, Values
+from .cuts import Scales, Separator
+from .drift import Drift
+from .first_look import FirstLook, first_look
+from .inputs import batches_of
+from .loaders import random_state_kept
+from .outputs import Network
 from .ranks import InputRanks, Result
-from .survey import Scales, Survey, measure, survey
-from .working_set import WorkingSet
-
-
-@dataclass(frozen=True)
-class _Rules:
-    # A backstop. Each pass adds hundreds of inputs, and seldom do more than that bind.
-    passes: int = 50
-    # After so many passes in which the worst inputs could not be mended, no more will be.
-    failures: int = 2
-    # While a pass still raises the cost by this share, the binding inputs are not all known, and
-    # the next repair starts afresh. After that it keeps its damping, so the others stay solvable.
-    growth: float = 2e-3
-
-
-_RULES = _Rules()
-
-
-class Ending(Enum):
-    DONE = auto()
-    STALLED = auto()
-    NO_GRADIENT = auto()
-    OUT_OF_TIME = auto()
-    UNREPAIRABLE = auto()  # no output at all would make the problem solvable
-
-
-class Outcome(NamedTuple):
-    ending: Ending
-    first: Survey  # at the first weights
-    best: Survey
-    values: Values | None  # the weights of `best`; None if they are the first
-    lower_bound: float = 0.0
+from .replay import replayable
+from .rounding import Shaker
+from .survey import Judged, Survey, Watch, groups, solved_together, survey
+from .weights import Values
 
 
 class Passes:
@@ -58,74 +31,90 @@ class Passes:
         ranks: InputRanks,
         tick: Callable[[], object],
     ) -> None:
-        self.network, self.inputs, self.separator = network, inputs, separator
-        self.weights, self.ranks, self.tick = network.weights, ranks, tick
+        self.network = network
+        self.inputs = inputs
+        self.separator = separator
+        self.ranks = ranks
+        self.tick = tick
+        self.weights = network.weights
+        self._shaker = Shaker(network)
+        self._count: int | None = None
+        self.is_hurried = False  # whether the time limit has cut a fit short
 
-    def run(self) -> Outcome:
-        repairable = self._calibrate()
-        first = now = self._survey(self.weights.at(None))
-        best = Outcome(Ending.DONE, first, first, None)
-        if not first.complete:
-            return best._replace(ending=Ending.OUT_OF_TIME)
-        if not first.unsolvable and (not self.separator.margin or first.shortfall <= 1):
-            return best
-        if not repairable:
-            return best._replace(ending=Ending.UNREPAIRABLE)
+    def over_inputs(self, work: Callable[[], Result]) -> list[Result]:
+        with random_state_kept(self.inputs, self.weights.device):
+            return self.ranks.gather(work)
 
-        working, failures = WorkingSet(self.network, self.separator, self.tick), 0
-        for _ in range(_RULES.passes):
-            failures += not self.ranks.from_first(functools.partial(self._mend, working, now))
-            values = self.weights.at(self.ranks.broadcast(working.u))
-            if not (now := self._survey(values)).complete:
-                return best._replace(ending=Ending.OUT_OF_TIME)
-            if now.count != first.count:
-                raise ValueError(
-                    f"inputs gave {first.count} inputs in one pass and {now.count} in the next. "
-                    "Pass something that gives the same inputs each time, such as a list."
-                )
-            if (len(now.unsolvable), now.shortfall) < (
-                len(best.best.unsolvable),
-                best.best.shortfall,
-            ):
-                best = Outcome(Ending.DONE, first, now, values)
-            if not now.unsolvable and now.shortfall <= 0:
-                return best._replace(lower_bound=self.ranks.from_first(working.lower_bound))
-            if failures >= _RULES.failures:
-                break
-        has_gradient = self.ranks.from_first(lambda: working.has_gradient)
-        return best._replace(ending=Ending.STALLED if has_gradient else Ending.NO_GRADIENT)
+    def keep_order(self) -> None:
+        """From now on, an input has the same position in every pass."""
+        self.inputs = replayable(self.inputs, self.weights.device)
 
-    def _mend(self, working: WorkingSet, found: Survey) -> bool:
-        before = self.weights.cost(working.u)
-        done = working.meet([self.ranks.localized(suspect.example) for suspect in found.suspects])
-        if self.weights.cost(working.u) > (1 + _RULES.growth) * before:
-            working.damping = 0.0
-        return done
-
-    def _calibrate(self) -> bool:
+    def first_look(self) -> FirstLook:
         same = torch.equal(self.ranks.broadcast(self.weights.first), self.weights.first)
         if not all(self.ranks.gather(lambda: same)):
             raise ValueError(
                 "The model's weights differ between the ranks of group. Give every rank the same "
                 "weights first, as DistributedDataParallel does."
             )
-        shares = self._over_inputs(lambda: measure(self.network, self.inputs, self.separator))
-        scales = functools.reduce(Scales.joined, shares)
-        if not len(scales.sample):
+        shares = self.over_inputs(
+            lambda: first_look(self.network, self._shaker, self.inputs, self.separator)
+        )
+        look = functools.reduce(FirstLook.joined, shares)
+        if not len(look.sample):
             raise ValueError(
                 "inputs is empty. Pass the inputs for which the problem must be solvable."
             )
-        return self.ranks.gather(lambda: self.separator.calibrate(*scales))[0]
+        self.network.is_separable = look.is_separable
+        self.separator.metric.hold(look.constant)
+        return look
 
-    def _survey(self, values: Values) -> Survey:
+    def survey(self, values: Values, watch: Watch | None = None) -> Survey:
+        def each(judged: Judged) -> None:
+            self.tick()
+            if watch:
+                watch(judged)
+
         whole = Survey()
-        for share in self._over_inputs(
-            lambda: survey(self.network, values, self.inputs, self.separator, self.tick)
+        for share in self.over_inputs(
+            lambda: survey(self.network, values, self.inputs, self.separator, each)
         ):
             whole.add(share)
         log.debug("network: a pass finds %d of %d unsolvable", len(whole.unsolvable), whole.count)
+        if whole.complete:
+            if self._count not in (None, whole.count):
+                raise ValueError(
+                    f"inputs gave {self._count} inputs in one pass and {whole.count} in the next. "
+                    "Pass something that gives the same inputs each time, such as a list."
+                )
+            self._count = whole.count
         return whole
 
-    def _over_inputs(self, work: Callable[[], Result]) -> list[Result]:
-        with random_state_kept(self.inputs, self.weights.device):
-            return self.ranks.gather(work)
+    def follow_scales(self, values: Values) -> bool:
+        """Measure the outputs' sizes and rounding errors anew. True if they have changed."""
+        shaken = self._shaker.shaken(values)
+
+        def measure() -> Scales:
+            zero = 0 * self.separator.noise
+            scales = Scales(zero, zero)
+            for group in groups(self.network, values, self.inputs, solved_together(self.separator)):
+                for batch, theta in group:
+                    scales = scales.joined(
+                        Scales.of(theta, self._shaker.error(shaken, batch, theta))
+                    )
+            return scales
+
+        return self.separator.follow(functools.reduce(Scales.joined, self.over_inputs(measure)))
+
+    def drift(self, values: Values) -> Drift:
+        first = self.weights.as_they_are()
+        metric = self.separator.metric
+
+        def measure() -> Drift:
+            nothing = self.separator.noise[None][:0]
+            drift = Drift.of(metric, nothing, nothing)
+            for batch in batches_of(self.inputs):
+                theta, theta0 = (self.network.theta(each, batch) for each in (values, first))
+                drift = drift.joined(Drift.of(metric, theta, theta0))
+            return drift
+
+        return functools.reduce(Drift.joined, self.over_inputs(measure))

@@ -17,7 +17,6 @@ from ..core.cone_dims import ConeDims
 from ..metrics.base import ChangeVariables, Metric
 from ..solvers import Settings, solve
 from .subspaces import SUBSPACES, Subspace, combination, to_numpy
-from .weights import Block
 
 
 @dataclass(frozen=True)
@@ -34,6 +33,14 @@ class _Limits:
 
 
 _LIMITS = _Limits()
+ELASTIC_PRICE = _LIMITS.elastic_price
+
+
+class Block(NamedTuple):
+    """A term of the metric, and the part of v that it covers."""
+
+    metric: Metric
+    part: slice
 
 
 class Projection(NamedTuple):

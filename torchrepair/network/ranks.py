@@ -63,6 +63,20 @@ class InputRanks:
             dist.broadcast(tensor, dist.get_global_rank(self.group, 0), self.group)
         return tensor
 
+    def total(self, work: Callable[[], Tensor], like: Tensor) -> Tensor:
+        """The sum of a vector over the ranks. It is `gather` for work that is done very often."""
+        if self.group is None:
+            return work()
+        try:
+            own = torch.cat([work(), like.new_zeros(1)])
+        except Exception:
+            dist.all_reduce(like.new_ones(len(like) + 1), group=self.group)
+            raise
+        dist.all_reduce(own, group=self.group)
+        if own[-1]:
+            raise RuntimeError("Another rank failed. Its own error tells why.")
+        return own[:-1]
+
     def localized(self, example: Example) -> Example:
         """An example from another rank, with what was on that rank's device on ours."""
 

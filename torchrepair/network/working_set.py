@@ -19,7 +19,8 @@ from ..core.log import log
 from .cuts import Cuts, Separator
 from .inputs import Example
 from .outputs import Network
-from .projection import Projection, least_cost, project
+from .projection import Projection
+from .spaces import Space
 from .subspaces import to_numpy
 
 
@@ -43,6 +44,8 @@ class _Rules:
     lost_share: float = 0.01
     # If the linearization can remove only this share of the shortfall, the weights are stuck.
     least_gain: float = 1e-3
+    # These steps, as multiples of the weights' own length, are then tried to leave a plateau.
+    plateau_steps: tuple[float, ...] = tuple(np.geomspace(1e-3, 1e3, 61))
     # A shortfall this many times the first shows that local cuts have led away from the repair.
     astray: float = 3.0
     # So many cuts are added in a step. Most would be slack at the next point anyway.
@@ -92,23 +95,24 @@ class WorkingSet:
     toward 1 as they do, and acts as a trust region.
     """
 
-    def __init__(self, network: Network, separator: Separator, tick: Callable[[], object]) -> None:
-        self.network, self.separator, self.weights, self.tick = (
-            network,
-            separator,
-            network.weights,
-            tick,
-        )
-        self.u = (
-            torch.zeros_like(self.weights.first)
-            .maximum(self.weights.low)
-            .minimum(self.weights.high)
-        )
+    def __init__(
+        self,
+        network: Network,
+        separator: Separator,
+        space: Space,
+        tick: Callable[[], object],
+    ) -> None:
+        self.network = network
+        self.separator = separator
+        self.space = space
+        self.tick = tick
+        self.u = torch.zeros_like(space.low).maximum(space.low).minimum(space.high)
+        self._settings = replace(separator.options.settings, solver=None)
         self.examples: list[Example] = []
         self.cuts, self._history = Cuts.none(len(separator.noise)), _History.new(0)
         self.has_gradient = True  # false if none reached the weights from an input at fault
         self.damping, self._scale, self._clearance = 0.0, 0.0, _RULES.clearance
-        most = _RULES.gradient_entries // len(self.weights)
+        most = _RULES.gradient_entries // len(space)
         self._capacity = int(np.clip(most, _RULES.fewest_cuts, _RULES.most_cuts))
 
     def meet(self, examples: list[Example]) -> bool:
@@ -133,7 +137,7 @@ class WorkingSet:
                 len(self.cuts),
                 shortfall,
                 self.damping,
-                self.weights.cost(self.u),
+                self.space.cost(self.u),
             )
             converged = error <= max(_RULES.converged_share * self._scale, self._clearance)
             if shortfall <= 0 and (converged or not step):
@@ -145,7 +149,7 @@ class WorkingSet:
                 self._clearance = min(
                     _RULES.clearance_growth * self._clearance, max(self._scale, self._clearance)
                 )
-            if (moved := self._step(theta)) is None:
+            if (moved := self._step(theta) or self._leave_plateau(theta)) is None:
                 return False
             last_error, (theta, error) = error, moved
             if error > max(last_error / 2, self._clearance):
@@ -153,13 +157,21 @@ class WorkingSet:
             self.tick()
         return False
 
+    def rescale(self) -> None:
+        """After the separator has taken new scales."""
+        unit = abs(self.cuts.normal) @ self.separator.noise
+        self.cuts = self.separator.normalized(self.cuts)
+        self._history = replace(self._history, multiplier=self._history.multiplier * unit)
+        self._scale = 0.0
+        self._clearance = _RULES.clearance
+
     def _theta(self, u: Tensor) -> Floats:
-        return self.network.theta_of(self.weights.at(u), self.examples)
+        return self.network.theta_of(self.space.at(u), self.examples)
 
     def _separate(self, theta: Floats, *, look_far: bool) -> float:
         """Bring the cuts up to date at θ, and give the largest shortfall."""
         separator, cuts = self.separator, self.separator.tangent_cuts(theta)
-        explained = np.isin(np.arange(len(theta)), cuts.owner[cuts.shortfall(theta, 0.0) > 0])
+        explained = cuts.explain(theta)
         # A tangent may lead away from the repair, if that lies beyond a change of sign.
         rest = np.flatnonzero(~explained | (look_far and not separator.is_convex))
         unsolvable = rest[~separator.is_solvable(theta[rest])]
@@ -194,23 +206,22 @@ class WorkingSet:
         fresh = replace(_History.new(len(new)), multiplier=history.multiplier @ alike)
         self.cuts, self._history = old.take(kept).joined(new), history.take(kept).joined(fresh)
 
-    def _gradients(self, u: Tensor | None) -> Tensor:
+    def _gradients(self, space: Space, u: Tensor | None) -> Tensor:
         examples = [self.examples[k] for k in self.cuts.owner]
-        return self.network.gradients(self.weights.at(u), examples, self.cuts.normal)
+        return self.network.gradients(space, u, examples, self.cuts.normal)
 
     def _step(self, theta: Floats) -> _Reached | None:
         """Move u, unless no move helps."""
-        weights, history, centre = self.weights, self._history, self.damping * self.u
-        G, before = self._gradients(self.u), self.cuts.shortfall(theta, self._clearance)
+        history, centre = self._history, self.damping * self.u
+        G, before = self._gradients(self.space, self.u), self.cuts.shortfall(theta, self._clearance)
         at_fault = before > self._clearance
         self.has_gradient = not at_fault.any() or bool(to_numpy(G.any(1))[at_fault].all())
-        found = project(
+        found = self.space.project(
             G,
             before + to_numpy(G @ (self.u - centre)),
-            (weights.low - centre, weights.high - centre),
-            weights.blocks,
+            centre,
             Projection(self.u - centre, history.multiplier, before),
-            replace(self.separator.options.settings, solver=None),
+            self._settings,
         )
         del G
         binds = found.multipliers > _RULES.binding_share * found.multipliers.max()
@@ -248,20 +259,55 @@ class WorkingSet:
                 break
         return best
 
-    def lower_bound(self) -> float:
-        """No change that makes these inputs solvable costs less. Zero where that is not proved."""
-        network, first = self.network, self.weights.at(None)
+    def _leave_plateau(self, theta: Floats) -> _Reached | None:
+        """Where a head is saturated, go the way that would help if it were not, until it does."""
+        stuck = self.cuts.take(self.cuts.shortfall(theta) > 0)
+        if not len(stuck):
+            return None
+        examples = [self.examples[k] for k in stuck.owner]
+        G = self.network.gradients(self.space, self.u, examples, stuck.normal, through_heads=True)
+        direction = torch.nn.functional.normalize(G, dim=1, eps=torch.finfo(G.dtype).tiny).sum(0)
+        if not (length := float(self.space.push(direction).norm())):
+            return None
+        start = self.u
+        direction *= (float(self.space.origin.norm()) or 1.0) / length
+
+        def reach(step: float) -> tuple[Tensor, Floats, float]:
+            u = (start + step * direction).maximum(self.space.low).minimum(self.space.high)
+            theta = self._theta(u)
+            left = np.maximum(stuck.shortfall(theta, self._clearance), 0).sum()
+            return u, theta, math.inf if np.isnan(theta).any() else left
+
+        needed = reach(0.0)[2]
+        steps = _RULES.plateau_steps
+        best = min(steps, key=lambda step: reach(step)[2])  # the shortest, among equals
+        u, theta, left = reach(best)
+        if not left < (1 - _RULES.least_gain) * needed:
+            return None
+        self.u = u
+        self.has_gradient = True
+        return _Reached(theta, math.inf)
+
+    def lower_bound(self, whole: Space) -> float:
+        """No change in `whole` that meets the cuts costs less. Zero where that is not proved.
+
+        It is the space that was searched, or a wider one with the same origin.
+        """
+        network = self.network
+        first = whole.at(None)
         examples = [self.examples[k] for k in np.unique(self.cuts.owner)]
-        if not examples or self.separator.margin or not self.separator.is_convex:
+        if not examples or not self.separator.is_convex:
             return 0.0
-        if not all(network.is_affine_at(w, examples) for w in (first, self.weights.at(self.u))):
+        if not all(network.is_affine_at(w, examples) for w in (first, self.space.at(self.u))):
             return 0.0
-        G, h = (
-            self._gradients(None),
-            self.cuts.shortfall(network.theta_of(first, self.examples), 0.0),
-        )
+        G = self._gradients(self.space, None)
+        h = self.cuts.shortfall(network.theta_of(first, self.examples), 0.0)
         # The graph does not show a weight that is also used through detach().
         predicted, real = h - to_numpy(G @ self.u), self.cuts.shortfall(self._theta(self.u), 0.0)
         if abs(predicted - real).max() > self._clearance:
             return 0.0
-        return least_cost(G, h, self._history.multiplier, self.weights.blocks)
+        if len(whole) > len(self.space):
+            return whole.least_cost(
+                self._gradients(whole, None), h, self._history.multiplier, self._settings
+            )
+        return self.space.least_cost(G, h, self._history.multiplier, self._settings)

@@ -78,6 +78,7 @@ class Term:
             if p.requires_grad or p.grad is not None:  # or else the user has frozen it
                 held.copy_(from_parts(theta[start : start + part_count(held)], held))
             start += part_count(held)
+        torch.clear_autocast_cache()  # it would go on giving the closure the old values
 
 
 @dataclass

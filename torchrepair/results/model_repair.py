@@ -3,29 +3,35 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..margin.incumbent import OPTIMALITY_GAP
-from ..network.cuts import Separator
-from ..network.outputs import Values
-from ..network.passes import Ending, Outcome
-from ..network.weights import Weights
-from .plot import Bar, plot_repair
+from ..core.arrays import divisor
+from ..network.alternation import Ending
+from ..network.drift import Drift, OutputMetric
+from ..network.finished import Finished
+from ..network.spaces import WeightMetric
+from ..network.weights import Values
+from .model_messages import failure_message, success_message
+from .plot import Bar, Moved, plot_model_repair
 from .repair_result import RepairStatus, check_applicable, title_of
 from .report import ROWS, Report, Reported, entry_name
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_PLOTTED_PARAMETERS = 3
 
-class TensorChange(NamedTuple):
+
+class Change(NamedTuple):
+    """Of one tensor of weights, or of the outputs for one parameter."""
+
     name: str
-    changed: int  # entries
-    size: int
+    extent: str  # how many entries changed, or their drift
     largest: float
     share: float  # of the cost
 
@@ -43,7 +49,15 @@ class ModelRepair(Reported):
         solvable_before: The share of the inputs for which the problem was certified solvable. It
             is NaN if time ran out first.
         solvable_after: The same at `values`; after a failure, at the best weights that were tried.
-        remaining: After a failure, the positions of the inputs that were unsolvable there.
+        remaining: After a failure, the positions of the inputs that were unsolvable there; or, if
+            only some inputs are unrepairable, of those.
+        drift: The root mean square change of the outputs' entries over the inputs, at `values`.
+        lower_bound: No repair costs less. It is 0 where nothing is proved, and infinite if there
+            is no repair.
+        risk: With 99% confidence, no more than this share of inputs drawn like `holdout` is
+            unsolvable at `values`. It is None without a holdout, after a failure, and if time ran
+            out first.
+        margin: The one that was passed, or the one that `risk=` led to.
     """
 
     status: RepairStatus
@@ -55,7 +69,14 @@ class ModelRepair(Reported):
     solvable_after: float
     remaining: list[int]
     _tensors: dict[str, Tensor]
-    _changes: list[TensorChange]
+    _changes: list[Change]
+    drift: float = 0.0
+    lower_bound: float = 0.0
+    risk: float | None = None
+    margin: float = 0.0
+    _changed: int = 0  # weights
+    _heading: tuple[str, str] = ("tensor", "changed")
+    _outputs: list[Moved] = field(default_factory=list)
 
     @property
     def ok(self) -> bool:
@@ -68,122 +89,112 @@ class ModelRepair(Reported):
         with torch.no_grad():
             for name, tensor in self._tensors.items():
                 tensor.copy_(self.values[name])
+        torch.clear_autocast_cache()  # it would go on giving the model the old values
 
     def plot(self) -> Figure:
-        """Draw each tensor's share of the cost. Needs matplotlib."""
+        """Draw the shares of the cost, and the outputs before and after. Needs matplotlib."""
         bars = [
             Bar(entry_name(c.name, ()), c.share, f"up to {c.largest:.2g}")
             for c in self._changes[:ROWS]
         ]
-        return plot_repair(self._title(), bars, len(self._changes), [])
+        return plot_model_repair(self._title(), bars, len(self._changes), self._outputs)
 
     def _title(self) -> str:
-        count = sum(change.changed for change in self._changes)
-        return title_of(self.status, count, self.cost, optimal=self.optimal)
+        return title_of(self.status, self._changed, self.cost, optimal=self.optimal)
 
     def _report(self) -> Report:
-        report = Report(
-            self._title(), ("tensor", "changed", "largest", "share"), notes=[self.message]
-        )
+        report = Report(self._title(), (*self._heading, "largest", "share"), notes=[self.message])
         for c in self._changes[:ROWS]:
-            cells = f"{c.changed:,} of {c.size:,}", f"{c.largest:.3g}", f"{c.share:.1%}"
-            report.rows.append((entry_name(c.name, ()), *cells))
+            report.rows.append(
+                (entry_name(c.name, ()), c.extent, f"{c.largest:.3g}", f"{c.share:.1%}")
+            )
         if hidden := self._changes[ROWS:]:
             share = sum(change.share for change in hidden)
             report.rows.append((f"and {len(hidden):,} more", "", "", f"{share:.1%}"))
+        if self.status == RepairStatus.REPAIRED:
+            note = f"The outputs' drift is {self.drift:.3g} (root mean square)."
+            if self.lower_bound and not self.optimal:
+                note += f" No repair costs less than {self.lower_bound:.6g}."
+            report.notes.append(note)
         return report
 
 
-def model_repair_of(weights: Weights, outcome: Outcome, separator: Separator) -> ModelRepair:
-    first, best, ok = (
-        outcome.first,
-        outcome.best,
-        outcome.best.complete and not outcome.best.unsolvable,
-    )
-    values = (ok and outcome.values) or weights.at(None)
-    change = weights.weighted_change(values)
-    cost, changes = weights.cost(change) if ok else math.inf, _changes(weights, values, change)
-    if ok:
-        status = RepairStatus.REPAIRED if changes else RepairStatus.SOLVABLE
+def model_repair_of(found: Finished) -> ModelRepair:
+    outcome, drift = found.outcome, found.drift
+    tensors = found.weights.tensors
+    changed = sum(int((new != tensors[name]).sum()) for name, new in found.values.items())
+    if found.ok:
+        status = RepairStatus.REPAIRED if changed else RepairStatus.SOLVABLE
     else:
-        status = (
-            RepairStatus.UNREPAIRABLE
-            if outcome.ending is Ending.UNREPAIRABLE
-            else RepairStatus.FAILED
-        )
+        status = RepairStatus.UNREPAIRABLE if found.is_unrepairable else RepairStatus.FAILED
     before, after = (
-        1 - len(s.unsolvable) / s.count if s.complete else math.nan for s in (first, best)
+        1 - len(s.unsolvable) / s.count if s.complete else math.nan
+        for s in (outcome.first, outcome.attempt.survey)
     )
+    changes = []
+    if drift and changed:
+        space = found.space
+        changes = _of_weights(space, found.values) if space else _of_outputs(found.metric, drift)
+    is_hopeless = outcome.attempt.ending is Ending.HOPELESS_INPUTS
     return ModelRepair(
         status=status,
-        message=_success(outcome, separator) if ok else _failure(outcome, separator.margin),
-        values=values,
-        cost=cost,
-        optimal=ok and cost * (1 - OPTIMALITY_GAP) <= outcome.lower_bound,
+        message=success_message(found) if found.ok else failure_message(found),
+        values=found.values,
+        cost=found.cost,
+        optimal=found.is_optimal,
         solvable_before=before,
         solvable_after=after,
-        remaining=best.unsolvable,
-        _tensors=weights.tensors,
-        _changes=changes,
+        remaining=list(outcome.floor.hopeless)
+        if is_hopeless
+        else outcome.attempt.survey.unsolvable,
+        _tensors=tensors,
+        _changes=sorted(changes, key=lambda each: -each.share),
+        drift=drift.root_mean_square(found.metric.layouts) if drift else 0.0,
+        lower_bound=found.lower_bound,
+        risk=found.risk.bound if found.risk and found.ok else None,
+        margin=outcome.margin,
+        _changed=changed,
+        _heading=("tensor", "changed") if found.space else ("output", "drift"),
+        _outputs=_moved(found),
     )
 
 
-def _changes(weights: Weights, values: Values, change: Tensor) -> list[TensorChange]:
+def _of_weights(space: WeightMetric, values: Values) -> list[Change]:
+    change = space.weighted_change(values)
     parts = torch.zeros_like(change)
-    for metric, part in weights.blocks:
+    for metric, part in space.blocks:
         own = metric._parts(change[part])
         parts[part] = (own * metric._value(change[part]) / own.sum()).nan_to_num()
-    shares = (parts / parts.sum()).nan_to_num().split([value.numel() for value in values.values()])
+    shares = (parts / parts.sum()).nan_to_num().split(space.weights.sizes)
     changes = []
     for (name, new), share in zip(values.items(), shares, strict=True):
-        move = (new - weights.tensors[name]).abs()
+        move = (new - space.weights.tensors[name]).abs()
         if changed := int((move != 0).sum()):
-            changes.append(
-                TensorChange(name, changed, move.numel(), float(move.max()), float(share.sum()))
-            )
-    return sorted(changes, key=lambda each: -each.share)
+            extent = f"{changed:,} of {move.numel():,}"
+            changes.append(Change(name, extent, float(move.max()), float(share.sum())))
+    return changes
 
 
-def _success(outcome: Outcome, separator: Separator) -> str:
-    count, before = outcome.first.count, len(outcome.first.unsolvable)
-    message = f"The problem is certified solvable for all {count:,} inputs"
-    message += f"; {before:,} were not." if before else "."
-    if separator.margin_is_reduced:
-        message += " The constraints leave no space for so wide a margin, so some rows have less."
-    if outcome.ending is Ending.DONE:
-        return message
-    why = "the time limit came first" if outcome.ending is Ending.OUT_OF_TIME else "no step gave it"
-    what = (
-        "the margin"
-        if separator.margin
-        else "a margin for rounding, which other batch sizes may need"
-    )
-    return f"{message} Some lack {what}: {why}."
+def _of_outputs(metric: OutputMetric, drift: Drift) -> list[Change]:
+    parts = np.zeros(len(drift.norms))
+    for term in metric.terms:
+        norms = drift.norms[term.covers]
+        own = term.metric._parts(norms)
+        parts[term.covers] = own / divisor(own.sum()) * term.metric._value(norms)
+    parts /= divisor(parts.sum())
+    return [
+        Change(lay.name, f"{drift.root_mean_square([lay]):.3g}", largest, parts[lay.slice].sum())
+        for lay in metric.layouts
+        if (largest := drift.largest[lay.slice].max(initial=0))
+    ]
 
 
-def _failure(outcome: Outcome, margin: float) -> str:
-    best = outcome.best
-    if outcome.ending is Ending.UNREPAIRABLE:
-        return (
-            "No values of these parameters make the problem solvable, so no weights do. Give them "
-            "values and call diagnose(problem) to see the cause."
-        )
-    if not best.complete:
-        return "The time limit came before every input was judged. Try a larger time_limit."
-    listed = ", ".join(map(str, best.unsolvable[:ROWS])) + (
-        ", …" if len(best.unsolvable) > ROWS else ""
-    )
-    remain = f"{len(best.unsolvable):,} of {best.count:,} inputs remain unsolvable"
-    remain += f", at positions {listed}."
-    if outcome.ending is Ending.OUT_OF_TIME:
-        return f"The time limit came first: {remain} Try a larger time_limit."
-    if outcome.ending is Ending.NO_GRADIENT:
-        return (
-            f"No repair was found: {remain} For some, no gradient reaches the weights that may "
-            "change. Let other weights change, and look for a detach() or a clipped output."
-        )
-    first = "Lower the margin, let" if margin else "Let"
-    return (
-        f"No repair was found: {remain} {first} more weights change, or widen the metric's bounds. "
-        "If the outputs must meet an equation exactly, use float64, or build it into the model."
-    )
+def _moved(found: Finished) -> list[Moved]:
+    if (drift := found.drift) is None:
+        return []
+    was_solvable = ~np.isin(np.arange(len(drift.before)), found.outcome.first.unsolvable)
+    layouts = [lay for lay in found.metric.layouts if not found.metric.constant[lay.slice].all()]
+    return [
+        Moved(lay.name, drift.before[:, lay.slice], drift.after[:, lay.slice], was_solvable)
+        for lay in layouts[:_PLOTTED_PARAMETERS]
+    ]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, NamedTuple
 
+from ..core.arrays import Floats, Mask
 from ..exact.proposal import Step
 
 if TYPE_CHECKING:
@@ -11,6 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PLAIN = {"parse_math": False, "usetex": False}  # a user's `$` is no formula
+_POINTS = 5000  # in a panel; more would only hide one another
 
 
 class Bar(NamedTuple):
@@ -19,23 +21,63 @@ class Bar(NamedTuple):
     label: str
 
 
-def plot_repair(title: str, shown: list[Bar], count: int, history: list[Step]) -> Figure:
-    """`shown` holds the largest of `count` changes."""
+class Moved(NamedTuple):
+    """One parameter's values for some inputs; (inputs, entries)."""
+
+    name: str
+    before: Floats
+    after: Floats
+    was_solvable: Mask  # (inputs,)
+
+
+def _figure(title: str, width: float, height: float) -> Figure:
     try:
         import matplotlib.pyplot as plt
     except ImportError:
         raise ImportError(
             "plot() needs matplotlib. Install it, or torchrepair's `plot` extra."
         ) from None
+    figure = plt.figure(figsize=(width, height), layout="constrained")
+    figure.suptitle(title)
+    return figure
+
+
+def plot_repair(title: str, shown: list[Bar], count: int, history: list[Step]) -> Figure:
+    """`shown` holds the largest of `count` changes."""
     course = len(history) > 1
     height = max(4.5 if course else 2.0, 1.4 + 0.36 * len(shown))
-    figure = plt.figure(figsize=(11 if course else 8, height), layout="constrained")
-    figure.suptitle(title)
+    figure = _figure(title, 11 if course else 8, height)
     grid = figure.add_gridspec(3, 2 if course else 1)
     _draw_changes(figure.add_subplot(grid[:, 0]), shown, count)
     if course:
         _draw_course([figure.add_subplot(grid[row, 1]) for row in range(3)], history)
     return figure
+
+
+def plot_model_repair(title: str, shown: list[Bar], count: int, outputs: list[Moved]) -> Figure:
+    """The changes as bars, and under them each parameter's outputs before and after."""
+    heights = [0.8 + 0.3 * max(len(shown), 3), 3.6][: 1 + bool(outputs)]
+    columns = max(len(outputs), 1)
+    figure = _figure(title, max(8, 3.8 * columns), sum(heights) + 0.5)
+    top, *bottom = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
+    _draw_changes(top.add_subplot(), shown, count)
+    for column, moved in enumerate(outputs):
+        _draw_outputs(bottom[0].add_subplot(1, columns, column + 1), moved)
+    return figure
+
+
+def _draw_outputs(axes: Axes, moved: Moved) -> None:
+    every = 1 + moved.before.size // _POINTS
+    kinds = (moved.was_solvable, "was solvable", "grey"), (~moved.was_solvable, "was not", "C3")
+    for rows, label, color in kinds:
+        before, after = (values[rows].ravel()[::every] for values in (moved.before, moved.after))
+        axes.plot(before, after, ".", markersize=3, color=color, label=label)
+    centre = sum(axes.get_xlim()) / 2
+    axes.axline((centre, centre), slope=1, color="black", linewidth=0.6, label="unchanged")
+    axes.set(xlabel="output before", ylabel="output after")
+    axes.set_title(moved.name, fontdict=_PLAIN)
+    axes.legend(frameon=False)
+    axes.spines[["top", "right"]].set_visible(False)
 
 
 def _draw_changes(axes: Axes, shown: list[Bar], count: int) -> None:

@@ -1,0 +1,91 @@
+"""From the weights that a search ends with to all that is known of them."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from ..margin.incumbent import OPTIMALITY_GAP
+from .alternation import Ending
+from .drift import Drift, OutputMetric
+from .repairs import Outcome, Repairs
+from .risk import Holdout, Risk
+from .spaces import WeightMetric
+from .weights import Values, Weights
+
+
+class Finished(NamedTuple):
+    outcome: Outcome
+    ok: bool
+    values: Values  # the first ones, unless it is ok
+    drift: Drift | None  # at `values`, if it is ok
+    risk: Risk | None
+    wanted_risk: float | None
+    weights: Weights
+    space: WeightMetric | None  # if the weights are measured
+    metric: OutputMetric
+    mixes_rows: bool
+    has_holdout: bool
+    has_other_weights: bool  # that were not free to change
+    is_hurried: bool  # by the time limit
+
+    @property
+    def has_bounds(self) -> bool:
+        if self.space:
+            return bool((self.space.low.isfinite() | self.space.high.isfinite()).any())
+        return self.metric.has_bounds
+
+    @property
+    def is_unrepairable(self) -> bool:
+        return self.outcome.attempt.ending in (Ending.UNREPAIRABLE, Ending.HOPELESS_INPUTS)
+
+    @property
+    def cost(self) -> float:
+        if self.drift is None:
+            return math.inf
+        if self.space:
+            return self.space.cost(self.space.weighted_change(self.values))
+        return self.drift.cost(self.metric)
+
+    @property
+    def lower_bound(self) -> float:
+        """It leaves out the margin, so it holds for every repair."""
+        if self.is_unrepairable:
+            return math.inf
+        outcome = self.outcome
+        by_cuts = 0.0 if outcome.margin else outcome.attempt.bound
+        return min(max(by_cuts, 0.0 if self.space else outcome.floor.bound), self.cost)
+
+    @property
+    def is_optimal(self) -> bool:
+        return self.ok and self.cost * (1 - OPTIMALITY_GAP) <= self.lower_bound
+
+
+def finish(
+    repairs: Repairs, margin: float, holdout: Holdout | None, wanted_risk: float | None
+) -> Finished:
+    passes = repairs.passes
+    model = passes.network.model
+    if holdout and wanted_risk is not None:
+        outcome, risk = holdout.least_margin(repairs, margin, wanted_risk)
+        ok = risk is not None and risk.bound <= wanted_risk
+    else:
+        outcome = repairs.at(margin)
+        ok = outcome.attempt.is_certified
+        risk = holdout.risk(outcome.attempt.values) if holdout and ok else None
+    values = outcome.attempt.values if ok else passes.weights.as_they_are()
+    return Finished(
+        outcome,
+        ok,
+        values,
+        passes.drift(values) if ok else None,
+        risk,
+        wanted_risk,
+        passes.weights,
+        repairs.space,
+        passes.separator.metric,
+        repairs.look.mixes_rows,
+        has_holdout=holdout is not None,
+        has_other_weights=any(name not in values for name, _ in model.named_parameters()),
+        is_hurried=passes.is_hurried,
+    )

@@ -1,0 +1,121 @@
+"""The repair that moves the outputs least."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..core.log import log
+from .affine import exact_spaces
+from .alternation import Attempt, Ending, alternate
+from .cut_pool import CutPool
+from .fit import Fit
+from .inputs import Batch, batches_of, joined
+from .layers import feature_roots, free_layers
+from .passes import Passes
+from .spare_units import with_spare_units_aimed
+from .survey import Judged, Survey
+from .weights import Values
+from .whitened import Whitened, whitened
+
+
+@dataclass(frozen=True)
+class _Rules:
+    """Shares of a cost."""
+
+    # A last layer's repair that is this near its bound leaves nothing for a fit to gain.
+    near_bound: float = 0.01
+    # Aiming the spare units may cost this much of the floor.
+    spare_units: float = 0.15
+    # If the steps that finish a fit add this much, the fit did not get far, and is done again from
+    # where they ended; but only so many times in all.
+    finishing: float = 0.25
+    fits: int = 2
+
+
+_RULES = _Rules()
+
+
+class LeastDrift:
+    """`first` is the survey at the first weights, and `judged` is this rank's part of it."""
+
+    def __init__(self, passes: Passes, first: Survey, judged: Sequence[Judged]) -> None:
+        self._passes = passes
+        self._first = first
+        self._values = passes.weights.as_they_are()
+        self._worst = [passes.ranks.localized(each.example) for each in first.suspects]
+        self._layers = free_layers(passes.network)
+        self._kept: list[Batch] | None = None
+        passes.over_inputs(lambda: self._prepare(judged))
+        self._roots = feature_roots(passes, self._layers, self._values, self._batches)
+
+    def _prepare(self, judged: Sequence[Judged]) -> None:
+        network, inputs = self._passes.network, self._passes.inputs
+        self._sizes = [len(network.theta(self._values, batch)) for batch in batches_of(inputs)]
+        if isinstance(inputs, list | tuple | Tensor):
+            self._kept = list(self._batches())
+        self._pool = CutPool(self._passes.separator, judged)
+
+    def _batches(self) -> Iterator[Batch]:
+        if self._kept is not None:
+            return iter(self._kept)
+        every = map(Batch, batches_of(self._passes.inputs), self._sizes)
+        batches = (batch for batch in every if batch.size)
+        return joined(batches) if self._passes.network.is_separable else batches
+
+    def _cost(self, values: Values) -> float:
+        return self._passes.drift(values).cost(self._passes.separator.metric)
+
+    def _rank(self, attempt: Attempt) -> tuple[bool, int, bool, float]:
+        survey = attempt.survey
+        cost = self._cost(attempt.values)
+        return not survey.complete, len(survey.unsolvable), not survey.is_done, cost
+
+    def run(self, floor: float) -> Attempt:
+        best = self._exactly()
+        if best.survey.is_done and self._cost(best.values) <= (1 + _RULES.near_bound) * best.bound:
+            return best
+        space = self._space(self._start(floor))
+        for _ in range(_RULES.fits):
+            fitted = Fit(self._passes, self._batches, self._pool).run(space)
+            self._passes.follow_scales(fitted)
+            space = space.moved_to(self._passes.weights.join(fitted.values()))
+            found = alternate(self._passes, space, self._passes.survey(fitted))
+            best = min(found, best, key=self._rank)._replace(bound=best.bound)
+            if not found.is_certified:
+                return best if best.is_certified else best._replace(ending=found.ending)
+            if self._cost(found.values) <= (1 + _RULES.finishing) * self._cost(fitted):
+                break
+            space = self._space(found.values)
+        return best
+
+    def _exactly(self) -> Attempt:
+        """The least drift, if the outputs are affine in the weights, and the repair is convex."""
+        passes = self._passes
+        if passes.separator.is_convex and passes.network.is_affine_at(self._values, self._worst):
+            theta0 = self._pool.theta0
+            spaces = exact_spaces(passes, self._layers, self._roots, self._batches, theta0)
+            if spaces and len(spaces.searched):
+                log.debug("network: exact, as the outputs are affine in the weights")
+                return alternate(passes, spaces.searched, self._first, spaces.whole)
+        return Attempt(Ending.STALLED, self._first, self._values)
+
+    def _start(self, floor: float) -> Values:
+        passes = self._passes
+        power = max(term.metric.power for term in passes.separator.metric.terms)
+        for values in with_spare_units_aimed(
+            passes.network, self._layers, self._roots, self._worst
+        ):
+            if self._cost(values) <= _RULES.spare_units**power * floor:
+                return values
+        return self._values
+
+    def _space(self, values: Values) -> Whitened:
+        passes = self._passes
+        roots = self._roots
+        if values is not self._values:
+            roots = feature_roots(passes, self._layers, values, self._batches)
+        batch = next(self._batches(), None)
+        return whitened(passes, self._layers, roots, values, batch, self._first.count)

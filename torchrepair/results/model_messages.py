@@ -1,0 +1,134 @@
+"""What a network's repair says of itself, and what it advises."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from ..core.text import shorten
+from ..network.alternation import Ending
+from ..network.finished import Finished
+from ..network.risk import ERROR_CHANCE
+from .report import ROWS
+
+# A drift of this many times the floor is worth a word: in squares, it is four times.
+_FAR_OVER_FLOOR = 2.0
+
+
+def success_message(found: Finished) -> str:
+    outcome = found.outcome
+    before = len(outcome.first.unsolvable)
+    message = f"The problem is certified solvable for all {outcome.first.count:,} inputs"
+    message += f"; {before:,} were not." if before else "."
+    if found.mixes_rows:
+        message += " That holds only in the batches given, since the model mixes a batch's rows."
+    if outcome.margin_is_reduced:
+        message += " The constraints leave no space for so wide a margin, so some rows have less."
+    if outcome.attempt.ending is not Ending.DONE:
+        is_late = outcome.attempt.ending is Ending.OUT_OF_TIME
+        why = "the time limit came first" if is_late else "no step gave it"
+        rounding = "a margin for rounding, which other batch sizes may need"
+        message += f" Some lack {'the margin' if outcome.margin else rounding}: {why}."
+    return " ".join(filter(None, [message, _drift_advice(found), _risk_sentence(found)]))
+
+
+def _drift_advice(found: Finished) -> str:
+    floor = found.outcome.floor.estimate
+    if found.drift is None or not floor:
+        return ""
+    power = max(term.metric.power for term in found.metric.terms)
+    ratio = (found.drift.cost(found.metric) / floor) ** (1 / power)
+    if ratio < _FAR_OVER_FLOOR:
+        return ""
+    fact = f"The outputs moved {ratio:,.1f} times as far as they would have to, each by itself."
+    if found.space:
+        return f'{fact} Pass measure="outputs" to keep the predictions.'
+    if found.is_hurried:
+        return f"{fact} A larger time_limit may bring them nearer."
+    if found.has_other_weights:
+        return f"{fact} Let more layers change, with weights=, to bring them nearer."
+    return f"{fact} All the weights were free, so it may take a wider network to do better."
+
+
+def _risk_sentence(found: Finished) -> str:
+    if (risk := found.risk) is None:
+        return "The time limit came before the holdout was judged." if found.has_holdout else ""
+    sentence = (
+        f"Of {risk.inputs:,} held-out inputs, {risk.unsolvable:,} are not certified, so with "
+        f"{1 - ERROR_CHANCE:.0%} confidence at most {100 * risk.bound:.3g}% of inputs like them "
+        "are unsolvable."
+    )
+    if found.wanted_risk is None:
+        return f"{sentence} To lower that, pass risk=." if risk.unsolvable else sentence
+    return f"{sentence} That took margin={found.outcome.margin:.3g}."
+
+
+def _listed(positions: Sequence[int]) -> str:
+    return ", ".join(map(str, positions[:ROWS])) + (", …" if len(positions) > ROWS else "")
+
+
+def failure_message(found: Finished) -> str:
+    outcome = found.outcome
+    ending = outcome.attempt.ending
+    survey = outcome.attempt.survey
+    if ending is Ending.UNREPAIRABLE:
+        return (
+            "No values of these parameters make the problem solvable, so no weights do. Give them "
+            "values and call diagnose(problem) to see the cause."
+        )
+    if ending is Ending.HOPELESS_INPUTS:
+        return _hopeless_message(found)
+    if not survey.complete:
+        return "The time limit came before every input was judged. Try a larger time_limit."
+    if not survey.unsolvable:
+        return _risk_failure(found)
+    remain = f"{len(survey.unsolvable):,} of {survey.count:,} inputs remain unsolvable"
+    remain += f", at positions {_listed(survey.unsolvable)}."
+    if ending is Ending.OUT_OF_TIME:
+        return f"The time limit came first: {remain} Try a larger time_limit."
+    cures = ["lower the margin"] * bool(outcome.margin)
+    cures += ["let more weights change"] * found.has_other_weights
+    cures += ["widen the metric's bounds"] * found.has_bounds
+    cure = f" Try this: {'; or '.join(cures)}." if cures else ""
+    if ending is Ending.NO_GRADIENT:
+        return (
+            f"No repair was found: {remain} For some, no gradient reaches the weights that may "
+            f"change. Look for a detach(), or an output that is rounded or clipped.{cure}"
+        )
+    return (
+        f"No repair was found: {remain}{cure} The model's last function may not reach a solvable "
+        "output. If the outputs must meet an equation exactly, use float64, or build it into the "
+        "model."
+    )
+
+
+def _hopeless_message(found: Finished) -> str:
+    floor = found.outcome.floor
+    assert floor.first_hopeless is not None
+    given = []
+    for layout in found.metric.layouts:
+        constant = found.metric.constant[layout.slice]
+        if constant.any():
+            values = ", ".join(f"{x:.6g}" for x in floor.first_hopeless[layout.slice][constant])
+            name = layout.name if constant.all() else f"part of {layout.name}"
+            given.append(f"{name} = {shorten(values, 40)}")
+    which = "input" if len(floor.hopeless) == 1 else "inputs"
+    return (
+        f"No weights can mend {which} {_listed(floor.hopeless)}, so nothing was repaired. Some "
+        "outputs do not depend on the weights that may change, and they make the problem "
+        f"unsolvable whatever the others are. Input {floor.hopeless[0]} has {' and '.join(given)}. "
+        "Correct or drop such inputs, or let the weights behind those outputs change."
+    )
+
+
+def _risk_failure(found: Finished) -> str:
+    wanted = f"risk={found.wanted_risk:g}"
+    if found.outcome.attempt.ending is Ending.OUT_OF_TIME or found.risk is None:
+        return (
+            f"The time limit came before a margin was found for {wanted}. Try a larger time_limit."
+        )
+    return (
+        f"No margin gave {wanted}. The least was {found.risk.bound:.3g}, with "
+        f"margin={found.outcome.margin:.3g}, where {found.risk.unsolvable:,} of "
+        f"{found.risk.inputs:,} held-out inputs are not certified. Pass more inputs that are like "
+        "the held-out ones, or accept a larger risk."
+    )
