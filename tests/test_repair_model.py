@@ -218,6 +218,21 @@ def test_bad_input(message, change):
     assert model.training
 
 
+def by_outputs(share, group=None):
+    """The costs, bounds and risks for a last layer and for all layers, and the largest outputs."""
+    found = []
+    for weights in (["2.weight", "2.bias"], None):
+        _, inputs = scene(80)
+        model = torch.nn.Sequential(torch.nn.Linear(3, 16), torch.nn.Tanh(), torch.nn.Linear(16, 1))
+        model[2].bias.data += 1 - model(inputs).quantile(0.8).item()
+        seen, held_out = inputs[:40], inputs[40:]
+        options = {"weights": weights, "holdout": held_out[share], "group": group}
+        result = repair(model, seen[share], measure="outputs", **options)
+        result.apply()
+        found += [result.cost, result.lower_bound, result.risk, model(seen).max().item()]
+    return torch.tensor(found)
+
+
 def worker(rank, folder):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     dist.init_process_group("gloo", init_method=f"file://{folder}/store", rank=rank, world_size=2)
@@ -228,6 +243,7 @@ def worker(rank, folder):
         [list(result.values.values()), result.solvable_before, result.optimal],
         folder / f"{rank}.pt",
     )
+    torch.save(by_outputs(slice(7) if rank == 0 else slice(7, None), dist.group.WORLD), folder / f"outputs{rank}.pt")
     with pytest.raises((ValueError, RuntimeError), match="holds NaN"):  # on both, so neither waits
         repair(model, inputs * (np.nan if rank else 1), group=dist.group.WORLD)
     dist.barrier()  # torch 2.6 can hang if a group ends while its thread still holds a tensor
@@ -242,3 +258,8 @@ def test_two_ranks_equal_one_process(tmp_path):
     torch.testing.assert_close(
         first, [list(alone.values.values()), alone.solvable_before, True], atol=1e-5, rtol=0
     )
+    first, second = (torch.load(tmp_path / f"outputs{rank}.pt") for rank in range(2))
+    alone = by_outputs(slice(None))
+    assert torch.equal(first, second) and first[[3, 7]].max() < 1
+    torch.testing.assert_close(first[:4], alone[:4], atol=0, rtol=1e-3)
+    torch.testing.assert_close(first[4:6], alone[4:6], atol=0, rtol=0.05)

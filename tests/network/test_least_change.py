@@ -5,11 +5,10 @@ import numpy as np
 import pytest
 import torch
 from forecaster import Forecaster
-from support import CONES, RandomCone, plain_status
+from networks import NORMS, assert_all_solvable, changed_outputs, linear
+from support import CONES, RandomCone
 
 import torchrepair as tr
-
-NORMS = {tr.L1: cp.norm1, tr.L2: cp.norm2, tr.SquaredL2: cp.sum_squares, tr.Linf: cp.norm_inf}
 
 
 def repaired(case, metric=None, last=True, **options):
@@ -21,24 +20,6 @@ def repaired(case, metric=None, last=True, **options):
     assert result.status == "repaired", result.message
     result.apply()
     return result
-
-
-def assert_all_solvable(problem, parameters, outputs):
-    for values in zip(*outputs, strict=True):
-        for parameter, value in zip(parameters, values, strict=True):
-            parameter.value = value.detach().double().numpy()
-        assert plain_status(problem) == "optimal"
-
-
-def linear(inputs, outputs, dtype=torch.float64, count=12):
-    torch.manual_seed(0)
-    return torch.nn.Linear(inputs, outputs, dtype=dtype), torch.randn(count, inputs, dtype=dtype)
-
-
-def changed_outputs(model, inputs):
-    """The change of a linear layer as a variable, with the bias last, and the outputs after it."""
-    change, Z = cp.Variable((model.out_features, model.in_features + 1)), inputs.double().numpy()
-    return change, model(inputs).detach().double().numpy() + np.c_[Z, np.ones(len(Z))] @ change.T
 
 
 @pytest.mark.parametrize("kind", NORMS)

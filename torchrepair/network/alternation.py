@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
 
+from .cuts import Rescaling
 from .passes import Passes
 from .spaces import Space
 from .survey import Survey
@@ -62,9 +63,9 @@ def alternate(passes: Passes, space: Space, now: Survey, whole: Space | None = N
     for _ in range(_RULES.passes):
         failures += not ranks.from_first(functools.partial(_mend, passes, working, now))
         values = space.at(ranks.broadcast(working.u))
-        if passes.follow_scales(values):
+        if change := passes.follow_scales(values):
             working.rescale()
-            failures = 0
+            failures *= change is not Rescaling.SHRUNK  # the old scales were to blame
         if not (now := passes.survey(values)).complete:
             return best._replace(ending=Ending.OUT_OF_TIME)
         if now.is_done:

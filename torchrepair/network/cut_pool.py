@@ -25,8 +25,8 @@ class _Rules:
     same_local_cut: float = 5e-2
     # A cut goes once its input has been cut so many times more, unless it binds and is still true.
     lifetime: int = 2
-    # Rounding errors, by which an output aims inside each cut at the least.
-    clearance: float = 2.0
+    # An output must lie one rounding error inside each cut. It aims at least so many further.
+    clearance: float = 0.5
     # Nonconvex projections are dear, so a round takes no more than these.
     local_projections: int = 64
 
@@ -74,8 +74,8 @@ class CutPool:
         self.multiplier = np.where(violation == furthest[self.cuts.owner], violation, 0) / unit
 
     def _offsets(self, aim: float, at: slice) -> Floats:
-        inside = np.maximum(aim, _RULES.clearance / self._length[at]) * self.cuts.has_interior[at]
-        return self.cuts.offset[at] / self._length[at] + inside
+        inside = 1 + np.maximum(aim * self._length[at], _RULES.clearance)
+        return (self.cuts.offset[at] + inside * self.cuts.has_interior[at]) / self._length[at]
 
     def violation(self, theta: Floats, aim: float, at: slice = slice(None)) -> Floats:
         """How far each owner is from lying `aim` inside its cut."""

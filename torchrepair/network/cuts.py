@@ -8,6 +8,7 @@ for solving convex programs", 1960). Elsewhere a tangent is true only nearby.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +48,11 @@ class _Tolerances:
 
 
 _TOL = _Tolerances()
+
+
+class Rescaling(Enum):
+    GROWN = auto()
+    SHRUNK = auto()
 
 
 class Scales(NamedTuple):
@@ -154,15 +160,17 @@ class Separator:
         self._size = np.where(size > 0, size, np.concatenate(largest))
         self.noise = np.maximum(scales.noise, _TOL.least_noise * self._size)
 
-    def follow(self, scales: Scales) -> bool:
-        """Take new scales if the outputs have left the old ones. True if they have."""
+    def follow(self, scales: Scales) -> Rescaling | None:
+        """Take new scales if the outputs have left the old ones."""
         has_grown = scales.noise > _TOL.noise_growth * self.noise
         has_shrunk = scales.size.max() < self._size.max() / _TOL.shrinkage and scales.size.any()
         if has_shrunk:
             self._set_scales(scales)
-        elif has_grown.any():
+            return Rescaling.SHRUNK
+        if has_grown.any():
             self._set_scales(scales.joined(Scales(self._size, self.noise)))
-        return bool(has_shrunk or has_grown.any())
+            return Rescaling.GROWN
+        return None
 
     def weights(self, theta: Floats) -> Floats:
         """(B, k), by which nearness is judged; infinite for a coordinate that cannot move."""

@@ -42,12 +42,6 @@ class FirstLook(NamedTuple):
             self.has_rows or other.has_rows,
         )
 
-    def _is_more_than_rounding(self, moved: Floats) -> bool:
-        size, noise = self.scales
-        return bool(
-            (moved > np.maximum(_TOL.rounding_errors * noise, _TOL.share_of_size * size)).any()
-        )
-
     @property
     def noise(self) -> Floats:
         """With what other batches were seen to do, if that is only rounding."""
@@ -55,11 +49,13 @@ class FirstLook(NamedTuple):
 
     @property
     def is_random(self) -> bool:
-        return self._is_more_than_rounding(self.batching.again)
+        return bool((self.batching.again > _TOL.share_of_size * self.scales.size).any())
 
     @property
     def mixes_rows(self) -> bool:
-        return self._is_more_than_rounding(self.batching.elsewhere)
+        size, noise = self.scales
+        rounding = np.maximum(_TOL.rounding_errors * noise, _TOL.share_of_size * size)
+        return bool((self.batching.elsewhere > rounding).any())
 
     @property
     def is_separable(self) -> bool:

@@ -45,9 +45,10 @@ class _Rules:
     stall: float = 2e-3
     # Outputs aim inside their cuts by this share of a typical move, so no round need converge.
     aim: float = 0.01
-    # L1 is rounded off within this share of a typical move, and Linf is taken as this norm.
+    # L1 is rounded off within this share of a typical move, and Linf is taken as a norm whose
+    # order doubles in each round, between these two.
     smoothing: float = 0.05
-    highest_order: float = 16.0
+    orders: tuple[float, float] = (8.0, 128.0)
     # No term counts as a smaller share of the cost than this, lest its slope be infinite.
     least_term: float = 0.03
     # Of the time that is left. The rest is for the certificate.
@@ -59,37 +60,49 @@ class _Rules:
 _RULES = _Rules()
 
 
+def _norm(sizes: Floats, order: float) -> float:
+    top = float(divisor(sizes.max(initial=0)))  # a high power would underflow
+    return top * float(np.linalg.norm(np.append(sizes / top, 0), order))
+
+
 class _RoundEnds(Exception):
     """L-BFGS has no other way to be stopped."""
 
 
 class Fit:
-    """`pool` holds this rank's cuts, for the inputs that `batches()` gives."""
+    """`pool` holds this rank's cuts, for the inputs that `batches()` gives. No repair costs less
+    than `bound`."""
 
     def __init__(
-        self, passes: Passes, batches: Callable[[], Iterator[Batch]], pool: CutPool
+        self, passes: Passes, batches: Callable[[], Iterator[Batch]], pool: CutPool, bound: float
     ) -> None:
         self._passes = passes
         self._batches = batches
         self._pool = pool
         self._metric = metric = passes.separator.metric
         self._weight = metric.weights(pool.theta0)
-        self._orders = [min(term.metric.order, _RULES.highest_order) for term in metric.terms]
+        self._highest_order = _RULES.orders[0]
         moves = pool.moves()
         distance = np.linalg.norm(moves / divisor(pool.ease), axis=1)
         squares, moved = self._sum(np.array([distance @ distance, np.count_nonzero(distance)]))
-        self._unit = math.sqrt(squares)
+        self._unit = math.sqrt(squares) or 1.0
         self._typical = self._unit / math.sqrt(max(moved, 1))
         self._price = _RULES.first_price
         self._norms = self._term_norms(pool.theta0 + moves)
-        self._floor = self._cost(self._norms)
+        self._floor = self._cost(pool.theta0 + moves)
+        if bound and not all(term.metric.is_smooth for term in metric.terms):
+            self._floor = min(self._floor, bound)  # the moves are shortest only as lengths
+
+    @property
+    def _orders(self) -> list[float]:
+        return [min(term.metric.order, self._highest_order) for term in self._metric.terms]
 
     def _sum(self, own: Floats) -> Floats:
         return np.sum(self._passes.ranks.gather(lambda: own), axis=0)
 
     def run(self, space: Space) -> Values:
         """From the space's origin."""
-        if not (self._unit and self._floor):
+        if not self._floor:
             return space.at(None)
         pool = self._pool
         settings = self._passes.separator.options.settings
@@ -101,8 +114,9 @@ class Fit:
             u, theta = self._descend(space, u)
             aimed = pool.violation(theta, _RULES.aim * self._typical) / self._unit
             pool.multiplier = np.maximum(pool.multiplier + self._price * aimed, 0)
+            self._highest_order = min(2 * self._highest_order, _RULES.orders[1])
             self._norms = self._term_norms(theta)
-            cost = self._cost(self._norms)
+            cost = self._cost(theta)
             is_close = cost < (1 + _RULES.near_floor) * self._floor
             # A multiplier on a cut that has room holds its output further in than it need be.
             overshoot = self._sum(np.array([pool.multiplier @ np.maximum(-aimed, 0)]))[0]
@@ -123,16 +137,19 @@ class Fit:
         change = self._weight[rows] * change_of(theta, self._pool.theta0[rows]) / self._unit
         return change, self._metric.cost.pairs.moduli(change)
 
-    def _term_norms(self, theta: Floats) -> Floats:
+    def _term_norms(self, theta: Floats, orders: list[float] | None = None) -> Floats:
         sizes = self._metric.cost.pairs.sizes(self._sizes(theta, slice(None))[0])
-        terms = zip(self._metric.terms, self._orders, strict=True)
-        sums = self._sum(np.array([(sizes[:, term.covers] ** p).sum() for term, p in terms]))
-        return sums ** (1 / np.array(self._orders))
+        terms = list(zip(self._metric.terms, orders or self._orders, strict=True))
+        own = [_norm(sizes[:, term.covers], p) for term, p in terms]
+        shares = np.array(self._passes.ranks.gather(lambda: own))
+        return np.array([_norm(shares[:, k], p) for k, (_, p) in enumerate(terms)])
 
-    def _cost(self, norms: Floats) -> float:
+    def _cost(self, theta: Floats) -> float:
         """As a length, so that shares of it mean the same under every metric."""
-        powers = [term.metric.power for term in self._metric.terms]
-        return float(((self._unit * norms) ** powers).sum() ** (1 / min(powers)))
+        metrics = [term.metric for term in self._metric.terms]
+        norms = self._unit * self._term_norms(theta, [metric.order for metric in metrics])
+        powers = [metric.power for metric in metrics]
+        return float((norms**powers).sum() ** (1 / min(powers)))
 
     def _drift(self, theta: Floats, rows: slice) -> tuple[float, Floats]:
         """A sum over entries that has the metric's slope where this round began; and its gradient.

@@ -12,6 +12,7 @@ from .affine import exact_spaces
 from .alternation import Attempt, Ending, alternate
 from .cut_pool import CutPool
 from .fit import Fit
+from .floor import Floor
 from .inputs import Batch, batches_of, joined
 from .layers import feature_roots, free_layers
 from .passes import Passes
@@ -73,13 +74,13 @@ class LeastDrift:
         cost = self._cost(attempt.values)
         return not survey.complete, len(survey.unsolvable), not survey.is_done, cost
 
-    def run(self, floor: float) -> Attempt:
+    def run(self, floor: Floor) -> Attempt:
         best = self._exactly()
         if best.survey.is_done and self._cost(best.values) <= (1 + _RULES.near_bound) * best.bound:
             return best
-        space = self._space(self._start(floor))
+        space = self._space(self._start(floor.estimate))
         for _ in range(_RULES.fits):
-            fitted = Fit(self._passes, self._batches, self._pool).run(space)
+            fitted = Fit(self._passes, self._batches, self._pool, floor.bound).run(space)
             self._passes.follow_scales(fitted)
             space = space.moved_to(self._passes.weights.join(fitted.values()))
             found = alternate(self._passes, space, self._passes.survey(fitted))

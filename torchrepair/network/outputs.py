@@ -67,7 +67,8 @@ class Network:
     def differentiating(self, values: Values, function: Callable[[list[Tensor]], Result]) -> Result:
         """Call a function of the leaves that stand for these weights."""
         leaves = {name: tensor.detach().requires_grad_() for name, tensor in values.items()}
-        with torch.enable_grad():
+        # A scripted model would fuse its graph, which then could not be read.
+        with torch.enable_grad(), torch.jit.optimized_execution(False):
             return self.holding(leaves, lambda: function(list(leaves.values())))
 
     def theta(self, values: Values, batch: Any) -> Floats:

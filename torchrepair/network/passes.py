@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from ..core.log import log
-from .cuts import Scales, Separator
+from .cuts import Rescaling, Scales, Separator
 from .drift import Drift
 from .first_look import FirstLook, first_look
 from .inputs import batches_of
@@ -89,8 +89,8 @@ class Passes:
             self._count = whole.count
         return whole
 
-    def follow_scales(self, values: Values) -> bool:
-        """Measure the outputs' sizes and rounding errors anew. True if they have changed."""
+    def follow_scales(self, values: Values) -> Rescaling | None:
+        """Measure the outputs' sizes and rounding errors anew."""
         shaken = self._shaker.shaken(values)
 
         def measure() -> Scales:

@@ -57,5 +57,5 @@ class Repairs:
         elif self.space:
             attempt = alternate(passes, self.space, first, None if margin else self.space)
         else:
-            attempt = LeastDrift(passes, first, judged).run(floor.estimate)
+            attempt = LeastDrift(passes, first, judged).run(floor)
         return Outcome(first, floor, attempt, margin, separator.margin_is_reduced)

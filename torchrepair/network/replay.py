@@ -29,9 +29,9 @@ def replayable(inputs: Any, device: torch.device) -> Any:
         for batch in inputs:
             size += sum(map(_bytes, tree_leaves(batch)))
             if size > _KEPT_BYTES:
-                return _Replay(inputs, device)
+                break
             kept.append(map_tensors(torch.clone, batch))  # a loader may use its memory again
-    return kept
+    return kept if size <= _KEPT_BYTES else _Replay(inputs, device)
 
 
 def _bytes(leaf: Any) -> float:

@@ -23,7 +23,7 @@ class _Tolerances:
     # whatever it stores.
     precisions: tuple[float, ...] = (2.0**-7, 2.0**-10, 2.0**-23)
     # Shaken by this share of its precision, a model's outputs move in steps,
-    probe_share: float = 0.125
+    probe_share: float = 0.25
     # so that their second difference is more than this share of their first. Kinks give a tenth
     # of that.
     ragged: float = 0.4
@@ -57,7 +57,7 @@ class Shaker:
     def find_precision(self, batch: Batch, theta: Floats) -> None:
         """Autocast and TF32 leave no sign in the dtypes of the weights or the outputs."""
         stored = max(torch.finfo(tensor.dtype).eps for tensor in self._tensors.values())
-        for precision in (each for each in _TOL.precisions if each > stored):
+        for precision in (each for each in _TOL.precisions if _TOL.probe_share**2 * each > stored):
             up, down = (
                 finite_part(self._network.theta(self.shaken({}, share), batch.tensors))
                 for share in (_TOL.probe_share * precision, -_TOL.probe_share * precision)
@@ -81,8 +81,8 @@ class Shaker:
 class Batching(NamedTuple):
     """What other batches would do to the outputs of one."""
 
-    again: Floats  # (k,); how far θ moves when the same batch is given once more
-    elsewhere: Floats  # and when its rows are given in other company
+    again: Floats  # (k,); how far a typical θ moves when the same batch is given once more
+    elsewhere: Floats  # and how far any does when its rows are given in other company
     can_be_cut: bool
 
     def joined(self, other: Batching) -> Batching:
@@ -119,4 +119,4 @@ def batching(network: Network, values: Values, batch: Batch, theta: Floats) -> B
     again = abs(finite_part(network.theta(values, batch.tensors)) - finite_part(theta))
     nothing = np.zeros(theta.shape[1])
     elsewhere = np.max([nothing, *(each for each in found if each is not None)], axis=0)
-    return Batching(again.max(0, initial=0), elsewhere, can_be_cut)
+    return Batching(np.median(again, axis=0), elsewhere, can_be_cut)

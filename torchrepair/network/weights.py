@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterable
+from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
 
 import torch
@@ -67,8 +68,8 @@ class Weights:
         return torch.cat([t.detach().reshape(-1).to(self.device, self.dtype) for t in tensors])
 
     def views(self, flat: Tensor) -> Values:
-        parts = zip(self.tensors.items(), flat.split(self.sizes), strict=True)
-        return {name: new.view(old.shape) for (name, old), new in parts}
+        parts = zip(self.tensors.items(), pairwise(accumulate(self.sizes, initial=0)), strict=True)
+        return {name: flat[start:stop].view(old.shape) for (name, old), (start, stop) in parts}
 
     def split(self, flat: Tensor) -> Values:
         """The tensors, each in its own shape, dtype and memory layout, and on its own device."""
@@ -79,4 +80,4 @@ class Weights:
         return self.split(self.first)
 
     def tensor(self, array: Any) -> Tensor:
-        return torch.as_tensor(array, dtype=self.dtype, device="cpu").to(self.device)
+        return torch.as_tensor(array, dtype=self.dtype, device="cpu").contiguous().to(self.device)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -64,7 +65,7 @@ class Whitened(Space):
         return Whitened(self.weights, origin, self._factors, self._units)
 
     def push(self, u: Tensor) -> Tensor:
-        parts = iter(u.split(self._sizes))
+        parts = (u[start:stop] for start, stop in pairwise(accumulate(self._sizes, initial=0)))
         changes: Values = {}
         for (layer, left, right), shape in zip(self._factors, self._shapes, strict=True):
             changes |= layer.parts(left @ next(parts).view(shape) @ right)

@@ -19,6 +19,7 @@ from ..core.log import log
 from .cuts import Cuts, Separator
 from .inputs import Example
 from .outputs import Network
+from .plateau import way_off_plateau
 from .projection import Projection
 from .spaces import Space
 from .subspaces import to_numpy
@@ -44,8 +45,12 @@ class _Rules:
     lost_share: float = 0.01
     # If the linearization can remove only this share of the shortfall, the weights are stuck.
     least_gain: float = 1e-3
-    # These steps, as multiples of the weights' own length, are then tried to leave a plateau.
-    plateau_steps: tuple[float, ...] = tuple(np.geomspace(1e-3, 1e3, 61))
+    # So they are if the shortfall has changed by no more than that in so many steps.
+    stagnant_steps: int = 10
+    # A saturated head is then the likely cause. So many tries are made to get off its plateau.
+    plateaus: int = 8
+    # The same move comes first where a head has a larger slope than this.
+    steep: float = 1e3
     # A shortfall this many times the first shows that local cuts have led away from the repair.
     astray: float = 3.0
     # So many cuts are added in a step. Most would be slack at the next point anyway.
@@ -108,6 +113,8 @@ class WorkingSet:
         self.tick = tick
         self.u = torch.zeros_like(space.low).maximum(space.low).minimum(space.high)
         self._settings = replace(separator.options.settings, solver=None)
+        self._plateaus = 0
+        self._stays_near = False  # a step from the origin would go back up an exponential
         self.examples: list[Example] = []
         self.cuts, self._history = Cuts.none(len(separator.noise)), _History.new(0)
         self.has_gradient = True  # false if none reached the weights from an input at fault
@@ -122,6 +129,7 @@ class WorkingSet:
         self.examples = [self.examples[k] for k in owners] + examples
         theta, error, best, waited = self._theta(self.u), math.inf, math.inf, 0
         start = self.u
+        shortfalls: list[float] = []
         for step in range(_RULES.steps):
             shortfall = self._separate(theta, look_far=step == 0)
             if step and not self.separator.is_convex and shortfall > _RULES.astray * self._scale:
@@ -149,7 +157,16 @@ class WorkingSet:
                 self._clearance = min(
                     _RULES.clearance_growth * self._clearance, max(self._scale, self._clearance)
                 )
-            if (moved := self._step(theta) or self._leave_plateau(theta)) is None:
+            if not step and self._is_steep(theta) and self._move_heads(theta, 0.0):
+                self._stays_near = True
+                return False  # the outputs' scales must be taken again first
+            shortfalls.append(shortfall)
+            earlier = shortfalls[-_RULES.stagnant_steps :]
+            is_stagnant = len(earlier) == _RULES.stagnant_steps and (
+                0 < (1 - _RULES.least_gain) * max(earlier) < min(earlier)
+            )
+            moved = None if is_stagnant else self._step(theta)
+            if (moved := moved or self._move_heads(theta, self._clearance)) is None:
                 return False
             last_error, (theta, error) = error, moved
             if error > max(last_error / 2, self._clearance):
@@ -212,7 +229,8 @@ class WorkingSet:
 
     def _step(self, theta: Floats) -> _Reached | None:
         """Move u, unless no move helps."""
-        history, centre = self._history, self.damping * self.u
+        history = self._history
+        centre = self.u if self._stays_near else self.damping * self.u
         G, before = self._gradients(self.space, self.u), self.cuts.shortfall(theta, self._clearance)
         at_fault = before > self._clearance
         self.has_gradient = not at_fault.any() or bool(to_numpy(G.any(1))[at_fault].all())
@@ -259,34 +277,43 @@ class WorkingSet:
                 break
         return best
 
-    def _leave_plateau(self, theta: Floats) -> _Reached | None:
-        """Where a head is saturated, go the way that would help if it were not, until it does."""
-        stuck = self.cuts.take(self.cuts.shortfall(theta) > 0)
-        if not len(stuck):
+    def _is_steep(self, theta: Floats) -> bool:
+        """Whether the worst output is far up an exponential, where no linearization will do."""
+        worst = self.cuts.take(self.cuts.shortfall(theta).argmax(0, keepdims=True))
+        arguments = self.space, self.u, [self.examples[worst.owner[0]]], worst.normal
+        true, through = (
+            float(self.network.gradients(*arguments, through_heads=each).abs().max())
+            for each in (False, True)
+        )
+        return true > _RULES.steep * through
+
+    def _move_heads(self, theta: Floats, clearance: float) -> _Reached | None:
+        """Go the way that would help if the last functions had slope 1, until it does."""
+        stuck = self.cuts.take(self.cuts.shortfall(theta, min(clearance, 1.0)) > 0)
+        if not len(stuck) or self._plateaus == _RULES.plateaus:
             return None
+        self._plateaus += 1
         examples = [self.examples[k] for k in stuck.owner]
-        G = self.network.gradients(self.space, self.u, examples, stuck.normal, through_heads=True)
-        direction = torch.nn.functional.normalize(G, dim=1, eps=torch.finfo(G.dtype).tiny).sum(0)
-        if not (length := float(self.space.push(direction).norm())):
-            return None
-        start = self.u
-        direction *= (float(self.space.origin.norm()) or 1.0) / length
+        # Each output's argument is to move alike, however far from its cut the output is.
+        normals = stuck.normal / np.linalg.norm(stuck.normal, axis=1, keepdims=True)
+        G = self.network.gradients(self.space, self.u, examples, normals, through_heads=True)
+        ones = np.ones(len(stuck))
+        guess = Projection(0 * self.u, 0 * ones, ones)
+        direction = self.space.project(G, ones, self.u, guess, self._settings).v
 
-        def reach(step: float) -> tuple[Tensor, Floats, float]:
-            u = (start + step * direction).maximum(self.space.low).minimum(self.space.high)
-            theta = self._theta(u)
-            left = np.maximum(stuck.shortfall(theta, self._clearance), 0).sum()
-            return u, theta, math.inf if np.isnan(theta).any() else left
+        def at(step: float) -> Tensor:
+            return (self.u + step * direction).maximum(self.space.low).minimum(self.space.high)
 
-        needed = reach(0.0)[2]
-        steps = _RULES.plateau_steps
-        best = min(steps, key=lambda step: reach(step)[2])  # the shortest, among equals
-        u, theta, left = reach(best)
-        if not left < (1 - _RULES.least_gain) * needed:
+        def left(step: float) -> float:
+            theta = self._theta(at(step))
+            shortfall = np.maximum(stuck.shortfall(theta, clearance), 0).sum()
+            return math.inf if np.isnan(theta).any() else shortfall
+
+        if (step := way_off_plateau(left)) is None:
             return None
-        self.u = u
+        self.u = at(step)
         self.has_gradient = True
-        return _Reached(theta, math.inf)
+        return _Reached(self._theta(self.u), math.inf)
 
     def lower_bound(self, whole: Space) -> float:
         """No change in `whole` that meets the cuts costs less. Zero where that is not proved.

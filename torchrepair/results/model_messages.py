@@ -92,7 +92,8 @@ def failure_message(found: Finished) -> str:
     if ending is Ending.NO_GRADIENT:
         return (
             f"No repair was found: {remain} For some, no gradient reaches the weights that may "
-            f"change. Look for a detach(), or an output that is rounded or clipped.{cure}"
+            "change. Look for a detach(), or a last function that cannot reach a solvable "
+            f"output.{cure}"
         )
     return (
         f"No repair was found: {remain}{cure} The model's last function may not reach a solvable "
