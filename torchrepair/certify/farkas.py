@@ -90,8 +90,8 @@ def _solver_ray(back_end: BackEnd, data: ConeData, settings: Settings) -> Soluti
 
 def _elastic_ray(back_end: BackEnd, data: ConeData, settings: Settings) -> Solution:
     """Minimize the worst violation of linear rows. At a vertex, the multipliers are the ray of an
-    irreducible conflict, and of the plainest one (Gleeson and Ryan, "Identifying minimally
-    infeasible subsystems of inequalities", 1990)."""
+    irreducible conflict (Gleeson and Ryan, "Identifying minimally infeasible subsystems of
+    inequalities", 1990). This objective picks the one that is violated most."""
     structure, builder = data.structure, Builder(len(data))
     A, zero = structure.A, structure.dims.zero
     x, worst, equal = builder.variables(structure.n), builder.nonnegative(1), A.rows < zero

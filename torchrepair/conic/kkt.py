@@ -4,9 +4,10 @@ With v = s - y, s = Π(v) and y = Π(v) - v, a solution is a root of
 
     F(x, v) = (Px + Aᵀy + c,  Ax + s - b),    F' = [[P, Aᵀ(D - I)], [A, D]],    D = Π'(v).
 
-Nothing is kept from the solve, so all back ends have the same gradients. The residual map and its
-use for refinement follow Busseti, Moursi and Boyd, "Solution refinement at regular points of conic
-problems", 2019; the adjoint follows Agrawal et al., "Differentiating through a cone program", 2019.
+Nothing is kept from the solve, so all back ends have the same gradients. Busseti, Moursi and Boyd
+("Solution refinement at regular points of conic problems", 2019) refine with a like map, that of
+the self-dual embedding. Agrawal et al. ("Differentiating through a cone program", 2019) take its
+adjoint.
 """
 
 from __future__ import annotations
@@ -176,7 +177,7 @@ def _solve_dense(J: Floats, rhs: Floats) -> Floats:
 
 
 def _factoring_seconds(J: sp.csc_array) -> float:
-    """A guess, from the envelope in the reverse Cuthill-McKee order (George and Liu, 1981)."""
+    """A guess, from the envelope in the reverse Cuthill-McKee order."""
     pattern = (abs(J) + abs(J.T) + sp.eye_array(J.shape[0])).tocsr()
     place = reverse_cuthill_mckee(pattern, symmetric_mode=True).argsort()
     widths = place - np.minimum.reduceat(place[pattern.indices], pattern.indptr[:-1])

@@ -1,6 +1,6 @@
 """Units in which a cone program's rows, columns and data are all near 1.
 
-It is one pass of max-norm equilibration (Ruiz, 2001), with one factor for all rows of a block.
+Each row is divided by its largest entry, and then each column. The rows of a block share a factor.
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """The rules of a trust-region method on the exact penalty r + ρ v: acceptance, radius and ρ.
 
 See Nocedal and Wright, "Numerical optimization", 2006: algorithm 4.1 for the radius, and section
-18.5 for the Sℓ1QP method and its steering of ρ. Every array has one entry for each start.
+18.5 for trust-region SQP methods. Every array has one entry for each start.
 """
 
 from __future__ import annotations

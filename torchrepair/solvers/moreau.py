@@ -26,7 +26,8 @@ class _Tuning:
     active_set_size: int = 500
     # Its default tolerance lets through violations that the certificate refuses.
     active_set_tol: float = 1e-10
-    # moreau's own rule: a program with fewer variables is faster on the CPU.
+    # moreau 0.4 keeps a program with fewer variables on the CPU. Up to 750 it also asks for many
+    # nonzeros, which we do not.
     gpu_variables: int = 500
     # Built solvers that are kept. One call of a layer needs a handful, and a search some dozens.
     kept_solvers: int = 64

@@ -1,7 +1,7 @@
 """The exponential cone.
 
-The projection follows Friberg, "Projection onto the exponential cone: a univariate root-finding
-problem", 2023.
+The projection bisects the equation of Friberg, "Projection onto the exponential cone: a univariate
+root-finding problem", 2021.
 """
 
 from __future__ import annotations
