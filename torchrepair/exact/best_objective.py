@@ -36,7 +36,7 @@ def check_best_objective(instances: Instances) -> None:
         raise ValueError(
             "best_objective=True needs a convex search, so the repaired parameters must not "
             "multiply a variable, in a constraint or in the objective. Repair only bounds and "
-            "right-hand systems, or drop best_objective."
+            "right-hand sides, or drop best_objective."
         )
 
 
