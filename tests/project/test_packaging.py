@@ -1,3 +1,6 @@
+import ast
+import functools
+import importlib
 import inspect
 import re
 import shutil
@@ -48,6 +51,7 @@ def test_the_cvxpy_internals_that_we_use_are_in_place():
         (chain, "compose_param_id_map compose_var_id_map solver_context"),
         (reduction, "cons_id_map"),
         (Complex2RealCanonMethods(), "_variables _parameters"),
+        (cp.perspective(cp.sum_squares(x), cp.Variable(nonneg=True)), "f f_recession"),
         (cp.Constant(1j), "_compute_attr _imag _psd_test _nsd_test"),
         (
             program,
@@ -64,6 +68,43 @@ def test_the_cvxpy_internals_that_we_use_are_in_place():
     ]
     assert not moved, f"{advice}: {moved}"
     assert program.A.shape == (2 * (2 + 1), 3 + 1), f"{advice}: the layout of its tensors"
+
+
+def names_that_are_no_classes():
+    """Among those of CVXPY that the source gives to `isinstance`."""
+    wrong = set()
+    for path in PACKAGE.rglob("*.py"):
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        source = path.read_text()
+        if "cvxpy" not in source:
+            continue
+        scope = vars(importlib.import_module(".".join(parts)))
+        for node in ast.walk(ast.parse(source)):
+            if isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance":
+                try:
+                    isinstance(None, eval(ast.unparse(node.args[1]), scope))
+                except NameError:  # a local variable
+                    pass
+                except (TypeError, AttributeError):
+                    wrong.add(ast.unparse(node.args[1]))
+    return wrong
+
+
+def test_what_we_take_for_cvxpys_classes_are_classes(monkeypatch):
+    assert not names_that_are_no_classes()
+    monkeypatch.setattr(cp.transforms, "indicator", lambda *_: None)
+    assert names_that_are_no_classes() == {"cp.transforms.indicator"}
+
+
+def test_an_atoms_public_name_may_be_a_function(monkeypatch):
+    for name, atom in list(vars(cp).items()):
+        if isinstance(atom, type) and issubclass(atom, cp.atoms.atom.Atom) and name.islower():
+            monkeypatch.setattr(cp, name, functools.partial(atom))
+    x = cp.Variable()
+    knee = cp.Parameter(nonneg=True, value=1.0)
+    most = cp.Parameter(value=1.0)
+    problem = cp.Problem(cp.Minimize(0), [cp.huber(x, 2 * knee) <= most, x >= 3])
+    assert tr.repair(problem, [most]).cost == pytest.approx(2 * 2 * 3 - 2**2 - 1, rel=1e-3)
 
 
 def call(*command, cwd):

@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.binary_operators import DivExpression
+from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.power import Power
 
 from ..core.arrays import Floats
@@ -35,18 +36,28 @@ def substitute(problem: cp.Problem, values: dict[int, Any]) -> cp.Problem:
             return cp.Variable(node.shape, node.name(), var_id=node.id, **attributes)
         if isinstance(node, Power) and node.p.parameters():
             return cp.power(copy(node.args[0]), float(copy(node.p).value))
-        if isinstance(node, cp.huber):
-            return cp.huber(copy(node.args[0]), copy(node.M))
         if isinstance(node, cp.transforms.indicator):
             return cp.transforms.indicator([copy(c) for c in node.args], node.err_tol)
         if isinstance(node, cp.Problem):
             return cp.Problem(copy(node.objective), [copy(c) for c in node.constraints])
+        if held := _held_beside_arguments(node):  # such as huber's M, which `node.copy` would keep
+            node = node.copy()
+            for name in held:
+                setattr(node, name, copy(getattr(node, name)))
         new = node.copy([copy(arg) for arg in node.args])
         if isinstance(node, cp.Constraint):  # the caller asks for these by id
             new.dual_variables = [cp.Variable(v.shape, var_id=v.id) for v in node.dual_variables]
         return new
 
     return rebuild(problem)
+
+
+def _held_beside_arguments(node: Any) -> list[str]:
+    """An atom's attributes that hold parameters. Atoms are not told apart by their public names,
+    since CVXPY turns those from classes into functions between releases."""
+    data = node.get_data() if isinstance(node, Atom) else None
+    held = {id(d) for d in data or [] if isinstance(d, cp.Expression) and d.parameters()}
+    return [name for name, value in vars(node).items() if id(value) in held]
 
 
 def _constant(parameter: cp.Parameter, value: Any) -> cp.Expression:
@@ -92,7 +103,7 @@ def _nodes(problem: cp.Problem) -> Iterator[Any]:
 
 def inside_perspective(problem: cp.Problem) -> list[cp.Parameter]:
     """The parameters in the function of a `perspective`, which `problem.parameters()` omits."""
-    functions = [node.f for node in _nodes(problem) if isinstance(node, cp.perspective)]
+    functions = [node.f for node in _nodes(problem) if hasattr(node, "f_recession")]
     return [parameter for function in functions for parameter in function.parameters()]
 
 
