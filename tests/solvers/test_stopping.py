@@ -4,6 +4,7 @@ import math
 import multiprocessing
 import os
 import signal
+import subprocess
 import sys
 import threading
 import time
@@ -23,7 +24,7 @@ from torchrepair.core.cone_data import Status
 from torchrepair.core.cone_dims import ConeDims
 from torchrepair.frontend.cvxpy_state import using_cvxpy
 from torchrepair.solvers import BACK_ENDS, Settings, highs, moreau, solve_with
-from torchrepair.solvers.quiet import without_panic_reports, without_prints
+from torchrepair.solvers.quiet import without_prints
 from torchrepair.solvers.threads import seeing_few_cores
 
 
@@ -140,7 +141,7 @@ def test_another_threads_warnings_and_filters_survive():
             warnings.warn("added meanwhile", stacklevel=1)
 
 
-def test_a_panic_is_not_printed(capfd, monkeypatch):
+def test_a_panic_is_a_failure(monkeypatch):
     def panic(*_):  # the powers must add up to 1
         cones, empty = [clarabel.GenPowerConeT([0.9, 0.9], 1)], sp.csc_array((3, 3))
         clarabel.DefaultSolver(
@@ -149,15 +150,29 @@ def test_a_panic_is_not_printed(capfd, monkeypatch):
 
     with pytest.raises(BaseException, match="assert"):
         panic()
-    assert "panicked" in capfd.readouterr().err
     monkeypatch.setattr(BACK_ENDS["clarabel"], "solve", panic)
     data = cone_data(np.ones((3, 1)), np.ones(3), [1], ConeDims(psd=(2,)))
     assert solve_with(BACK_ENDS["clarabel"], data, Settings()).status[0] == Status.FAILED
-    assert capfd.readouterr() == ("", "")
+
+
+def test_a_child_that_starts_during_a_solve_keeps_its_stderr(capfd, monkeypatch):
+    real = clarabel.DefaultSolver
+    children = []
+    script = "import sys; sys.stdin.read(); sys.stderr.write('heard')"
+
+    def starting_a_child(*arguments):
+        children.append(subprocess.Popen([sys.executable, "-c", script], stdin=subprocess.PIPE))
+        return real(*arguments)
+
+    monkeypatch.setattr(clarabel, "DefaultSolver", starting_a_child)
+    data = cone_data(-np.array([[1], [0], [1]]), np.zeros(3), [1], ConeDims(psd=(2,)))
+    assert solve_with(BACK_ENDS["clarabel"], data, Settings()).has_point[0]
+    children[0].communicate()
+    assert capfd.readouterr().err == "heard"
 
 
 def test_only_a_solvers_own_text_is_dropped(capfd):
-    with without_panic_reports(), without_prints():
+    with without_prints():
         print("the solver's")
         os.write(2, b"kept\n")
         (thread := threading.Thread(target=print, args=["the user's"])).start()

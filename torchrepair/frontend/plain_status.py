@@ -10,7 +10,7 @@ from cvxpy.problems.problem_form import make_problem_form, pick_default_solver
 
 from ..solvers import SHORTEST_TIME_LIMIT
 from ..solvers.clarabel import clarabel_threads
-from ..solvers.quiet import without_panic_reports, without_prints
+from ..solvers.quiet import without_prints
 from .cvxpy_state import using_cvxpy
 
 # Each is what follows `solver=cp.` in a call.
@@ -49,7 +49,7 @@ def plain_status(problem: cp.Problem, seconds: float, solver: str | None = None)
         if name == "CLARABEL":
             options["max_threads"] = clarabel_threads()
         try:
-            with without_prints(), without_panic_reports():
+            with without_prints():
                 raw = chain.solve_via_data(problem, data, solver_opts=options)
             return str(chain.invert(raw, inverse).status)
         except (KeyboardInterrupt, SystemExit, MemoryError):

@@ -2,7 +2,6 @@
 
 import logging
 from collections import Counter
-from contextlib import nullcontext
 
 import numpy as np
 
@@ -14,7 +13,6 @@ from .back_end import Algorithm, BackEnd, Settings
 from .clarabel import CLARABEL
 from .highs import HIGHS
 from .moreau import MOREAU
-from .quiet import without_panic_reports
 from .scs import SCS
 
 BACK_ENDS = {each.name: each for each in (HIGHS, MOREAU, CLARABEL, SCS)}  # the best first
@@ -78,8 +76,7 @@ def solve_with(back_end: BackEnd, data: ConeData, settings: Settings) -> Solutio
         solution.put(rest, solve_with(back_end, data.take(rest), settings.take(rest)))
         return solution
     try:
-        with without_panic_reports() if structure.dims.psd else nullcontext():
-            solution = back_end.solve(data, settings)
+        solution = back_end.solve(data, settings)
     except (KeyboardInterrupt, SystemExit, MemoryError):
         raise
     except BaseException as error:  # a panic in a Rust solver is no Exception

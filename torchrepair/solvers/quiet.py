@@ -1,43 +1,18 @@
-"""Keep what solvers print unasked off the user's terminal, and lose nothing that others print."""
+"""Keep what solvers print unasked off the user's terminal, and lose nothing that others print.
+
+What compiled code writes to a file descriptor, such as Rust's report of a panic, is let through.
+Descriptors belong to the whole process, and a child that is started meanwhile inherits them.
+"""
 
 from __future__ import annotations
 
-import os
-import re
 import sys
-import tempfile
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from typing import IO, Any, TextIO
+from contextlib import contextmanager
+from typing import Any, TextIO
 
-# Rust's report of a panic: the place, the message, and a hint or a backtrace.
-_PANIC = re.compile(
-    rb"\n?thread '[^\n]* panicked at [^\n]*\n[^\n]*\n"
-    rb"(?:(?:note: |stack backtrace| +\d+: | +at )[^\n]*\n)*"
-)
-_STDERR = 2
-_diverting, _swapping = threading.Lock(), threading.Lock()
-
-
-@contextmanager
-def without_panic_reports() -> Iterator[None]:
-    """Rust writes these to the file descriptor itself. Other text is passed on afterwards."""
-    with ExitStack() as undo:
-        if _diverting.acquire(blocking=False):
-            undo.callback(_diverting.release)
-            with suppress(OSError):  # with no stderr or no room for a file, the solve goes on
-                held = undo.enter_context(tempfile.TemporaryFile())
-                real = undo.enter_context(open(os.dup(_STDERR), "wb"))
-                undo.callback(_pass_on, held, real)
-                os.dup2(held.fileno(), _STDERR)
-        yield
-
-
-def _pass_on(held: IO[bytes], real: IO[bytes]) -> None:
-    os.dup2(real.fileno(), _STDERR)
-    held.seek(0)
-    real.write(_PANIC.sub(b"", held.read()))
+_swapping = threading.Lock()
 
 
 class _Muting:
