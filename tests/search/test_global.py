@@ -10,6 +10,7 @@ import spacecraft
 from support import assert_repaired
 
 import torchrepair as tr
+from torchrepair.solvers import scip
 
 pytest.importorskip("pyscipopt")
 
@@ -68,16 +69,13 @@ def test_a_time_limit_leaves_a_repair_and_a_bound():
 
 
 def test_ctrl_c(monkeypatch):
-    from torchrepair.solvers import scip
+    real = scip.Scip._search
 
-    def interrupted(work, stop, real=scip.run_interruptibly):
-        def press_then_work():
-            os.kill(os.getpid(), signal.SIGINT)
-            work()
+    def press_then_search(*arguments):
+        os.kill(os.getpid(), signal.SIGINT)
+        return real(*arguments)
 
-        real(press_then_work, stop)
-
-    monkeypatch.setattr(scip, "run_interruptibly", interrupted)
+    monkeypatch.setattr(scip.Scip, "_search", press_then_search)
     with pytest.raises(KeyboardInterrupt):
         prove(*families.total_least_squares(0, 12, 6)[:3])
 

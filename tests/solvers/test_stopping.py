@@ -93,8 +93,8 @@ def test_ctrl_c_stops_clarabel(monkeypatch):
 
 def test_ctrl_c_stops_highs(monkeypatch):
     model = highs.HighsModel(box_lp(1000), Settings())
-    real = model._run_on_new_thread
-    monkeypatch.setattr(model, "_run_on_new_thread", lambda: (press_ctrl_c(), real()))
+    real = model._run_on_worker
+    monkeypatch.setattr(model, "_run_on_worker", lambda threads: (press_ctrl_c(), real(threads)))
     with pytest.raises(KeyboardInterrupt):
         model.run()
     assert model._highs.getModelStatus().name != "kOptimal"

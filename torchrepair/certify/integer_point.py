@@ -8,6 +8,7 @@ from ..core.arrays import Floats, Mask
 from ..core.cone_data import ConeData, Solution, Status
 from ..frontend.program import ConeProgram
 from ..solvers import Settings
+from ..solvers.even_units import even_units
 from ..solvers.integer import solve_integer
 from ..solvers.scip import SCIP_CONES
 from .certificate import certify
@@ -24,11 +25,14 @@ def check_integer_cones(program: ConeProgram) -> None:
 
 def has_integer_point(program: ConeProgram, theta: Floats, settings: Settings) -> bool:
     """An integer solver finds it, and the certificate checks it with those variables pinned."""
-    x = solve_integer(program.data(theta).without_objective(), program.integer, settings).x
+    data = program.data(theta).without_objective()
+    x = solve_integer(data, program.integer, settings).x
     if x is None:
         return False
-    solution, passed = certify(program.pinned(x).data(theta).without_objective(), settings)
-    return bool(passed[0]) and is_integer_point(program.data(theta), program.integer, solution.x[0])
+    pinned = program.pinned(x).data(theta).without_objective()
+    units = even_units(pinned, np.zeros_like(program.integer))
+    solution, passed = certify(units.apply(pinned), settings)
+    return bool(passed[0]) and is_integer_point(data, program.integer, solution.x[0] * units.col)
 
 
 def is_integer_point(data: ConeData, integer: Mask, x: Floats, tol: float = TOLERANCE) -> bool:
@@ -42,5 +46,6 @@ def is_integer_point(data: ConeData, integer: Mask, x: Floats, tol: float = TOLE
     rest.b[:] -= A.dot(data.A, fixed)
     terms = abs(data.b) + A.dot(abs(data.A), abs(fixed))
     rest.b[abs(rest.b) <= np.where(A.by_row.max(abs(rest.A)) > 0, ROUNDING, tol) * terms] = 0
-    point = Solution(x[None], np.zeros_like(rest.b), np.array([Status.SOLVED]))
-    return bool(residual_error(rest, point, tol)[0] <= 1)
+    units = even_units(rest, integer)
+    point = Solution(x[None] / units.col, np.zeros_like(rest.b), np.array([Status.SOLVED]))
+    return bool(residual_error(units.apply(rest), point, tol)[0] <= 1)

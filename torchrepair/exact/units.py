@@ -24,14 +24,6 @@ class Units(PerElement):
         scaling = Scaling(program.data(theta0))
         return cls(scaling.factors, ~program.absent(theta0), scaling.objective_unit)
 
-    @classmethod
-    def of_rows_only(cls, program: ConeProgram, theta0: Floats) -> Units:
-        """Units that leave the variables as they are, and so keep integers integer. Each factor
-        is a power of two, which keeps the structure that an integer solver looks for."""
-        structure, one = program.structure, np.ones((len(theta0), program.structure.n))
-        row = np.exp2(np.log2(Scaling(program.data(theta0)).row).round())
-        return cls(structure.factors(row, one), ~program.absent(theta0), one[:, :1])
-
     def of_data(self, data: ConeData) -> ConeData:
         return ConeData(data.structure, data.values * self.factors)
 

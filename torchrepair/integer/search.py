@@ -9,7 +9,7 @@ verdict of "unrepairable", rest on the integer solver's word.
 from __future__ import annotations
 
 import math
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,7 +30,9 @@ from ..search.bilinear import BilinearProgram
 from ..search.choice import search
 from ..search.global_search import cut_off_for
 from ..search.starts import scattered
+from ..solvers.even_units import even_units
 from ..solvers.integer import solve_integer
+from .pinning import pin
 from .programs import INTEGER_GAP, least_change, least_violating
 
 
@@ -46,9 +48,15 @@ class _Effort:
     rounds: int = 5
     # Then at so many random matrices.
     random_starts: int = 4
+    # A repair that is not proved least is sought again in units of its own cost, so many times,
+    resizings: int = 6
+    # unless that cost is within this factor of one that was the unit before.
+    same_size: float = 4.0
 
 
 _EFFORT = _Effort()
+# In even units, objectives that differ by less are within an integer solver's tolerances.
+_OBJECTIVE_FLOOR = 1e-5
 
 
 class IntegerSearch:
@@ -57,7 +65,9 @@ class IntegerSearch:
     def __init__(self, instances: Instances) -> None:
         program, theta0 = instances.program, instances.theta0
         check_integer_cones(program)
-        units = Units.of_rows_only(program, theta0)
+        data = program.data(theta0)
+        even = even_units(data, program.integer)
+        units = Units(even.factors(data), ~program.absent(theta0), np.full((1, 1), even.objective))
         self.instances = Instances.of(
             program, instances.cost, theta0, instances.options, instances.limits, units
         )
@@ -76,11 +86,7 @@ class IntegerSearch:
         )
         held = self._hurried if instances.is_convex else self._hurried.with_matrix_held()
         if held.is_convex:
-            choice = least_change(held, best_objective=best_objective)
-            found.cut_short = not choice.finished and not held.settings.seconds_left
-            self._offer(choice.x, choice.support, best_objective=best_objective)
-            if instances.is_convex:
-                self._take_bound(choice.bound)
+            self._repair_exactly(held, best_objective=best_objective)
         if not instances.is_convex and found.best.cost[0] > 0:
             found.bound = lower_bound(instances)
             self._alternate()
@@ -90,13 +96,32 @@ class IntegerSearch:
             self._find_optimum()
         return found
 
+    def _repair_exactly(self, held: Instances, *, best_objective: bool) -> None:
+        """A solver's tolerances are absolute, so it must be told the size of the least cost."""
+        found = self.found
+        sizes = [1.0 if held.cost.counted.any() else float(held.typical_objective(0.5)[0])]
+        for _ in range(_EFFORT.resizings):
+            choice = least_change(held, sizes[-1], best_objective=best_objective)
+            found.cut_short = choice.out_of_time
+            self._offer(choice.x, choice.support, best_objective=best_objective)
+            if not self.instances.is_convex:
+                return
+            self._take_bound(choice.bound)
+            size = abs(float(found.best.cost[0])) ** held.cost.power
+            is_new = all(not 1 / _EFFORT.same_size < size / s < _EFFORT.same_size for s in sizes)
+            if found.optimal[0] or found.cut_short or not (0 < size < math.inf and is_new):
+                return
+            sizes.append(size)
+
     def _take_bound(self, bound: float) -> None:
         found = self.found
+        known = float(found.best.cost[0]) ** self.instances.cost.power
         if bound == math.inf and not found.best.ok[0]:
             found.proof = Proof.UNREPAIRABLE
-        elif bound < math.inf:
+            return
+        found.proof = Proof.RAN
+        if bound <= known + OPTIMALITY_GAP * abs(known):  # or else a checked repair refutes it
             found.raise_bound(self.instances, bound)
-            found.proof = Proof.RAN
 
     def _offer(
         self, x: Floats | None, support: Mask | None = None, *, best_objective: bool = False
@@ -108,9 +133,8 @@ class IntegerSearch:
         self._tried.add(key)
         policy = replace(whole.policy, starts=min(whole.policy.starts, _EFFORT.starts), patience=0)
         options = replace(whole.options, policy=policy, plain_solve=self._is_bounded)
-        pinned = Instances.of(
-            whole.program.pinned(x), whole.cost, whole.theta0, options, whole.limits
-        )
+        rest = pin(whole.program, x, whole.theta0)
+        pinned = Instances.of(rest.program, whole.cost, whole.theta0, options, whole.limits)
         if support is not None:
             pinned = pinned.only(support)
         best = certified_at(pinned, whole.theta0, whole.theta0)
@@ -120,6 +144,7 @@ class IntegerSearch:
             best = search(pinned.with_options(plain_solve=None, strict=True)).best
             if best.ok[0] and self._is_bounded(best.theta[0]) is Verdict.REFUSED:
                 return
+        best.solution = rest.undo(best.solution)
         if best.cost[0] < self.found.best.cost[0] and self._is_feasible(best.theta, best.solution):
             self.found.best = best
 
@@ -133,7 +158,7 @@ class IntegerSearch:
         if not program.has_objective:
             return Verdict.ACCEPTED
         checked = certify(
-            program.data(theta[None]), options.settings, options.tol, verify_rays=True
+            self.instances.scaled(theta[None]), options.settings, options.tol, verify_rays=True
         )
         return Verdict.ACCEPTED if checked.passed[0] else Verdict.REFUSED
 
@@ -161,11 +186,12 @@ class IntegerSearch:
         program = BilinearProgram(
             instances, systems, cut_off_for(instances, found), homogeneous=False
         )
-        progress = program.run(instances.settings.seconds_left)
+        with closing(program):
+            progress = program.run(instances.settings.seconds_left)
         if progress.start:
             point = progress.start.points[primal][0]
             self._offer(point[:-1] / point[-1])
-        found.cut_short |= not progress.finished
+        found.cut_short |= progress.out_of_time
         self._take_bound(progress.bound)
 
     def _find_optimum(self) -> None:
@@ -176,18 +202,25 @@ class IntegerSearch:
             return
         self.found.solution_is_optimal = False
         with suppress(ImportError):  # the repair needed no SCIP, and stands without it
-            optimum = solve_integer(
-                program.data(best.theta), program.integer, settings, INTEGER_GAP
+            data = program.data(best.theta)
+            optimum = solve_integer(data, program.integer, settings, INTEGER_GAP)
+            if optimum.x is None:
+                return
+            rest = pin(program, optimum.x, best.theta)
+            solution, passed = certify(
+                rest.program.data(best.theta), self.instances.settings, instances.options.tol
             )
-            if optimum.x is not None:
-                solution, passed = certify(
-                    program.pinned(optimum.x).data(best.theta),
-                    self.instances.settings,
-                    instances.options.tol,
-                )
-                passed &= self._is_feasible(best.theta, solution)
-                new, old = (
-                    program.objective(best.theta, each.x)[0] for each in (solution, best.solution)
-                )
-                best.solution = solution if passed[0] and new < old else best.solution
-                self.found.solution_is_optimal = optimum.finished and bool(passed[0])
+            solution = rest.undo(solution)
+            is_better = data.objective(solution.x)[0] < data.objective(best.solution.x)[0]
+            if passed[0] and is_better and self._is_feasible(best.theta, solution):
+                best.solution = solution
+            self.found.solution_is_optimal = self._meets(optimum.bound)
+
+    def _meets(self, bound: float) -> bool:
+        """Whether the solution's objective is the bound, to the gap that `optimal` allows."""
+        best = self.found.best
+        data = self.instances.program.data(best.theta)
+        x = best.solution.x
+        terms = abs(data.c * x).sum() + (data.structure.P.dot(data.P, x) * x).sum()
+        allowed = OPTIMALITY_GAP * terms + _OBJECTIVE_FLOOR * self.instances.units.objective[0, 0]
+        return bool(abs(data.objective(x)[0] - bound) <= allowed)

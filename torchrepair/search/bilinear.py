@@ -34,11 +34,11 @@ _SAME_DIGITS = 12  # two linear forms that agree so far differ by rounding
 class Progress(NamedTuple):
     bound: float  # on the objective of `Instances`
     start: Starts | None  # SCIP's best point
-    finished: bool
+    out_of_time: bool
 
 
 class BilinearProgram:
-    """For one element. Only a θ whose objective is below `cut_off` is sought."""
+    """For one element. Only a θ whose objective is below `cut_off` is sought. It must be closed."""
 
     def __init__(
         self,
@@ -155,12 +155,15 @@ class BilinearProgram:
             self._integer.append(picked)
 
     def run(self, seconds: float) -> Progress:
-        x, bound, finished = self._scip.run(seconds)
+        x, bound, out_of_time = self._scip.run(seconds)
         bound = min(bound * self.sub.size[0, 0] + self._constant, self.cut_off)
         if x is None:
-            return Progress(bound, None, finished)
+            return Progress(bound, None, out_of_time)
         solution = Solution(x[None], np.zeros((1, 0)), np.array([Status.SOLVED]))
         points = self.sub.points(solution)
         for point in points.values():
             point[:, -1] = np.maximum(point[:, -1], TAU_FLOOR)
-        return Progress(bound, Starts.single(self.sub.theta(solution), points), finished)
+        return Progress(bound, Starts.single(self.sub.theta(solution), points), out_of_time)
+
+    def close(self) -> None:
+        self._scip.close()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 
 import numpy as np
@@ -67,10 +68,23 @@ def _search(instances: Instances, systems: tuple[System, ...], found: Incumbent)
     cut_off = cut_off_for(instances, found)
     # A search with τ = 1 would follow a point that runs away until its LPs break down.
     unattained = found.best.ok[0] and found.is_approached
-    programs = [
-        BilinearProgram(instances, systems, cut_off, homogeneous=each)
-        for each in (True, False)[: 2 - unattained]
-    ]
+    with ExitStack() as stack:
+        programs = [
+            stack.enter_context(
+                closing(BilinearProgram(instances, systems, cut_off, homogeneous=each))
+            )
+            for each in (True, False)[: 2 - unattained]
+        ]
+        return _take_turns(programs, instances, systems, found)
+
+
+def _take_turns(
+    programs: list[BilinearProgram],
+    instances: Instances,
+    systems: tuple[System, ...],
+    found: Incumbent,
+) -> float:
+    cut_off = programs[0].cut_off
     contest, offered = Contest(instances, np.arange(1), systems, found), set()
     turn, bound = _LIMITS.first_turn, -math.inf
     while programs and bound < cut_off and not found.optimal[0] and instances.settings.seconds_left:
@@ -82,7 +96,7 @@ def _search(instances: Instances, systems: tuple[System, ...], found: Incumbent)
         if progress.start and (key := progress.start.theta.tobytes()) not in offered:
             offered.add(key)
             contest.enter(progress.start)
-        if not progress.finished:
+        if progress.out_of_time:
             programs.append(program)
             turn *= _LIMITS.turn_growth
         instances.options.tick()

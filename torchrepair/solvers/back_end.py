@@ -97,8 +97,8 @@ def solve_each(data: ConeData, solve_one: Callable[[int], Answer]) -> Solution:
 
 
 class IntegerAnswer(NamedTuple):
-    """What a branch-and-bound solver says of one program."""
+    """What a branch-and-bound solver says of one program. Only `bound` is a claim."""
 
-    x: Floats | None  # the best point found
-    bound: float  # on the objective; infinite if there is no point at all
-    finished: bool
+    x: Floats | None = None  # the best point found, which is yet to be checked
+    bound: float = -math.inf  # on the objective; infinite if there is no point at all
+    out_of_time: bool = False

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+import threading
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import highspy
@@ -14,8 +16,8 @@ from ..core.cone_data import ConeData, Solution, Status
 from ..core.cone_dims import LINEAR_KINDS
 from ..core.log import log
 from .back_end import Algorithm, BackEnd, IntegerAnswer, Settings
-from .interrupts import run_interruptibly
 from .threads import thread_count
+from .workers import Workers
 
 _STATUS = {
     highspy.HighsModelStatus.kOptimal: Status.SOLVED,
@@ -41,13 +43,25 @@ class _Tuning:
     quick_nonzeros: int = 20_000
     # An integer may be off by this much. Its own 1e-6 lets a big-M constraint leak.
     integrality: float = 1e-8
+    # So many solves may run at once, which is more than a machine has cores for.
+    workers: int = 64
 
 
 _TUNING = _Tuning()
+# HiGHS keeps a pool for each thread that calls it, and refuses a run that asks for another size.
+# On threads of our own, we can set that size and leave the user's pools alone.
+_WORKERS = Workers(_TUNING.workers)
+_pool = threading.local()
+_OK = highspy.HighsStatus.kOk
 
 
 class HighsModel:
-    """One LP, perhaps with integer variables. A later run starts from the last one's basis."""
+    """One LP, perhaps with integer variables. A later run starts from the last one's basis.
+
+    Attributes:
+        is_whole: Whether HiGHS holds the model as it was given. It drops tiny coefficients, and
+            takes huge bounds and costs for infinite.
+    """
 
     def __init__(
         self, data: ConeData, settings: Settings, integer: Mask | None = None, gap: float = 0.0
@@ -62,13 +76,13 @@ class HighsModel:
         self._highs = highs
         highs.silent()
         for name, value in self._options(m, n, gap).items():
-            highs.setOptionValue(name, value)
+            self._set(name, value)
         free, kinds = (
             np.full(n, np.inf),
             np.zeros(n, np.int32) if integer is None else integer.astype(np.int32),
         )
         columnwise, minimize = int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMinimize)
-        highs.passModel(
+        passed = highs.passModel(
             n,
             m,
             A.nnz,
@@ -85,6 +99,18 @@ class HighsModel:
             A.data,
             kinds,
         )
+        self._is_refused = passed == highspy.HighsStatus.kError
+        self._has_old_limits = False
+        self.is_whole = (
+            passed == _OK
+            and highs.getNumNz() == A.nnz
+            and abs(data.b).max(initial=0) < highs.getOptionValue("infinite_bound")[1]
+            and abs(data.c).max(initial=0) < highs.getOptionValue("infinite_cost")[1]
+        )
+
+    def _set(self, name: str, value: Any) -> None:
+        if self._highs.setOptionValue(name, value) != _OK:
+            raise RuntimeError(f"HiGHS {self._highs.version()} refused the option {name}={value}.")
 
     def _options(self, m: int, n: int, gap: float) -> dict[str, Any]:
         accuracy = self._settings.accuracy
@@ -112,28 +138,36 @@ class HighsModel:
     def limit_to(self, rows: Mask, lower: Floats, upper: Floats) -> None:
         """Keep only these rows, and bound the variables, until the next call."""
         sides = np.where(rows, self._lower, -np.inf), np.where(rows, self._upper, np.inf)
-        self._highs.changeRowsBounds(len(rows), np.arange(len(rows)), *sides)
-        self._highs.changeColsBounds(len(lower), np.arange(len(lower)), lower, upper)
-        self._highs.setOptionValue("presolve", "off")  # it would lose the basis
+        changed = [
+            self._highs.changeRowsBounds(len(rows), np.arange(len(rows)), *sides),
+            self._highs.changeColsBounds(len(lower), np.arange(len(lower)), lower, upper),
+        ]
+        self._has_old_limits = highspy.HighsStatus.kError in changed
+        self._set("presolve", "off")  # it would lose the basis
         # The primal method's first phase is made for this question. The dual one often gives up.
-        self._highs.setOptionValue(
-            "simplex_strategy", int(highspy.simplex_constants.kSimplexStrategyPrimal)
-        )
+        self._set("simplex_strategy", int(highspy.simplex_constants.kSimplexStrategyPrimal))
 
     def run(self) -> Status:
+        """The status of the model that HiGHS holds, which may not be whole."""
+        if self._is_refused or self._has_old_limits:
+            return Status.FAILED
         highs = self._highs
-        spent = 0.0 if self._is_integer else highs.getRunTime()  # an LP's limit is for all its runs
-        highs.setOptionValue("time_limit", spent + self._settings.seconds_left)
-        if self._is_quick:
-            highs.run()
-        else:
+        if not self._is_quick:
             highs.HandleUserInterrupt = True
-            run_interruptibly(self._run_on_new_thread, highs.cancelSolve)
+        ran = _WORKERS.run(partial(self._run_on_worker, thread_count()), highs.cancelSolve)
+        if ran == highspy.HighsStatus.kError:
+            return Status.FAILED
         return _STATUS.get(highs.getModelStatus(), Status.FAILED)
 
-    def _run_on_new_thread(self) -> None:
-        self._highs.setOptionValue("threads", thread_count())
-        self._highs.run()
+    def _run_on_worker(self, threads: int) -> Any:
+        highs = self._highs
+        if getattr(_pool, "size", threads) != threads:
+            highs.resetGlobalScheduler(True)  # despite its name, only this thread's
+        _pool.size = threads
+        self._set("threads", threads)
+        spent = 0.0 if self._is_integer else highs.getRunTime()  # an LP's limit is for all its runs
+        self._set("time_limit", spent + self._settings.seconds_left)
+        return highs.run()
 
     def point(self) -> tuple[Floats, Floats]:
         found = self._highs.getSolution()
@@ -151,20 +185,28 @@ class HighsModel:
             if info.primal_solution_status == highspy.kSolutionStatusFeasible
             else None
         )
-        bound = math.inf if status == Status.INFEASIBLE else info.mip_dual_bound
+        out_of_time = self._highs.getModelStatus() == highspy.HighsModelStatus.kTimeLimit
+        bound = -math.inf
+        if self.is_whole and status == Status.INFEASIBLE:
+            bound = math.inf
+        elif self.is_whole and (status == Status.SOLVED or out_of_time):
+            bound = info.mip_dual_bound
         log.debug(
             "back end highs: integer program, %s, with bound %.6g", status.name.lower(), bound
         )
-        return IntegerAnswer(x, bound, finished=status in (Status.SOLVED, Status.INFEASIBLE))
+        return IntegerAnswer(x, bound, out_of_time)
 
 
 def _solve(data: ConeData, settings: Settings) -> Solution:
     solution = Solution.failed(data.structure, len(data))
     for i in range(len(data)):
         model = HighsModel(data.take(np.array([i])), settings)
-        solution.status[i] = status = model.run()
+        status = model.run()
         if status == Status.SOLVED:
             solution.x[i], solution.y[i] = model.point()
+        # A point gets checked, and a plain solve is to say what the user's own would.
+        if status == Status.SOLVED or model.is_whole or settings.accuracy is None:
+            solution.status[i] = status
     return solution
 
 

@@ -4,29 +4,43 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import closing
 
 from ..core.arrays import Indices, Mask
 from ..core.cone_data import ConeData
 from .back_end import IntegerAnswer, Settings
+from .even_units import even_units
 from .highs import HighsModel
 from .scip import Scip, import_scip
+from .sight import visible_part
 
 
 def solve_integer(
+    data: ConeData, integer: Mask, settings: Settings, gap: float = 0.0
+) -> IntegerAnswer:
+    """For a program in any units. Stop within the share `gap` of the best."""
+    units = even_units(data, integer)
+    x, bound, out_of_time = branch_and_bound(units.apply(data), integer, settings, gap)
+    return IntegerAnswer(None if x is None else x * units.col, bound * units.objective, out_of_time)
+
+
+def branch_and_bound(
     data: ConeData,
     integer: Mask,
     settings: Settings,
-    gap: float = 0.0,
+    gap: float,
     switches: Sequence[tuple[int, Indices]] = (),
 ) -> IntegerAnswer:
-    """Stop within the share `gap` of the best. Each switch is a 0-1 variable, and the nonnegative
-    variables that must be 0 where it is."""
+    """For a program that is in even units already. Each switch is a 0-1 variable, and the
+    nonnegative variables that must be 0 where it is."""
     if not settings.seconds_left:
-        return IntegerAnswer(None, -math.inf, finished=False)
+        return IntegerAnswer(out_of_time=True)
     if data.structure.is_lp and not switches:
-        return HighsModel(data, settings, integer, gap).run_integer()
+        part, is_true = visible_part(data)
+        answer = HighsModel(part, settings, integer, gap).run_integer()
+        return answer if is_true else answer._replace(bound=-math.inf)
     import_scip("A problem with integer variables that is not linear, or whose metric is not,")
-    scip = Scip(data, integer, gap=gap)
-    for switch, variables in switches:
-        scip.add_switch(switch, variables)
-    return scip.run(settings.seconds_left)
+    with closing(Scip(data, integer, gap=gap)) as scip:
+        for switch, variables in switches:
+            scip.add_switch(switch, variables)
+        return scip.run(settings.seconds_left)

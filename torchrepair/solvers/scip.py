@@ -8,19 +8,23 @@ from __future__ import annotations
 
 import itertools
 import math
+import time
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ..core.arrays import Indices, Mask
+from ..core.arrays import Floats, Indices, Mask
 from ..core.cone_data import ConeData
 from ..core.cone_dims import LINEAR_KINDS
 from ..core.log import log
 from ..core.pattern import Groups
 from .back_end import IntegerAnswer
-from .interrupts import run_interruptibly
+from .sight import visible_part
+from .workers import Workers
 
 SCIP_CONES = LINEAR_KINDS | {"soc", "exp", "power"}
 
@@ -30,12 +34,28 @@ class _Tuning:
     # SCIP tightens these a thousandfold when an LP is troublesome. Past 1e-10, its LP solver
     # refuses, and says so on the user's terminal.
     dual_feasibility: float = 1e-7
-    # An exponential cone whose second entry varies is replaced by its tangent planes at these
-    # values of x / y. They hold it, so a bound stays true, and miss it by under 0.2%.
+    # An exponential cone whose second entry varies is replaced by tangent planes, which hold it, so
+    # a bound stays true. The first are at these values of x / y, and miss it by under 0.2%.
     tangents: tuple[float, ...] = tuple(np.linspace(-8, 8, 161))
+    # If those leave the objective unbounded, these follow.
+    far_tangents: tuple[float, ...] = (-16, -12, 12, 16, 24, 32)
+    # A point whose x / y is this far above log(z / y) gets more: SCIP's own tolerance.
+    outside: float = 1e-6
+    # They lie at these offsets from that logarithm, since the next point will be near.
+    offsets: tuple[float, ...] = (0.0, -0.01, 0.01, -0.1, 0.1, -1.0, 1.0)
+    # None lies beyond these, or SCIP would not see all of its coefficients.
+    lowest_tangent: float = -16.0
+    highest_tangent: float = 32.0
+    # Each round of tangents costs a whole search. A handful is the rule.
+    rounds: int = 30
+    # Its derivatives come from CppAD, which gives every thread that ever calls it a place in arrays
+    # of 64, and then crashes. The rest are left to forked children, and to the user's own SCIP.
+    workers: int = 16
 
 
 _TUNING = _Tuning()
+_WORKERS = Workers(_TUNING.workers)
+_BOUNDED = {"optimal", "gaplimit", "timelimit"}  # the statuses that come with a bound
 
 
 def import_scip(purpose: str) -> Any:
@@ -48,8 +68,35 @@ def import_scip(purpose: str) -> Any:
     return pyscipopt
 
 
+class _Outlined(NamedTuple):
+    """The variables of an exponential cone that SCIP knows only by its tangents at `ratios`."""
+
+    x: Any
+    y: Any
+    z: Any
+    ratios: set[float]
+
+    def missing_at(self, point: Any) -> list[float]:
+        """New tangents that cut off a point outside the cone."""
+        x, y, z = (point[variable] for variable in (self.x, self.y, self.z))
+        low = _TUNING.lowest_tangent
+        high = _TUNING.highest_tangent
+        if y > 0 and z > 0:
+            ratio = math.log(z) - math.log(y)
+            is_outside = x - y * ratio > _TUNING.outside * y
+        else:
+            ratio = low if y > 0 else high
+            is_outside = y > 0 or x > 0
+        near = {min(max(ratio + offset, low), high) for offset in _TUNING.offsets}
+        return sorted(near - self.ratios) if is_outside else []
+
+
 class Scip:
-    """A search that can be stopped and taken up again. Variables are named by their indices."""
+    """A search that can be stopped and taken up again. Variables are named by their indices.
+
+    It must be closed, or whichever thread collects it would call into SCIP. PySCIPOpt raises
+    wherever SCIP refuses a call.
+    """
 
     def __init__(self, data: ConeData, integer: Mask | None = None, *, gap: float) -> None:
         self._scip = import_scip("This problem")
@@ -65,6 +112,8 @@ class Scip:
         )
         kinds = np.where(np.zeros(data.structure.n, bool) if integer is None else integer, "I", "C")
         self._x = [model.addVar(lb=None, vtype=kind) for kind in kinds]
+        self._outlined: list[_Outlined] = []
+        data, self._is_true = visible_part(data)
         self._add_cones(data)
         self._objective = self._add_objective(data)
 
@@ -96,13 +145,19 @@ class Scip:
             if A.indptr[row + 1] == A.indptr[row + 2] and y > 0:
                 model.addCons(y * self._scip.exp(x / y) <= z)
             else:
-                y = named(row + 1, 0)
-                for ratio in _TUNING.tangents:
-                    model.addCons(x + (1 - ratio) * y <= math.exp(-ratio) * z)
+                self._outlined.append(_Outlined(x, named(row + 1, 0), z, set()))
+                self._add_tangents(self._outlined[-1], _TUNING.tangents)
         for row, alpha in zip(itertools.count(dims.start("power"), 3), dims.power):
             model.addCons(
                 abs(named(row + 2)) <= named(row, 0) ** alpha * named(row + 1, 0) ** (1 - alpha)
             )
+
+    def _add_tangents(self, cone: _Outlined, ratios: Iterable[float]) -> None:
+        for ratio in ratios:
+            scale = math.exp(max(ratio, 0) / 2)  # so that z's coefficient stays in sight
+            plane = scale * (cone.x + (1 - ratio) * cone.y) <= scale * math.exp(-ratio) * cone.z
+            self._model.addCons(plane)
+            cone.ratios.add(ratio)
 
     def _add_objective(self, data: ConeData) -> Any:
         P, x, total = data.structure.P, self._x, self._scip.quicksum
@@ -139,18 +194,53 @@ class Scip:
 
     def run(self, seconds: float) -> IntegerAnswer:
         """Go on for at most so long."""
+        deadline = time.monotonic() + seconds
+        answer = IntegerAnswer()
+        for _ in range(_TUNING.rounds):
+            try:
+                new = _WORKERS.run(partial(self._search, deadline), self._model.interruptSolve)
+                is_last = new.out_of_time or not _WORKERS.run(self._refine)
+            except Exception as error:  # pyscipopt has no narrower class for numerical trouble
+                log.debug("back end SCIP: crashed with %r", error)
+                break
+            x = answer.x if new.x is None else new.x
+            answer = IntegerAnswer(x, max(answer.bound, new.bound), new.out_of_time)
+            if is_last:
+                break
+        return answer if self._is_true else answer._replace(bound=-math.inf)
+
+    def _search(self, deadline: float) -> IntegerAnswer:
         model = self._model
+        seconds = max(deadline - time.monotonic(), 0)
         model.setParam("limits/time", min(model.getSolvingTime() + seconds, model.infinity()))
-        try:
-            run_interruptibly(model.optimizeNogil, model.interruptSolve)
-        except Exception as error:  # pyscipopt has no narrower class for numerical trouble
-            log.debug("back end SCIP: crashed with %r", error)
-            return IntegerAnswer(None, -math.inf, finished=True)
-        status, best = model.getStatus(), model.getBestSol() if model.getNSols() else None
-        x = None if best is None else np.array([best[variable] for variable in self._x])
-        bound = math.inf if status == "infeasible" else model.getDualbound()
-        known = status == "infeasible" or abs(bound) < model.infinity()
+        model.optimizeNogil()
+        status = model.getStatus()
+        x: Floats | None = None
+        if model.getNSols():
+            best = model.getBestSol()
+            x = np.array([best[variable] for variable in self._x])
+        bound = math.inf if status == "infeasible" else -math.inf
+        if status in _BOUNDED and abs(model.getDualbound()) < model.infinity():
+            bound = model.getDualbound()
         log.debug(
             "back end SCIP: %s after %d nodes, with bound %.6g", status, model.getNNodes(), bound
         )
-        return IntegerAnswer(x, bound if known else -math.inf, finished=status != "timelimit")
+        return IntegerAnswer(x, bound, out_of_time=status == "timelimit")
+
+    def _refine(self) -> bool:
+        """Add the tangents that the last search lacked, and tell whether there were any."""
+        model = self._model
+        if model.getStatus() in ("unbounded", "inforunbd"):
+            missing = [sorted({*_TUNING.far_tangents} - cone.ratios) for cone in self._outlined]
+        elif model.getNSols():
+            missing = [cone.missing_at(model.getBestSol()) for cone in self._outlined]
+        else:
+            return False
+        if any(missing):
+            model.freeTransform()
+            for cone, ratios in zip(self._outlined, missing, strict=True):
+                self._add_tangents(cone, ratios)
+        return any(missing)
+
+    def close(self) -> None:
+        _WORKERS.run(self._model.free)
