@@ -10,27 +10,32 @@ import scipy.sparse as sp
 from ..core.arrays import Floats
 from ..core.cone_data import Solution
 from ..frontend.program import ConeProgram
-from ..solvers.even_units import even_units
+from ..solvers.even_units import EvenUnits, even_units
 
 
 class Pinned(NamedTuple):
-    program: ConeProgram  # with its variables in even units
-    col: Floats  # (n,); the user's variable is this times the program's
+    program: ConeProgram
+    units: EvenUnits  # that it is in
 
     def undo(self, solution: Solution) -> Solution:
-        return Solution(solution.x * self.col, solution.y, solution.status)
+        y = solution.y * self.units.row * self.units.objective
+        return Solution(solution.x * self.units.col, y, solution.status)
 
 
-def pin(program: ConeProgram, x: Floats, theta: Floats) -> Pinned:
+def pin(program: ConeProgram, x: Floats, theta: Floats, *, rows_too: bool = True) -> Pinned:
     """With the integers at x (n,), in the units that suit θ (1, k).
 
-    A pinned integer is rescaled like any variable, so its big-M hides nothing. The rows stay as
-    they are, since a margin is in their units.
+    A pinned integer is rescaled like any variable, so its big-M hides nothing.
     """
     pinned = program.pinned(x)
     data = pinned.data(theta)
-    col = even_units(data, pinned.integer).col
-    factors = data.structure.factors(np.ones_like(data.b), col[None])[0]
+    units = even_units(data, pinned.integer)
+    # An infinite bound is told by its size, so its row stays as it is.
+    rescaled = rows_too & ~pinned.absent(theta)[0, data.structure.parts.b]
+    units = units._replace(row=np.where(rescaled, units.row, 1.0))
+    factors = units.factors(data)[0]
     pinned.linear = sp.diags_array(factors) @ pinned.linear
     pinned.offset = factors * pinned.offset
-    return Pinned(pinned, col)
+    slopes, constant = pinned.constant_term
+    pinned.constant_term = (slopes / units.objective, constant / units.objective)
+    return Pinned(pinned, units)

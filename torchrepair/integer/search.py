@@ -133,7 +133,8 @@ class IntegerSearch:
         self._tried.add(key)
         policy = replace(whole.policy, starts=min(whole.policy.starts, _EFFORT.starts), patience=0)
         options = replace(whole.options, policy=policy, plain_solve=self._is_bounded)
-        rest = pin(whole.program, x, whole.theta0)
+        # A margin is in the units of the user's rows.
+        rest = pin(whole.program, x, whole.theta0, rows_too=not options.margin)
         pinned = Instances.of(rest.program, whole.cost, whole.theta0, options, whole.limits)
         if support is not None:
             pinned = pinned.only(support)
