@@ -15,6 +15,7 @@ from torchrepair.solvers.highs import HIGHS
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 OBJECTIVES = {"LP": lambda x, c: c @ x, "QP": lambda x, c: cp.sum_squares(x) + c @ x}
+STOCK_SOLVERS = (cp.CLARABEL, cp.HIGHS, cp.OSQP, cp.SCS)
 powers = st.integers(-9, 9)
 
 
@@ -23,6 +24,15 @@ def solve_as_advised(problem, result):
     named = re.search(r"solver=cp\.(\w+)", result.message)
     problem.solve(solver=named[1] if named else None)
     assert problem.status == "optimal"
+
+
+def solves(problem, result, solver):
+    result.apply()
+    try:
+        problem.solve(solver=solver)
+    except cp.SolverError:
+        return False
+    return problem.status == "optimal"
 
 
 @pytest.mark.parametrize("kind", OBJECTIVES)
@@ -49,7 +59,9 @@ def test_units_do_not_matter(kind, seed, units):
     result = tr.repair(problem, metric=tr.L1(1 / (rows * unit)))
     assert result.ok and result.cost == pytest.approx(least(b), rel=1e-3, abs=1e-7)
     assert least(result.values[0].numpy() / (rows * unit)) < 1e-6
-    if "failed too" not in result.message and result.status == "repaired":
+    if "failed too" in result.message:
+        assert not any(solves(problem, result, solver) for solver in STOCK_SOLVERS)
+    elif result.status == "repaired":
         solve_as_advised(problem, result)
 
 
@@ -212,14 +224,22 @@ def test_well_posed_problems_with_uneven_solutions_are_solvable():
         assert result.status == "solvable" and result.objective == pytest.approx(least, rel=1e-5)
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_a_variable_with_tiny_coefficients_hides_no_cheaper_repair(seed):
-    rng, x, change = np.random.default_rng(seed), cp.Variable(2), cp.Variable(6)
-    A = rng.standard_normal((6, 2)) * [[1, 0], [1, 0], [0, 1], [0, 1], [1, 1], [1, 1]]
-    b = rng.standard_normal(6) - 1
-    least = cp.Problem(cp.Minimize(cp.norm1(change)), [A @ x <= b + change]).solve(solver=cp.HIGHS)
-    problem = cp.Problem(cp.Minimize(cp.norm(x)), [A * [1, 1e9] @ x <= cp.Parameter(6, value=b)])
-    assert tr.repair(problem).lower_bound <= least * (1 + 1e-4) + 1e-7
+def test_a_variable_with_tiny_coefficients_hides_no_cheaper_repair():
+    """Every bound is true, and most are tight."""
+    tight = 0
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        x = cp.Variable(2)
+        change = cp.Variable(6)
+        A = rng.standard_normal((6, 2)) * [[1, 0], [1, 0], [0, 1], [0, 1], [1, 1], [1, 1]]
+        b = rng.standard_normal(6) - 1
+        elastic = cp.Problem(cp.Minimize(cp.norm1(change)), [A @ x <= b + change])
+        least = elastic.solve(solver=cp.HIGHS)
+        rows = A * [1, 1e9] @ x <= cp.Parameter(6, value=b)
+        bound = tr.repair(cp.Problem(cp.Minimize(cp.norm(x)), [rows])).lower_bound
+        assert bound <= least * (1 + 1e-4) + 1e-7
+        tight += bound == pytest.approx(least, rel=1e-4, abs=1e-7)
+    assert tight >= 9
 
 
 def test_nor_is_a_repair_called_least_that_such_a_variable_could_beat():

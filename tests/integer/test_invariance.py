@@ -107,3 +107,85 @@ def judge(model, powers, padding):
         best = model.enumerate(repaired, shifts=False)
         assert result.objective / objective_unit == pytest.approx(best, rel=1e-3, abs=1e-4)
     return status == truth and result.optimal and is_best
+
+
+@pytest.mark.parametrize("kind", CURVED)
+@pytest.mark.parametrize(("seed", "powers", "padding"), [(0, 6, 0), (1, 6, 30), (5, 10, 0)])
+def test_no_claim_is_false(kind, seed, powers, padding):
+    is_complete = judge(Model(kind, seed), powers, padding)
+    assert is_complete or powers > 6
+
+
+@pytest.mark.parametrize("seed", range(6, 9))
+def test_nor_beside_many_unrelated_variables(seed):
+    assert judge(Model("linear", seed), 10, 600)
+
+
+@pytest.mark.parametrize("metric", ORDERS)
+@pytest.mark.parametrize("seed", range(4))
+def test_equal_weights_on_rows_of_unlike_units(metric, seed):
+    """Some entries are rounding errors, too."""
+    rng = np.random.default_rng(seed)
+    row = 10 ** rng.uniform(-7, 7, (6, 1))
+    A = row * np.where(np.eye(6, 2), 1e-17, rng.standard_normal((6, 2)))
+    b = row[:, 0] * (rng.standard_normal(6) - 1)
+    least = np.linalg.norm(np.maximum(POINTS @ A.T - b, 0), ORDERS[metric], axis=1).min()
+    z = cp.Variable(2, integer=True, bounds=[-1, 1])
+    problem = cp.Problem(cp.Minimize(0), [A @ z <= cp.Parameter(6, value=b)])
+    result = tr.repair(problem, metric=metric())
+    assert result.optimal and result.cost == pytest.approx(least, rel=1e-3, abs=0)
+
+
+@pytest.mark.parametrize("metric", [tr.L1(), tr.L2()])
+@pytest.mark.parametrize("giga", [1e9, 1e15])
+def test_bytes_and_gigabytes(metric, giga):
+    x = cp.Variable()
+    z = cp.Variable(integer=True)
+    cap = cp.Parameter(value=2 * giga)
+    disks = cp.Parameter(value=3.0)
+    problem = cp.Problem(cp.Minimize(0), [x / giga + z >= 10, z <= disks, x <= cap])
+    result = tr.repair(problem, [cap], metric)
+    assert result.optimal and result.cost == pytest.approx(5 * giga)
+    cap.value = 8 * giga
+    assert tr.repair(problem, [disks], metric).status == tr.diagnose(problem).status == "solvable"
+
+
+@pytest.mark.parametrize("metric", [tr.L1(), tr.L2()])
+@pytest.mark.parametrize("tiny", [1e-11, 1e-20])
+def test_an_entry_that_no_units_bring_into_sight(metric, tiny):
+    x = cp.Variable()
+    z = cp.Variable(integer=True)
+    rows = [tiny * x + z >= 10, z <= 3, x - z >= 1, x + z >= 2, x <= cp.Parameter(value=1.0)]
+    result = tr.repair(cp.Problem(cp.Minimize(0), rows), metric=metric)
+    assert result.status in ("repaired", "failed") and result.lower_bound <= 7 / tiny
+
+
+@pytest.mark.parametrize(
+    ("size", "low", "least"), [(cp.square, 1e5, 1e10), (cp.exp, 50, np.exp(50))]
+)
+def test_a_huge_value_is_not_taken_for_infinite(size, low, least):
+    z = cp.Variable(integer=True)
+    rows = [size(z) <= cp.Parameter(value=least / 2), z >= low - 0.5]
+    result = tr.repair(cp.Problem(cp.Minimize(0), rows))
+    assert result.status != "unrepairable" and result.lower_bound <= least / 2 * (1 + 1e-6)
+    assert size is cp.exp or result.cost == pytest.approx(least / 2, rel=1e-3)
+
+
+@pytest.mark.parametrize("slope", [10, 20])
+def test_an_exponential_cone_far_from_its_first_tangents(slope):
+    n = cp.Variable(integer=True)
+    rows = [n >= 1, n <= cp.Parameter(value=1e9)]
+    result = tr.repair(cp.Problem(cp.Maximize(cp.entr(n) + slope * n), rows))
+    is_best = result.objective == pytest.approx(np.exp(slope - 1), rel=1e-6)
+    assert is_best or (slope == 20 and "not proved optimal" in result.message)
+
+
+def test_a_big_m_that_is_too_small():
+    bought = cp.Variable(4, nonneg=True)
+    sold = cp.Variable(4, nonneg=True)
+    sells = cp.Variable(4, boolean=True)
+    big = cp.Parameter(value=1e6)
+    net = np.array([250, 250, 3.2e6, 250])
+    rows = [bought - sold == net, bought <= big * (1 - sells), sold <= big * sells]
+    result = tr.repair(cp.Problem(cp.Minimize(0), rows))
+    assert result.values[0].item() == pytest.approx(3.2e6, rel=1e-5)

@@ -43,10 +43,23 @@ def test_only_the_front_end_touches_cvxpys_internals():
 
 
 def test_no_back_end_is_named_outside_solvers():
-    def names(node):
-        return isinstance(node, ast.Constant) and node.value in list(BACK_ENDS)
+    """Neither by a string, nor by importing its file, its record or its library."""
+    words = {word for each in BACK_ENDS.values() for word in (each.name, each.module)}
 
-    assert found(names) and not found(names, outside="solvers/")
+    def names(node):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            paths = [getattr(node, "module", None) or "", *(each.name for each in node.names)]
+            return bool(words & set(re.split(r"[._]", ".".join(paths).lower())))
+        return isinstance(node, ast.Constant) and node.value in words
+
+    known = {
+        "frontend/canonical.py",  # these two speak to CVXPY, of its own solvers
+        "frontend/plain_status.py",
+        "certify/subsystems.py",  # keeps one simplex solver warm, which a `BackEnd` cannot
+    }
+    assert {place.split(":")[0] for place in found(names, outside="solvers/")} <= known
+    for line in ("import highspy", "from ..solvers.scs import SCS", "from . import HIGHS", "'scs'"):
+        assert any(map(names, ast.walk(ast.parse(line))))
 
 
 def test_no_tolerance_stands_bare_in_a_function():

@@ -1,6 +1,8 @@
+import math
 import os
 import signal
 import sys
+import time
 
 import cvxpy as cp
 import families
@@ -59,13 +61,22 @@ def test_a_psd_cone_gets_the_convex_bound_and_says_so():
     assert result.ok and not result.optimal and "no PSD cone" in result.message
 
 
-def test_a_time_limit_leaves_a_repair_and_a_bound():
+def test_a_time_limit_leaves_a_repair_and_a_bound(monkeypatch):
+    """The clock jumps past the limit once SCIP has searched its first node."""
+    real_search = scip.Scip._search
+    real_clock = time.monotonic
+
+    def one_node(self, deadline):
+        self._model.setParam("limits/nodes", 1)
+        answer = real_search(self, math.inf)
+        monkeypatch.setattr(time, "monotonic", lambda: real_clock() + 1e6)
+        return answer._replace(out_of_time=True)
+
+    monkeypatch.setattr(scip.Scip, "_search", one_node)
     problem, parameters, metric, least = families.total_least_squares(0, 12, 6)
-    result = prove(problem, parameters, metric, time_limit=3)
-    assert (
-        result.lower_bound < least == pytest.approx(result.cost, rel=1e-4)
-        and "time limit" in result.message
-    )
+    result = prove(problem, parameters, metric, time_limit=1e5)
+    assert result.lower_bound < least == pytest.approx(result.cost, rel=1e-4)
+    assert not result.optimal and "time limit" in result.message
 
 
 def test_ctrl_c(monkeypatch):

@@ -31,7 +31,7 @@ def has_integer_point(program: ConeProgram, theta: Floats, settings: Settings) -
         return False
     pinned = program.pinned(x).data(theta).without_objective()
     units = even_units(pinned, np.zeros_like(program.integer))
-    solution, passed = certify(units.apply(pinned), settings)
+    solution, passed = certify(units.apply(pinned), settings, verify_rays=True)
     return bool(passed[0]) and is_integer_point(data, program.integer, solution.x[0] * units.col)
 
 

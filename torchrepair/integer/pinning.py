@@ -11,6 +11,7 @@ from ..core.arrays import Floats
 from ..core.cone_data import Solution
 from ..frontend.program import ConeProgram
 from ..solvers.even_units import EvenUnits, even_units
+from ..solvers.legs import Legs
 
 
 class Pinned(NamedTuple):
@@ -18,8 +19,8 @@ class Pinned(NamedTuple):
     units: EvenUnits  # that it is in
 
     def undo(self, solution: Solution) -> Solution:
-        y = solution.y * self.units.row * self.units.objective
-        return Solution(solution.x * self.units.col, y, solution.status)
+        """Only x is taken back. The multipliers mean nothing to the integer program."""
+        return Solution(solution.x * self.units.col, solution.y, solution.status)
 
 
 def pin(program: ConeProgram, x: Floats, theta: Floats, *, rows_too: bool = True) -> Pinned:
@@ -36,6 +37,10 @@ def pin(program: ConeProgram, x: Floats, theta: Floats, *, rows_too: bool = True
     factors = units.factors(data)[0]
     pinned.linear = sp.diags_array(factors) @ pinned.linear
     pinned.offset = factors * pinned.offset
+    if rows_too:
+        legs = Legs(units.apply(data))
+        pinned.linear = sp.csr_array(legs.even_out(pinned.linear))
+        pinned.offset = legs.even_out(pinned.offset)
     slopes, constant = pinned.constant_term
     pinned.constant_term = (slopes / units.objective, constant / units.objective)
     return Pinned(pinned, units)

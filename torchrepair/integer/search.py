@@ -132,6 +132,7 @@ class IntegerSearch:
             return
         self._tried.add(key)
         policy = replace(whole.policy, starts=min(whole.policy.starts, _EFFORT.starts), patience=0)
+        policy = replace(policy, verify_rays=True)  # at any size, it costs less than the search
         options = replace(whole.options, policy=policy, plain_solve=self._is_bounded)
         # A margin is in the units of the user's rows.
         rest = pin(whole.program, x, whole.theta0, rows_too=not options.margin)

@@ -17,6 +17,7 @@ from ..core.arrays import Floats, Indices, Mask
 from ..core.cone_data import ConeData
 from ..core.cone_dims import ConeDims
 from ..core.pattern import Groups
+from .legs import Legs
 
 
 @dataclass(frozen=True)
@@ -64,29 +65,32 @@ def even_units(data: ConeData, integer: Mask) -> EvenUnits:
     if (abs(np.log2(sizes)) <= _TOL.even).all():
         return EvenUnits(np.ones(structure.m), np.ones(structure.n), 1.0)
 
-    block = _blocks(structure.dims)
-    count = block.max(initial=-1) + 1
-    counts = (data.A[0] != 0) & ~_is_noise(data, integer)
-    blocks = block[structure.A.rows[counts]]
-    cols = structure.A.cols[counts]
-    of_A = np.log2(abs(data.A[0, counts]))
-    has_b = data.b[0] != 0
-    of_b = np.log2(abs(data.b[0, has_b]))
+    legs = Legs(data)
+    heads = legs.heads
+    entries = sp.hstack([structure.A.csc(legs.data.A[0]), sp.csc_array(legs.data.b.T)]).tocoo()
+    kept = ~_is_noise(entries, integer, reach(data))
+    i = entries.row[kept]
+    j = entries.col[kept]
+    logs = np.log2(abs(entries.data[kept]))
 
-    # b is one more column that cannot be rescaled.
-    row, col = _fit(
-        np.append(blocks, block[has_b]),
-        np.append(np.where(integer[cols], structure.n, cols), np.full(len(of_b), structure.n)),
-        np.append(of_A, of_b),
-        (count, structure.n),
-    )
+    # The unknown logarithms are each block's factor, each cone's stretch of its legs, and each
+    # continuous variable's factor. The last column, b, has none.
+    block = _blocks(structure.dims)
+    each_row = sp.eye_array(structure.m, format="csr")
+    of_block = each_row[block]
+    of_stretch = (each_row[heads] - each_row[heads + 1]).T.tocsr()
+    of_col = sp.diags_array(np.append(~integer, False).astype(float)).tocsr()
+    fitted = _fit(sp.hstack([of_block[i], of_stretch[i], of_col[j]], format="csr"), logs)
+    row = fitted[block]
+    col = fitted[structure.m + len(heads) : -1]
+
     # A linear row is centred on its coefficients, since a solver drops those and not its constant.
-    by_block = Groups(blocks, count)
-    scaled = (of_A + col[cols])[None]
-    middle = (by_block.max(scaled) - by_block.max(-scaled))[0] / 2
-    linear = by_block.present[by_block.present < structure.dims.zero + structure.dims.nonneg]
-    row[linear] = -middle[linear].round()
-    return EvenUnits(np.exp2(row[block]), np.exp2(col), _objective_unit(data, np.exp2(col)))
+    linear = (i < structure.dims.zero + structure.dims.nonneg) & (j < structure.n)
+    by_row = Groups(i[linear], structure.m)
+    scaled = (logs[linear] + col[j[linear]])[None]
+    middle = (by_row.max(scaled) - by_row.max(-scaled))[0] / 2
+    row[by_row.present] = -middle[by_row.present].round()
+    return EvenUnits(np.exp2(row), np.exp2(col), _objective_unit(data, np.exp2(col)))
 
 
 def _blocks(dims: ConeDims) -> Indices:
@@ -96,25 +100,16 @@ def _blocks(dims: ConeDims) -> Indices:
     return np.repeat(np.arange(len(sizes)), sizes)
 
 
-def _fit(
-    rows: Indices, cols: Indices, logs: Floats, shape: tuple[int, int]
-) -> tuple[Floats, Floats]:
-    """Whole numbers for the rows and the columns that bring most `logs` near 0, when added to them.
-
-    The column after the last gets none.
-    """
-    m, n = shape
-    sums = sp.hstack(
-        [sp.eye_array(m, format="csr")[rows], sp.eye_array(n + 1, n, format="csr")[cols]]
-    ).tocsr()
-    found = np.zeros(m + n)
+def _fit(sums: sp.csr_array, logs: Floats) -> Floats:
+    """Whole numbers whose `sums`, added to `logs`, bring most of them near 0."""
+    found = np.zeros(sums.shape[1])
     weight = np.ones(len(logs))
     for _ in range(_TOL.rounds if len(logs) else 0):
         weighted = sp.diags_array(weight) @ sums
         left = weight * (logs + sums @ found)
         found -= lsqr(weighted, left, atol=_TOL.accuracy, btol=_TOL.accuracy)[0]
         weight = 1 / np.hypot(1, (logs + sums @ found) / _TOL.outlier)
-    return found[:m].round(), found[m:].round()
+    return found.round()
 
 
 def _objective_unit(data: ConeData, col: Floats) -> float:
@@ -124,13 +119,12 @@ def _objective_unit(data: ConeData, col: Floats) -> float:
     return float(np.exp2(np.median(np.log2(sizes[sizes > 0])).round())) if sizes.any() else 1.0
 
 
-def _is_noise(data: ConeData, integer: Mask) -> Mask:
-    """Marks the entries of A that are lost beside an integer variable's, in any units."""
-    A = data.structure.A
-    sizes = abs(data.A[0])
-    largest = A.by_row.max((sizes * integer[A.cols])[None])[0]
-    with np.errstate(invalid="ignore"):
-        return sizes * reach(data)[A.cols] < np.exp2(_TOL.noise) * largest[A.rows]
+def _is_noise(entries: sp.coo_array, integer: Mask, most: Floats) -> Mask:
+    """Marks the entries of A and b that are lost beside an integer variable's, in any units."""
+    sizes = abs(entries.data)
+    of_integers = sizes * np.append(integer, False)[entries.col]
+    largest = Groups(entries.row, entries.shape[0]).max(of_integers[None])[0]
+    return sizes * np.append(most, 1)[entries.col] < np.exp2(_TOL.noise) * largest[entries.row]
 
 
 def reach(data: ConeData) -> Floats:

@@ -14,6 +14,8 @@ from .highs import HighsModel
 from .scip import Scip, import_scip
 from .sight import visible_part
 
+_ANY_GAP = 1e9  # at which a search stops with its first point
+
 
 def solve_integer(
     data: ConeData, integer: Mask, settings: Settings, gap: float = 0.0
@@ -43,4 +45,17 @@ def branch_and_bound(
     with closing(Scip(data, integer, gap=gap)) as scip:
         for switch, variables in switches:
             scip.add_switch(switch, variables)
-        return scip.run(settings.seconds_left)
+        answer = scip.run(settings.seconds_left)
+    if answer.bound == math.inf and not data.structure.is_lp and not _is_in_sight(data, settings):
+        return IntegerAnswer(out_of_time=not settings.seconds_left)
+    return answer
+
+
+def _is_in_sight(data: ConeData, settings: Settings) -> bool:
+    """Whether SCIP finds a point if none need be integer.
+
+    It rules out points at which a square or an exponential passes 1e20, so its "infeasible" counts
+    only where the integers are to blame. Any other conflict has a ray to prove it.
+    """
+    with closing(Scip(data, gap=_ANY_GAP)) as scip:
+        return scip.run(settings.seconds_left).x is not None

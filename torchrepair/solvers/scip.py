@@ -23,6 +23,7 @@ from ..core.cone_dims import LINEAR_KINDS
 from ..core.log import log
 from ..core.pattern import Groups
 from .back_end import IntegerAnswer
+from .legs import Legs
 from .sight import visible_part
 from .workers import Workers
 
@@ -113,6 +114,7 @@ class Scip:
         kinds = np.where(np.zeros(data.structure.n, bool) if integer is None else integer, "I", "C")
         self._x = [model.addVar(lb=None, vtype=kind) for kind in kinds]
         self._outlined: list[_Outlined] = []
+        data = ConeData(data.structure, Legs(data).even_out(data.values.T).T)
         data, self._is_true = visible_part(data)
         self._add_cones(data)
         self._objective = self._add_objective(data)
