@@ -30,7 +30,7 @@ def has_integer_point(program: ConeProgram, theta: Floats, settings: Settings) -
     if x is None:
         return False
     pinned = program.pinned(x).data(theta).without_objective()
-    units = even_units(pinned, np.zeros_like(program.integer))
+    units = even_units(pinned, program.integer, are_pinned=True)
     solution, passed = certify(units.apply(pinned), settings, verify_rays=True)
     return bool(passed[0]) and is_integer_point(data, program.integer, solution.x[0] * units.col)
 

@@ -24,13 +24,10 @@ class Pinned(NamedTuple):
 
 
 def pin(program: ConeProgram, x: Floats, theta: Floats, *, rows_too: bool = True) -> Pinned:
-    """With the integers at x (n,), in the units that suit θ (1, k).
-
-    A pinned integer is rescaled like any variable, so its big-M hides nothing.
-    """
+    """With the integers at x (n,), in the units that suit θ (1, k)."""
     pinned = program.pinned(x)
     data = pinned.data(theta)
-    units = even_units(data, pinned.integer)
+    units = even_units(data, program.integer, are_pinned=True)
     # An infinite bound is told by its size, so its row stays as it is.
     rescaled = rows_too & ~pinned.absent(theta)[0, data.structure.parts.b]
     units = units._replace(row=np.where(rescaled, units.row, 1.0))

@@ -120,7 +120,7 @@ def _add_counts(sub: Subproblem, counted: Indices) -> tuple[Indices, list[tuple[
     if not len(counted):
         return used, []
     builder.at_most(used, 1.0)
-    builder.minimize(used, instances.cost.copies[instances.free.index[counted]] / sub.size)
+    builder.minimize(used, instances.cost.copies[instances.free.index[counted]] / sub.size[0, 0])
     most = (largest_useful_change(instances) / sub.unit[0])[counted]
     known = np.isfinite(most)
     rows = builder.rows(ConeDims(nonneg=known.sum()))

@@ -58,8 +58,11 @@ class EvenUnits(NamedTuple):
         return ConeData(data.structure, data.values * self.factors(data))
 
 
-def even_units(data: ConeData, integer: Mask) -> EvenUnits:
-    """The constraints alone set the variables' units, so the objective cannot hide a conflict."""
+def even_units(data: ConeData, integer: Mask, *, are_pinned: bool = False) -> EvenUnits:
+    """The constraints alone set the variables' units, so the objective cannot hide a conflict.
+
+    Integers that are pinned may be rescaled too, so that a big-M on them hides nothing.
+    """
     structure = data.structure
     sizes = abs(data.values[data.values != 0])
     if (abs(np.log2(sizes)) <= _TOL.even).all():
@@ -79,7 +82,7 @@ def even_units(data: ConeData, integer: Mask) -> EvenUnits:
     each_row = sp.eye_array(structure.m, format="csr")
     of_block = each_row[block]
     of_stretch = (each_row[heads] - each_row[heads + 1]).T.tocsr()
-    of_col = sp.diags_array(np.append(~integer, False).astype(float)).tocsr()
+    of_col = sp.diags_array(np.append(~integer | are_pinned, False).astype(float)).tocsr()
     fitted = _fit(sp.hstack([of_block[i], of_stretch[i], of_col[j]], format="csr"), logs)
     row = fitted[block]
     col = fitted[structure.m + len(heads) : -1]
