@@ -60,10 +60,17 @@ def test_a_forked_child_starts_workers_of_its_own(P):
     assert child.exitcode == 0
 
 
-def test_a_quick_lp_follows_the_thread_limit_as_it_changes(monkeypatch):
+def test_a_quick_lp_starts_no_threads():
+    model = highs.HighsModel(small_lp(), Settings())
+    model._highs.resetGlobalScheduler(True)
+    assert model.run() == Status.SOLVED
+    assert model._highs.getOptionValue("threads")[1] == 1
+
+
+def test_an_integer_program_follows_the_thread_limit_as_it_changes(monkeypatch):
     for threads in (3, 1):
         monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
-        model = highs.HighsModel(small_lp(), Settings())
+        model = highs.HighsModel(small_lp(), Settings(), np.ones(1, bool))
         assert model.run() == Status.SOLVED
         assert model._highs.getOptionValue("threads")[1] == threads
 

@@ -49,10 +49,11 @@ class _Tuning:
 
 _TUNING = _Tuning()
 # HiGHS keeps a pool for each thread that calls it, and refuses a run that asks for another size.
-# On threads of our own, we can set that size and leave the user's pools alone.
+# Despite its name, `resetGlobalScheduler` ends only the calling thread's pool.
 _WORKERS = Workers(_TUNING.workers)
 _pool = threading.local()
 _OK = highspy.HighsStatus.kOk
+_ERROR = highspy.HighsStatus.kError
 
 
 class HighsModel:
@@ -99,7 +100,7 @@ class HighsModel:
             A.data,
             kinds,
         )
-        self._is_refused = passed == highspy.HighsStatus.kError
+        self._is_refused = passed == _ERROR
         self._has_old_limits = False
         self.is_whole = (
             passed == _OK
@@ -142,7 +143,7 @@ class HighsModel:
             self._highs.changeRowsBounds(len(rows), np.arange(len(rows)), *sides),
             self._highs.changeColsBounds(len(lower), np.arange(len(lower)), lower, upper),
         ]
-        self._has_old_limits = highspy.HighsStatus.kError in changed
+        self._has_old_limits = _ERROR in changed
         self._set("presolve", "off")  # it would lose the basis
         # The primal method's first phase is made for this question. The dual one often gives up.
         self._set("simplex_strategy", int(highspy.simplex_constants.kSimplexStrategyPrimal))
@@ -152,18 +153,31 @@ class HighsModel:
         if self._is_refused or self._has_old_limits:
             return Status.FAILED
         highs = self._highs
-        if not self._is_quick:
+        if self._is_quick:
+            ran = self._run_alone()
+        else:
             highs.HandleUserInterrupt = True
-        ran = _WORKERS.run(partial(self._run_on_worker, thread_count()), highs.cancelSolve)
-        if ran == highspy.HighsStatus.kError:
-            return Status.FAILED
-        return _STATUS.get(highs.getModelStatus(), Status.FAILED)
+            ran = _WORKERS.run(partial(self._run_on_worker, thread_count()), highs.cancelSolve)
+        return (
+            Status.FAILED if ran == _ERROR else _STATUS.get(highs.getModelStatus(), Status.FAILED)
+        )
+
+    def _run_alone(self) -> Any:
+        """On the caller's thread, since handing it over would take as long as solving it."""
+        ran = self._run_with(threads=1)
+        if ran == _ERROR:  # the thread has a larger pool of the user's, so none is started
+            return self._run_with(threads=0)
+        self._highs.resetGlobalScheduler(False)  # or the user's next solve would have our size
+        return ran
 
     def _run_on_worker(self, threads: int) -> Any:
-        highs = self._highs
         if getattr(_pool, "size", threads) != threads:
-            highs.resetGlobalScheduler(True)  # despite its name, only this thread's
+            self._highs.resetGlobalScheduler(True)
         _pool.size = threads
+        return self._run_with(threads)
+
+    def _run_with(self, threads: int) -> Any:
+        highs = self._highs
         self._set("threads", threads)
         spent = 0.0 if self._is_integer else highs.getRunTime()  # an LP's limit is for all its runs
         self._set("time_limit", spent + self._settings.seconds_left)
