@@ -1,0 +1,146 @@
+"""Units for a program with integer variables, in which a solver's absolute tolerances make sense.
+
+Rows, continuous variables and the objective are rescaled, and integer variables are not. Each
+factor is a power of two, which rounds nothing, and keeps the structure that a solver looks for.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import lsqr
+
+from ..core.arrays import Floats, Indices, Mask
+from ..core.cone_data import ConeData
+from ..core.cone_dims import ConeDims
+from ..core.pattern import Groups
+from .legs import Legs
+
+
+@dataclass(frozen=True)
+class _Tolerances:
+    """Sizes are logarithms, to base 2."""
+
+    # A program whose numbers are all this near 1 stays as its author wrote it.
+    even: float = 7.0
+    # An entry this much further from 1 than is usual, such as a loose bound, loses half its say.
+    outlier: float = 3.0
+    # Rounds of least squares. Each takes more of that say away.
+    rounds: int = 4
+    # Of the least squares. Only orders of magnitude matter.
+    accuracy: float = 1e-5
+    # A term that never reaches this share of the largest in its row is that one's rounding error.
+    noise: float = -48.0
+
+
+_TOL = _Tolerances()
+
+
+class EvenUnits(NamedTuple):
+    """Of one program."""
+
+    row: Floats  # (m,); what each row is multiplied by
+    col: Floats  # (n,); the old variable is this times the new one
+    objective: float  # the old objective is this times the new one
+
+    def factors(self, data: ConeData) -> Floats:
+        """What each of the program's values is multiplied by; (1, size)."""
+        parts = data.structure.parts
+        factors = data.structure.factors(self.row[None], self.col[None])
+        factors[:, parts.P] /= self.objective
+        factors[:, parts.c] /= self.objective
+        return factors
+
+    def apply(self, data: ConeData) -> ConeData:
+        return ConeData(data.structure, data.values * self.factors(data))
+
+
+def even_units(data: ConeData, integer: Mask, *, are_pinned: bool = False) -> EvenUnits:
+    """The constraints alone set the variables' units, so the objective cannot hide a conflict.
+
+    Integers that are pinned may be rescaled too, so that a big-M on them hides nothing.
+    """
+    structure = data.structure
+    sizes = abs(data.values[data.values != 0])
+    if (abs(np.log2(sizes)) <= _TOL.even).all():
+        return EvenUnits(np.ones(structure.m), np.ones(structure.n), 1.0)
+
+    legs = Legs(data)
+    heads = legs.heads
+    entries = sp.hstack([structure.A.csc(legs.data.A[0]), sp.csc_array(legs.data.b.T)]).tocoo()
+    kept = ~_is_noise(entries, integer, reach(data))
+    i = entries.row[kept]
+    j = entries.col[kept]
+    logs = np.log2(abs(entries.data[kept]))
+
+    # The unknown logarithms are each block's factor, each cone's stretch of its legs, and each
+    # continuous variable's factor. The last column, b, has none.
+    block = _blocks(structure.dims)
+    each_row = sp.eye_array(structure.m, format="csr")
+    of_block = each_row[block]
+    of_stretch = (each_row[heads] - each_row[heads + 1]).T.tocsr()
+    of_col = sp.diags_array(np.append(~integer | are_pinned, False).astype(float)).tocsr()
+    fitted = _fit(sp.hstack([of_block[i], of_stretch[i], of_col[j]], format="csr"), logs)
+    row = fitted[block]
+    col = fitted[structure.m + len(heads) : -1]
+
+    # A linear row is centred on its coefficients, since a solver drops those and not its constant.
+    linear = (i < structure.dims.zero + structure.dims.nonneg) & (j < structure.n)
+    by_row = Groups(i[linear], structure.m)
+    scaled = (logs[linear] + col[j[linear]])[None]
+    middle = (by_row.max(scaled) - by_row.max(-scaled))[0] / 2
+    row[by_row.present] = -middle[by_row.present].round()
+    return EvenUnits(np.exp2(row), np.exp2(col), _objective_unit(data, np.exp2(col)))
+
+
+def _blocks(dims: ConeDims) -> Indices:
+    """The cone that each row lies in."""
+    psd = [k * (k + 1) // 2 for k in dims.psd]
+    sizes = [1] * (dims.zero + dims.nonneg) + [*dims.soc, *psd] + [3] * (dims.exp + len(dims.power))
+    return np.repeat(np.arange(len(sizes)), sizes)
+
+
+def _fit(sums: sp.csr_array, logs: Floats) -> Floats:
+    """Whole numbers whose `sums`, added to `logs`, bring most of them near 0."""
+    found = np.zeros(sums.shape[1])
+    weight = np.ones(len(logs))
+    for _ in range(_TOL.rounds if len(logs) else 0):
+        weighted = sp.diags_array(weight) @ sums
+        left = weight * (logs + sums @ found)
+        found -= lsqr(weighted, left, atol=_TOL.accuracy, btol=_TOL.accuracy)[0]
+        weight = 1 / np.hypot(1, (logs + sums @ found) / _TOL.outlier)
+    return found.round()
+
+
+def _objective_unit(data: ConeData, col: Floats) -> float:
+    """Its median coefficient."""
+    curvature = data.P * data.structure.P.outer(col[None], col[None])
+    sizes = abs(np.append(curvature, data.c * col))
+    return float(np.exp2(np.median(np.log2(sizes[sizes > 0])).round())) if sizes.any() else 1.0
+
+
+def _is_noise(entries: sp.coo_array, integer: Mask, most: Floats) -> Mask:
+    """Marks the entries of A and b that are lost beside an integer variable's, in any units."""
+    sizes = abs(entries.data)
+    of_integers = sizes * np.append(integer, False)[entries.col]
+    largest = Groups(entries.row, entries.shape[0]).max(of_integers[None])[0]
+    return sizes * np.append(most, 1)[entries.col] < np.exp2(_TOL.noise) * largest[entries.row]
+
+
+def reach(data: ConeData) -> Floats:
+    """(n,): the largest size that each variable's own bounds allow; infinite if it lacks one."""
+    structure = data.structure
+    A = structure.A
+    values = data.A[0]
+    is_alone = np.bincount(A.rows[values != 0], minlength=structure.m)[A.rows] == 1
+    is_bound = is_alone & (values != 0) & (A.rows < structure.dims.zero + structure.dims.nonneg)
+    largest = np.zeros(structure.n)
+    for sign in (1, -1):
+        at = is_bound & ((sign * values > 0) | (A.rows < structure.dims.zero))
+        end = np.full(structure.n, np.inf)
+        np.minimum.at(end, A.cols[at], sign * data.b[0, A.rows[at]] / values[at])
+        largest = np.maximum(largest, end)
+    return largest
