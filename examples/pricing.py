@@ -1,4 +1,4 @@
-"""Remove the arbitrage from a trained pricing network, by the least change of its weights.
+"""Remove the arbitrage from a trained pricing network, and keep its prices as near as they can be.
 
 The network prices call options at several strikes, given the volatility. Fitted to noisy quotes,
 its prices let a trader buy a portfolio that pays in no state less than it costs.
@@ -34,21 +34,21 @@ def least_state_price(quotes):
 
 
 def report(when, network):
-    """Judged on held-out inputs, by plain solves."""
+    """Judged on test inputs, by plain solves."""
     with torch.no_grad():
-        quotes = network(held_out)
+        quotes = network(unseen)
     solvable = 0
     for prices.value in quotes.double().numpy():
         problem.solve()
         solvable += problem.status == cp.OPTIMAL
     error = (quotes - true_prices).square().mean().sqrt()
-    print(f"{when}: {solvable / len(quotes):.0%} free of arbitrage, pricing error {error:.4f}\n")
+    print(f"{when}: {solvable / len(quotes):.0%} free of arbitrage, test error {error:.4f}\n")
     curves[when] = [least_state_price(row) for row in quotes.double().numpy()]
 
 
 inputs, quoted = market(48)
 quoted += 0.02 * torch.randn_like(quoted)
-held_out, true_prices = market(100)
+unseen, true_prices = market(100)
 curves = {}
 network = torch.nn.Sequential(torch.nn.Linear(1, 16), torch.nn.Tanh(), torch.nn.Linear(16, 5))
 adam = torch.optim.Adam(network.parameters(), lr=1e-2)
@@ -58,22 +58,26 @@ for _ in range(600):
     adam.step()
 report("Before", network)
 
-# The least repair is only just enough for the inputs that it saw. A margin keeps every state price
-# above that number, so that the inputs in between are safe too.
+# The repair is fitted to a grid of volatilities, and is only just enough for those. With `risk`, it
+# takes the least margin at which few of the held-out ones are left with an arbitrage.
 grid = torch.linspace(-1, 1, 9)[:, None]
-for margin in (0, 0.001):
+for label, options in {
+    "Least drift": {"measure": "outputs"},
+    "Least drift, at 2% risk": {"measure": "outputs", "holdout": market(600)[0], "risk": 0.02},
+    "Least change of the weights": {"measure": "weights"},
+}.items():
     repaired = copy.deepcopy(network)
-    result = tr.repair_model(repaired, grid, problem, [prices], margin=margin)
+    result = tr.repair_model(repaired, grid, problem, [prices], **options)
     print(result)
     result.apply()
-    report(f"With margin={margin}", repaired)
+    report(label, repaired)
 
 figure, axes = plt.subplots(figsize=(6.5, 3.6), layout="constrained")
-order = held_out[:, 0].argsort()
+order = unseen[:, 0].argsort()
 for label, least in curves.items():
-    axes.plot(held_out[order, 0] / 10 + 0.2, torch.tensor(least)[order], label=label)
+    axes.plot(unseen[order, 0] / 10 + 0.2, torch.tensor(least)[order], label=label)
 axes.axhline(0, color="grey", linewidth=0.8)
-axes.set(xlabel="volatility (held out)", ylabel="least state price")
+axes.set(xlabel="volatility (unseen)", ylabel="least state price")
 axes.set_title("A negative state price is an arbitrage")
 axes.legend()
 figure.savefig("pricing.png")

@@ -243,7 +243,10 @@ def worker(rank, folder):
         [list(result.values.values()), result.solvable_before, result.optimal],
         folder / f"{rank}.pt",
     )
-    torch.save(by_outputs(slice(7) if rank == 0 else slice(7, None), dist.group.WORLD), folder / f"outputs{rank}.pt")
+    torch.save(
+        by_outputs(slice(7) if rank == 0 else slice(7, None), dist.group.WORLD),
+        folder / f"outputs{rank}.pt",
+    )
     with pytest.raises((ValueError, RuntimeError), match="holds NaN"):  # on both, so neither waits
         repair(model, inputs * (np.nan if rank else 1), group=dist.group.WORLD)
     dist.barrier()  # torch 2.6 can hang if a group ends while its thread still holds a tensor

@@ -11,13 +11,14 @@ import growth
 import hard_models
 import minibatch
 import nonconvex
+import outcomes
 import quality
 import speed
 import training
 
 PARTS = {
     part.__name__: part
-    for part in (quality, nonconvex, hard_models, speed, growth, training, minibatch)
+    for part in (quality, nonconvex, hard_models, speed, growth, training, outcomes, minibatch)
 }
 
 if __name__ == "__main__":

@@ -48,7 +48,7 @@ def test_safety_filter(example, capsys):
 
 def test_pricing(example, capsys):
     assert example("pricing")["result"].status == "repaired" and Path("pricing.png").exists()
-    before, least, with_margin = map(int, re.findall(r"(\d+)% free", capsys.readouterr().out))
+    before, least, with_margin, _ = map(int, re.findall(r"(\d+)% free", capsys.readouterr().out))
     assert before < least < with_margin and with_margin >= 95
 
 
