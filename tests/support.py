@@ -7,11 +7,11 @@ import torch
 from torchrepair import solvers
 from torchrepair.core.cone_data import ConeData, Solution, Status, Structure
 from torchrepair.core.pattern import Pattern
-from torchrepair.exact.instances import Instances
-from torchrepair.exact.options import Options
-from torchrepair.exact.policy import Policy
 from torchrepair.frontend.compiled import CompiledProblem
 from torchrepair.frontend.layout import current_theta
+from torchrepair.instances.batch import Instances
+from torchrepair.instances.options import Options
+from torchrepair.instances.policy import Policy
 from torchrepair.metrics.cost import Cost
 
 CONES = ["zero", "nonneg", "soc", "psd", "exp", "power"]

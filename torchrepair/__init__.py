@@ -1,7 +1,7 @@
 """The smallest change to a convex problem's parameters that makes it solvable."""
 
 from .diagnose import diagnose
-from .exact.proposal import Step
+from .instances.proposal import Step
 from .layer import LayerOutput, RepairError, RepairLayer
 from .loss import SolvabilityLoss
 from .metrics import L0, L1, L2, Linf, SquaredL2

@@ -8,13 +8,13 @@ from .certify.certificate import certify
 from .certify.classify import Finding, classify
 from .certify.integer_point import check_integer_cones, has_integer_point
 from .core.arguments import check_number, deadline_after
+from .explain.conflicts import NO_THETA, ConflictSearch
+from .explain.direction import direction_of
 from .frontend.compiled import CompiledProblem
 from .frontend.geometric import Geometric
 from .frontend.size import MAX_SIZE
 from .results import findings
-from .results.conflicts import NO_THETA, ConflictSearch
 from .results.diagnosis import Diagnosis, DiagnosisStatus
-from .results.direction import direction_of
 from .solvers import Settings, solver_name
 
 
@@ -46,7 +46,8 @@ def diagnose(
         raise ValueError(compiled.fault(NO_THETA[0]))
     compiled.take_natural_units(NO_THETA, linear=True, rows_too=True)
     program = compiled.program()
-    data, search = program.data(NO_THETA), ConflictSearch(compiled, settings, conflicts, geometric)
+    data = program.data(NO_THETA)
+    search = ConflictSearch(compiled, settings, conflicts, geometric)
     check_integer_cones(program)
 
     solvable = certify(data, settings, verify_rays=True).passed[0]
@@ -65,7 +66,8 @@ def diagnose(
         return Diagnosis(DiagnosisStatus.SOLVABLE, findings.EXPLANATIONS[finding])
     if ray is None:
         return _undecided(finding, settings)
-    direction, message = direction_of(compiled, data, ray, settings), findings.EXPLANATIONS[finding]
+    direction = direction_of(compiled, data, ray, settings)
+    message = findings.EXPLANATIONS[finding]
     if geometric:
         direction = {own: direction[each] for own, each in geometric.variables.items()}
         message = f"{findings.LOGARITHMIC_DIRECTION} {message}"

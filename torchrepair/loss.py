@@ -16,14 +16,14 @@ from .core.arrays import Floats
 from .core.cone_data import Structure
 from .embedding.diffcp_route import DIFFCP_CONES, diffcp_layer, diffcp_t_star
 from .embedding.t_star import TStar, embedding_layer, t_star
-from .exact.instances import Instances
-from .exact.options import Options
-from .exact.policy import policy_without_bound
 from .frontend.checks import refuse_integers
 from .frontend.compiled import CompiledProblem
 from .frontend.program import ConeProgram
 from .frontend.size import MAX_SIZE
 from .frontend.tensors import Inputs
+from .instances.batch import Instances
+from .instances.options import Options
+from .instances.policy import policy_without_bound
 from .metrics.cost import Cost
 from .metrics.norms import SquaredL2
 from .search.attainable import attainable_margins
@@ -43,7 +43,8 @@ class _Evaluation(NamedTuple):
 class _KnownGradient(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, inputs: Inputs, t: Floats, gradient: Floats, *tensors: Tensor) -> Tensor:
-        ctx.inputs, ctx.gradient = inputs, gradient
+        ctx.inputs = inputs
+        ctx.gradient = gradient
         return torch.tensor(t, device="cpu")
 
     @staticmethod
@@ -82,7 +83,9 @@ class SolvabilityLoss(torch.nn.Module):
         if reduction not in ("mean", "sum", "none"):
             raise ValueError(f"reduction={reduction!r} is unknown. Use 'mean', 'sum' or 'none'.")
         check_number("margin", margin, 0)
-        self.reduction, self.solver, self.margin = reduction, solver_name(solver), margin
+        self.reduction = reduction
+        self.solver = solver_name(solver)
+        self.margin = margin
         self._wants_diffcp = str(solver).upper() == cp.DIFFCP
         self._compiled = CompiledProblem(
             problem, parameters, quadratic=False, reused=True, max_size=max_size
@@ -110,7 +113,8 @@ class SolvabilityLoss(torch.nn.Module):
 
     def _evaluate(self, theta: Floats, inputs: Inputs) -> TStar:
         """t* and its gradient in θ."""
-        program, recent = self._compiled.program(), self._recent
+        program = self._compiled.program()
+        recent = self._recent
         found = next(
             (r for r in recent if r.program is program and np.array_equal(r.theta, theta)), None
         )

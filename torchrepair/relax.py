@@ -48,7 +48,8 @@ def relax(
         problem.constraints if constraints is None else constraints, position, "constraints"
     )
     held = _own(() if hard is None else hard, position, "hard")
-    relaxed, shifts = {}, []
+    relaxed = {}
+    shifts = []
     with using_cvxpy():
         _check_gp(problem, gp=gp)
         for key, constraint in chosen.items():

@@ -16,18 +16,16 @@ from .certify.residuals import TOLERANCE
 from .core.arguments import check_number, check_tol, deadline_after
 from .core.log import log, progress_bar
 from .exact.best_objective import check_best_objective
-from .exact.instances import Instances
-from .exact.options import Options
-from .exact.policy import for_natural_units, policy_for_repair
-from .exact.proposal import Proof
 from .frontend.compiled import CompiledProblem
 from .frontend.program import ConeProgram
 from .frontend.request import Request
 from .frontend.size import MAX_SIZE
+from .instances.batch import Instances
+from .instances.options import Options
+from .instances.policy import for_natural_units, policy_for_repair
+from .instances.proposal import Proof
 from .integer.search import IntegerSearch
 from .margin.certified import Certified
-from .margin.incumbent import Incumbent
-from .margin.plain_solve import PlainSolve
 from .metrics.base import MetricLike
 from .metrics.cost import Cost
 from .metrics.logarithmic import in_logarithms
@@ -36,9 +34,11 @@ from .results.outcome import result_of
 from .results.repair_result import RepairResult
 from .search.choice import search, unrepairable
 from .search.global_search import GLOBAL_SECONDS, prove
+from .search.incumbent import Incumbent
 from .search.penalty import penalty_search
 from .solvers import Settings, solver_name
 from .solvers.scip import import_scip
+from .veto.plain_solve import PlainSolve
 
 _METHODS = ("auto", "convex", "penalty", "global")
 _LOCAL_TIME_SHARE = 0.5  # of a global search, for the local one that it starts from
@@ -106,7 +106,8 @@ def repair(
         check_number("starts", starts, 1, integer=True)
     solver = solver_name(solver)
     request = Request(problem, parameters, values, gp=gp, max_size=max_size)
-    compiled, metric = request.compiled, L1() if metric is None else metric
+    compiled = request.compiled
+    metric = L1() if metric is None else metric
     cost = Cost(in_logarithms(metric) if gp else metric, compiled.layouts, compiled.layouts)
     settings = Settings(
         solver, deadline=deadline, cuda=request.inputs.cuda if request.inputs else None
@@ -138,10 +139,12 @@ def repair(
 
 def _as_it_is(instances: Instances) -> Incumbent | None:
     """θ0 itself, if it is certified. With integer variables, the search itself finds that out."""
-    theta0, options = instances.theta0, instances.options
+    theta0 = instances.theta0
+    options = instances.options
     if instances.program.integer.any() or not instances.allows(theta0)[0]:
         return None
-    data, found = instances.program.data(theta0), Incumbent(instances)
+    data = instances.program.data(theta0)
+    found = Incumbent(instances)
     checked = certify(data, options.settings, options.tol, verify_rays=options.policy.verify_rays)
     found.best = Certified.of(instances, theta0, checked, theta0)
     # It is not ok either if θ0 breaks a function metric's own constraints.

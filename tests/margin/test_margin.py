@@ -5,7 +5,7 @@ from support import instances_of
 
 import torchrepair as tr
 from torchrepair.exact.convex import least_repair
-from torchrepair.exact.options import Verdict
+from torchrepair.instances.options import Verdict
 from torchrepair.margin.candidates import candidates
 from torchrepair.margin.denoise import denoised
 from torchrepair.margin.step_inside import step_inside

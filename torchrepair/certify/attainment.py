@@ -58,7 +58,8 @@ class _Path:
     growth: float = 2.0
 
 
-_SIGNS, _PATH = _Signs(), _Path()
+_SIGNS = _Signs()
+_PATH = _Path()
 
 
 def is_attained(data: ConeData, solution: Solution, settings: Settings) -> Mask:
@@ -69,14 +70,17 @@ def is_attained(data: ConeData, solution: Solution, settings: Settings) -> Mask:
     if back_ends(data.structure, settings.solver)[0].algorithm is Algorithm.FIRST_ORDER:
         settings = replace(settings, solver=None)  # these tests need more digits
     scaling = Scaling(data)
-    data, solution = scaling.scaled, scaling.scale(solution)
+    data = scaling.scaled
+    solution = scaling.scale(solution)
     suspect = np.flatnonzero(_may_run_away(data, solution))
     if not len(suspect):
         return attained
-    data, solution = data.take(suspect), solution.take(suspect)
+    data = data.take(suspect)
+    solution = solution.take(suspect)
     proved = meets_slater(data, settings)
     for i in np.flatnonzero(~proved)[:, None]:
-        one, point = data.take(i), solution.take(i)
+        one = data.take(i)
+        point = solution.take(i)
         systems = systems_of(data.structure)[: 1 + bool(has_objective(one)[0])]
         proved[i] = meets_slater(Balanced(one, point).data, settings, balanced=True)[0] or (
             not _on_asymptote(one, point)
@@ -90,9 +94,11 @@ def is_attained(data: ConeData, solution: Solution, settings: Settings) -> Mask:
 def _may_run_away(data: ConeData, point: Solution) -> Mask:
     """A runaway point is large, or rests where a cone is nearly flat, as e⁻ˣ does at x = 20."""
     cones = cones_of(data.structure.dims)
-    s, y = data.b - data.structure.A.dot(data.A, point.x), abs(point.y)
+    s = data.b - data.structure.A.dot(data.A, point.x)
+    y = abs(point.y)
     large = np.maximum(abs(point.x).max(1, initial=0), y.max(1, initial=0)) > _SIGNS.large
-    s_block, y_block = cones.block_max(abs(s)), cones.block_max(y)
+    s_block = cones.block_max(abs(s))
+    y_block = cones.block_max(y)
     touching = cones.nonlinear & (s_block > _SIGNS.negligible) & (y_block > _SIGNS.negligible)
     flat = (y < _SIGNS.lopsided * y_block) & (y > _SIGNS.symmetric * y_block)
     # On the boundary though nothing presses it there: there may be no interior at all.
@@ -116,10 +122,13 @@ def _on_asymptote(data: ConeData, point: Solution) -> bool:
 
 def _converges(system: System, data: ConeData, solution: Solution, settings: Settings) -> bool:
     """Does one program's smallest nearly optimal point converge as "nearly" tightens?"""
-    structure, repeat = data.structure, np.zeros(len(_PATH.slacks), int)
-    data, solution = data.take(repeat), solution.take(repeat)
+    structure = data.structure
+    repeat = np.zeros(len(_PATH.slacks), int)
+    data = data.take(repeat)
+    solution = solution.take(repeat)
     slack = np.array(_PATH.slacks)[:, None]
-    builder, H = Builder(len(data)), system.matrix(data.values)
+    builder = Builder(len(data))
+    H = system.matrix(data.values)
     p, rows = system.add_to(builder, H)
     # A cone's slack is relative to its own constants, where those are small.
     cones = system.cones

@@ -85,7 +85,10 @@ class _Best:
     """The best answer so far for each element, its error, and the error that is allowed."""
 
     def __init__(self, data: ConeData, first: Solution, tol: float, deadline: float) -> None:
-        self.data, self.solution, self.tol, self.deadline = data, first, tol, deadline
+        self.data = data
+        self.solution = first
+        self.tol = tol
+        self.deadline = deadline
         self.error = residual_error(data, first, tol)
         self.allowed = np.ones(len(data))
 
@@ -143,7 +146,8 @@ def _retry_without_big_m(best: _Best, todo: Indices, back_end: BackEnd, settings
 
 def _retry_balanced(best: _Best, one: Indices, back_end: BackEnd, settings: Settings) -> None:
     """Each round shows better where the point is, and the next is balanced around that."""
-    data, hint = best.data.take(one), best.solution.take(one)
+    data = best.data.take(one)
+    hint = best.solution.take(one)
     rounds: list[Balanced] = []
     while len(rounds) < _TOL.balancing_rounds and not best.passed[one].all():
         if not settings.seconds_left or not (hint.x.any() or hint.y.any()):

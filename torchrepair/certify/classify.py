@@ -37,7 +37,8 @@ class Classified(NamedTuple):
 
 def classify(data: ConeData, settings: Settings) -> Classified:
     """Ask of each system of one program whether it is feasible, and whether it has an interior."""
-    scaling, (primal, dual) = Scaling(data), systems_of(data.structure)
+    scaling = Scaling(data)
+    (primal, dual) = systems_of(data.structure)
     data = scaling.scaled
 
     def is_feasible(system: System) -> bool:

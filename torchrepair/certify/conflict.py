@@ -44,7 +44,8 @@ def small_conflict(subsystems: Subsystems, allowed: Indices) -> Conflict | None:
     """A conflict among the allowed members, if they are proved infeasible."""
     if (core := subsystems.proved_core(allowed)) is None:
         return None
-    members, settings = subsystems.members, subsystems.settings
+    members = subsystems.members
+    settings = subsystems.settings
     deadline = time.monotonic() + _LIMITS.search_share * settings.seconds_left
     for order in members.orders():
         if len(core) > _LIMITS.small and time.monotonic() < deadline:
@@ -67,14 +68,18 @@ def _shortest_prefix(
     subsystems: Subsystems, order: Indices, deadline: float
 ) -> tuple[int, Indices | None]:
     """By bisection: its length, and its core, if any prefix is proved infeasible."""
-    low, high, core, place = 0, len(order) + 1, None, np.zeros(len(subsystems.members), int)
+    low = 0
+    high = len(order) + 1
+    core = None
+    place = np.zeros(len(subsystems.members), int)
     place[order] = np.arange(len(order))
     while high - low > 1 and time.monotonic() < deadline:
         middle = (low + high) // 2
         if (found := subsystems.quick_test(order[:middle]).core) is None or not len(found):
             low = middle
         else:
-            high, core = place[found].max() + 1, found
+            high = place[found].max() + 1
+            core = found
     return high, core
 
 
@@ -84,7 +89,8 @@ def deletion_filter(subsystems: Subsystems, conflict: Indices) -> Conflict:
     conflict = np.sort(conflict)
     if subsystems.has_sparse_rays and _is_circuit(subsystems, conflict):
         return Conflict(conflict, irreducible=True)
-    subsystems, proved = subsystems.within(conflict), True
+    subsystems = subsystems.within(conflict)
+    proved = True
     pending = list(conflict[:, None]) if subsystems.has_sparse_rays else np.array_split(conflict, 2)
     while pending and subsystems.settings.seconds_left:
         if not len(dropped := np.intersect1d(pending.pop(), conflict)):

@@ -31,10 +31,12 @@ _REWEIGHTING = _Reweighting()
 
 def sparse_direction(data: ConeData, columns: Indices, ray: Floats, settings: Settings) -> Floats:
     """d with -Ad ∈ K, Pd = 0 and cᵀd < 0, sparse in `columns`. `ray` (n,) is one such d."""
-    scaling, structure = Scaling(data), data.structure
+    scaling = Scaling(data)
+    structure = data.structure
     scaled = ConeData(structure, scaling.scaled.values.copy())
     scaled.b[:] = 0
-    weight, best = np.ones((1, len(columns))), ray
+    weight = np.ones((1, len(columns)))
+    best = ray
     for _ in range(_REWEIGHTING.rounds):
         builder = Builder(1)
         d = builder.embed(scaled)
@@ -51,5 +53,6 @@ def sparse_direction(data: ConeData, columns: Indices, ray: Floats, settings: Se
         if not direction[columns].any():
             break
         share = abs(direction[columns]) / abs(direction[columns]).max()
-        best, weight = direction * scaling.x_unit[0], 1 / (share[None] + _REWEIGHTING.floor)
+        best = direction * scaling.x_unit[0]
+        weight = 1 / (share[None] + _REWEIGHTING.floor)
     return best

@@ -36,7 +36,8 @@ _TOL = _Tolerances()
 
 def infeasibility_proof(data: ConeData, settings: Settings) -> Floats:
     """A checked ray (B, m) for each element that is proved infeasible; zeros for the others."""
-    proof, nonlinear = np.zeros_like(data.b), cones_of(data.structure.dims).nonlinear
+    proof = np.zeros_like(data.b)
+    nonlinear = cones_of(data.structure.dims).nonlinear
     # A conflict among the linear rows alone has a cleaner ray.
     for rows in (~nonlinear, np.ones_like(nonlinear))[: 1 + nonlinear.any()]:
         if rows.any() and settings.seconds_left and len(todo := np.flatnonzero(~proof.any(1))):
@@ -47,7 +48,9 @@ def infeasibility_proof(data: ConeData, settings: Settings) -> Floats:
 
 def _rays(data: ConeData, settings: Settings) -> Floats:
     settings = replace(settings, rays=True, accuracy=_TOL.accuracy, active_set=False)
-    rays, todo, is_lp = np.zeros_like(data.b), np.arange(len(data)), data.structure.is_lp
+    rays = np.zeros_like(data.b)
+    todo = np.arange(len(data))
+    is_lp = data.structure.is_lp
     for back_end in back_ends(data.structure, settings.solver)[: _TOL.back_ends + is_lp]:
         part = data.take(todo)
         find = _elastic_ray if back_end.algorithm is Algorithm.SIMPLEX else _solver_ray
@@ -92,9 +95,13 @@ def _elastic_ray(back_end: BackEnd, data: ConeData, settings: Settings) -> Solut
     """Minimize the worst violation of linear rows. At a vertex, the multipliers are the ray of an
     irreducible conflict (Gleeson and Ryan, "Identifying minimally infeasible subsystems of
     inequalities", 1990). This objective picks the one that is violated most."""
-    structure, builder = data.structure, Builder(len(data))
-    A, zero = structure.A, structure.dims.zero
-    x, worst, equal = builder.variables(structure.n), builder.nonnegative(1), A.rows < zero
+    structure = data.structure
+    builder = Builder(len(data))
+    A = structure.A
+    zero = structure.dims.zero
+    x = builder.variables(structure.n)
+    worst = builder.nonnegative(1)
+    equal = A.rows < zero
     rows = builder.rows(ConeDims(nonneg=structure.m), data.b)
     mirrored = builder.rows(ConeDims(nonneg=zero), -data.b[:, :zero])
     builder.add(rows[A.rows], x[A.cols], -data.A)

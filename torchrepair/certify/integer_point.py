@@ -40,7 +40,8 @@ def is_integer_point(data: ConeData, integer: Mask, x: Floats, tol: float = TOLE
 
     As variables, a big-M coefficient on them would excuse any violation of their rows.
     """
-    A, fixed = data.structure.A, np.where(integer, x.round(), 0)[None]
+    A = data.structure.A
+    fixed = np.where(integer, x.round(), 0)[None]
     rest = data.without_objective()
     rest.A[:, integer[A.cols]] = 0
     rest.b[:] -= A.dot(data.A, fixed)

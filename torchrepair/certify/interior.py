@@ -59,9 +59,11 @@ def depth(
     exact: bool = False,
 ) -> Depth:
     """The largest t ≤ 1 with H p - margin - t e ∈ K and |p| ≤ reach; e points inward on `rows`."""
-    builder, H = Builder(len(data)), system.matrix(data.values)
+    builder = Builder(len(data))
+    H = system.matrix(data.values)
     p, at = system.add_to(builder, H)
-    t, inward = builder.variables(1), system.cones.interior * rows
+    t = builder.variables(1)
+    inward = system.cones.interior * rows
     builder.add(at, t, -inward)
     builder.add_constant(at, -margin)
     builder.at_most(t, 1.0)

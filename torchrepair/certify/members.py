@@ -32,7 +32,8 @@ class Members:
     """
 
     def __init__(self, canonical: Canonical, user_columns: Indices) -> None:
-        self._canonical, self._cones = canonical, cones_of(canonical.structure.dims)
+        self._canonical = canonical
+        self._cones = cones_of(canonical.structure.dims)
         uses = self._auxiliary_uses(user_columns)
         has_auxiliary = (uses.sum(axis=1) > 0)[self._cones.block]
         is_attribute = (canonical.role == Role.ATTRIBUTE) & ~has_auxiliary
@@ -46,14 +47,16 @@ class Members:
 
     def _auxiliary_uses(self, user_columns: Indices) -> sp.csr_array:
         """Blocks × variables: the auxiliary variables, added by CVXPY, that each block holds."""
-        A, cones = self._canonical.structure.A, self._cones
+        A = self._canonical.structure.A
+        cones = self._cones
         auxiliary = ~np.isin(A.cols, user_columns)
         shape = cones.block_count, A.shape[1]
         return _incidence(cones.block[A.rows[auxiliary]], A.cols[auxiliary], shape)
 
     def _own_rows(self, rows: Indices) -> tuple[Indices, sp.csr_array]:
         """Group rows into members: by constraint and entry, or for an attribute by block."""
-        canonical, m = self._canonical, self._cones.size
+        canonical = self._canonical
+        m = self._cones.size
         # One number for each (constraint, entry), and a negative one for each attribute's block.
         by_entry = canonical.owner * (m + 1) + canonical.entry
         keys = np.where(canonical.role == Role.CONSTRAINT, by_entry, -1 - self._cones.block)
@@ -64,7 +67,8 @@ class Members:
         self, own: sp.csr_array, defining: Indices, uses: sp.csr_array
     ) -> sp.csr_array:
         """Members × rows: the defining rows that a member reaches through auxiliary variables."""
-        cones, n = self._cones, uses.shape[1]
+        cones = self._cones
+        n = uses.shape[1]
 
         def variables_of(rows: Indices) -> sp.csr_array:
             return _incidence(rows, cones.block[rows], (cones.size, cones.block_count)) @ uses
@@ -96,11 +100,14 @@ class Members:
     def orders(self) -> list[Indices]:
         """Likely orders of time: by the entry within a constraint, as a horizon is written with
         arrays, and by the constraint, as it is in a loop. Attributes come first in both."""
-        canonical, rows = self._canonical, self.first_row
+        canonical = self._canonical
+        rows = self.first_row
         stated = canonical.role[rows] == Role.CONSTRAINT
-        owner, entry = np.where(stated, canonical.owner[rows], -1), canonical.entry[rows] * stated
+        owner = np.where(stated, canonical.owner[rows], -1)
+        entry = canonical.entry[rows] * stated
         count = Groups(owner + 1, owner.max() + 2).max(entry[None] + 1.0)[0, owner + 1]
-        by_entry, by_constraint = np.lexsort((owner, entry / count)), np.lexsort((entry, owner))
+        by_entry = np.lexsort((owner, entry / count))
+        by_constraint = np.lexsort((entry, owner))
         return [by_entry, by_constraint, np.lexsort((-entry, -owner, stated))]
 
     def by_distance(self, among: Indices, anchor: int) -> Indices:

@@ -63,7 +63,9 @@ class _Refinement:
     vanished: float = 1e-3
 
 
-_FARKAS, _DIRECTION, _REFINEMENT = _FarkasTolerances(), _DirectionTolerances(), _Refinement()
+_FARKAS = _FarkasTolerances()
+_DIRECTION = _DirectionTolerances()
+_REFINEMENT = _Refinement()
 
 
 def _ever_sparser(ray: Floats, size: Floats) -> Iterator[Floats]:
@@ -81,16 +83,21 @@ def checked_ray(data: ConeData, y: Floats) -> Floats:
     its cone against that entry. A feasible program whose points are merely huge has rays that
     pass any test on norms, and none that pass this one.
     """
-    structure, out = data.structure, np.zeros_like(y)
+    structure = data.structure
+    out = np.zeros_like(y)
     if not y.any():
         return out
-    cones, units, linear = cones_of(structure.dims), Scaling(data), structure.dims.polyhedral
+    cones = cones_of(structure.dims)
+    units = Scaling(data)
+    linear = structure.dims.polyhedral
     A, values = cones.rotate_rows(structure.A, data.A * units.row[:, structure.A.rows])
-    b, y = cones.rotate(units.b), cones.rotate(y / units.row)
+    b = cones.rotate(units.b)
+    y = cones.rotate(y / units.row)
     y /= divisor(abs(y).max(1, keepdims=True))
     allowed = np.full(len(y), _FARKAS.linear_share if linear else _FARKAS.nonlinear_share)
     for ray in _ever_sparser(y, abs(y)):
-        residual, fall = abs(A.transposed_dot(values, ray)), -(b * ray).sum(1)
+        residual = abs(A.transposed_dot(values, ray))
+        fall = -(b * ray).sum(1)
         share = (residual / divisor(A.transposed_dot(abs(values), abs(ray)))).max(1)
         needed = np.maximum(_FARKAS.fall_over_share * share, _FARKAS.least_fall)
         valid = (share <= allowed) & (fall > needed * abs(b * ray).sum(1))
@@ -127,9 +134,12 @@ def checked_direction(data: ConeData, d: Floats) -> Floats:
     """The same for rays that claim unboundedness: -Ad ∈ K, Pd = 0, cᵀd < 0."""
     if not d.any():
         return np.zeros_like(d)
-    P, cones, tol = data.structure.P, cones_of(data.structure.dims), _DIRECTION
+    P = data.structure.P
+    cones = cones_of(data.structure.dims)
+    tol = _DIRECTION
     A, values = cones.rotate_rows(data.structure.A, data.A)
-    size, out = abs(d / Scaling(data).col), np.zeros_like(d)
+    size = abs(d / Scaling(data).col)
+    out = np.zeros_like(d)
     for ray in _ever_sparser(d, size):
         valid = cones.contains(-A.dot(values, ray), tol.residual * A.dot(abs(values), abs(ray)))
         valid &= (abs(P.dot(data.P, ray)) <= tol.residual * P.dot(abs(data.P), abs(ray))).all(1)

@@ -41,10 +41,14 @@ def residual_error(data: ConeData, solution: Solution, tol: float) -> Floats:
     """Each point's worst error in equation (7), as a multiple of what `tol` allows; (B,)."""
     if not solution.has_point.any():
         return np.full(len(data), np.inf)
-    A, P, dims = data.structure.A, data.structure.P, data.structure.dims
-    cones, units = cones_of(dims), Scaling(data)
+    A = data.structure.A
+    P = data.structure.P
+    dims = data.structure.dims
+    cones = cones_of(dims)
+    units = Scaling(data)
     with np.errstate(over="ignore", invalid="ignore"):
-        x, y = solution.x, cones.project_dual(solution.y)
+        x = solution.x
+        y = cones.project_dual(solution.y)
 
         # b - Ax ∈ K
         s = (data.b - A.dot(data.A, x)) * units.row
@@ -78,7 +82,8 @@ def _in_nonlinear_cones(data: ConeData, x: Floats, units: Scaling, tol: float) -
     """Each row gives by its own terms only, so that a large row cannot excuse a small one."""
     cones = cones_of(data.structure.dims)
     A, values = cones.rotate_rows(data.structure.A, data.A)
-    b, terms = cones.rotate(units.b), A.dot(abs(values), abs(x)) * units.row
+    b = cones.rotate(units.b)
+    terms = A.dot(abs(values), abs(x)) * units.row
     slack = np.where(cones.nonlinear, _allowed(abs(b), terms, units.b_floor, tol), np.inf)
     return cones.contains(np.nan_to_num(b - A.dot(values, x) * units.row), np.nan_to_num(slack))
 
@@ -89,5 +94,6 @@ def is_feasible(data: ConeData, x: Floats, share: float = ROUNDING) -> Mask:
     That is the same in any units. It is the backward error of Oettli and Prager, 1964.
     """
     cones = cones_of(data.structure.dims)
-    (A, values), b = cones.rotate_rows(data.structure.A, data.A), cones.rotate(data.b)
+    (A, values) = cones.rotate_rows(data.structure.A, data.A)
+    b = cones.rotate(data.b)
     return cones.contains(b - A.dot(values, x), share * (abs(b) + A.dot(abs(values), abs(x))))

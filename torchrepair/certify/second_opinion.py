@@ -49,7 +49,8 @@ def with_second_opinion(
 
 
 def _leans_on_floor(data: ConeData, point: Solution) -> Mask:
-    A, P = data.structure.A, data.structure.P
+    A = data.structure.A
+    P = data.structure.P
     residual = P.dot(data.P, point.x) + A.transposed_dot(data.A, point.y) + data.c
     terms = P.dot(abs(data.P), abs(point.x)) + A.transposed_dot(abs(data.A), abs(point.y))
     rounding = ROUNDING * terms.max(1, keepdims=True)

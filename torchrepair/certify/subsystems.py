@@ -47,7 +47,9 @@ class Subsystems:
     has_sparse_rays = False
 
     def __init__(self, data: ConeData, members: Members, settings: Settings) -> None:
-        self.data, self.members, self.settings = data, members, settings
+        self.data = data
+        self.members = members
+        self.settings = settings
 
     def test(self, chosen: Indices) -> Answered:
         if not (rows := self.members.rows_of(chosen)).any():
@@ -120,13 +122,16 @@ class IntegerSubsystems(Subsystems):
     def __init__(self, relaxed: Subsystems, integer: Mask, patience: float = math.inf) -> None:
         """Each integer solve gets `patience` seconds."""
         super().__init__(relaxed.data, relaxed.members, relaxed.settings)
-        self._relaxed, self._integer, self._patience = relaxed, integer, patience
+        self._relaxed = relaxed
+        self._integer = integer
+        self._patience = patience
         self._began = time.monotonic()
 
     def test(self, chosen: Indices) -> Answered:
         rows = self.members.rows_of(chosen)
         used = used_columns(self.data, rows)
-        part, integer = restrict(self.data, rows), self._integer[used]
+        part = restrict(self.data, rows)
+        integer = self._integer[used]
         if not integer.any():
             return self._relaxed.test(chosen)
 

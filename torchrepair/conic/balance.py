@@ -21,7 +21,8 @@ _IDLE_SHARE = 1e-8
 
 def _symmetry(cones: Cones, v: Floats, *, dual: bool) -> sp.csr_array:
     """A map of K onto itself that evens out each block of v."""
-    rotated, parts = cones.rotate(v)[0], []
+    rotated = cones.rotate(v)[0]
+    parts = []
     for cone, rows in cones.kinds:
         i, j, values = cone.balance(rotated[rows], dual=dual)
         idle = abs(rotated[rows]).max(1, keepdims=True) <= _IDLE_SHARE * (
@@ -39,7 +40,9 @@ class Balanced:
 
     def __init__(self, data: ConeData, hint: Solution) -> None:
         """`hint` is a rough point, or a false ray, which points to where the solutions are."""
-        structure, cones, scaling = data.structure, cones_of(data.structure.dims), Scaling(data)
+        structure = data.structure
+        cones = cones_of(data.structure.dims)
+        scaling = Scaling(data)
         self.unit = (scaling.col * scaling.b_floor)[0]
         if hint.status[0] == Status.INFEASIBLE:
             stretch = _symmetry(cones, hint.y / scaling.row, dual=True)
@@ -60,7 +63,8 @@ class Balanced:
         b = rotation @ (stretch @ cones.rotate(data.b)[0])
         pattern, place = Pattern.covering(A.row, A.col, structure.A.shape)
         unit = self.unit[None]
-        P, c = data.P * structure.P.outer(unit, unit), data.c * unit
+        P = data.P * structure.P.outer(unit, unit)
+        c = data.c * unit
         self.price = max(abs(P).max(initial=0), abs(c).max()) or 1.0
         A_values = (A.data * self.unit[A.col])[place.argsort()]
         values = np.concatenate([P / self.price, A_values[None], b[None], c / self.price], axis=1)

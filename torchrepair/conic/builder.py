@@ -92,7 +92,8 @@ class Builder:
     def embed(self, data: ConeData) -> Indices:
         """Add the constraints of other programs; give their variables."""
         structure = data.structure
-        x, rows = self.variables(structure.n), self.rows(structure.dims, data.b)
+        x = self.variables(structure.n)
+        rows = self.rows(structure.dims, data.b)
         self.add(rows[structure.A.rows], x[structure.A.cols], -data.A)
         return x
 
@@ -109,7 +110,8 @@ class Builder:
         position = self.position
         P, P_values = self._matrix(self._quadratic, np.arange(self.n))
         A, A_values = self._matrix(self._terms, position)
-        b, c = self._vector(self._constants, self.m), self._vector(self._linear, self.n)
+        b = self._vector(self._constants, self.m)
+        c = self._vector(self._linear, self.n)
         values = np.concatenate([P_values, -A_values, b[:, position.argsort()], c], axis=1)
         structure = _shared_structure if max(P.nnz, A.nnz) <= _KEPT_ENTRIES else Structure
         return ConeData(structure(P, A, sum(self._cones, ConeDims())), values)
@@ -117,7 +119,8 @@ class Builder:
     def _stack(self, parts: list) -> tuple[Indices, Floats]:
         """The leading indices of some parts, and their values, each joined."""
         index = np.concatenate([np.zeros(0, int), *(part[0] for part in parts)])
-        values, start = np.empty((self.batch, len(index))), 0
+        values = np.empty((self.batch, len(index)))
+        start = 0
         for part in parts:
             values[:, start : start + len(part[0])] = part[-1]
             start += len(part[0])

@@ -66,14 +66,16 @@ class _Newton:
     thin_weights: tuple[float, ...] = (1.0, 1e-5, 1e-7, 1e-3, 1e-9)
 
 
-_LINEAR, _NEWTON = _LinearAlgebra(), _Newton()
+_LINEAR = _LinearAlgebra()
+_NEWTON = _Newton()
 
 
 class _Jacobian:
     """F' for a batch, in scaled units."""
 
     def __init__(self, data: ConeData, v: Floats) -> None:
-        self.data, self.structure = data, data.structure
+        self.data = data
+        self.structure = data.structure
         self.kinds = cones_of(self.structure.dims).kinds
         self.D = [cone.jacobian(v[:, rows]) for cone, rows in self.kinds]
         self.size = self.structure.n + self.structure.m
@@ -85,9 +87,11 @@ class _Jacobian:
         return out
 
     def _dense(self, part: Indices) -> Floats:
-        n, A = self.structure.n, self.structure.A.dense(self.data.A[part])
+        n = self.structure.n
+        A = self.structure.A.dense(self.data.A[part])
         J = np.zeros((len(A), self.size, self.size))
-        J[:, :n, :n], J[:, n:, :n] = self.structure.P.dense(self.data.P[part]), A
+        J[:, :n, :n] = self.structure.P.dense(self.data.P[part])
+        J[:, n:, :n] = A
         for (cone, rows), D in zip(self.kinds, self.D, strict=True):
             J[:, n + rows[:, :, None], n + rows[:, None]] = D[part]
             active = (D[part] - np.eye(cone.size)) @ A[:, rows]
@@ -96,20 +100,20 @@ class _Jacobian:
 
     def _solve_active(self, part: Indices, rhs: Floats, *, transposed: bool) -> Floats:
         """On linear constraints D is 0 or 1, and only the rows where it is 0 need solving."""
-        n, A = self.structure.n, self.structure.A.dense(self.data.A[part])
+        n = self.structure.n
+        A = self.structure.A.dense(self.data.A[part])
         idle = self.apply_D(np.ones_like(self.data.b))[part]
         order = idle.argsort(1, kind="stable")[:, : int((1 - idle).sum(1).max())]
         element = np.arange(len(A))[:, None]
         rows = A[element, order] * (1 - idle[element, order, None])  # padded with idle rows
         J = np.zeros((len(A), n + order.shape[1], n + order.shape[1]))
-        J[:, :n, :n], J[:, n:, :n], J[:, :n, n:] = (
-            self.structure.P.dense(self.data.P[part]),
-            rows,
-            -rows.mT,
-        )
+        J[:, :n, :n] = self.structure.P.dense(self.data.P[part])
+        J[:, n:, :n] = rows
+        J[:, :n, n:] = -rows.mT
         diagonal = np.arange(n, J.shape[1])
         J[:, diagonal, diagonal] = idle[element, order]
-        top, bottom = rhs[:, :n], rhs[:, n:].copy()
+        top = rhs[:, :n]
+        bottom = rhs[:, n:].copy()
         if transposed:
             top = top - ((idle * bottom)[:, None] @ A)[:, 0]
         u = _solve_dense(
@@ -121,7 +125,10 @@ class _Jacobian:
         return np.concatenate([u[:, :n], bottom], axis=1)
 
     def _sparse(self, i: int) -> sp.csc_array:
-        n, m, A, P = self.structure.n, self.structure.m, self.structure.A, self.structure.P
+        n = self.structure.n
+        m = self.structure.m
+        A = self.structure.A
+        P = self.structure.P
         blocks = [
             np.broadcast_arrays(rows[:, :, None], rows[:, None], D[i])
             for (_, rows), D in zip(self.kinds, self.D, strict=True)
@@ -170,7 +177,8 @@ def _solve_dense(J: Floats, rhs: Floats) -> Floats:
         u = np.full_like(rhs, np.inf)
     bad = ~(_LINEAR.shift * abs(u).max(1) <= _LINEAR.inconsistent * abs(rhs).max(1))
     if bad.any():
-        eye, J = np.broadcast_to(_LINEAR.damping * np.eye(len(diagonal)), J[bad].shape), J[bad]
+        eye = np.broadcast_to(_LINEAR.damping * np.eye(len(diagonal)), J[bad].shape)
+        J = J[bad]
         padded = np.concatenate([rhs[bad], 0 * rhs[bad]], axis=1)[..., None]
         u[bad] = np.linalg.solve(np.block([[eye, J], [J.mT, -eye]]), padded)[:, len(diagonal) :, 0]
     return u
@@ -221,9 +229,11 @@ def _newton(
     n = data.structure.n
     if weight != 1:
         data = ConeData(data.structure, data.values.copy())
-        data.P[:], data.c[:] = weight * data.P, weight * data.c
+        data.P[:] = weight * data.P
+        data.c[:] = weight * data.c
     best = Solution(start.x.copy(), weight * start.y, start.status)
-    x, v = best.x.copy(), _slack_minus_dual(data, best)
+    x = best.x.copy()
+    v = _slack_minus_dual(data, best)
     F, _ = _residual(data, x, v)
     error = abs(F).max(1)
     for _ in range(_NEWTON.steps):
@@ -235,11 +245,14 @@ def _newton(
         step = _Jacobian(part, v[todo]).solve(F[todo], transposed=False, deadline=deadline)
         if not step.any():
             break
-        x[todo], v[todo] = x[todo] - step[:, :n], v[todo] - step[:, n:]
+        x[todo] = x[todo] - step[:, :n]
+        v[todo] = v[todo] - step[:, n:]
         F[todo], y = _residual(part, x[todo], v[todo])
         better = abs(F[todo]).max(1) < error[todo]
         won = todo[better]
-        best.x[won], best.y[won], error[won] = x[won], y[better], abs(F[won]).max(1)
+        best.x[won] = x[won]
+        best.y[won] = y[better]
+        error[won] = abs(F[won]).max(1)
     return Solution(best.x, best.y / weight, start.status), error
 
 
@@ -250,8 +263,10 @@ def polish(
     cones = cones_of(data.structure.dims)
     if sum(rows.size * cone.size for cone, rows in cones.kinds) > _NEWTON.largest:
         return solution
-    scaling, out = Scaling(data), solution.take(np.arange(len(data)))
-    data, start = scaling.scaled, scaling.scale(solution)
+    scaling = Scaling(data)
+    out = solution.take(np.arange(len(data)))
+    data = scaling.scaled
+    start = scaling.scale(solution)
     error = np.where(solution.has_point, _error(data, start), 0)
     for weight in _NEWTON.thin_weights if thin else (1.0,):
         if len(todo := np.flatnonzero(error > _NEWTON.sharp)):
@@ -276,18 +291,23 @@ class VectorGradient(NamedTuple):
 
 def adjoint(data: ConeData, solution: Solution, dx: Floats, dy: Floats) -> VectorGradient:
     """Given a loss's gradient in (x, y), its gradient in (c, b)."""
-    scaling, n = Scaling(data), data.structure.n
+    scaling = Scaling(data)
+    n = data.structure.n
     scaled = scaling.scaled
     jacobian = _Jacobian(scaled, _slack_minus_dual(scaled, scaling.scale(solution)))
-    dx, dy = dx * scaling.x_unit, dy * scaling.y_unit
+    dx = dx * scaling.x_unit
+    dy = dy * scaling.y_unit
     u = jacobian.solve(np.concatenate([dx, jacobian.apply_D(dy) - dy], axis=1), transposed=True)
-    factors, parts = scaling.factors, data.structure.parts
+    factors = scaling.factors
+    parts = data.structure.parts
     return VectorGradient(-u[:, :n] * factors[:, parts.c], u[:, n:] * factors[:, parts.b])
 
 
 def data_gradient(data: ConeData, solution: Solution, dx: Floats, dy: Floats) -> Floats:
     """Given a loss's gradient in (x, y), its gradient in the program's values."""
-    structure, x, y = data.structure, solution.x, solution.y
+    structure = data.structure
+    x = solution.x
+    y = solution.y
     dc, db = adjoint(data, solution, dx, dy)
     dP = (structure.P.outer(dc, x) + structure.P.outer(x, dc)) / 2
     return np.concatenate([dP, structure.A.outer(y, dc) - structure.A.outer(db, x), db, dc], axis=1)

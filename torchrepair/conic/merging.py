@@ -16,16 +16,21 @@ from .builder import Builder
 from .cones.product import cones_of
 
 # Merging has a cost of its own, so it must remove so many variables, and this share of them all.
-_LEAST_REMOVED, _LEAST_SHARE = 100, 0.5
+_LEAST_REMOVED = 100
+_LEAST_SHARE = 0.5
 
 
 class Merging:
     """`pays` tells whether it is worth it. If so, call `smaller()`, and then `expanded()`."""
 
     def __init__(self, data: ConeData) -> None:
-        structure, dims = data.structure, data.structure.dims
-        A, P, n = structure.A, structure.P, structure.n
-        self._data, self.pays = data, P.nnz > _LEAST_REMOVED
+        structure = data.structure
+        dims = data.structure.dims
+        A = structure.A
+        P = structure.P
+        n = structure.n
+        self._data = data
+        self.pays = P.nnz > _LEAST_REMOVED
         if not self.pays:
             return
         is_bound = (np.diff(A.by_row.offsets) == 1) & ~cones_of(dims).nonlinear
@@ -43,19 +48,27 @@ class Merging:
         )
 
     def smaller(self) -> ConeData:
-        data, structure, builder = self._data, self._data.structure, Builder(len(self._data))
-        A, P, cols = structure.A, structure.P, structure.A.cols[self._entries]
-        a, curvature = data.A[:, self._entries], data.P[:, P.by_row.offsets[cols]]
+        data = self._data
+        structure = self._data.structure
+        builder = Builder(len(self._data))
+        A = structure.A
+        P = structure.P
+        cols = structure.A.cols[self._entries]
+        a = data.A[:, self._entries]
+        curvature = data.P[:, P.by_row.offsets[cols]]
         by_row = Groups(self._row_of, len(self._rows))
         nu = np.sqrt(by_row.sum(a * a / curvature))
         self._origin = -data.c[:, cols] / curvature
         self._direction = a / curvature / divisor(nu)[:, self._row_of]
 
-        x, t = builder.variables((~self._merged_cols).sum()), builder.variables(len(self._rows))
+        x = builder.variables((~self._merged_cols).sum())
+        t = builder.variables(len(self._rows))
         dims = cones_of(structure.dims).select(self._kept_rows)
         builder.rows(dims, data.b[:, self._kept_rows])
-        row, col = self._kept_rows.cumsum() - 1, (~self._merged_cols).cumsum() - 1
-        of_A, of_P = ~self._merged_cols[A.cols], ~self._merged_cols[P.cols]
+        row = self._kept_rows.cumsum() - 1
+        col = (~self._merged_cols).cumsum() - 1
+        of_A = ~self._merged_cols[A.cols]
+        of_P = ~self._merged_cols[P.cols]
         builder.add(row[A.rows[of_A]], col[A.cols[of_A]], -data.A[:, of_A])
         builder.add(row[self._rows], t, -nu)
         builder.add_constant(row[self._rows], -by_row.sum(a * self._origin))
@@ -66,9 +79,13 @@ class Merging:
 
     def expanded(self, found: Solution) -> tuple[Solution, Mask]:
         """From a solution of `smaller()`; and where it is a solution, as it keeps to the bounds."""
-        data, A, count = self._data, self._data.structure.A, (~self._merged_cols).sum()
-        x, y = np.zeros_like(data.c), np.zeros_like(data.b)
-        x[:, ~self._merged_cols], y[:, self._kept_rows] = found.x[:, :count], found.y
+        data = self._data
+        A = self._data.structure.A
+        count = (~self._merged_cols).sum()
+        x = np.zeros_like(data.c)
+        y = np.zeros_like(data.b)
+        x[:, ~self._merged_cols] = found.x[:, :count]
+        y[:, self._kept_rows] = found.y
         x[:, A.cols[self._entries]] = (
             self._origin + self._direction * found.x[:, count + self._row_of]
         )

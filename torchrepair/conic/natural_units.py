@@ -51,8 +51,12 @@ class NaturalUnits:
     """
 
     def __init__(self, data: ConeData) -> None:
-        structure, cones, scaling = data.structure, cones_of(data.structure.dims), Scaling(data)
-        self._data, self._old, m = data, structure, structure.m
+        structure = data.structure
+        cones = cones_of(data.structure.dims)
+        scaling = Scaling(data)
+        self._data = data
+        self._old = structure
+        m = structure.m
         # Start from the units of `Scaling`. The objective is row m, and variable n stands for none.
         row = np.append(scaling.row[0], 1 / scaling.c_floor[0]) / scaling.b_floor[0]
         col = np.append(scaling.col[0] * scaling.b_floor[0], 1)
@@ -62,7 +66,8 @@ class NaturalUnits:
         # The unknown logarithms are each block's factor, each block's stretch of its legs, and
         # each variable's factor. The matrices `of_*` sum them for each row and for each entry.
         legs = np.zeros(m + 1)
-        legs[cones.heads], legs[cones.heads + 1] = 1, -1
+        legs[cones.heads] = 1
+        legs[cones.heads + 1] = -1
         of_block = _picks(np.append(cones.block, cones.block_count), cones.block_count + 1)
         of_row = sp.hstack([of_block, sp.diags_array(legs) @ of_block], format="csr")
         of_col = (_picks(j, len(col)) + _picks(k, len(col)))[:, : structure.n]
@@ -96,7 +101,8 @@ class NaturalUnits:
         return self._scaling.scaled
 
     def undo(self, solution: Solution) -> Solution:
-        cones, solution = cones_of(self._old.dims), self._scaling.unscale(solution)
+        cones = cones_of(self._old.dims)
+        solution = self._scaling.unscale(solution)
         y = cones.rotate(self._row * cones.rotate(solution.y))
         return Solution(solution.x * self.col, y, solution.status)
 
@@ -107,7 +113,9 @@ class NaturalUnits:
 
     def convert(self, values: Any) -> Any:
         """A matrix, dense or sparse, with a row for each of the program's values."""
-        old, new, cones = self._old, self.structure, cones_of(self._old.dims)
+        old = self._old
+        new = self.structure
+        cones = cones_of(self._old.dims)
         b = cones.rotation(Pattern(np.arange(old.m), np.zeros(old.m, int), (old.m, 1))).map
 
         def rotation(pattern: Pattern) -> sp.csr_array:
@@ -124,13 +132,12 @@ def _entries(data: ConeData) -> tuple[Indices, Indices, Indices, Floats]:
 
     Row m is the objective, and variable n stands for none.
     """
-    structure, cones = data.structure, cones_of(data.structure.dims)
-    (A, values), P, m, n = (
-        cones.rotate_rows(structure.A, data.A),
-        structure.P,
-        structure.m,
-        structure.n,
-    )
+    structure = data.structure
+    cones = cones_of(data.structure.dims)
+    (A, values) = cones.rotate_rows(structure.A, data.A)
+    P = structure.P
+    m = structure.m
+    n = structure.n
     parts: list[tuple] = [
         (m, P.rows, P.cols, data.P[0]),
         (A.rows, A.cols, n, values[0]),

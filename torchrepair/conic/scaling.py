@@ -89,7 +89,8 @@ class Scaling:
     @cached_property
     def _row(self) -> Floats:
         """`row`, but smaller for a loose bound that would otherwise set a solver's tolerances."""
-        dims, row = self.data.structure.dims, self.row.copy()
+        dims = self.data.structure.dims
+        row = self.row.copy()
         bounds = slice(dims.zero, dims.zero + dims.nonneg)
         row[:, bounds] /= np.maximum(self.b[:, bounds] / (_TOL.loose * self._b_unit), 1)
         return row
@@ -122,8 +123,11 @@ class Scaling:
     @cached_property
     def factors(self) -> Floats:
         """What each of the program's values is multiplied by."""
-        structure, primal, dual = self.data.structure, self._b_unit, self._c_unit
-        P, A = structure.P.outer(self.col, self.col), structure.A.outer(self._row, self.col)
+        structure = self.data.structure
+        primal = self._b_unit
+        dual = self._c_unit
+        P = structure.P.outer(self.col, self.col)
+        A = structure.A.outer(self._row, self.col)
         return np.concatenate([P * (primal / dual), A, self._row / primal, self.col / dual], axis=1)
 
     @cached_property

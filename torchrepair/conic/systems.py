@@ -66,8 +66,10 @@ class System:
 
     def add_to(self, builder: Builder, H: Floats, *, free_tau: bool = False) -> Placement:
         """Add H p ∈ K; give the variables and the rows. τ is 1, and no variable, unless free."""
-        p, rows = builder.variables(self.width - (not free_tau)), builder.rows(self.cones.dims)
-        i, j = self.pattern.rows, self.pattern.cols
+        p = builder.variables(self.width - (not free_tau))
+        rows = builder.rows(self.cones.dims)
+        i = self.pattern.rows
+        j = self.pattern.cols
         varies = j < len(p)
         builder.add(rows[i[varies]], p[j[varies]], H[:, varies])
         builder.add_constant(rows[i[~varies]], H[:, ~varies])
@@ -88,7 +90,11 @@ def take_margins(margins: Margins | None, index: Indices) -> Margins | None:
 
 
 def systems_of(structure: Structure) -> Systems:
-    m, n, A, P, cones = structure.m, structure.n, structure.A, structure.P, cones_of(structure.dims)
+    m = structure.m
+    n = structure.n
+    A = structure.A
+    P = structure.P
+    cones = cones_of(structure.dims)
     of_P, of_A, of_b, of_c = (np.arange(part.start, part.stop) for part in structure.parts)
     quadratic, w = np.unique(P.cols, return_inverse=True)
 

@@ -30,10 +30,8 @@ class Tightening:
         return cls(slack, multiplier)
 
     def apply(self, data: ConeData) -> ConeData:
-        tight, y = (
-            ConeData(data.structure, data.values.copy()),
-            np.tile(self.multiplier, (len(data), 1)),
-        )
+        tight = ConeData(data.structure, data.values.copy())
+        y = np.tile(self.multiplier, (len(data), 1))
         # A row with nothing in it stands for an infinite bound, and needs no margin.
         present = (data.b != 0) | (data.structure.A.by_row.max(abs(data.A)) > 0)
         tight.b -= self.slack * cones_of(data.structure.dims).block_max(present.astype(float))

@@ -70,7 +70,8 @@ class ConeData:
     """
 
     def __init__(self, structure: Structure, values: Floats) -> None:
-        self.structure, self.values = structure, values
+        self.structure = structure
+        self.values = values
         self.P, self.A, self.b, self.c = (values[:, part] for part in structure.parts)
 
     def __len__(self) -> int:
@@ -85,7 +86,8 @@ class ConeData:
         return ConeData(self.structure, self.values[index])
 
     def without_objective(self) -> ConeData:
-        old, values = self.structure, np.concatenate([self.A, self.b, 0 * self.c], axis=1)
+        old = self.structure
+        values = np.concatenate([self.A, self.b, 0 * self.c], axis=1)
         return ConeData(Structure(Pattern.empty(old.P.shape), old.A, old.dims), values)
 
     def objective(self, x: Floats) -> Floats:
@@ -133,4 +135,6 @@ class Solution:
         return Solution(self.x[index], self.y[index], self.status[index])
 
     def put(self, index: Indices, other: Solution) -> None:
-        self.x[index], self.y[index], self.status[index] = other.x, other.y, other.status
+        self.x[index] = other.x
+        self.y[index] = other.y
+        self.status[index] = other.status

@@ -56,7 +56,9 @@ class Pattern:
     """
 
     def __init__(self, rows: Indices, cols: Indices, shape: tuple[int, int]) -> None:
-        self.rows, self.cols, self.shape = rows, cols, shape
+        self.rows = rows
+        self.cols = cols
+        self.shape = shape
         self.nnz = len(rows)
         self.full = self.nnz == shape[0] * shape[1]
 

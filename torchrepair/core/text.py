@@ -57,7 +57,9 @@ def constraint_text(constraint: object, width: int = CONSTRAINT_WIDTH) -> str:
     text = readable(constraint)
     if len(text) <= width or not (relation := re.search(r" (?:<=|>=|==|>>|<<) ", text)):
         return shorten(text, width)
-    left, right, space = text[: relation.start()], text[relation.end() :], width - len(relation[0])
+    left = text[: relation.start()]
+    right = text[relation.end() :]
+    space = width - len(relation[0])
     right = shorten(right, max(space // 2, space - len(left)))
     return f"{shorten(left, space - len(right))}{relation[0]}{right}"
 

@@ -35,12 +35,20 @@ class Embedding(NamedTuple):
 
 def embedding_problem(structure: Structure) -> Embedding:
     """The embedding of programs with no P."""
-    m, n, zero, A = structure.m, structure.n, structure.dims.zero, structure.A
+    m = structure.m
+    n = structure.n
+    zero = structure.dims.zero
+    A = structure.A
     values = cp.Parameter(structure.size)
-    x, y, t = cp.Variable(n), cp.Variable(m), cp.Variable()
+    x = cp.Variable(n)
+    y = cp.Variable(m)
+    t = cp.Variable()
     _, of_A, of_b, of_c = structure.parts
-    b, c = values[of_b], values[of_c]
-    primal, dual, constraints = -b, c, []
+    b = values[of_b]
+    c = values[of_c]
+    primal = -b
+    dual = c
+    constraints = []
     if A.nnz:  # from the stored entries: a dense Parameter for A compiles a hundred times slower
         primal += _selector(A.rows, m) @ cp.multiply(values[of_A], x[A.cols])
         dual += _selector(A.cols, n) @ cp.multiply(values[of_A], y[A.rows])

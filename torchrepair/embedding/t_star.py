@@ -64,11 +64,10 @@ class _OptimalValue(SolverInterface):
     def solve_torch_batch(
         self, P: Any, q: Any, A: Any, dims: Any, solver_args: dict, needs_grad: bool
     ) -> tuple[Tensor, Tensor, Any]:
-        data, settings = (
-            self.format.data(q.detach().numpy(), A.detach().numpy()),
-            solver_args["settings"],
-        )
-        structure, at_t = data.structure, self.format.first_output
+        data = self.format.data(q.detach().numpy(), A.detach().numpy())
+        settings = solver_args["settings"]
+        structure = data.structure
+        at_t = self.format.first_output
         # The solution is proportional to b, and a solver's tolerances are not.
         unit = np.clip(abs(data.b).max(1, keepdims=True), _TOL.least_unit, 1)
         data.b /= unit
@@ -80,7 +79,8 @@ class _OptimalValue(SolverInterface):
         start = structure.dims.start("soc")
         length = np.linalg.norm(found.y[:, start + 1 : start + structure.dims.soc[0]], axis=1)
         at_zero = (length < _TOL.active_length) | (found.x[:, at_t] <= 0)
-        found.x[at_zero], found.y[at_zero] = 0, 0
+        found.x[at_zero] = 0
+        found.y[at_zero] = 0
 
         error = abs((structure.A.transposed_dot(data.A, found.y) + data.c) * found.x).sum(1)
         large = abs(np.concatenate([found.x, data.b], axis=1)).max(1) > _TOL.large_point
@@ -95,7 +95,8 @@ class _OptimalValue(SolverInterface):
         self, dprimal: Tensor, ddual: Tensor, saved_state: Any
     ) -> tuple[None, Tensor, Tensor]:
         """The envelope theorem: t* moves as the Lagrangian does with x and y held fixed."""
-        x, y = saved_state.x, dprimal.numpy()[:, self.format.first_output, None] * saved_state.y
+        x = saved_state.x
+        y = dprimal.numpy()[:, self.format.first_output, None] * saved_state.y
         dA = self.format.entries_gradient(self.format.structure.A.outer(y, x), -y)
         dq = np.zeros((len(x), x.shape[1] + 1))  # the objective, t, is constant in θ
         return None, torch.from_numpy(dq), torch.from_numpy(dA)
@@ -115,7 +116,8 @@ def t_star(layer: CvxpyLayer, data: ConeData, settings: Settings) -> TStar:
     """t* for each element, and its gradient in the program's values."""
     doubtful = np.zeros(len(data), bool)
     found = value_and_gradient(layer, data.values, {"settings": settings, "doubtful": doubtful})
-    found, scaling = zero_where_solvable(found, data, doubtful, settings), Scaling(data)
+    found = zero_where_solvable(found, data, doubtful, settings)
+    scaling = Scaling(data)
     largest = abs(np.concatenate([scaling.b, scaling.c], axis=1)).max(1)
     hidden = (found.t == 0) | doubtful
     if len(at := np.flatnonzero(hidden & (largest > _TOL.spread * scaling.least_unit[:, 0]))):
@@ -127,10 +129,8 @@ def t_star(layer: CvxpyLayer, data: ConeData, settings: Settings) -> TStar:
 
 def _in_scaled_units(layer: CvxpyLayer, data: ConeData, settings: Settings) -> TStar:
     """A stand-in for a t* that is lost in the spread of the data. It has the same zeros."""
-    scaling, arguments = (
-        Scaling(data),
-        {"settings": settings, "doubtful": np.zeros(len(data), bool)},
-    )
+    scaling = Scaling(data)
+    arguments = {"settings": settings, "doubtful": np.zeros(len(data), bool)}
     t, gradient = value_and_gradient(layer, scaling.scaled.values, arguments)
     return TStar(t * scaling.least_unit[:, 0], gradient * scaling.factors * scaling.least_unit)
 
@@ -146,5 +146,6 @@ def value_and_gradient(layer: CvxpyLayer, values: Floats, solver_args: dict[str,
 def zero_where_solvable(found: TStar, data: ConeData, doubtful: Mask, settings: Settings) -> TStar:
     if len(at := np.flatnonzero(doubtful)):
         solvable = at[solve_checked(data.take(at), settings, verify_rays=True).passed]
-        found.t[solvable], found.gradient[solvable] = 0, 0
+        found.t[solvable] = 0
+        found.gradient[solvable] = 0
     return found

@@ -1,1 +1,1 @@
-"""A batch of repair problems, and the methods that solve them exactly."""
+"""The exact methods, for repairs that are convex."""

@@ -10,9 +10,9 @@ from ..certify.checked_solve import solve_checked
 from ..conic.builder import Builder
 from ..conic.systems import Margins
 from ..core.cone_dims import ConeDims
-from .instances import Instances
-from .proposal import Proposal
-from .subproblem import SUBPROBLEM_TOL, Subproblem
+from ..instances.batch import Instances
+from ..instances.proposal import Proposal
+from ..instances.subproblem import SUBPROBLEM_TOL, Subproblem
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,8 @@ def with_best_objective(
     found, checked = solve_checked(first, instances.settings, SUBPROBLEM_TOL)
 
     # The solutions of a convex QP are its feasible points that share Pv and cᵀv with one of them.
-    builder, P = Builder(len(instances)), first.structure.P
+    builder = Builder(len(instances))
+    P = first.structure.P
     v = builder.embed(first)
     builder.equal(P, first.P, v, P.dot(first.P, found.x))
     slack = _TOL.vertex_slack if instances.uses_simplex else _TOL.interior_slack

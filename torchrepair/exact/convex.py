@@ -15,10 +15,10 @@ from ..conic.systems import Margins, Points, System
 from ..core.arrays import Floats, Indices, Mask
 from ..core.cone_data import ConeData, Solution
 from ..core.log import log
+from ..instances.batch import Instances
+from ..instances.proposal import Proposal, SolvedSubproblem
+from ..instances.subproblem import SUBPROBLEM_TOL, Subproblem
 from ..solvers import Algorithm, back_ends, solve_with
-from .instances import Instances
-from .proposal import Proposal, SolvedSubproblem
-from .subproblem import SUBPROBLEM_TOL, Subproblem
 
 
 @dataclass(frozen=True)
@@ -53,25 +53,25 @@ _Constrain: TypeAlias = Callable[[Subproblem, Indices], None]
 
 def minimize(instances: Instances, constrain: _Constrain) -> Least:
     """The least r under the constraints that `constrain(subproblem, elements)` adds."""
-    count, exact = len(instances), instances.structure.dims.polyhedral
+    count = len(instances)
+    exact = instances.structure.dims.polyhedral
     least = Least(
         Proposal(instances.theta0.copy(), np.zeros(count, bool), {}, exact), np.zeros(count, bool)
     )
     # The first guess at the cost: the median price for a simplex method, whose digits reach both
     # ways, and otherwise the dearest.
     size = instances.typical_objective(0.5 if instances.uses_simplex else 1.0)
-    todo, dearest, raised = (
-        np.arange(count),
-        instances.typical_objective(1.0),
-        np.zeros(count, bool),
-    )
+    todo = np.arange(count)
+    dearest = instances.typical_objective(1.0)
+    raised = np.zeros(count, bool)
     for _ in range(_RESCALING.passes):
         part = instances.take(todo)
         sub = Subproblem(part, size[todo])
         constrain(sub, todo)
         solution, passed, vertex = _solve(sub)
         good = solution.has_point & (passed | ~least.proved[todo])
-        least.proved[todo[good]], raised[todo[good]] = passed[good], sub.has_raised_weights[good]
+        least.proved[todo[good]] = passed[good]
+        raised[todo[good]] = sub.has_raised_weights[good]
         theta = _keep(least.proposal, sub, solution, todo, good)
 
         found = abs(part.objective(theta))
@@ -80,7 +80,8 @@ def minimize(instances: Instances, constrain: _Constrain) -> Least:
         # In units that are far too small, the dearest entries look as if they could not change.
         too_small = ~least.proposal.found[todo] & (size[todo] < share * dearest[todo])
         again |= too_small
-        size[todo[again]], todo = np.where(too_small, dearest[todo], found)[again], todo[again]
+        size[todo[again]] = np.where(too_small, dearest[todo], found)[again]
+        todo = todo[again]
         if not len(todo):
             break
         log.debug("retry: in the repair's own units, as its cost is far from the guess")
@@ -107,12 +108,15 @@ def _with_true_weights(
         least.proved[todo] = passed & (cheaper | least.proved[todo])
         _keep(least.proposal, sub, solution, todo, cheaper)
         again = cheaper & (abs(new) < _RESCALING.interior_share * abs(cost[todo]))
-        cost[todo], todo = new, todo[again]
+        cost[todo] = new
+        todo = todo[again]
 
 
 def _solve(sub: Subproblem) -> tuple[Solution, Mask, bool]:
     """The solution, where it passed its checks, and whether it is a vertex."""
-    data, settings, policy = sub.builder.build(), sub.instances.settings, sub.instances.policy
+    data = sub.builder.build()
+    settings = sub.instances.settings
+    policy = sub.instances.policy
     solution, passed = solve_checked(
         data,
         settings,
@@ -128,11 +132,13 @@ def _solve(sub: Subproblem) -> tuple[Solution, Mask, bool]:
 
 def _by_active_set(sub: Subproblem, data: ConeData) -> Solution | None:
     """A first answer to a small QP. That method is far faster, but needs curvature everywhere."""
-    instances, structure = sub.instances, data.structure
+    instances = sub.instances
+    structure = data.structure
     is_qp = structure.dims.polyhedral and instances.cost.smooth[instances.free.index].all()
     if not (instances.settings.active_set and is_qp and structure.m + structure.n <= _RIDGE_SIZE):
         return None
-    builder, every = sub.builder.copy(), np.arange(structure.n)
+    builder = sub.builder.copy()
+    every = np.arange(structure.n)
     builder.minimize_quadratic(every, every, _RIDGE)
     first = back_ends(structure, instances.settings.solver)[0]
     return solve_with(first, builder.build(), instances.settings)
@@ -142,13 +148,16 @@ def _keep(
     proposal: Proposal, sub: Subproblem, solution: Solution, index: Indices, good: Mask
 ) -> Floats:
     """Write the `good` solutions, which are for the elements `index`, to the proposal. Gives θ."""
-    theta, at = sub.theta(solution), index[good]
-    proposal.theta[at], proposal.found[at] = theta[good], True
+    theta = sub.theta(solution)
+    at = index[good]
+    proposal.theta[at] = theta[good]
+    proposal.found[at] = True
     first = SolvedSubproblem(sub.size[:, 0].copy(), sub.true_weights.copy(), solution)
     solved = proposal.solved = proposal.solved or first
     # A part of the batch can lack some rows, such as bounds. The gradient checks what is kept.
     if solution.y.shape[1] == solved.solution.y.shape[1]:
-        solved.size[at], solved.true_weights[at] = sub.size[good, 0], sub.true_weights[good]
+        solved.size[at] = sub.size[good, 0]
+        solved.true_weights[at] = sub.true_weights[good]
         solved.solution.put(at, solution.take(np.flatnonzero(good)))
     for system, point in sub.points(solution).items():
         points = proposal.points.setdefault(system, np.zeros((len(proposal.theta), system.width)))

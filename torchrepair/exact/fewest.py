@@ -19,8 +19,8 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from ..certify.farkas import infeasibility_proof
 from ..core.arrays import Floats, Mask
 from ..core.cone_dims import ConeDims
-from .instances import Instances
-from .subproblem import Subproblem
+from ..instances.batch import Instances
+from ..instances.subproblem import Subproblem
 
 
 @dataclass(frozen=True)
@@ -45,11 +45,13 @@ class Fewest(NamedTuple):
 
 def reweighted(instances: Instances, theta: Floats) -> Instances:
     """The instances under L1 weights that make each change of theta cost about 1."""
-    pairs, unit = instances.cost.pairs.among(instances.free.index), instances.free.unit.copy()
+    pairs = instances.cost.pairs.among(instances.free.index)
+    unit = instances.free.unit.copy()
     unit[:, pairs.real] = unit[:, pairs.imag] = np.minimum(unit[:, pairs.real], unit[:, pairs.imag])
     move = pairs.moduli(instances.change(theta)) / unit
     small = _LIMITS.floor_share * move.max(1, keepdims=True) + _LIMITS.least_floor
-    weight, old = instances.limits.weight.copy(), instances.limits.weight[:, instances.free.index]
+    weight = instances.limits.weight.copy()
+    old = instances.limits.weight[:, instances.free.index]
     counted = instances.cost.counted[instances.free.index] & instances.free.movable & (old > 0)
     weight[:, instances.free.index] = np.where(
         counted,
@@ -70,7 +72,8 @@ def is_small_lp(instances: Instances) -> bool:
 
 def _conflict(instances: Instances, chosen: Mask) -> Mask:
     """Entries outside `chosen`, one of which must change too. None, if no ray shows that."""
-    sub, others = Subproblem(instances, instances.typical_objective(1.0)), np.flatnonzero(~chosen)
+    sub = Subproblem(instances, instances.typical_objective(1.0))
+    others = np.flatnonzero(~chosen)
     for system in instances.systems:
         sub.add_system(system)
     pinned = sub.builder.rows(ConeDims(zero=len(others)))
@@ -91,7 +94,9 @@ def fewest_entries(instances: Instances, known: float) -> Fewest:
     is_entry = ~np.isin(np.arange(len(count)), pairs.imag)
     conflicts: list[Mask] = []
     costless = (count == 0) & is_entry
-    chosen, best, bound = costless, None, 0.0
+    chosen = costless
+    best = None
+    bound = 0.0
     while len(conflicts) < _LIMITS.conflicts and instances.settings.seconds_left:
         # Grow the choice until it is enough, learning a conflict at each step.
         while (conflict := pairs.whole(_conflict(instances, pairs.whole(chosen))) & is_entry).any():
@@ -99,7 +104,8 @@ def fewest_entries(instances: Instances, known: float) -> Fewest:
             chosen = chosen.copy()
             chosen[(np.sum(conflicts, axis=0) * conflict).argmax()] = True
         if count @ chosen < known and instances.settings.seconds_left:
-            best, known = chosen, count @ chosen
+            best = chosen
+            known = count @ chosen
         if not conflicts or known <= bound:
             break
         cover = milp(
@@ -112,7 +118,8 @@ def fewest_entries(instances: Instances, known: float) -> Fewest:
         instances.options.tick()
         if cover.status != 0:
             break
-        chosen, bound = ((cover.x > 0.5) & is_entry) | costless, round(cover.fun)
+        chosen = ((cover.x > 0.5) & is_entry) | costless
+        bound = round(cover.fun)
         if known <= bound:
             break
     if best is None:

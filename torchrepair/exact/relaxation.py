@@ -7,9 +7,9 @@ import numpy as np
 from ..certify.farkas import infeasibility_proof, unboundedness_proof
 from ..conic.systems import System
 from ..core.arrays import Floats, Mask
+from ..instances.batch import Instances
+from ..instances.subproblem import Subproblem
 from .convex import minimize
-from .instances import Instances
-from .subproblem import Subproblem
 
 
 def _relax(sub: Subproblem, systems: tuple[System, ...]) -> None:
@@ -27,7 +27,8 @@ def lower_bound(instances: Instances) -> Floats:
 def is_unrepairable(instances: Instances) -> Mask:
     """Whether a checked ray shows that no allowed θ makes both systems feasible."""
     primal, dual = instances.program.systems
-    data, proved = instances.program.data(instances.theta0), np.zeros(len(instances), bool)
+    data = instances.program.data(instances.theta0)
+    proved = np.zeros(len(instances), bool)
     for system, proof in ((primal, infeasibility_proof), (dual, unboundedness_proof)):
         if system not in instances.systems and (
             system is primal or instances.program.has_objective

@@ -36,7 +36,8 @@ class _Target(CLARABEL):
 
     SUPPORTED_CONSTRAINTS = [Zero, NonNeg, SOC, SvecPSD, ExpCone, PowCone3D]  # noqa: RUF012
 
-    MIP_CAPABLE, MI_SUPPORTED_CONSTRAINTS = True, SUPPORTED_CONSTRAINTS
+    MIP_CAPABLE = True
+    MI_SUPPORTED_CONSTRAINTS = SUPPORTED_CONSTRAINTS
 
     def __init__(self, *, quadratic: bool) -> None:
         super().__init__()
@@ -107,7 +108,8 @@ def canonicalize(
     stated = reversed(list(enumerate(user.constraints)))
     origin = {c.id: _Origin(Role.CONSTRAINT, k) for k, c in stated}
     reduced: Any = problem
-    conversion, parts = None, {}  # `parts` has the two real leaves behind each complex one
+    conversion = None
+    parts = {}  # `parts` has the two real leaves behind each complex one
     with scopes.quad_form_dpp_scope() if quadratic else nullcontext():
         for reduction in chain.reductions[:-1]:
             check_size(*_size(reduced), max_size)
@@ -125,8 +127,11 @@ def canonicalize(
             origin = _follow(origin, reduction, reduced.constraints)
 
     order, rows = _solver_order(reduced.constraints)
-    m, n = max(len(order), 1), reduced.x.size
-    role, owner, entry = np.full(m, Role.DEFINITION), np.full(m, -1), np.zeros(m, int)
+    m = max(len(order), 1)
+    n = reduced.x.size
+    role = np.full(m, Role.DEFINITION)
+    owner = np.full(m, -1)
+    entry = np.zeros(m, int)
     stated_rows: dict[int, list[list[Indices]]] = {}  # of each constraint's two parts
     for constraint, of_args in zip(reduced.constraints, rows, strict=True):
         why, k, is_imag = origin[constraint.id]
@@ -134,7 +139,8 @@ def canonicalize(
             constraint.num_cones() if type(constraint) not in (Zero, NonNeg) else constraint.size
         )
         block = np.sort(np.concatenate(of_args))
-        role[block], owner[block] = why, k
+        role[block] = why
+        owner[block] = k
         if why == Role.CONSTRAINT:
             stated_rows.setdefault(k, [[], []])[is_imag] = of_args
             if not isinstance(user.constraints[k], PowConeND):
@@ -236,7 +242,8 @@ def _solver_order(constraints: list) -> tuple[Indices, list[list[Indices]]]:
 
     Gives the solver's row for each stacked row, and the same split by constraint and argument.
     """
-    rows, start = [], 0
+    rows = []
+    start = 0
     for constraint in constraints:
         size = sum(arg.size for arg in constraint.args)
         block = start + np.arange(size)
@@ -265,12 +272,17 @@ def _value_map(
     program: Any, dims: ConeDims, order: Indices, n: int
 ) -> tuple[Structure, sp.csr_array]:
     """CVXPY's tensors, whose rows run over dense matrices, as one map onto the stored values."""
-    m, constant = sum(dims.sizes), program.total_param_size
+    m = sum(dims.sizes)
+    constant = program.total_param_size
     if len(order):
         flat, source, weight = _triplets(program.A)
-        cols, rows = flat // m, order[flat % m]
+        cols = flat // m
+        rows = order[flat % m]
     else:  # some back ends need a row: 0 ≤ 1
-        cols, rows, source, weight = np.array([n]), np.array([0]), np.array([constant]), np.ones(1)
+        cols = np.array([n])
+        rows = np.array([0])
+        source = np.array([constant])
+        weight = np.ones(1)
     weight = np.where(rows < dims.zero, -weight, weight)  # the sign that CVXPY's duals expect
     in_A = cols < n
     A, of_A = Pattern.covering(rows[in_A], cols[in_A], (m, n))
@@ -295,7 +307,8 @@ def _selection(
     parameters: Sequence[cp.Parameter], program: Any, renamed: dict, parts: dict
 ) -> sp.csr_array:
     """The matrix that takes (θ, 1) to CVXPY's vector of parameters."""
-    found, start = [], 0
+    found = []
+    start = 0
     for parameter in parameters:
         layout = Layout(parameter)
         for is_imag, leaf in enumerate(parts.get(parameter.id, [parameter])):

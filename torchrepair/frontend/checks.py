@@ -71,7 +71,8 @@ def check_parameters(
     """A list of distinct Parameters, all of them in `known`."""
     single = isinstance(parameters, cp.Expression) or not isinstance(parameters, Iterable)
     parameters = [parameters] if single else list(parameters)
-    ids, seen = {p.id for p in known}, set()
+    ids = {p.id for p in known}
+    seen = set()
     for k, parameter in enumerate(parameters):
         if not isinstance(parameter, cp.Parameter):
             raise TypeError(

@@ -46,8 +46,11 @@ class CompiledProblem:
             self.parameters = check_parameters(
                 known if parameters is None else parameters, known, "parameters", "the problem"
             )
-            self.problem, self.quadratic, self.max_size = problem, quadratic, max_size
-            self.layouts, self._lifts = layouts_of(self.parameters), lifts
+            self.problem = problem
+            self.quadratic = quadratic
+            self.max_size = max_size
+            self.layouts = layouts_of(self.parameters)
+            self._lifts = lifts
             self._lift: Lift | None = None
             self._has_natural_units = False
             chosen = {p.id for p in self.parameters}
@@ -87,7 +90,8 @@ class CompiledProblem:
         with LOCK:
             frozen = current_theta(self._frozen)
             if self._compiled is None or not np.array_equal(frozen, self._compiled[0]):
-                self._compiled, self._current = (frozen, self._compile(frozen)), None
+                self._compiled = (frozen, self._compile(frozen))
+                self._current = None
             return self._compiled[1]
 
     def take_natural_units(self, theta: Floats, *, linear: bool, rows_too: bool) -> bool:
@@ -95,13 +99,15 @@ class CompiledProblem:
 
         `linear` tells that an LP will lead to nothing but LPs.
         """
-        old, data = self.canonical(), self.program().data(theta)
+        old = self.canonical()
+        data = self.program().data(theta)
         for_simplex = old.structure.is_lp and linear
         if old.integer.any() or not (units := better_units(data, for_simplex=for_simplex)):
             return False
         log.debug("units: natural ones, as the user's spread the data too far")
         new = old.in_units(units, rows_too=rows_too)
-        self._compiled, self._current = (current_theta(self._frozen), new), None
+        self._compiled = (current_theta(self._frozen), new)
+        self._current = None
         self._has_natural_units = True
         return True
 
@@ -112,7 +118,8 @@ class CompiledProblem:
             symbolic = [*self.parameters, *(layout.parameter for layout in self._live)]
             if self._lifts and not is_dpp(problem, quadratic=self.quadratic) and problem.is_dcp():
                 lifting = Lifting(problem, quadratic=self.quadratic)
-                problem, definitions = lifting.problem, lifting.definitions
+                problem = lifting.problem
+                definitions = lifting.definitions
                 self._lift = Lift(definitions, self.layouts) if definitions else None
                 symbolic += [each.parameter for each in definitions]
             self._check_rules(problem)
@@ -155,7 +162,8 @@ class CompiledProblem:
 
     def program(self) -> ConeProgram:
         with LOCK:
-            canonical, live = self.canonical(), current_theta(self._live)
+            canonical = self.canonical()
+            live = current_theta(self._live)
             if self._current is None or not np.array_equal(live, self._current[0]):
                 self._current = live, ConeProgram(canonical, live, self._lift)
             return self._current[1]
@@ -183,7 +191,8 @@ class CompiledProblem:
     def _holder_of_fault(self, theta: Floats) -> str:
         """The first constraint, or else the objective, with a value that is not finite."""
         with np.errstate(invalid="ignore"):
-            data, canonical = self.program().data(theta[None]), self.canonical()
+            data = self.program().data(theta[None])
+            canonical = self.canonical()
         rows = np.append(
             self.structure.A.rows[~np.isfinite(data.A[0])], np.flatnonzero(~np.isfinite(data.b[0]))
         )

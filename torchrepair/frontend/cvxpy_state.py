@@ -61,7 +61,8 @@ def using_cvxpy() -> Iterator[None]:
     """Use CVXPY from one thread at a time, without its advice on problems that we built."""
     with LOCK, _without_warnings():
         registry = backends._BACKEND_REGISTRY
-        stock, registry["COO"] = registry["COO"], _LeanBackend
+        stock = registry["COO"]
+        registry["COO"] = _LeanBackend
         try:
             yield
         finally:

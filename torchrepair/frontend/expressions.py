@@ -68,7 +68,8 @@ def _constant(parameter: cp.Parameter, value: Any) -> cp.Expression:
         constant._compute_attr()
         constant._imag = parameter.is_imag()
         if parameter.attributes["PSD"] or parameter.attributes["NSD"]:
-            constant._psd_test, constant._nsd_test = parameter.is_psd(), parameter.is_nsd()
+            constant._psd_test = parameter.is_psd()
+            constant._nsd_test = parameter.is_nsd()
     elif parameter.attributes["PSD"] or parameter.attributes["NSD"]:
         return cp.psd_wrap(constant) if parameter.is_psd() else -cp.psd_wrap(-constant)
     return constant

@@ -18,10 +18,13 @@ class LayerFormat:
 
     def __init__(self, ctx: Any) -> None:
         rows, offsets, (m, width) = ctx.reduced_A.problem_data_index
-        n, cols = width - 1, np.repeat(np.arange(width), np.diff(offsets))
-        in_A, self._in_b = np.flatnonzero(cols < n), np.flatnonzero(cols == n)
+        n = width - 1
+        cols = np.repeat(np.arange(width), np.diff(offsets))
+        in_A = np.flatnonzero(cols < n)
+        self._in_b = np.flatnonzero(cols == n)
         A, place = Pattern.covering(rows[in_A], cols[in_A], (m, n))
-        self._in_A, self._b_rows = in_A[place.argsort()], rows[self._in_b]
+        self._in_A = in_A[place.argsort()]
+        self._b_rows = rows[self._in_b]
         self.structure = Structure(Pattern.empty((n, n)), A, cone_dims(ctx.cone_dims))
         self.first_output: int = ctx.var_recover[0].primal.start  # its place in x
 
@@ -34,7 +37,8 @@ class LayerFormat:
     def entries_gradient(self, dA: Floats, db: Floats) -> Floats:
         """A gradient in A and b, as one in the layer's entries."""
         gradient = np.empty((len(dA), len(self._in_A) + len(self._in_b)))
-        gradient[:, self._in_A], gradient[:, self._in_b] = -dA, db[:, self._b_rows]
+        gradient[:, self._in_A] = -dA
+        gradient[:, self._in_b] = db[:, self._b_rows]
         return gradient
 
 

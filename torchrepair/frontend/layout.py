@@ -63,7 +63,9 @@ class Layout:
     """
 
     def __init__(self, parameter: cp.Parameter, start: int = 0) -> None:
-        self.parameter, self.shape, self.name = parameter, parameter.shape, parameter.name()
+        self.parameter = parameter
+        self.shape = parameter.shape
+        self.name = parameter.name()
         attributes = parameter.attributes
         self.is_complex = bool(parameter.is_complex())
         self.definite = int(bool(attributes["PSD"])) - int(bool(attributes["NSD"]))
@@ -76,7 +78,8 @@ class Layout:
         )
         self.entries, self.coordinate = _real_pattern(parameter, symmetric=self.symmetric)
         self.is_imag = np.full(len(self.entries), bool(attributes["imag"]))
-        self.sign, self.pairs = np.ones(len(self.entries)), Pairs(no_indices(), no_indices())
+        self.sign = np.ones(len(self.entries))
+        self.pairs = Pairs(no_indices(), no_indices())
         if self.is_complex and not attributes["imag"]:
             self._add_imaginary_parts()
         # Where each listed number is, once the parts of complex entries stand side by side.
@@ -87,7 +90,8 @@ class Layout:
         self.copies = np.bincount(self.coordinate, minlength=self.size)
 
     def _add_imaginary_parts(self) -> None:
-        sign, count = self.sign, self.coordinate.max(initial=-1) + 1
+        sign = self.sign
+        count = self.coordinate.max(initial=-1) + 1
         if self.parameter.is_hermitian():
             *_, i, j = np.unravel_index(self.entries, self.shape)
             sign = np.sign(j - i)
@@ -136,7 +140,8 @@ class Layout:
 
     def entry(self, coordinates: Floats, entry: int) -> float | complex:
         """One entry of the flattened array."""
-        at, parts = self.entries == entry, np.zeros(2)
+        at = self.entries == entry
+        parts = np.zeros(2)
         parts[self.is_imag[at].astype(int)] = coordinates[self.coordinate[at]] * self.sign[at]
         return complex(*parts) if self.is_complex else float(parts[0])
 
@@ -161,10 +166,12 @@ class Layout:
     def bounds(self, lower: Any = -np.inf, upper: Any = np.inf) -> Bounds:
         """The tighter of the given bounds and the parameter's own, by coordinate."""
         parameter = self.parameter
-        low, high = self.pick(lower), self.pick(upper)
+        low = self.pick(lower)
+        high = self.pick(upper)
         if parameter.bounds is not None:
             own = [b.value if isinstance(b, cp.Expression) else b for b in parameter.bounds]
-            low, high = np.maximum(low, self.pick(own[0])), np.minimum(high, self.pick(own[1]))
+            low = np.maximum(low, self.pick(own[0]))
+            high = np.minimum(high, self.pick(own[1]))
         if parameter.is_nonneg():
             low = np.maximum(low, 0)
         if parameter.is_nonpos():
@@ -173,7 +180,8 @@ class Layout:
 
     def obeys_attributes(self, coordinates: Floats, slack: float = 0.0) -> Mask:
         """Whether CVXPY would take each value of a batch. `slack` is relative."""
-        parameter, ok = self.parameter, np.ones(len(coordinates), bool)
+        parameter = self.parameter
+        ok = np.ones(len(coordinates), bool)
         if parameter.bounds is not None or parameter.is_nonneg() or parameter.is_nonpos():
             low, high = self.bounds()
             give = _TOL.bound + slack * abs(np.nan_to_num(coordinates, posinf=0, neginf=0))

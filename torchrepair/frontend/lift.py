@@ -92,15 +92,15 @@ class Lift:
 
     def jacobian(self, theta: Floats) -> Floats:
         """The entries (B, nnz) of `pattern`, by differences; one-sided at the end of a domain."""
-        rows, cols = self.pattern.rows, self.pattern.cols
-        size, here = abs(finite_part(theta)), self(theta)
+        rows = self.pattern.rows
+        cols = self.pattern.cols
+        size = abs(finite_part(theta))
+        here = self(theta)
         step = _DIFFERENCES.step * np.where(size > 0, size, 1)
         out = np.zeros((len(theta), self.pattern.nnz))
         for colour in range(self._colours.max(initial=-1) + 1):
-            move, at = (
-                step * (self._colours == colour),
-                np.flatnonzero(self._colours[cols] == colour),
-            )
+            move = step * (self._colours == colour)
+            at = np.flatnonzero(self._colours[cols] == colour)
             ahead, behind = (
                 (sign * (self(theta + sign * move) - here))[:, rows[at]] for sign in (1, -1)
             )
@@ -130,7 +130,8 @@ def _root(matrix: Floats) -> Floats:
 
 def _colours(pattern: Pattern) -> Indices:
     """Coordinates that share no row can be moved at once (Curtis, Powell and Reid, 1974)."""
-    matrix, colours = pattern.csc(np.ones(pattern.nnz)), np.full(pattern.shape[1], -1)
+    matrix = pattern.csc(np.ones(pattern.nnz))
+    colours = np.full(pattern.shape[1], -1)
     taken: list[Mask] = []
     for k in np.unique(pattern.cols):
         rows = matrix.indices[matrix.indptr[k] : matrix.indptr[k + 1]]

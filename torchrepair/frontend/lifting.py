@@ -32,9 +32,11 @@ class Lifting:
         self._keeps_quad_form = quadratic
         objective = self._rewritten(problem.objective)
         if not is_dpp(cp.Problem(objective), quadratic=quadratic):
-            self._keeps_quad_form, self._seen = False, {}
+            self._keeps_quad_form = False
+            self._seen = {}
             objective = self._rewritten(problem.objective)
-        self._keeps_quad_form, self._seen = False, {}
+        self._keeps_quad_form = False
+        self._seen = {}
         constraints = [c if c.is_dpp() else self._rewritten(c) for c in problem.constraints]
         self.problem = cp.Problem(objective, constraints + self._added)
 
@@ -53,10 +55,8 @@ class Lifting:
             reciprocal = self._define(np.ones(node.args[1].shape) / node.args[1])
             return cp.multiply(self._free_of_parameters(self._rewritten(node.args[0])), reciprocal)
         if isinstance(node, QuadForm) and node.args[1].parameters() and not self._keeps_quad_form:
-            sign, x = (
-                1 if node.args[1].is_psd() else -1,
-                self._free_of_parameters(self._rewritten(node.args[0])),
-            )
+            sign = 1 if node.args[1].is_psd() else -1
+            x = self._free_of_parameters(self._rewritten(node.args[0]))
             return sign * cp.sum_squares(self._define(sign * node.args[1], is_root=True) @ x)
         args = [self._rewritten(arg) for arg in node.args]
         if isinstance(node, cp.Expression) and all(arg.parameters() for arg in args):

@@ -37,13 +37,18 @@ class ConeProgram:
 
     def __init__(self, canonical: Canonical, fixed: Floats, lift: Lift | None = None) -> None:
         """`fixed` holds the map's last coordinates, which are not part of θ."""
-        self.canonical, self.structure, self.lift = canonical, canonical.structure, lift
+        self.canonical = canonical
+        self.structure = canonical.structure
+        self.lift = lift
         count = canonical.map.shape[1] - 1 - len(fixed)
         offset = canonical.map[:, count:] @ np.append(fixed, 1)
         linear = canonical.map[:, :count]
-        self.linear, self.offset = linear[:-1], offset[:-1]
+        self.linear = linear[:-1]
+        self.offset = offset[:-1]
         self.constant_term = linear[-1:], offset[-1]
-        self.integer, self._pins, self._fixed = canonical.integer, 0, fixed
+        self.integer = canonical.integer
+        self._pins = 0
+        self._fixed = fixed
         self._in_units: dict[bytes, ConeProgram] = {}
 
     def in_units_for(self, theta: Floats) -> ConeProgram:
@@ -64,23 +69,24 @@ class ConeProgram:
 
     def pinned(self, x: Floats) -> ConeProgram:
         """The continuous program in which equations fix the integer variables at their x (n,)."""
-        old, cols = self.structure, np.flatnonzero(self.integer)
-        count, parts = len(cols), old.parts
+        old = self.structure
+        cols = np.flatnonzero(self.integer)
+        count = len(cols)
+        parts = old.parts
         rows = np.append(np.arange(count), old.A.rows + count)
         A = Pattern(rows, np.append(cols, old.A.cols), (old.m + count, old.n))
         places = np.repeat([parts.A.start, parts.b.start], count)
         source = np.insert(np.arange(old.size), places, old.size)
 
         other = ConeProgram.__new__(ConeProgram)
-        other.canonical, other.lift, other.constant_term = (
-            self.canonical,
-            self.lift,
-            self.constant_term,
-        )
+        other.canonical = self.canonical
+        other.lift = self.lift
+        other.constant_term = self.constant_term
         other.structure = Structure(old.P, A, old.dims + ConeDims(zero=count))
         other.linear = self._padded[source]
         other.offset = np.insert(self.offset, places, np.append(np.ones(count), x[cols].round()))
-        other.integer, other._pins = np.zeros(old.n, bool), count
+        other.integer = np.zeros(old.n, bool)
+        other._pins = count
         return other
 
     @cached_property
@@ -130,7 +136,8 @@ class ConeProgram:
 
     def _absent(self, values: Floats) -> Mask:
         """Marks the values of the inequalities whose bound is infinite."""
-        structure, dims = self.structure, self.structure.dims
+        structure = self.structure
+        dims = self.structure.dims
         rows = values[:, structure.parts.b] >= _INFINITE
         rows[:, : dims.zero] = rows[:, dims.zero + dims.nonneg :] = False
         absent = np.zeros(values.shape, bool)

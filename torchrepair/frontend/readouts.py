@@ -75,9 +75,11 @@ def complex_readout(variable: cp.Variable, real: Readout | None, imag: Readout |
     """From those of its parts. A Hermitian variable's `imag` is the strict upper triangle."""
     if imag is not None and variable.is_hermitian():
         i, j = np.triu_indices(variable.shape[0], 1)
-        index, scale = np.zeros(variable.shape, int), np.zeros(variable.shape)
+        index = np.zeros(variable.shape, int)
+        scale = np.zeros(variable.shape)
         index[i, j] = index[j, i] = imag.index
-        scale[i, j], scale[j, i] = imag.scale, -imag.scale
+        scale[i, j] = imag.scale
+        scale[j, i] = -imag.scale
         imag = Readout(index, scale)
     return _combined((1, real), (1j, imag))
 
@@ -114,7 +116,8 @@ def _plain(rows: Indices, shape: tuple[int, ...], order: Any = "F") -> Readout:
 
 def _semidefinite(shape: tuple[int, ...], rows: Indices) -> Readout:
     """A stack's matrices follow one another. A complex X is stored as [[Re, -Im], [Im, Re]]."""
-    n, count = shape[-1], math.prod(shape[:-2])
+    n = shape[-1]
+    count = math.prod(shape[:-2])
     stack = rows.reshape(count, -1)[np.arange(count).reshape(shape[:-2], order="F")]
     is_real = stack.shape[-1] == n * (n + 1) // 2
     cone = Semidefinite(n if is_real else 2 * n)
@@ -123,7 +126,8 @@ def _semidefinite(shape: tuple[int, ...], rows: Indices) -> Readout:
     if is_real:
         return whole
     # A solver may split the multiplier between the two copies of each part as it likes.
-    top, low = slice(n), slice(n, None)
+    top = slice(n)
+    low = slice(n, None)
     blocks = [(1, top, top), (1, low, low), (1j, low, top), (-1j, top, low)]
     return _combined(*((factor, whole.part((..., i, j))) for factor, i, j in blocks))
 
@@ -136,5 +140,6 @@ def _general_power(constraint: Any, rows: list[Indices], conversion: Any) -> lis
     alpha = constraint.alpha.value.reshape(matrix.shape)
     regular = PowConeND(matrix, cp.vec(z, order="F"), alpha, axis, constr_id=constraint.id)
     picked = PowNDConversion.recover_dual(regular, np.array(rows, float), conversion, {})
-    of_W, of_z = picked[:-1].astype(int), picked[-1].astype(int)
+    of_W = picked[:-1].astype(int)
+    of_z = picked[-1].astype(int)
     return [_plain(of_W.T if axis else of_W, W.shape), _plain(of_z, z.shape)]

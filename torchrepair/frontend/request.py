@@ -35,12 +35,14 @@ class Request:
         gp: bool,
         max_size: float,
     ) -> None:
-        self.problem, self._geometric = problem, Geometric(problem) if gp else None
+        self.problem = problem
+        self._geometric = Geometric(problem) if gp else None
         if geometric := self._geometric:
             own = geometric.repairable(
                 parameters, problem.parameters(), "parameters", "the problem"
             )
-            problem, parameters = geometric.problem, [geometric.parameter(p) for p in own]
+            problem = geometric.problem
+            parameters = [geometric.parameter(p) for p in own]
         self.compiled = compiled = CompiledProblem(
             problem, parameters, lifts=True, max_size=max_size
         )
@@ -65,7 +67,8 @@ class Request:
                 raise ValueError(
                     f"The value for {layout.name} is not positive, as gp=True needs. Correct it."
                 )
-        self.theta0, self.grid = np.log(self._start), LogGrid(self.grid.layouts, self.grid.dtypes)
+        self.theta0 = np.log(self._start)
+        self.grid = LogGrid(self.grid.layouts, self.grid.dtypes)
 
     def own_theta(self, theta: Floats) -> Floats:
         """θ in the user's terms. An entry that did not change keeps its bits."""

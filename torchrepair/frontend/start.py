@@ -16,7 +16,8 @@ from .tensors import Inputs
 
 # A given value may miss its Parameter's symmetry or zeros by this share of its largest entry, as
 # CVXPY allows, and by this many rounding errors of its dtype.
-_PATTERN_TOL, _PATTERN_EPSILONS = 1e-10, 4
+_PATTERN_TOL = 1e-10
+_PATTERN_EPSILONS = 4
 
 
 def start_of(
@@ -33,10 +34,8 @@ def start_of(
     theta = inputs.theta(tensors)
     for layout, tensor in zip(compiled.layouts, tensors, strict=True):
         if not layout.is_dense:
-            given, kept = (
-                to_numpy(tensor).ravel(),
-                layout.scatter(theta[:, layout.slice])[0],
-            )
+            given = to_numpy(tensor).ravel()
+            kept = layout.scatter(theta[:, layout.slice])[0]
             share = _PATTERN_TOL + _PATTERN_EPSILONS * inputs.grid.epsilon
             if not np.allclose(given, kept, rtol=0, atol=share * abs(kept).max()):
                 raise ValueError(

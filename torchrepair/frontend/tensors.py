@@ -74,7 +74,8 @@ class Inputs:
                 f"Expected {len(layouts)} values, one for each parameter ({names}), but got "
                 f"{len(values)}."
             )
-        tensors, sizes = [], {}
+        tensors = []
+        sizes = {}
         for value, layout in zip(values, layouts, strict=True):
             tensor = _as_tensor(value, layout)
             shape = tuple(tensor.shape)
@@ -171,7 +172,8 @@ def move(tensors: Sequence[Tensor], device: torch.device) -> list[Tensor]:
         return list(tensors)
     dtype = functools.reduce(torch.promote_types, [tensor.dtype for tensor in tensors])
     moved = torch.cat([tensor.reshape(-1).to(dtype) for tensor in tensors]).to(device)
-    parts, start = [], 0
+    parts = []
+    start = 0
     for tensor in tensors:
         size = math.prod(tensor.shape)
         part = moved[start : start + size].reshape(tensor.shape)

@@ -16,9 +16,9 @@ from ..core.arrays import Floats, Indices, Mask, divisor
 from ..core.cone_data import ConeData
 from ..core.cone_dims import ConeDims
 from ..core.pattern import Groups
-from ..exact.instances import Instances
-from ..exact.subproblem import Subproblem
-from ..margin.incumbent import OPTIMALITY_GAP
+from ..instances.batch import Instances
+from ..instances.subproblem import Subproblem
+from ..search.incumbent import OPTIMALITY_GAP
 from ..search.violation import make_elastic
 from ..solvers.back_end import IntegerAnswer
 from ..solvers.even_units import reach
@@ -115,7 +115,8 @@ def _clear_raised_weights(sub: Subproblem, data: ConeData) -> None:
 
 def _add_counts(sub: Subproblem, counted: Indices) -> tuple[Indices, list[tuple[int, Indices]]]:
     """A 0-1 variable for each counted coordinate; and the switches for those with no big-M."""
-    builder, instances = sub.builder, sub.instances
+    builder = sub.builder
+    instances = sub.instances
     used = builder.nonnegative(len(counted))
     if not len(counted):
         return used, []
@@ -138,9 +139,13 @@ def largest_useful_change(instances: Instances) -> Floats:
 
     A coordinate that has its rows to itself need not move them further than the variables can.
     """
-    free, limits, structure = instances.free, instances.limits, instances.structure
-    start, primal = instances.theta0[0, free.index], instances.program.systems.primal
-    lower, upper = limits.lower[0, free.index], limits.upper[0, free.index]
+    free = instances.free
+    limits = instances.limits
+    structure = instances.structure
+    start = instances.theta0[0, free.index]
+    primal = instances.program.systems.primal
+    lower = limits.lower[0, free.index]
+    upper = limits.upper[0, free.index]
     within = np.maximum(upper - start, start - lower)
     if (
         instances.systems != (primal,)
@@ -148,7 +153,9 @@ def largest_useful_change(instances: Instances) -> Floats:
         or not instances.cost.separable.all()
     ):
         return within
-    data, slopes, A = instances.scaled(instances.theta0), free.slopes[primal], structure.A
+    data = instances.scaled(instances.theta0)
+    slopes = free.slopes[primal]
+    A = structure.A
     shared = np.bincount(slopes.row, minlength=structure.m)
     fixed = ConeData(structure, data.values.copy())
     fixed.A[:, (shared > 0)[A.rows]] = 0  # a bound that may change bounds nothing
@@ -168,7 +175,8 @@ def _with_best_objective(
             "best_objective=True needs a metric that is not quadratic where there are integer "
             "variables. Use L1 or Linf."
         )
-    builder, cost = Builder(1), data.c[0] @ least.x
+    builder = Builder(1)
+    cost = data.c[0] @ least.x
     v = builder.embed(data)
     builder.add(builder.rows(ConeDims(nonneg=1), cost + INTEGER_GAP * abs(cost)), v, -data.c)
     builder.minimize_objective(instances.scaled(instances.theta0), x)
@@ -178,7 +186,8 @@ def _with_best_objective(
 
 def least_violating(instances: Instances, theta: Floats) -> Floats | None:
     """The integer point that least violates the rows that θ reaches."""
-    builder, primal = Builder(1), instances.program.systems.primal
+    builder = Builder(1)
+    primal = instances.program.systems.primal
     placed = primal.add_to(builder, instances.matrix(primal, theta))
     elastic = make_elastic(builder, instances, primal, placed, None)
     builder.minimize(elastic, 1.0)

@@ -19,16 +19,16 @@ from ..certify.integer_point import check_integer_cones, is_integer_point
 from ..core.arrays import Floats, Mask
 from ..core.cone_data import Solution
 from ..core.log import log
-from ..exact.instances import Instances
-from ..exact.options import Verdict
-from ..exact.proposal import Proof
 from ..exact.relaxation import lower_bound
-from ..exact.units import Units
+from ..instances.batch import Instances
+from ..instances.options import Verdict
+from ..instances.proposal import Proof
+from ..instances.units import Units
 from ..margin.certified import certified_at
-from ..margin.incumbent import OPTIMALITY_GAP, Incumbent
 from ..search.bilinear import BilinearProgram
 from ..search.choice import search
 from ..search.global_search import cut_off_for
+from ..search.incumbent import OPTIMALITY_GAP, Incumbent
 from ..search.starts import scattered
 from ..solvers.even_units import even_units
 from ..solvers.integer import solve_integer
@@ -63,7 +63,8 @@ class IntegerSearch:
     """For one element. `run` gives the incumbent, whose `proof` says what the solver found."""
 
     def __init__(self, instances: Instances) -> None:
-        program, theta0 = instances.program, instances.theta0
+        program = instances.program
+        theta0 = instances.theta0
         check_integer_cones(program)
         data = program.data(theta0)
         even = even_units(data, program.integer)
@@ -79,7 +80,8 @@ class IntegerSearch:
         return self.instances.with_share_of_time(_EFFORT.time_share)
 
     def run(self, *, best_objective: bool, goes_global: bool) -> Incumbent:
-        instances, found = self.instances, self.found
+        instances = self.instances
+        found = self.found
         log.debug(
             "method: integer programming, as %d variables are integer",
             instances.program.integer.sum(),
@@ -151,12 +153,14 @@ class IntegerSearch:
             self.found.best = best
 
     def _is_feasible(self, theta: Floats, solution: Solution) -> bool:
-        program, tol = self.instances.program, self.instances.options.tol
+        program = self.instances.program
+        tol = self.instances.options.tol
         return is_integer_point(program.data(theta), program.integer, solution.x[0], tol)
 
     def _is_bounded(self, theta: Floats) -> Verdict:
         """Whether the relaxation, which an integer point has shown to be feasible, is solvable."""
-        program, options = self.instances.program, self.instances.options
+        program = self.instances.program
+        options = self.instances.options
         if not program.has_objective:
             return Verdict.ACCEPTED
         checked = certify(
@@ -166,7 +170,8 @@ class IntegerSearch:
 
     def _alternate(self) -> None:
         """A local search: choose integers for a matrix, and then a matrix for those integers."""
-        instances, found = self.instances, self.found
+        instances = self.instances
+        found = self.found
         random = np.random.default_rng(instances.options.seed)
         for _ in range(_EFFORT.rounds):
             before = found.best.cost[0]
@@ -179,7 +184,8 @@ class IntegerSearch:
             self._offer(least_violating(self._hurried, scattered(instances, random)))
 
     def _prove(self) -> None:
-        instances, found = self._hurried, self.found
+        instances = self._hurried
+        found = self.found
         if instances.program.lift:
             found.proof = Proof.NOT_DPP
             return
@@ -198,8 +204,10 @@ class IntegerSearch:
 
     def _find_optimum(self) -> None:
         """So far, the solution is only the best with the integers that the repair chose."""
-        instances, best = self._hurried, self.found.best
-        program, settings = instances.program, instances.settings
+        instances = self._hurried
+        best = self.found.best
+        program = instances.program
+        settings = instances.settings
         if not program.has_objective:
             return
         self.found.solution_is_optimal = False

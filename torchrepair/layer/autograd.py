@@ -22,7 +22,9 @@ class Solved(torch.autograd.Function):
     def forward(
         ctx: Any, batch: BatchRepair, inputs: Inputs, readouts: list[Readout], *tensors: Tensor
     ) -> tuple[Tensor, ...]:
-        ctx.batch, ctx.inputs, ctx.readouts = batch, inputs, readouts
+        ctx.batch = batch
+        ctx.inputs = inputs
+        ctx.readouts = readouts
         ctx.set_materialize_grads(False)
 
         def output(array: Floats, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
@@ -30,7 +32,8 @@ class Solved(torch.autograd.Function):
             array[~batch.ok] = np.nan
             return in_precision(torch.from_numpy(array.reshape(inputs.batch_shape + shape)), dtype)
 
-        x, y = batch.solution.x, batch.solution.y
+        x = batch.solution.x
+        y = batch.solution.y
         return (
             *(output(r.read(x, y), r.shape, inputs.dtype) for r in readouts),
             *(
@@ -43,11 +46,14 @@ class Solved(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
-        batch, inputs, count = ctx.batch, ctx.inputs, len(ctx.batch.ok)
+        batch = ctx.batch
+        inputs = ctx.inputs
+        count = len(ctx.batch.ok)
         if not count:
             return None, None, None, *inputs.gradients(batch.theta)
         arrays = [None if g is None else to_numpy(g).reshape(count, -1) for g in grads]
-        dx, dy = np.zeros_like(batch.solution.x), np.zeros_like(batch.solution.y)
+        dx = np.zeros_like(batch.solution.x)
+        dy = np.zeros_like(batch.solution.y)
         for readout, grad in zip(ctx.readouts, arrays, strict=False):
             if grad is not None:
                 target = dy if readout.is_dual else dx

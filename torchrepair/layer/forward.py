@@ -12,16 +12,16 @@ from ..conic.kkt import data_gradient, polish
 from ..core.arrays import Floats, Indices, Mask
 from ..core.cone_data import ConeData, Solution
 from ..core.log import log
-from ..exact.instances import Instances
-from ..exact.options import Options
 from ..frontend.grid import Grid
 from ..frontend.layout import Layout
 from ..frontend.program import ConeProgram
-from ..margin.incumbent import Incumbent
+from ..instances.batch import Instances
+from ..instances.options import Options
 from ..margin.rounding import rounded_repair
 from ..metrics.cost import Cost
 from ..search.choice import search, unrepairable
 from ..search.homogeneous import runs_away
+from ..search.incumbent import Incumbent
 from ..solvers import back_ends, solve_with
 from .gradient import Repairs, repair_gradient
 
@@ -38,12 +38,16 @@ class BatchRepair:
         start: Solution | None = None,
     ) -> None:
         """`start` is an earlier batch's solution, for the first solve to start from."""
-        self.program, self.theta, self.options = program, theta0, options
+        self.program = program
+        self.theta = theta0
+        self.options = options
         self.values = theta0  # θ as the caller's dtypes hold it
         self.data = data = program.data(theta0)
         count = len(theta0)
-        self.cost, self.ok = np.zeros(count), np.zeros(count, bool)
-        self.repaired, self.unrepairable = np.zeros(count, bool), np.zeros(count, bool)
+        self.cost = np.zeros(count)
+        self.ok = np.zeros(count, bool)
+        self.repaired = np.zeros(count, bool)
+        self.unrepairable = np.zeros(count, bool)
         self.broken: Mask = data.broken | np.isnan(theta0).any(axis=1)
         self.misfit: dict[int, Layout] = {}  # elements that break a fixed Parameter's attributes
         allowed = np.ones(count, bool)
@@ -70,7 +74,9 @@ class BatchRepair:
     ) -> None:
         if not len(index):
             return
-        data, settings, warm = self._part(index), self.options.settings, None
+        data = self._part(index)
+        settings = self.options.settings
+        warm = None
         if start and (start.x.shape, start.y.shape) == (self.data.c.shape, self.data.b.shape):
             first = back_ends(data.structure, settings.solver)[0]
             warm = solve_with(first, data, replace(settings, start=start.take(index)))
@@ -101,9 +107,11 @@ class BatchRepair:
         best = found.best
         if not len(mended := np.flatnonzero(best.ok & ~self.ok[index])):
             return
-        at, repairs = index[mended], Repairs(instances, best.boundary, found.margins, found.solved)
+        at = index[mended]
+        repairs = Repairs(instances, best.boundary, found.margins, found.solved)
         self._groups.append((at, repairs.take(mended)))
-        self.theta[at], self.cost[at] = best.theta[mended], best.cost[mended]
+        self.theta[at] = best.theta[mended]
+        self.cost[at] = best.cost[mended]
         self.ok[at] = self.repaired[at] = True
         # Just inside the boundary, a solver's last digits decide which constraints look active.
         data = self.program.data(best.theta[mended])

@@ -14,9 +14,9 @@ from ..conic.systems import Margins, Points, take_margins
 from ..core.arrays import Floats, Indices
 from ..core.cone_data import ConeData, Solution
 from ..core.pattern import Groups
-from ..exact.instances import Instances
-from ..exact.proposal import SolvedSubproblem
-from ..exact.subproblem import SUBPROBLEM_TOL, Subproblem
+from ..instances.batch import Instances
+from ..instances.proposal import SolvedSubproblem
+from ..instances.subproblem import SUBPROBLEM_TOL, Subproblem
 from ..search.newton import local_optimum
 from ..search.violation import points_at
 
@@ -31,7 +31,8 @@ class Repairs:
     solved: SolvedSubproblem | None  # spares a solve, if the search has it
 
     def take(self, index: Indices) -> Repairs:
-        margins, solved = take_margins(self.margins, index), self.solved and self.solved.take(index)
+        margins = take_margins(self.margins, index)
+        solved = self.solved and self.solved.take(index)
         return Repairs(self.instances.take(index), self.boundary[index], margins, solved)
 
 
@@ -43,24 +44,30 @@ class _Optimum(NamedTuple):
 
 def repair_gradient(repairs: Repairs, d_theta: Floats, d_cost: Floats) -> Floats:
     """Given a loss's gradient in the repaired θ (B, k) and in the cost (B,), its gradient in θ0."""
-    instances, boundary = repairs.instances, repairs.boundary
+    instances = repairs.instances
+    boundary = repairs.boundary
     if instances.cost.counted.any():  # a count is flat, and so is the choice of entries
         instances = instances.only(instances.cost.pairs.whole(boundary != instances.theta0))
         d_cost = d_cost * (not instances.cost.counted[instances.free.index].all())
-    objective, free = abs(instances.objective(boundary)), instances.free
+    objective = abs(instances.objective(boundary))
+    free = instances.free
     objective = np.where(objective > 0, objective, 1)
     find = _convex_optimum if instances.is_convex else _local_optimum
     sub, solution, model = find(replace(repairs, instances=instances), objective)
-    y, points = solution.y[:, sub.builder.position], sub.points(solution)
+    y = solution.y[:, sub.builder.position]
+    points = sub.points(solution)
 
     # The cost is an optimal value, so the envelope theorem gives its gradient.
-    envelope, power = _through_rows(sub, -y, points), instances.cost.power
+    envelope = _through_rows(sub, -y, points)
+    power = instances.cost.power
     d_objective = d_cost * sub.size[:, 0] * objective ** (1 / power - 1) / power
     gradient = envelope * d_objective[:, None] + d_theta
     extra = np.zeros(free.movable.shape)
     if d_theta[:, free.index].any():
-        dx, d_up = np.zeros_like(solution.x), d_theta[:, free.index] * sub.unit * free.movable
-        dx[:, sub.up], dx[:, sub.down[sub.down >= 0]] = d_up, -d_up[:, sub.down >= 0]
+        dx = np.zeros_like(solution.x)
+        d_up = d_theta[:, free.index] * sub.unit * free.movable
+        dx[:, sub.up] = d_up
+        dx[:, sub.down[sub.down >= 0]] = -d_up[:, sub.down >= 0]
         dc, db = adjoint(model(), solution, dx, np.zeros_like(solution.y))
         moves = sub.points(replace(solution, x=dc), tau=0.0)
         gradient += _through_rows(sub, db[:, sub.builder.position], points)
@@ -71,30 +78,36 @@ def repair_gradient(repairs: Repairs, d_theta: Floats, d_cost: Floats) -> Floats
     relative = instances.cost.relative[free.index] & free.movable
     stretch = instances.change(boundary) * gradient[:, free.index] + extra
     if relative.any():  # by the derivative of log|θ0|, which both parts of a complex entry share
-        pairs, total = instances.cost.pairs, np.zeros(gradient.shape)
+        pairs = instances.cost.pairs
+        total = np.zeros(gradient.shape)
         total[:, free.index] = np.where(relative, stretch, 0)
         total[:, pairs.real] = total[:, pairs.imag] = total[:, pairs.real] + total[:, pairs.imag]
-        at, modulus = total != 0, pairs.moduli(instances.theta0)
+        at = total != 0
+        modulus = pairs.moduli(instances.theta0)
         gradient[at] += total[at] / modulus[at] * (instances.theta0[at] / modulus[at])
     return gradient
 
 
 def _convex_optimum(repairs: Repairs, objective: Floats) -> _Optimum:
-    instances, known = repairs.instances, repairs.solved
+    instances = repairs.instances
+    known = repairs.solved
     size = known.size if known else objective
     sub = Subproblem(instances, size, true_weights=known.true_weights if known else False)
     for system in instances.systems:
         rows = sub.add_system(system)
         if repairs.margins and system in repairs.margins:
             sub.builder.add_constant(rows, -repairs.margins[system])
-    data, settings = sub.builder.build(), replace(instances.settings, active_set=False)
+    data = sub.builder.build()
+    settings = replace(instances.settings, active_set=False)
     start = known.solution if known and known.solution.y.shape == data.b.shape else None
     solution = polish(data, solve_checked(data, settings, SUBPROBLEM_TOL, known=start).solution)
     return _Optimum(sub, solution, lambda: data)
 
 
 def _local_optimum(repairs: Repairs, objective: Floats) -> _Optimum:
-    instances, theta, margins = repairs.instances, repairs.boundary, repairs.margins
+    instances = repairs.instances
+    theta = repairs.boundary
+    margins = repairs.margins
     points = points_at(instances, theta, instances.systems, margins).points
     model, solution, _ = local_optimum(instances, objective, theta, points, margins)
     return _Optimum(model.sub, solution, lambda: model.with_curvature(solution))
@@ -104,7 +117,8 @@ def _through_rows(
     sub: Subproblem, weight: Floats, points: Points, *, limits: bool = True
 ) -> Floats:
     """The gradient in θ of the weighted sum of the subproblem's rows, at these points."""
-    instances, free = sub.instances, sub.instances.free
+    instances = sub.instances
+    free = sub.instances.free
     values = np.zeros(instances.units.factors.shape)
     for system, (_, rows) in sub.systems.items():
         values += system.pullback(weight[:, rows], points[system], instances.structure.size)

@@ -15,13 +15,13 @@ from ..certify.residuals import TOLERANCE
 from ..core.arguments import check_number, check_tol, deadline_after
 from ..core.cone_data import Solution
 from ..core.text import shorten
-from ..exact.options import Options
-from ..exact.policy import policy_for_layer
 from ..frontend.checks import check_parameters, check_readable, refuse_integers
 from ..frontend.compiled import CompiledProblem
 from ..frontend.geometric import LogGrid
 from ..frontend.size import MAX_SIZE
 from ..frontend.tensors import Inputs, move
+from ..instances.options import Options
+from ..instances.policy import policy_for_layer
 from ..metrics.base import MetricLike
 from ..metrics.cost import Cost
 from ..metrics.logarithmic import in_logarithms
@@ -89,13 +89,15 @@ class RepairLayer(torch.nn.Module):
         variables = [variables] if isinstance(variables, cp.Expression) else list(variables)
         self._logarithms = LogarithmicCall(problem, parameters, variables, repair) if gp else None
         if self._logarithms:
-            (problem, parameters, variables, repair), metric = (
-                self._logarithms.arguments,
-                in_logarithms(metric),
-            )
+            (problem, parameters, variables, repair) = self._logarithms.arguments
+            metric = in_logarithms(metric)
         _warn_of(solver_args)
-        self.on_failure, self.solver = on_failure, solver_name(solver)
-        self.starts, self.tol, self.margin, self.time_limit = starts, tol, margin, time_limit
+        self.on_failure = on_failure
+        self.solver = solver_name(solver)
+        self.starts = starts
+        self.tol = tol
+        self.margin = margin
+        self.time_limit = time_limit
         self._compiled = compiled = CompiledProblem(
             problem, parameters, reused=True, max_size=max_size
         )
@@ -137,14 +139,15 @@ class RepairLayer(torch.nn.Module):
                 that had the same batch size. Only moreau and SCS can. Repairs start afresh.
         """
         _warn_of(solver_args)
-        compiled, deadline = self._compiled, deadline_after(self.time_limit)
+        compiled = self._compiled
+        deadline = deadline_after(self.time_limit)
         inputs = Inputs.check(values, compiled.layouts)
-        given, tensors, grid = inputs, inputs.on_cpu(), inputs.grid
+        given = inputs
+        tensors = inputs.on_cpu()
+        grid = inputs.grid
         if self._logarithms:
-            inputs, grid = (
-                self._logarithms.inputs(inputs, tensors),
-                LogGrid(grid.layouts, grid.dtypes),
-            )
+            inputs = self._logarithms.inputs(inputs, tensors)
+            grid = LogGrid(grid.layouts, grid.dtypes)
             tensors = inputs.tensors
         settings = Settings(
             self.solver or cone_solver(), deadline=deadline, active_set=True, cuda=given.cuda
@@ -157,7 +160,8 @@ class RepairLayer(torch.nn.Module):
             compiled.program().in_units_for(theta), self._cost, theta, options, start
         )
         if warm_start:
-            point, solved = batch.solution, batch.ok[:, None]  # a failure's ray is no start
+            point = batch.solution
+            solved = batch.ok[:, None]  # a failure's ray is no start
             self._last = replace(point, x=point.x * solved, y=point.y * solved)
         if self.on_failure == "raise" and not batch.ok.all():
             raise self._error(batch)
@@ -172,8 +176,10 @@ class RepairLayer(torch.nn.Module):
             results = self._logarithms.outputs(results, given)
         *outputs, cost, ok, repaired = move([*results, *flags], given.device)
         out = LayerOutput(outputs[: len(readouts)])
-        out.values, out.cost = tuple(outputs[len(readouts) :]), cost
-        out.ok, out.repaired = ok != 0, repaired != 0
+        out.values = tuple(outputs[len(readouts) :])
+        out.cost = cost
+        out.ok = ok != 0
+        out.repaired = repaired != 0
         solved = np.where(batch.repaired, "repaired", "solvable")
         unsolved = np.where(batch.unrepairable, "unrepairable", "failed")
         status = tuple(map(_STATUS.__getitem__, np.where(batch.ok, solved, unsolved).tolist()))

@@ -14,8 +14,8 @@ import numpy as np
 
 from ..conic.systems import Margins
 from ..core.arrays import Floats, Indices, Mask, divisor
-from ..exact.instances import Instances
-from ..exact.proposal import Proposal
+from ..instances.batch import Instances
+from ..instances.proposal import Proposal
 from .deep_point import deep_point
 from .denoise import SOLVER_NOISE, Noise, denoised
 
@@ -63,7 +63,10 @@ class _Line:
     def __init__(
         self, instances: Instances, boundary: Proposal, depth: float, *, sparse: bool
     ) -> None:
-        self.instances, self.boundary, self.sparse, self.depth = instances, boundary, sparse, depth
+        self.instances = instances
+        self.boundary = boundary
+        self.sparse = sparse
+        self.depth = depth
         noise = _VERTEX_NOISE if boundary.exact and instances.uses_simplex else SOLVER_NOISE
         self.start = denoised(instances, boundary.theta, noise) if sparse else boundary.theta
         self._direction = np.zeros(instances.free.movable.shape)
@@ -84,7 +87,8 @@ class _Line:
         return cost, abs(part.objective(self.at(index, np.full(len(index), fraction)))) - cost
 
     def _find_direction(self, index: Indices) -> None:
-        part, start = self.instances.take(index), self.start[index]
+        part = self.instances.take(index)
+        start = self.start[index]
         allowed = part.only(part.cost.pairs.whole(start != part.theta0)) if self.sparse else part
         if len(allowed.free):
             hurried = allowed.with_share_of_time(_STEPS.time_share)
@@ -138,7 +142,8 @@ def constant_margins(instances: Instances, boundary: Proposal) -> Margins:
     """
     margins = deep_point(instances, boundary, _STEPS.depth).margins
     for system, margin in margins.items():
-        unit, cones = instances.units.of_rows(instances.structure, system), system.cones
+        unit = instances.units.of_rows(instances.structure, system)
+        cones = system.cones
         own = (
             _STEPS.differentiable_fraction
             * cones.block_max(abs(margin))

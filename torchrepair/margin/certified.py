@@ -11,7 +11,7 @@ from ..certify.checked_solve import Checked
 from ..core.arrays import Floats, Indices, Mask
 from ..core.cone_data import ConeData, Solution, Status
 from ..core.log import log
-from ..exact.instances import Instances
+from ..instances.batch import Instances
 from ..solvers import Algorithm, plain_back_ends, solve_with
 
 
@@ -28,7 +28,8 @@ class Certified:
 
     @classmethod
     def none(cls, instances: Instances) -> Certified:
-        count, theta0 = len(instances), instances.theta0
+        count = len(instances)
+        theta0 = instances.theta0
         failed = Checked(Solution.failed(instances.structure, count), np.zeros(count, bool))
         return cls.of(instances, theta0.copy(), failed, theta0.copy())
 
@@ -52,7 +53,8 @@ class Certified:
         """
         better = np.flatnonzero(other.cost < self.cost[index])
         at = index[better]
-        self.theta[at], self.boundary[at] = other.theta[better], other.boundary[better]
+        self.theta[at] = other.theta[better]
+        self.boundary[at] = other.boundary[better]
         self.cost[at] = other.cost[better]
         self.solution.put(at, other.solution.take(better))
 
@@ -64,13 +66,18 @@ def certified_at(
 
     With `doubt`, a solver's "infeasible" needs a ray even in a batch.
     """
-    data, options = instances.program.data(theta), instances.options
-    solution, passed = Solution.failed(data.structure, len(data)), np.zeros(len(data), bool)
-    at, plain, refused = np.flatnonzero(instances.allows(theta)), None, False
+    data = instances.program.data(theta)
+    options = instances.options
+    solution = Solution.failed(data.structure, len(data))
+    passed = np.zeros(len(data), bool)
+    at = np.flatnonzero(instances.allows(theta))
+    plain = None
+    refused = False
     if options.plain_solve and len(at):  # as with `strict`, the batch is then one element
         plain, refused = _solve_plainly(instances, data, is_repair=instances.has_moved(theta)[0])
         if plain.status[0] != Status.SOLVED:
-            solution, at = plain, at[:0]
+            solution = plain
+            at = at[:0]
     if len(at):
         found, passed[at] = certify(
             data.take(at),

@@ -13,9 +13,9 @@ from ..conic.cones.product import Cones
 from ..conic.kkt import polish
 from ..conic.systems import Margins, System
 from ..core.arrays import Floats, Indices
-from ..exact.instances import Instances
-from ..exact.proposal import Proposal
-from ..exact.subproblem import Normalization, Subproblem
+from ..instances.batch import Instances
+from ..instances.proposal import Proposal
+from ..instances.subproblem import Normalization, Subproblem
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,9 @@ def deep_point(
     size = np.maximum(
         abs(instances.objective(boundary.theta)), instances.typical_objective(1.0, depth)
     )
-    sub, shares, wanted = Subproblem(instances, np.where(np.isfinite(size), size, 1)), {}, {}
+    sub = Subproblem(instances, np.where(np.isfinite(size), size, 1))
+    shares = {}
+    wanted = {}
     for system, point in boundary.points.items():
         point = np.where(point[:, -1:] > 0, point, 1)  # an element with no repair has no point
         # A normalization bounds the point, and with it a margin that may be far from small.

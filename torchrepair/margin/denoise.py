@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.arrays import Floats
-from ..exact.instances import Instances
+from ..instances.batch import Instances
 
 
 @dataclass(frozen=True)
@@ -30,8 +30,10 @@ SOLVER_NOISE = Noise()
 
 def denoised(instances: Instances, theta: Floats, noise: Noise = SOLVER_NOISE) -> Floats:
     """Undo the changes that are noise, and finish those that all but reach zero."""
-    change, free = instances.change(theta), instances.free
-    effect, price = abs(change) / free.unit, abs(change) * instances.free_weight
+    change = instances.change(theta)
+    free = instances.free
+    effect = abs(change) / free.unit
+    price = abs(change) * instances.free_weight
     largest_effect, largest_price = (v.max(1, keepdims=True, initial=0) for v in (effect, price))
     slight = effect <= noise.effect * np.minimum(1, noise.relative_factor * largest_effect)
     slight &= price <= noise.relative_factor * noise.effect * largest_price

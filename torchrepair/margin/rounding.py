@@ -11,8 +11,8 @@ from ..core.arrays import Floats
 from ..core.cone_data import Solution
 from ..core.log import log
 from ..exact.convex import least_repair
-from ..exact.instances import Instances
-from ..exact.proposal import Proposal
+from ..instances.batch import Instances
+from ..instances.proposal import Proposal
 from ..metrics.cost import Cost
 from ..metrics.norms import L1
 from .certified import Certified, certified_at
@@ -36,7 +36,8 @@ def repair_on_grid(instances: Instances, theta: Floats) -> Certified:
     """For equations that leave no margin, such as supply = demand: round, then let the smallest
     entries, which have the finest spacing, take up the rounding error exactly."""
     log.debug("margin: none survives rounding, so the smallest entries take up its error")
-    grid, cost = instances.options.grid, instances.cost
+    grid = instances.options.grid
+    cost = instances.cost
     start = grid.round(theta)
     may_move = (
         (theta != instances.theta0) & np.isfinite(instances.limits.weight) & ~instances.in_matrix
@@ -60,8 +61,10 @@ def repair_on_grid(instances: Instances, theta: Floats) -> Certified:
 
 def rounded_repair(instances: Instances, theta: Floats, solution: Solution) -> Floats:
     """A certified repair on the dtype's grid: certified there too, if any point near it is."""
-    grid, program = instances.options.grid, instances.program
-    out, todo = grid.round(theta), np.arange(len(instances))
+    grid = instances.options.grid
+    program = instances.program
+    out = grid.round(theta)
+    todo = np.arange(len(instances))
     only_primal = instances.systems == (program.systems.primal,)
     if instances.is_convex and only_primal and program.structure.dims.polyhedral:
         # The dual is as it was, so an LP or QP stays solvable if x stays feasible.
@@ -69,7 +72,8 @@ def rounded_repair(instances: Instances, theta: Floats, solution: Solution) -> F
             theta > instances.theta0, grid.round(theta, np.inf), grid.round(theta, -np.inf)
         )
         holds = is_feasible(program.data(onward), solution.x) & instances.allows(onward)
-        out[holds], todo = onward[holds], todo[~holds]
+        out[holds] = onward[holds]
+        todo = todo[~holds]
     if len(todo):
         part = instances.take(todo)
         scaled = part.units.of_solution(program.structure, solution.take(todo))

@@ -7,9 +7,9 @@ import numpy as np
 from ..core.arrays import Mask
 from ..core.cone_data import Status
 from ..core.log import log
-from ..exact.instances import Instances
-from ..exact.options import Verdict
-from ..exact.proposal import Proposal
+from ..instances.batch import Instances
+from ..instances.options import Verdict
+from ..instances.proposal import Proposal
 from .candidates import candidates
 from .certified import Certified, certified_at
 
@@ -23,7 +23,8 @@ _BELIEVED_REFUSALS = 2
 
 def step_inside(instances: Instances, boundary: Proposal) -> Certified:
     """Try ever wider margins. Each element keeps the first that passes every check."""
-    best, todo = Certified.none(instances), boundary.found.copy()
+    best = Certified.none(instances)
+    todo = boundary.found.copy()
     # `candidates` reads `todo` as it goes, and ends once that is clear.
     for tried, (at, theta, description) in enumerate(candidates(instances, boundary, todo)):
         doubt = instances.is_convex and tried >= _BELIEVED_REFUSALS

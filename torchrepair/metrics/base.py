@@ -131,7 +131,10 @@ class Metric:
     def _with(self, weight: Floats, lower: Floats, upper: Floats) -> Self:
         """The same metric with other, absolute weights and other bounds."""
         other = copy.copy(self)
-        other.weight, other.relative, other.lower, other.upper = weight, False, lower, upper
+        other.weight = weight
+        other.relative = False
+        other.lower = lower
+        other.upper = upper
         return other
 
     def _stand_in(self, *, alone: bool) -> Metric:

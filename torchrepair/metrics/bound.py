@@ -71,8 +71,10 @@ class NormProx:
     def __init__(
         self, metric: Metric, theta0: Sequence[Tensor], names: Sequence[str], shards: Shards | None
     ) -> None:
-        self.metric, self.theta0 = metric, torch.cat([flat_parts(tensor) for tensor in theta0])
-        self.shards, self.entries = shards, _ShardedEntries(shards, theta0) if shards else WHOLE
+        self.metric = metric
+        self.theta0 = torch.cat([flat_parts(tensor) for tensor in theta0])
+        self.shards = shards
+        self.entries = _ShardedEntries(shards, theta0) if shards else WHOLE
         held = shards.parts if shards else [Part(tuple(tensor.shape), ()) for tensor in theta0]
         whole = spread(metric, [part.shape for part in held], names)
         for given, tensor, name in zip(whole, theta0, names, strict=True):
@@ -90,7 +92,9 @@ class NormProx:
         ]
         joined = np.array([np.concatenate(arrays) for arrays in zip(*parts, strict=True)])
         table = torch.from_numpy(joined).to(self.theta0.dtype).to(self.theta0.device)
-        weight, self.lower, self.upper = table[0], table[1], table[2]
+        weight = table[0]
+        self.lower = table[1]
+        self.upper = table[2]
         if metric.relative:
             weight = weight / self._moduli(self.theta0).abs()
         self.fixed = ~(weight.isfinite() & self.theta0.isfinite())
@@ -105,7 +109,8 @@ class NormProx:
         out = v.clone() if self._complex else v
         for at in self._complex:
             modulus = v[at][::2].hypot(v[at][1::2])
-            out[at][::2], out[at][1::2] = modulus, 0 if once else modulus
+            out[at][::2] = modulus
+            out[at][1::2] = 0 if once else modulus
         return out
 
     def value(self, theta: Tensor) -> Tensor:
@@ -130,11 +135,13 @@ class NormProx:
 class FunctionProx:
     """A function metric, whose prox is a cone program solved on the CPU."""
 
-    shards, entries = None, WHOLE
+    shards = None
+    entries = WHOLE
 
     def __init__(self, function: Callable, theta0: Sequence[Tensor]) -> None:
         self.theta0 = torch.cat([flat_parts(tensor) for tensor in theta0])
-        self.scale, self.fixed = _natural_scale(theta0), ~self.theta0.isfinite()
+        self.scale = _natural_scale(theta0)
+        self.fixed = ~self.theta0.isfinite()
         self._metric = FunctionMetric(
             function, [Argument(tuple(t.shape), t.is_complex()) for t in theta0]
         )

@@ -58,10 +58,13 @@ class Cost:
     ) -> None:
         """`layouts` make up θ; the metric covers `repairable`, and only those may change."""
         size = sum(layout.size for layout in layouts)
-        self.layouts, self.repairable = list(layouts), list(repairable)
+        self.layouts = list(layouts)
+        self.repairable = list(repairable)
         self.copies = np.concatenate([np.zeros(0), *(layout.copies for layout in layouts)])
-        self.weight, self.relative = np.full(size, np.inf), np.zeros(size, bool)
-        self._lower, self._upper = np.full(size, -np.inf), np.full(size, np.inf)
+        self.weight = np.full(size, np.inf)
+        self.relative = np.zeros(size, bool)
+        self._lower = np.full(size, -np.inf)
+        self._upper = np.full(size, np.inf)
         self.pairs = Pairs(
             np.concatenate([no_indices(), *(lay.slice.start + lay.pairs.real for lay in layouts)]),
             np.concatenate([no_indices(), *(lay.slice.start + lay.pairs.imag for lay in layouts)]),
@@ -70,7 +73,8 @@ class Cost:
         self.functions: list[FunctionTerm] = []
         terms = terms_of(metric, len(repairable))
         for term, positions in terms:
-            chosen, covers = [repairable[k] for k in positions], np.zeros(size, bool)
+            chosen = [repairable[k] for k in positions]
+            covers = np.zeros(size, bool)
             for layout in chosen:
                 covers[layout.slice] = True
             if not chosen:
@@ -123,15 +127,15 @@ class Cost:
     def _limit(self, layout: Layout, lower: Floats | float, upper: Floats | float) -> None:
         lower, upper = layout.bounds(lower, upper)
         check_bounds(lower, upper, f" for {layout.name}, given its own attributes")
-        self._lower[layout.slice], self._upper[layout.slice] = lower, upper
+        self._lower[layout.slice] = lower
+        self._upper[layout.slice] = upper
 
     def bounds(self, theta0: Floats) -> Bounds:
-        lower, upper = (
-            np.tile(self._lower, (len(theta0), 1)),
-            np.tile(self._upper, (len(theta0), 1)),
-        )
+        lower = np.tile(self._lower, (len(theta0), 1))
+        upper = np.tile(self._upper, (len(theta0), 1))
         for layout in self.repairable:
-            at, attributes = layout.slice, layout.parameter.attributes
+            at = layout.slice
+            attributes = layout.parameter.attributes
             if attributes["pos"] or attributes["neg"]:
                 least = _LEAST_SHARE_IF_STRICT * np.where(
                     np.isfinite(theta0[:, at]), abs(theta0[:, at]), 0
@@ -156,7 +160,8 @@ class Cost:
             change = self.pairs.sizes(np.where(np.isfinite(weight), weight * (theta - theta0), 0))
         values = []
         for term in self.norms:
-            metric, part = term.stand_in if stand_in else term.metric, change[:, term.covers]
+            metric = term.stand_in if stand_in else term.metric
+            part = change[:, term.covers]
             if metric.is_count:  # a weight cannot make one coordinate count as two entries
                 part = part.repeat(self.copies[term.covers].astype(int), axis=1)
             values.append(metric._value(part))

@@ -141,8 +141,10 @@ class FunctionMetric:
 
     def prox(self, point: Floats, scale: Floats, step: float) -> Floats:
         """The minimizer of step r(θ) + ‖scale (θ - point)‖² / 2."""
-        builder, scale = Builder(1), scale[self.used]
-        v, move = self.add_to(builder, step), builder.variables(len(self.used))
+        builder = Builder(1)
+        scale = scale[self.used]
+        v = self.add_to(builder, step)
+        move = builder.variables(len(self.used))
         link = builder.rows(
             ConeDims(zero=len(v)), -scale * np.where(np.isfinite(point), point, 0)[self.used]
         )

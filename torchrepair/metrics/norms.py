@@ -31,7 +31,8 @@ def _root(past_root: Callable[[Tensor], Tensor], high: Tensor) -> Tensor:
     for _ in range(_SPARE_BISECTIONS - int(math.log2(torch.finfo(high.dtype).eps))):
         middle = (low + high) / 2
         past = past_root(middle)
-        low, high = torch.where(past, low, middle), torch.where(past, middle, high)
+        low = torch.where(past, low, middle)
+        high = torch.where(past, middle, high)
     return low
 
 
@@ -56,7 +57,8 @@ class L1(Metric):
 class L2(Metric):
     """The Euclidean norm of the weighted changes. It spreads a repair out."""
 
-    order, is_smooth = 2, True
+    order = 2
+    is_smooth = True
 
     def _prox(
         self, v: Tensor, step: float, low: Tensor, high: Tensor, entries: Reductions
@@ -69,7 +71,8 @@ class L2(Metric):
         return v * _root(past_root, v.new_ones(()))
 
     def _add_to(self, builder: Builder, change: ChangeVariables) -> float:
-        norm, rows = builder.variables(1), builder.rows(ConeDims(soc=(1 + len(change.up),)))
+        norm = builder.variables(1)
+        rows = builder.rows(ConeDims(soc=(1 + len(change.up),)))
         builder.minimize(norm, 1.0)
         builder.add(rows[:1], norm, 1.0)
         builder.add(rows[1:], change.up, np.maximum(change.weight / change.size, LEAST_WEIGHT))
@@ -83,7 +86,9 @@ class L2(Metric):
 class SquaredL2(Metric):
     """The sum of the squared weighted changes, with no factor ½. It is smooth."""
 
-    order, power, is_smooth = 2, 2, True
+    order = 2
+    power = 2
+    is_smooth = True
 
     def _prox(
         self, v: Tensor, step: float, low: Tensor, high: Tensor, entries: Reductions
@@ -121,7 +126,8 @@ class Linf(Metric):
         return _clip(v, -cap, cap)
 
     def _add_to(self, builder: Builder, change: ChangeVariables) -> float:
-        norm, rows = builder.variables(1), builder.rows(ConeDims(nonneg=len(change.up)))
+        norm = builder.variables(1)
+        rows = builder.rows(ConeDims(nonneg=len(change.up)))
         builder.minimize(norm, 1.0)
         builder.add(rows, norm, 1.0)
         for part in (change.up, change.down):
@@ -139,7 +145,8 @@ class Linf(Metric):
 class L0(Metric):
     """The number of entries that change. One with weight 0 is not counted."""
 
-    order, is_count = 0, True
+    order = 0
+    is_count = True
 
     def _value(self, u: Vectors, entries: Reductions = WHOLE) -> Vectors:
         return entries.sum((u != 0).to(u.dtype) if isinstance(u, Tensor) else np.sign(u))

@@ -231,7 +231,8 @@ def _orthonormal(slopes: sp.csc_array, least: float) -> Directions:
     pattern = sp.csc_array((slopes != 0).astype(np.float32))
     _, part = connected_components(sp.block_array([[None, pattern.T], [pattern, None]]))
     size = slopes.shape[1]
-    of_weights, of_outputs = [], []
+    of_weights = []
+    of_outputs = []
     for label in np.unique(part[:size]):
         columns = np.flatnonzero(part[:size] == label)
         rows = np.flatnonzero(part[size:] == label)

@@ -129,7 +129,10 @@ class CutPool:
         age = np.append(age, np.zeros(len(new), int))
         kept = np.append(kept, np.ones(len(new), bool))
         order = cuts.owner.argsort(kind="stable")
-        cuts, multiplier, age, kept = cuts.take(order), multiplier[order], age[order], kept[order]
+        cuts = cuts.take(order)
+        multiplier = multiplier[order]
+        age = age[order]
+        kept = kept[order]
         scaled = cuts.normal * self.ease[cuts.owner]
         length = divisor(np.linalg.norm(scaled, axis=1))
         scaled /= length[:, None]

@@ -19,11 +19,11 @@ from ..certify.residuals import TOLERANCE
 from ..conic.systems import System
 from ..core.arrays import Floats, Indices, Mask, PerElement, divisor, finite_part, no_indices
 from ..core.cone_data import ConeData
-from ..exact.instances import Instances, Limits
-from ..exact.options import Options
-from ..exact.policy import policy_without_bound
-from ..exact.units import Units
 from ..frontend.compiled import CompiledProblem
+from ..instances.batch import Instances, Limits
+from ..instances.options import Options
+from ..instances.policy import policy_without_bound
+from ..instances.units import Units
 from ..metrics.cost import Cost
 from ..metrics.norms import SquaredL2
 from ..search.attainable import attainable_margins
@@ -131,7 +131,8 @@ class Separator:
         self._cost = Cost(SquaredL2(), compiled.layouts, compiled.layouts)
 
     def is_solvable(self, theta: Floats) -> Mask:
-        data, layouts = self.program.data(theta), self.compiled.layouts
+        data = self.program.data(theta)
+        layouts = self.compiled.layouts
         obeyed = [layout.obeys_attributes(theta[:, layout.slice]) for layout in layouts]
         if self.metric.has_bounds:
             lower, upper = self.metric.cost.bounds(theta)
@@ -187,7 +188,8 @@ class Separator:
 
     def tangent_cuts(self, theta: Floats) -> Cuts:
         """For each θ and each system, the tangent of the depth, wherever that has a slope."""
-        cuts, data = Cuts.none(theta.shape[1]), self.program.data(theta)
+        cuts = Cuts.none(theta.shape[1])
+        data = self.program.data(theta)
         if len(usable := np.flatnonzero(~data.broken)):
             theta, units = theta[usable], Units.at(self.program, theta[usable])
             reach = self._size * ~self.metric.constant

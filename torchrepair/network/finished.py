@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from ..margin.incumbent import OPTIMALITY_GAP
+from ..search.incumbent import OPTIMALITY_GAP
 from .alternation import Ending
 from .drift import Drift, OutputMetric
 from .repairs import Outcome, Repairs

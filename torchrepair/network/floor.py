@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Floats, Mask
-from ..exact.instances import Instances
 from ..exact.relaxation import is_unrepairable, lower_bound
+from ..instances.batch import Instances
 from .cuts import Separator
 from .survey import Judged
 

@@ -58,7 +58,8 @@ _SATURATING = re.compile(
 
 def is_affine(outputs: Iterable[Tensor], weights: Iterable[Tensor]) -> bool:
     """False for any operation that is not known to keep a function affine."""
-    leaves, depends = {id(weight) for weight in weights}, {None: False}
+    leaves = {id(weight) for weight in weights}
+    depends = {None: False}
     stack: list[Any] = [output.grad_fn for output in outputs]
     while stack:
         if (node := stack[-1]) in depends:

@@ -53,7 +53,8 @@ class LeastDrift:
         self._roots = feature_roots(passes, self._layers, self._values, self._batches)
 
     def _prepare(self, judged: Sequence[Judged]) -> None:
-        network, inputs = self._passes.network, self._passes.inputs
+        network = self._passes.network
+        inputs = self._passes.inputs
         self._sizes = [len(network.theta(self._values, batch)) for batch in batches_of(inputs)]
         if isinstance(inputs, list | tuple | Tensor):
             self._kept = list(self._batches())

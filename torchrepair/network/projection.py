@@ -76,7 +76,8 @@ def project(
     target = np.where(live, h / reach / unit, -1)
     multipliers = guess.multipliers * reach
     multipliers = multipliers / divisor(multipliers.sum()) + np.maximum(target, 0) / len(h)
-    price, (low, high) = combination(G, multipliers), (bound / unit for bound in bounds)
+    price = combination(G, multipliers)
+    (low, high) = (bound / unit for bound in bounds)
     spaces = [
         SUBSPACES[metric.order](
             G[:, part], low[part], high[part], guess.v[part] / unit, price[part]
@@ -85,7 +86,8 @@ def project(
     ]
     for _ in range(_LIMITS.rounds):
         builder = Builder(1)
-        rows, elastic = builder.rows(ConeDims(nonneg=len(h)), -target), builder.nonnegative(len(h))
+        rows = builder.rows(ConeDims(nonneg=len(h)), -target)
+        elastic = builder.nonnegative(len(h))
         builder.add(rows, elastic, 1.0)
         builder.minimize(elastic, _LIMITS.elastic_price)
         readers = [
@@ -140,10 +142,8 @@ def _add_term(
 
 def least_cost(G: Tensor, h: Floats, multipliers: Floats, blocks: Sequence[Block]) -> float:
     """By weak duality, no v with G v ≥ h costs less than this."""
-    gain, prices = (
-        max(h @ multipliers, 0),
-        dual_norms(combination(G, multipliers)[None], blocks)[:, 0],
-    )
+    gain = max(h @ multipliers, 0)
+    prices = dual_norms(combination(G, multipliers)[None], blocks)[:, 0]
     if not gain or not prices.any():
         return 0.0
     squared = np.array([metric.power == 2 for metric, _ in blocks])

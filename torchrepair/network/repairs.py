@@ -31,7 +31,9 @@ class Repairs:
 
     def at(self, margin: float) -> Outcome:
         """The result does not depend on which margins were tried before."""
-        passes, look, separator = self.passes, self.look, self.passes.separator
+        passes = self.passes
+        look = self.look
+        separator = self.passes.separator
         scales = look.scales._replace(noise=look.noise)
         repairable = passes.ranks.gather(lambda: separator.calibrate(look.sample, scales, margin))[
             0

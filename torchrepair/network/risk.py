@@ -142,7 +142,8 @@ class Holdout:
             return lowest, None
         tried = {0: (lowest, self._risk_of(lowest))}
         step = lowest.floor.slack_spread or float(repairs.look.scales.size.max()) or 1.0
-        low, high = 0, 0 if _meets(tried[0][1], target) else _LADDER.rungs
+        low = 0
+        high = 0 if _meets(tried[0][1], target) else _LADDER.rungs
         while high - low > 1 and self._has_time():
             rung = (low + high) // 2
             outcome = repairs.at(margin + step * _LADDER.ratio ** (rung + 1 - _LADDER.rungs))

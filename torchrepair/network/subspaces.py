@@ -55,9 +55,13 @@ class Subspace(ABC):
     """For one term of the metric. G is (cuts, weights), and the change v is within [low, high]."""
 
     def __init__(self, G: Tensor, low: Tensor, high: Tensor, start: Tensor, price: Tensor) -> None:
-        self.G, self.low, self.high, self.price = G, low, high, price
+        self.G = G
+        self.low = low
+        self.high = high
+        self.price = price
         self.rest = self._clip(torch.zeros_like(start))  # the least change that the bounds allow
-        self.v, self.base = self._clip(start), self.rest
+        self.v = self._clip(start)
+        self.base = self.rest
 
     @abstractmethod
     def directions(self) -> Directions:
@@ -103,7 +107,8 @@ class Span(Subspace):
             gram += free @ free.T
         values, vectors = np.linalg.eigh(to_numpy(gram))
         kept = values > _LIMITS.least_eigenvalue * values.max()
-        self._basis, count = vectors[:, kept] / np.sqrt(values[kept]), kept.sum()
+        self._basis = vectors[:, kept] / np.sqrt(values[kept])
+        count = kept.sum()
         self.base = torch.zeros_like(self.v) if self.pinned is None else self.v * self.pinned
         return Directions(
             self._basis * values[kept], np.full(count, -np.inf), np.full(count, np.inf)
@@ -150,7 +155,8 @@ class Groupings(Subspace):
     """Under Linf, most weights change by the same amount, so those with like prices move as one."""
 
     def directions(self) -> Directions:
-        v, price = self.v, self.price
+        v = self.v
+        price = self.price
         at_bound = torch.where(price > 0, v >= self.high, v <= self.low) & (v != 0)
         idle = (self.G.amax(0) == 0) & (self.G.amin(0) == 0)
         self.base = torch.where(idle, self.rest, v * at_bound)
@@ -161,12 +167,16 @@ class Groupings(Subspace):
         size = (v[index].abs() / v.abs().max() / _LIMITS.tie).nan_to_num().round()
         order = (sign * price[index]).argsort()
         order = order[size[order].argsort(stable=True)]
-        self._index, self._sign, size = index[order], sign[order], size[order]
+        self._index = index[order]
+        self._sign = sign[order]
+        size = size[order]
         place = torch.arange(len(index), device=v.device)
         first = (place % max(len(index) // _LIMITS.groups, 1) == 0) | (size != size.roll(1))
-        self._group, count = first.cumsum(0) - 1, int(first.sum())
+        self._group = first.cumsum(0) - 1
+        count = int(first.sum())
 
-        slopes, width = v.new_zeros(len(self.G), count), _LIMITS.chunk_entries // len(self.G)
+        slopes = v.new_zeros(len(self.G), count)
+        width = _LIMITS.chunk_entries // len(self.G)
         for start in range(0, len(index), width):
             part = slice(start, start + width)
             slopes.index_add_(1, self._group[part], self.G[:, self._index[part]] * self._sign[part])
@@ -182,7 +192,8 @@ class Groupings(Subspace):
         wanted = self.base.index_copy(
             0, self._index, self._tensor(numbers)[self._group] * self._sign
         )
-        self.v, self.price = self._clip(wanted), price
+        self.v = self._clip(wanted)
+        self.price = price
         level = self.v.abs().max()
         lost = (price * (self._clip(level * price.sign()) - self.v)).sum()
         clipped = (wanted - self.v).abs().max() > _LIMITS.tie * level

@@ -79,9 +79,11 @@ def survey(
     size = solved_together(separator)
     for group in groups(network, values, inputs, size):
         theta = np.concatenate([part for _, part in group])
-        shortfall, solvable = np.full(len(theta), -np.inf), np.zeros(len(theta), bool)
+        shortfall = np.full(len(theta), -np.inf)
+        solvable = np.zeros(len(theta), bool)
         for at in np.array_split(np.arange(len(theta)), max(len(theta) // size, 1)):
-            cuts, solvable[at] = separator.tangent_cuts(theta[at]), separator.is_solvable(theta[at])
+            cuts = separator.tangent_cuts(theta[at])
+            solvable[at] = separator.is_solvable(theta[at])
             np.maximum.at(shortfall, at[cuts.owner], cuts.shortfall(theta[at]))
             if not separator.options.settings.seconds_left:
                 return replace(whole, complete=False)
@@ -102,13 +104,15 @@ def groups(
     network: Network, values: Values, inputs: Any, size: int
 ) -> Iterator[list[tuple[Batch, Floats]]]:
     """Batches with their θ, gathered until they hold `size` inputs."""
-    group, count = [], 0
+    group = []
+    count = 0
     for tensors in batches_of(inputs):
         theta = network.theta(values, tensors)
         group.append((Batch(tensors, len(theta)), theta))
         count += len(theta)
         if count >= size:
             yield group
-            group, count = [], 0
+            group = []
+            count = 0
     if count:
         yield group

@@ -116,9 +116,12 @@ class WorkingSet:
         self._plateaus = 0
         self._stays_near = False  # a step from the origin would go back up an exponential
         self.examples: list[Example] = []
-        self.cuts, self._history = Cuts.none(len(separator.noise)), _History.new(0)
+        self.cuts = Cuts.none(len(separator.noise))
+        self._history = _History.new(0)
         self.has_gradient = True  # false if none reached the weights from an input at fault
-        self.damping, self._scale, self._clearance = 0.0, 0.0, _RULES.clearance
+        self.damping = 0.0
+        self._scale = 0.0
+        self._clearance = _RULES.clearance
         most = _RULES.gradient_entries // len(space)
         self._capacity = int(np.clip(most, _RULES.fewest_cuts, _RULES.most_cuts))
 
@@ -127,7 +130,10 @@ class WorkingSet:
         owners, owner = np.unique(self.cuts.owner, return_inverse=True)
         self.cuts = replace(self.cuts, owner=owner)
         self.examples = [self.examples[k] for k in owners] + examples
-        theta, error, best, waited = self._theta(self.u), math.inf, math.inf, 0
+        theta = self._theta(self.u)
+        error = math.inf
+        best = math.inf
+        waited = 0
         start = self.u
         shortfalls: list[float] = []
         for step in range(_RULES.steps):
@@ -168,7 +174,8 @@ class WorkingSet:
             moved = None if is_stagnant else self._step(theta)
             if (moved := moved or self._move_heads(theta, self._clearance)) is None:
                 return False
-            last_error, (theta, error) = error, moved
+            last_error = error
+            (theta, error) = moved
             if error > max(last_error / 2, self._clearance):
                 self.damping = (1 + self.damping) / 2
             self.tick()
@@ -187,7 +194,8 @@ class WorkingSet:
 
     def _separate(self, theta: Floats, *, look_far: bool) -> float:
         """Bring the cuts up to date at θ, and give the largest shortfall."""
-        separator, cuts = self.separator, self.separator.tangent_cuts(theta)
+        separator = self.separator
+        cuts = self.separator.tangent_cuts(theta)
         explained = cuts.explain(theta)
         # A tangent may lead away from the repair, if that lies beyond a change of sign.
         rest = np.flatnonzero(~explained | (look_far and not separator.is_convex))
@@ -206,7 +214,9 @@ class WorkingSet:
         )
 
     def _add(self, new: Cuts) -> None:
-        old, history, convex = self.cuts, self._history, self.separator.is_convex
+        old = self.cuts
+        history = self._history
+        convex = self.separator.is_convex
         directions = [c.normal * self.separator.noise for c in (old, new)]
         left, right = (d / np.linalg.norm(d, axis=1, keepdims=True) for d in directions)
         alike = left @ right.T > 1 - (_RULES.same_cut if convex else _RULES.same_local_cut)
@@ -221,7 +231,8 @@ class WorkingSet:
         if (history.idle[crowded_out] == 0).any():  # only a step from here keeps what they gained
             self.damping = 1.0
         fresh = replace(_History.new(len(new)), multiplier=history.multiplier @ alike)
-        self.cuts, self._history = old.take(kept).joined(new), history.take(kept).joined(fresh)
+        self.cuts = old.take(kept).joined(new)
+        self._history = history.take(kept).joined(fresh)
 
     def _gradients(self, space: Space, u: Tensor | None) -> Tensor:
         examples = [self.examples[k] for k in self.cuts.owner]
@@ -231,7 +242,8 @@ class WorkingSet:
         """Move u, unless no move helps."""
         history = self._history
         centre = self.u if self._stays_near else self.damping * self.u
-        G, before = self._gradients(self.space, self.u), self.cuts.shortfall(theta, self._clearance)
+        G = self._gradients(self.space, self.u)
+        before = self.cuts.shortfall(theta, self._clearance)
         at_fault = before > self._clearance
         self.has_gradient = not at_fault.any() or bool(to_numpy(G.any(1))[at_fault].all())
         found = self.space.project(
@@ -258,7 +270,10 @@ class WorkingSet:
 
     def _line_search(self, move: Tensor, before: Floats, expected: Floats) -> _Reached | None:
         """`expected` is the shortfall that the linearization predicts for each binding cut."""
-        start, best, needed, enough = self.u, None, np.maximum(before, 0).sum(), math.inf
+        start = self.u
+        best = None
+        needed = np.maximum(before, 0).sum()
+        enough = math.inf
         most = max(before.max(), self._scale / 2) + 1
         for halving in range(_RULES.halvings):
             u = start + move / 2**halving
@@ -272,7 +287,8 @@ class WorkingSet:
             error = np.where(np.isnan(expected), after, abs(after - expected)).max()
             if best is None:
                 enough = left + _RULES.lost_share * needed
-            self.u, best = u, _Reached(theta, float(error))
+            self.u = u
+            best = _Reached(theta, float(error))
             if error <= _RULES.poor_share * before.max() or before.max() <= self._clearance:
                 break
         return best
@@ -330,7 +346,8 @@ class WorkingSet:
         G = self._gradients(self.space, None)
         h = self.cuts.shortfall(network.theta_of(first, self.examples), 0.0)
         # The graph does not show a weight that is also used through detach().
-        predicted, real = h - to_numpy(G @ self.u), self.cuts.shortfall(self._theta(self.u), 0.0)
+        predicted = h - to_numpy(G @ self.u)
+        real = self.cuts.shortfall(self._theta(self.u), 0.0)
         if abs(predicted - real).max() > self._clearance:
             return 0.0
         if len(whole) > len(self.space):

@@ -72,25 +72,29 @@ class PenaltyMethod:
 
         # Steps 3 and 4: the gradient step and the prox.
         factor = steps.shortening(here, self._rates()) if new_data else 1.0
-        rates, restore = self._rates(factor), steps.restorer(here)
+        rates = self._rates(factor)
+        restore = steps.restorer(here)
         trial = self.evaluate(steps.propose(here, rates))
 
         # Steps 5 and 6: accept and grow α, or reject and halve it.
         move = steps.size_of_move(here, trial)
         if steps.lowers_penalty(here, trial, rates):
-            now, change = trial, _SCHEDULE.grow if factor == 1 else 1.0
+            now = trial
+            change = _SCHEDULE.grow if factor == 1 else 1.0
             stationary = steps.is_stationary(here, trial, rates, self.inner_tol)
             inner_converged = stationary and not self._is_zero(trial.t)
         else:
             restore()
-            now, change = here, _SCHEDULE.shrink * factor
+            now = here
+            change = _SCHEDULE.shrink * factor
             # The paper has no such test, and so never leaves a θ that the prox keeps.
             inner_converged = move.is_negligible
         if move.is_nonzero:
             self._multiply("lr", change)
 
         # Step 7. Stopping at the first solvable θ, as the paper does, would overshoot.
-        self.run.t, self.run.cost = now.t, sum(now.costs)
+        self.run.t = now.t
+        self.run.cost = sum(now.costs)
         self.run.inner_steps += 1
         if self._is_zero(now.t):
             self.run.status = "solved" if inner_converged else "running"
@@ -101,10 +105,12 @@ class PenaltyMethod:
         """Start, resume or end the run. True if α was learned on data other than these."""
         run = self.run
         changed = not math.isclose(here.t, run.t, rel_tol=_SCHEDULE.same_loss)
-        run.t, run.cost = here.t, sum(here.costs)
+        run.t = here.t
+        run.cost = sum(here.costs)
         unset = any(not (group["lr"] and group["lam"]) for group in self.groups)
         if changed:
-            run.best_t, run.idle = here.t, 0
+            run.best_t = here.t
+            run.idle = 0
         if self._is_zero(here.t) and (unset or run.status != "running" or not run.cost):
             run.status = "solved"
         elif unset or (changed and run.status != "running"):
@@ -128,7 +134,8 @@ class PenaltyMethod:
         self._multiply("lam", _SCHEDULE.halve)
         run.inner_steps = 0
         if now.t < _SCHEDULE.progress * run.best_t:
-            run.best_t, run.idle = now.t, 0
+            run.best_t = now.t
+            run.idle = 0
         else:
             run.idle += 1
         restarts, since = divmod(run.idle, _SCHEDULE.idle_halvings)

@@ -98,5 +98,6 @@ def unpack(stored: dict[str, Any], groups: list[dict[str, Any]]) -> tuple[dict, 
         group | {"metric": _unpack_metric(group["metric"], current["metric"])}
         for group, current in zip(stored["param_groups"], groups, strict=True)
     ]
-    run, batches = Run(**stored["run"]), Batches(**stored["batches"])
+    run = Run(**stored["run"])
+    batches = Batches(**stored["batches"])
     return stored | {"param_groups": restored}, run, batches, dict(stored["options"])

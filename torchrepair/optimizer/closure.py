@@ -98,7 +98,8 @@ class Closure:
         total, scaled, count = self.ranks.reduce(sums).cpu().tolist()
         if not count:
             return None
-        value, factor = total / count, scaled / total if total > 0 else 1.0
+        value = total / count
+        factor = scaled / total if total > 0 else 1.0
         self.may_scale &= not total > 0 or factor != 1
         gradient = [
             torch.where(term.prox.fixed, 0, self._gradient(term, count) / factor / term.prox.scale)

@@ -41,7 +41,10 @@ class ScaleWatch(TorchFunctionMode):
 
     def __init__(self, params: Sequence[Tensor]) -> None:
         super().__init__()
-        self._params, self._factor, self._total, self._size = params, 1.0, 0.0, 0.0
+        self._params = params
+        self._factor = 1.0
+        self._total = 0.0
+        self._size = 0.0
 
     def __torch_function__(
         self, func: Callable, types: Any, args: Any = (), kwargs: dict | None = None
@@ -53,7 +56,8 @@ class ScaleWatch(TorchFunctionMode):
         factor = root.grad_fn._saved_other if is_product else None
         result = func(*args, **(kwargs or {}))
         if factor is not None and not factor.requires_grad:
-            self._factor, self._size = float(factor), _size(gradients(self._params))
+            self._factor = float(factor)
+            self._size = _size(gradients(self._params))
             self._total += float(root.detach())
         return result
 

@@ -58,8 +58,10 @@ class MinibatchMethod:
     tol: float
 
     def step(self, here: Point) -> None:
-        run, batches = self.run, self.batches
-        run.t, run.cost = here.t, sum(here.costs)
+        run = self.run
+        batches = self.batches
+        run.t = here.t
+        run.cost = sum(here.costs)
         if run.is_zero(here.t, self.tol):
             run.status = "solved"
         else:
@@ -67,7 +69,8 @@ class MinibatchMethod:
             self._adapt(accepted=self._try_step(here))
         # t* = 0 is a constraint of each step, so λ is 0. Its ratios still weigh the groups.
         for group in self.groups:
-            group["price"], group["lam"] = _price(group), 0.0
+            group["price"] = _price(group)
+            group["lam"] = 0.0
 
     def _adapt(self, *, accepted: bool) -> None:
         batches = self.batches
@@ -103,7 +106,8 @@ class MinibatchMethod:
         if not (lowered or (crossed and trial.t <= _SCHEDULE.rise * here.t)):
             restore()
             return False
-        self.run.t, self.run.cost = trial.t, sum(trial.costs)
+        self.run.t = trial.t
+        self.run.cost = sum(trial.costs)
         for group in self.groups:
             group["lr"] = lr
         return True
@@ -134,7 +138,9 @@ def _propose(here: Point, lr: float, pulls: list[float] | None = None) -> list[T
 
 def _reach(here: Point, wanted: float, lr: float, pulls: list[float]) -> tuple[float, list[Tensor]]:
     """By the secant method, the α and θ that lower t* as wanted despite the pull and rounding."""
-    slope, last, best = wanted / lr, None, None
+    slope = wanted / lr
+    last = None
+    best = None
     for _ in range(_SCHEDULE.tries):
         parts = zip(here.terms, _propose(here, lr, pulls), strict=True)
         theta = [term.rounded(values) for term, values in parts]

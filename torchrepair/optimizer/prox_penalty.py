@@ -87,7 +87,9 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
             "minibatches": minibatches,
         }
         self._chosen_ranks = chosen_ranks(group, distributed=distributed)
-        self._run, self._batches, self._may_scale = Run(), Batches(), True
+        self._run = Run()
+        self._batches = Batches()
+        self._may_scale = True
         self._bound: tuple[list, list[Term]] = [], []
         super().__init__(
             params, {"metric": L1() if metric is None else metric, "lr": lr, "lam": lam}
@@ -117,7 +119,8 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
             for p in self.param_groups.pop()["params"]:
                 self.state.pop(p, None)
             raise
-        self._run.status, self._batches.clean = "running", 0
+        self._run.status = "running"
+        self._batches.clean = 0
         self._leftovers = Leftovers(self._params())
 
     @property
@@ -161,7 +164,8 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
             )
         params = self._params()
         before = [(p.detach().clone(), p.grad) for p in params]
-        run, batches = replace(self._run), replace(self._batches)
+        run = replace(self._run)
+        batches = replace(self._batches)
         rates = [(group["lr"], group["lam"]) for group in self.param_groups]
         try:
             return self._step(closure)
@@ -170,12 +174,15 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
                 p.copy_(value)
                 p.grad = grad
             for group, (lr, lam) in zip(self.param_groups, rates, strict=True):
-                group["lr"], group["lam"] = lr, lam
-            self._run, self._batches = run, batches
+                group["lr"] = lr
+                group["lam"] = lam
+            self._run = run
+            self._batches = batches
             raise
 
     def _step(self, function: Callable[[], Any]) -> Any:
-        params, ranks = self._params(), self._ranks()
+        params = self._params()
+        ranks = self._ranks()
         if not (terms := self._terms()):
             raise ValueError("params holds only empty tensors. Pass the tensors to be repaired.")
         closure = Closure(function, params, terms, ranks, self._may_scale)
@@ -183,17 +190,16 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
         self._run.steps += 1
         if here is not None:
             self._advance(here, closure)
-        self._may_scale, self._leftovers = closure.may_scale, Leftovers(params)
+        self._may_scale = closure.may_scale
+        self._leftovers = Leftovers(params)
         return None if here is None else here.loss
 
     def _advance(self, here: Point, closure: Closure) -> None:
         """Take the step that suits the data, and count the clean batches."""
-        run, batches, groups, tol = (
-            self._run,
-            self._batches,
-            self.param_groups,
-            self._options["tol"],
-        )
+        run = self._run
+        batches = self._batches
+        groups = self.param_groups
+        tol = self._options["tol"]
         run.first_t = run.first_t or max(here.t, 0.0)
         batches.observe(run, here)
         clean = batches.clean if is_unmoved(run, here) else 0
@@ -256,7 +262,9 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
         """Resume a run, θ0 and built-in metrics included. A function metric must be given anew."""
         plain, run, batches, options = checkpoint.unpack(state_dict, self.param_groups)
         super().load_state_dict(plain)
-        self._run, self._batches, self._options = run, batches, options
+        self._run = run
+        self._batches = batches
+        self._options = options
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {
@@ -269,7 +277,9 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Called after a load, as well as for a copy."""
         super().__setstate__(state)
-        self._bound, self._may_scale, self._leftovers = ([], []), True, Leftovers(self._params())
+        self._bound = ([], [])
+        self._may_scale = True
+        self._leftovers = Leftovers(self._params())
 
 
 def _names(group: dict[str, Any]) -> list[str]:

@@ -101,7 +101,8 @@ def shards_of(params: Sequence[Any], ranks: Ranks) -> Shards | None:
 
 
 def _part(p: Any, mesh: Any) -> Part:
-    spans, copies = [range(size) for size in p.shape], mesh.size()
+    spans = [range(size) for size in p.shape]
+    copies = mesh.size()
     for axis, place in enumerate(p.placements if is_sharded(p) else ()):
         if place.is_shard():  # as torch.chunk splits
             size = math.ceil(len(spans[place.dim]) / mesh.size(axis))

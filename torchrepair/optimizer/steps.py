@@ -37,7 +37,8 @@ class _FirstRate:
     bisections: int = 12
 
 
-_TOL, _FIRST = _Tolerances(), _FirstRate()
+_TOL = _Tolerances()
+_FIRST = _FirstRate()
 
 
 class Rate(NamedTuple):
@@ -222,7 +223,8 @@ def first_rate(here: Point) -> Rate | None:
     # λ: the step keeps a share of that fall.
     free = zip(here.terms, propose(here, [Rate(lr, 0.0)] * count), strict=True)
     guess = full / (abs(sum(read([term.prox.value(theta) for term, theta in free]))) or full)
-    low, high = guess / _FIRST.bracket, guess * _FIRST.bracket
+    low = guess / _FIRST.bracket
+    high = guess * _FIRST.bracket
     unpriced = max(fall(lr, high), 0.0)
     wanted = (1 - _FIRST.kept_share) * unpriced + _FIRST.kept_share * full
     for _ in range(_FIRST.bisections):

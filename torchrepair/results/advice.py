@@ -9,12 +9,12 @@ import numpy as np
 from ..certify.farkas import infeasibility_proof, unboundedness_proof
 from ..core.arrays import Floats
 from ..core.text import shorten
-from ..exact.instances import Instances
+from ..explain.direction import direction_of
 from ..frontend.request import Request
 from ..frontend.shifts import is_relaxed, shift_of
-from ..margin.incumbent import Incumbent
+from ..instances.batch import Instances
+from ..search.incumbent import Incumbent
 from .diagnosis import largest_entries
-from .direction import direction_of
 
 _NAMED = 3  # parameters, or entries of a direction
 
@@ -53,11 +53,9 @@ def solver_word(instances: Instances) -> str:
 
 
 def _cause(request: Request, instances: Instances) -> str:
-    data, settings, compiled = (
-        instances.program.data(instances.theta0),
-        instances.settings,
-        request.compiled,
-    )
+    data = instances.program.data(instances.theta0)
+    settings = instances.settings
+    compiled = request.compiled
     gp = ", gp=True" * request.is_geometric
     if instances.program.has_objective and (ray := unboundedness_proof(data, settings)[0]).any():
         entries = largest_entries(direction_of(compiled, data, ray, settings), _NAMED + 1)

@@ -60,7 +60,8 @@ def _attribute(
     compiled: CompiledProblem, data: ConeData, row: int
 ) -> tuple[Any, cp.Constraint, Any]:
     """The attribute behind a row: a key for it, the constraint that it stands for, the entry."""
-    structure, readouts = data.structure, compiled.canonical().readouts
+    structure = data.structure
+    readouts = compiled.canonical().readouts
     entry = np.flatnonzero(structure.A.rows == row)[0]
     places = {
         v: (readouts[v.id].index == structure.A.cols[entry]) & (readouts[v.id].scale != 0)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.arrays import Floats
-from ..exact.instances import Instances
+from ..instances.batch import Instances
 from ..metrics.cost import NormTerm
 from .report import ROWS
 
@@ -31,7 +31,8 @@ class Changes:
 
 def _shares(instances: Instances, theta: Floats, sizes: Floats) -> Floats:
     """Each term's part of the cost, spread over its coordinates by what they add to it."""
-    cost, parts = instances.cost, np.zeros(theta.shape[1])
+    cost = instances.cost
+    parts = np.zeros(theta.shape[1])
     moved = np.flatnonzero(sizes)
     if not len(moved):
         return parts
@@ -46,10 +47,12 @@ def _shares(instances: Instances, theta: Floats, sizes: Floats) -> Floats:
 
 
 def changes_of(instances: Instances, theta: Floats) -> Changes:
-    old, new = instances.theta0[0], theta[0]
+    old = instances.theta0[0]
+    new = theta[0]
     change = np.subtract(new, old, out=np.zeros(len(old)), where=old != new)
     sizes = instances.cost.pairs.sizes(change)
-    shares, moved = _shares(instances, theta, sizes), np.flatnonzero(sizes)
+    shares = _shares(instances, theta, sizes)
+    moved = np.flatnonzero(sizes)
     largest = []
     for k in moved[np.argsort(-shares[moved], kind="stable")][:ROWS]:
         layout = next(

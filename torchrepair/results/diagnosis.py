@@ -110,7 +110,8 @@ def _alike(
     for k, (name, (constraint, _)) in enumerate(zip(names, conflict, strict=True)):
         likeness = re.sub(r"-?[\d.]+(e[-+]?\d+)?", "", constraint.label or readable(constraint))
         groups.setdefault((likeness, name.startswith("#")), []).append(k)
-    out, spare = [], most - len(groups)
+    out = []
+    spare = most - len(groups)
     for group in groups.values():
         constants = [tuple(map(str, conflict[k][0].constants())) for k in group]
         usual, count = Counter(constants).most_common(1)[0]

@@ -120,7 +120,8 @@ class ModelRepair(Reported):
 
 
 def model_repair_of(found: Finished) -> ModelRepair:
-    outcome, drift = found.outcome, found.drift
+    outcome = found.outcome
+    drift = found.drift
     tensors = found.weights.tensors
     changed = sum(int((new != tensors[name]).sum()) for name, new in found.values.items())
     if found.ok:

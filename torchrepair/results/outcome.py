@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..exact.instances import Instances
-from ..exact.proposal import Proof
 from ..frontend.request import Request
-from ..margin.incumbent import Incumbent
+from ..instances.batch import Instances
+from ..instances.proposal import Proof
+from ..search.incumbent import Incumbent
 from .advice import equality_note, failure_message, solver_word
 from .changes import Changes, changes_of
 from .repair_result import RepairResult, RepairStatus
@@ -24,7 +24,8 @@ _ONLY_FEASIBLE = (
 
 
 def _success(instances: Instances, found: Incumbent) -> str:
-    message, least = "The repaired problem is certified solvable.", found.bound[0]
+    message = "The repaired problem is certified solvable."
+    least = found.bound[0]
     exact = (
         instances.is_convex and not instances.options.margin and not instances.cost.counted.any()
     )
@@ -62,22 +63,23 @@ def result_of(
     *,
     unrepairable: bool = False,
 ) -> RepairResult:
-    best, ok = found.best, bool(found.best.ok[0])
+    best = found.best
+    ok = bool(found.best.ok[0])
     if not ok:
         status = RepairStatus.UNREPAIRABLE if unrepairable else RepairStatus.FAILED
         message = failure_message(request, instances, found, unrepairable=unrepairable)
     elif np.array_equal(best.theta, instances.theta0):
-        status, message = RepairStatus.SOLVABLE, "The problem is solvable as it is."
+        status = RepairStatus.SOLVABLE
+        message = "The problem is solvable as it is."
     else:
-        status, message = (
-            RepairStatus.REPAIRED,
-            _success(instances, found) + equality_note(request, best.theta),
-        )
+        status = RepairStatus.REPAIRED
+        message = _success(instances, found) + equality_note(request, best.theta)
 
     message = f"{message} {found.solver_advice}".strip()
     if ok and not found.solution_is_optimal:
         message += _ONLY_FEASIBLE
-    program, theta = instances.program, request.own_theta(best.theta)
+    program = instances.program
+    theta = request.own_theta(best.theta)
     read = functools.partial(variable_values, canonical=program.canonical, x=best.solution.x)
     values, solution = result_tensors(
         request.layouts, theta, request.own_variables(read) if ok else None, request.inputs

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, NamedTuple
 
 from ..core.arrays import Floats, Mask
-from ..exact.proposal import Step
+from ..instances.proposal import Step
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,8 +10,8 @@ import cvxpy as cp
 from torch import Tensor
 
 from ..core.arrays import Floats
-from ..exact.proposal import Step
 from ..frontend.layout import Layout
+from ..instances.proposal import Step
 from .changes import Changes
 from .plot import Bar, plot_repair
 from .report import Report, Reported, entry_name

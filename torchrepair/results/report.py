@@ -9,7 +9,9 @@ from dataclasses import dataclass, field
 
 from ..core.text import CONSTRAINT_WIDTH, shorten
 
-_WIDTH, _NAME_WIDTH, ROWS = 100, CONSTRAINT_WIDTH + 7, 12
+_WIDTH = 100
+_NAME_WIDTH = CONSTRAINT_WIDTH + 7
+ROWS = 12
 
 
 def entry_name(name: str, index: Sequence[int]) -> str:

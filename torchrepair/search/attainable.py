@@ -13,8 +13,8 @@ import numpy as np
 
 from ..conic.systems import System
 from ..core.arrays import Floats
-from ..exact.instances import Instances
-from ..exact.proposal import Proposal
+from ..instances.batch import Instances
+from ..instances.proposal import Proposal
 from ..margin.deep_point import deep_point
 from .choice import search, unrepairable
 from .violation import points_at
@@ -45,11 +45,9 @@ class Attainable(NamedTuple):
 
 def attainable_margins(instances: Instances) -> Attainable:
     """Learn this from the repair of one element."""
-    found, systems, margin = (
-        search(instances.with_options(margin=0.0)),
-        instances.systems,
-        instances.options.margin,
-    )
+    found = search(instances.with_options(margin=0.0))
+    systems = instances.systems
+    margin = instances.options.margin
     inward = {system: system.cones.interior for system in systems}
     shares: dict[System, Any] = dict.fromkeys(systems, 1.0)
     if found.best.ok[0] and systems:

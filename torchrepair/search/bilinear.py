@@ -19,11 +19,11 @@ from ..conic.systems import System
 from ..core.arrays import Floats, Indices, no_indices
 from ..core.cone_data import Solution, Status
 from ..core.cone_dims import ConeDims
-from ..exact.instances import Instances
-from ..exact.subproblem import Subproblem
-from ..margin.incumbent import OPTIMALITY_GAP
+from ..instances.batch import Instances
+from ..instances.subproblem import Subproblem
 from ..solvers.scip import Scip
 from .homogeneous import TAU_FLOOR
+from .incumbent import OPTIMALITY_GAP
 from .starts import Starts
 
 # SCIP stops within this share of its own best point, well inside what `optimal` allows.
@@ -48,10 +48,8 @@ class BilinearProgram:
         *,
         homogeneous: bool,
     ) -> None:
-        self.cut_off, self._constant = (
-            cut_off,
-            sum(f.compiled.constant for f in instances.cost.functions),
-        )
+        self.cut_off = cut_off
+        self._constant = sum(f.compiled.constant for f in instances.cost.functions)
         known = math.isfinite(cut_off) and cut_off != 0
         size = np.array([abs(cut_off)]) if known else instances.typical_objective(0.5)
         self.sub = sub = Subproblem(instances, size, break_ties=False, for_bound=True)
@@ -84,14 +82,18 @@ class BilinearProgram:
 
     def _values(self) -> tuple[Floats, list[tuple[Indices, float]]]:
         """θ as 0 + θ. With p unbounded, SCIP can then bound v in m v = f by dividing by m."""
-        base, index = self.sub.instances.theta0.copy(), self.sub.instances.free.index
-        start, base[:, index] = base[:, index] / self.sub.unit, 0
+        base = self.sub.instances.theta0.copy()
+        index = self.sub.instances.free.index
+        start = base[:, index] / self.sub.unit
+        base[:, index] = 0
         return base, [(self._change_plus(start), 1.0)]
 
     def _change_plus(self, start: Floats | float) -> Indices:
         """New variables that equal start + up - down."""
-        sub, count = self.sub, len(self.sub.instances.free)
-        total, link = sub.builder.variables(count), sub.builder.rows(ConeDims(zero=count), start)
+        sub = self.sub
+        count = len(self.sub.instances.free)
+        total = sub.builder.variables(count)
+        link = sub.builder.rows(ConeDims(zero=count), start)
         sub.builder.add(link, total, -1.0)
         sub.add_change(link, np.arange(count), 1 / sub.unit)
         return total
@@ -99,10 +101,13 @@ class BilinearProgram:
     def _add_system(self, system: System, *, homogeneous: bool) -> None:
         """Each coordinate enters a row as one product with a linear form of p, as a person would
         write m (v[1] - v[0])."""
-        sub, builder, slopes = self.sub, self.sub.builder, self.sub.instances.free.slopes[system]
+        sub = self.sub
+        builder = self.sub.builder
+        slopes = self.sub.instances.free.slopes[system]
         H = sub.instances.matrix(system, self._base)
         p, rows = sub.systems[system] = system.add_to(builder, H, free_tau=homogeneous)
-        value, varies = (slopes.value * sub.unit[:, slopes.k])[0], slopes.col < len(p)
+        value = (slopes.value * sub.unit[:, slopes.k])[0]
+        varies = slopes.col < len(p)
         (row, k), term = np.unique(
             np.stack([slopes.row, slopes.k])[:, varies], axis=1, return_inverse=True
         )
@@ -121,10 +126,13 @@ class BilinearProgram:
 
     def _add_forms(self, terms: sp.csr_array, p: Indices) -> tuple[Indices, Floats]:
         """Each row of `terms`, times p, as a multiple of a variable, which like rows share."""
-        builder, known = self.sub.builder, {}
-        form, scale = np.zeros(terms.shape[0], int), np.ones(terms.shape[0])
+        builder = self.sub.builder
+        known = {}
+        form = np.zeros(terms.shape[0], int)
+        scale = np.ones(terms.shape[0])
         for i, (start, stop) in enumerate(itertools.pairwise(terms.indptr)):
-            cols, values = p[terms.indices[start:stop]], terms.data[start:stop]
+            cols = p[terms.indices[start:stop]]
+            values = terms.data[start:stop]
             scale[i] = values[abs(values).argmax()]
             values = values / (scale[i] or 1)
             if (key := (cols.tobytes(), values.round(_SAME_DIGITS).tobytes())) not in known:
@@ -145,10 +153,8 @@ class BilinearProgram:
         builder.at_least(factors, -1.0)
         one = builder.rows(ConeDims(zero=1), -1.0)
         for sign in (1.0, -1.0):
-            picked, rows = (
-                builder.nonnegative(len(factors)),
-                builder.rows(ConeDims(nonneg=len(factors)), 1.0),
-            )
+            picked = builder.nonnegative(len(factors))
+            rows = builder.rows(ConeDims(nonneg=len(factors)), 1.0)
             builder.add(rows, factors, sign)
             builder.add(rows, picked, -2.0)
             builder.add(one, picked, 1.0)

@@ -12,14 +12,14 @@ from ..core.log import log
 from ..exact.best_objective import with_best_objective
 from ..exact.convex import least_repair, repair_at, residual_of, with_small_points
 from ..exact.fewest import fewest_entries, is_small_lp, reweighted
-from ..exact.instances import Instances
-from ..exact.proposal import Proposal
 from ..exact.relaxation import is_unrepairable, lower_bound
+from ..instances.batch import Instances
+from ..instances.proposal import Proposal
 from ..margin.deep_point import requested_margins
 from ..margin.denoise import Noise, denoised
-from ..margin.incumbent import OPTIMALITY_GAP, Incumbent
-from ..margin.shortening import shorten_repair
+from .incumbent import OPTIMALITY_GAP, Incumbent
 from .multistart import refine_from
+from .shortening import shorten_repair
 
 # L0's reweighting gains little after so many rounds.
 _REWEIGHTINGS = 3
@@ -46,7 +46,8 @@ def search(instances: Instances, *, best_objective: bool = False) -> Incumbent:
 
 def unrepairable(instances: Instances, found: Incumbent) -> Mask:
     """Marks the elements without a repair for which there is proof that none exists."""
-    proved, todo = np.zeros(len(instances), bool), np.flatnonzero(~found.best.ok)
+    proved = np.zeros(len(instances), bool)
+    todo = np.flatnonzero(~found.best.ok)
     if len(todo) and instances.settings.seconds_left:
         proved[todo] = is_unrepairable(instances.take(todo))
     return proved
@@ -66,7 +67,8 @@ def _exact(instances: Instances, *, best_objective: bool = False) -> Incumbent:
     found.solved = proposal.solved
     if margins := requested_margins(instances, proposal):
         proposal = least_repair(instances, instances.systems, margins).proposal
-        found.margins, found.solved = margins, proposal.solved
+        found.margins = margins
+        found.solved = proposal.solved
     if best_objective and proposal.found.all():
         proposal = with_best_objective(instances, proposal, margins)
     elif instances.policy.doubt_presolve and residual_of(instances, proposal) > TOLERANCE:
@@ -76,7 +78,8 @@ def _exact(instances: Instances, *, best_objective: bool = False) -> Incumbent:
             tight = instances.with_settings(accuracy=0.0)
             exact = repair_at(tight, proposal.points, proposal.theta)
             proposal = exact if exact.found.all() else proposal
-        instances, found.was_refused = instances.with_settings(presolve=False), True
+        instances = instances.with_settings(presolve=False)
+        found.was_refused = True
     hopeless = found.offer(instances, proposal).other_system_fails
     if best_objective:
         return found
@@ -102,7 +105,8 @@ def _exact(instances: Instances, *, best_objective: bool = False) -> Incumbent:
 
 def _offer_ties(instances: Instances, found: Incumbent) -> None:
     """Where a plain solve has refused the least repair, it may take another that is as cheap."""
-    random, limits = np.random.default_rng(instances.options.seed), instances.limits
+    random = np.random.default_rng(instances.options.seed)
+    limits = instances.limits
     for _ in range(_TIES if instances.policy.ask_every_plain_solver else 0):
         if found.optimal[0] or not found.bound[0] > 0:
             return
@@ -113,13 +117,15 @@ def _offer_ties(instances: Instances, found: Incumbent) -> None:
 
 
 def _nonconvex(instances: Instances) -> Incumbent:
-    policy, margin = instances.policy, instances.options.margin
+    policy = instances.policy
+    margin = instances.options.margin
     log.debug(
         "method: refinement from %d starts, as %d entries multiply a variable",
         policy.starts,
         instances.free.in_matrix.sum(),
     )
-    found, start = Incumbent(instances), instances.theta0
+    found = Incumbent(instances)
+    start = instances.theta0
     if not instances.allows(start).all():
         nearest = least_repair(instances, ()).proposal
         found.offer(instances, nearest)  # perhaps that is all that is wrong
@@ -130,23 +136,23 @@ def _nonconvex(instances: Instances) -> Incumbent:
     convex = Proposal(instances.theta0, np.zeros(len(instances), bool), {})
     if len(held.free) and held.is_convex:
         convex = least_repair(held, held.systems).proposal
-    start, held_pending = (
-        np.where(convex.found[:, None], convex.theta, start),
-        bool(convex.found.any()),
-    )
+    start = np.where(convex.found[:, None], convex.theta, start)
+    held_pending = bool(convex.found.any())
     may_be_cut_short = not policy.batched or np.isfinite(instances.settings.deadline)
     if held_pending and not margin and may_be_cut_short:
         found.offer(held, convex)
         at_points = repair_at(instances, convex.points, instances.theta0)
         at_points.found &= convex.found
         found.offer(instances, at_points)
-        start, held_pending = np.where(at_points.found[:, None], at_points.theta, start), False
+        start = np.where(at_points.found[:, None], at_points.theta, start)
+        held_pending = False
 
     if policy.thorough:
         found.bound = lower_bound(instances)
     refine_from(instances, Proposal(start, convex.found, {}), found)
     if held_pending and margin:
-        exact, everyone = _exact(held), np.arange(len(instances))
+        exact = _exact(held)
+        everyone = np.arange(len(instances))
         found.keep_margins(exact.margins, everyone, exact.best.cost < found.best.cost)
         found.best.improve(everyone, exact.best)
     elif held_pending:
@@ -159,8 +165,10 @@ def _nonconvex(instances: Instances) -> Incumbent:
 def _fewest(instances: Instances) -> Incumbent:
     """Reweighted L1, in which a small change grows dear; then the exact search, if it is small."""
     log.debug("method: reweighted L1, as the metric counts entries")
-    found, everyone = _least(instances), np.arange(len(instances))
-    found.bound[:], found.solved = -np.inf, None  # those were L1's
+    found = _least(instances)
+    everyone = np.arange(len(instances))
+    found.bound[:] = -np.inf
+    found.solved = None  # those were L1's
     boundary = found.best.boundary.copy()
     for _ in range(_REWEIGHTINGS if found.best.ok.any() else 0):
         best = _least(reweighted(instances, boundary)).best

@@ -16,8 +16,8 @@ import numpy as np
 
 from ..conic.systems import Points, System
 from ..core.arrays import Floats, Indices
-from ..exact.instances import Instances
-from ..exact.subproblem import Normalization, Subproblem
+from ..instances.batch import Instances
+from ..instances.subproblem import Normalization, Subproblem
 from .homogeneous import TAU_FLOOR, unit_tau
 from .violation import solve_roughly
 
@@ -43,10 +43,8 @@ class Seeds(NamedTuple):
     def joined(self, other: Seeds) -> Seeds:
         theta, objective = (np.concatenate(pair) for pair in zip(self[:2], other[:2], strict=True))
         points = {s: np.concatenate([p, other.points[s]]) for s, p in self.points.items()}
-        order, each = (
-            objective.argsort(0, kind="stable")[:MOST_SEEDS],
-            np.arange(objective.shape[1]),
-        )
+        order = objective.argsort(0, kind="stable")[:MOST_SEEDS]
+        each = np.arange(objective.shape[1])
         return Seeds(
             theta[order, each],
             objective[order, each],
@@ -65,7 +63,8 @@ def seed_at(theta: Floats, objective: Floats, systems: tuple[System, ...]) -> Se
 
 def column_seeds(instances: Instances, systems: tuple[System, ...]) -> Iterator[Seeds]:
     for system in systems:
-        slopes, misses = instances.free.slopes[system], 0
+        slopes = instances.free.slopes[system]
+        misses = 0
         columns = _promising_columns(instances, system)[: instances.policy.columns]
         each = np.isin(slopes.col, columns).sum() / max(len(columns), 1)
         count = max(int(_LIMITS.batch_coordinates // max(each, 1)), 1)
@@ -80,7 +79,8 @@ def column_seeds(instances: Instances, systems: tuple[System, ...]) -> Iterator[
 
 def _promising_columns(instances: Instances, system: System) -> Indices:
     """Those with coordinates that multiply no other variable; the one with the most first."""
-    slopes, size = instances.free.slopes[system], len(instances.free)
+    slopes = instances.free.slopes[system]
+    size = len(instances.free)
     pairs = np.unique(np.stack([slopes.k, slopes.col])[:, slopes.col < system.width - 1], axis=1)
     own = pairs[1, np.bincount(pairs[0], minlength=size)[pairs[0]] == 1]
     counts = np.bincount(own, minlength=system.width)
@@ -90,11 +90,10 @@ def _promising_columns(instances: Instances, system: System) -> Indices:
 def _repair_columns(
     instances: Instances, system: System, columns: Indices, systems: tuple[System, ...]
 ) -> Seeds:
-    slopes, count = instances.free.slopes[system], len(instances)
-    column, sign = (
-        np.repeat(columns, 2 * count),
-        np.tile(np.repeat([1.0, -1.0], count), len(columns)),
-    )
+    slopes = instances.free.slopes[system]
+    count = len(instances)
+    column = np.repeat(columns, 2 * count)
+    sign = np.tile(np.repeat([1.0, -1.0], count), len(columns))
     allowed = np.zeros((len(columns), instances.theta0.shape[1]), bool)
     for mask, each in zip(allowed, columns, strict=True):
         mask[instances.free.index[slopes.k[slopes.col == each]]] = True
@@ -108,7 +107,8 @@ def _repair_columns(
         system, point=point, normalization=Normalization(point, np.full((len(part), 1), TAU_FLOOR))
     )
     found = solve_roughly(part, sub.builder)
-    theta, shape = sub.theta(found), (2 * len(columns), count)
+    theta = sub.theta(found)
+    shape = (2 * len(columns), count)
     objective = np.where(found.has_point, part.objective(theta), np.inf)
     seeds = seed_at(theta.reshape(*shape, -1), objective.reshape(shape), systems)
     seeds.points[system] = sub.points(found)[system].reshape(*shape, -1)

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..conic.systems import System
-from ..exact.instances import Instances
-from ..exact.proposal import Proof
-from ..exact.subproblem import Subproblem
-from ..margin.incumbent import OPTIMALITY_GAP, Incumbent
+from ..instances.batch import Instances
+from ..instances.proposal import Proof
+from ..instances.subproblem import Subproblem
 from ..solvers.scip import SCIP_CONES
 from .bilinear import BilinearProgram
+from .incumbent import OPTIMALITY_GAP, Incumbent
 from .multistart import Contest, systems_at_fault
 
 
@@ -85,8 +85,10 @@ def _take_turns(
     found: Incumbent,
 ) -> float:
     cut_off = programs[0].cut_off
-    contest, offered = Contest(instances, np.arange(1), systems, found), set()
-    turn, bound = _LIMITS.first_turn, -math.inf
+    contest = Contest(instances, np.arange(1), systems, found)
+    offered = set()
+    turn = _LIMITS.first_turn
+    bound = -math.inf
     while programs and bound < cut_off and not found.optimal[0] and instances.settings.seconds_left:
         program = programs.pop(0)
         progress = program.run(min(turn, instances.settings.seconds_left))

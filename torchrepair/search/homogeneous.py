@@ -6,7 +6,7 @@ import numpy as np
 
 from ..conic.systems import System
 from ..core.arrays import Floats, Mask
-from ..exact.subproblem import Normalization
+from ..instances.subproblem import Normalization
 
 # The first floor on τ. An infimum that is not attained is missed by about this share of the data.
 TAU_FLOOR = 1e-4

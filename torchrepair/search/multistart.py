@@ -11,13 +11,13 @@ from ..conic.systems import System
 from ..core.arrays import Floats, Indices, Mask
 from ..core.log import log
 from ..exact.convex import repair_at
-from ..exact.instances import Instances
-from ..exact.proposal import Proposal
+from ..instances.batch import Instances
+from ..instances.proposal import Proposal
 from ..margin.candidates import constant_margins
 from ..margin.deep_point import requested_margins
-from ..margin.incumbent import OPTIMALITY_GAP, Incumbent
 from .columns import column_seeds, seed_at
 from .homogeneous import TAU_FLOOR, runs_away
+from .incumbent import OPTIMALITY_GAP, Incumbent
 from .newton import sharpened
 from .refine import Refined, refine
 from .starts import Starts, several_starts
@@ -78,11 +78,15 @@ class Contest:
     def __init__(
         self, instances: Instances, index: Indices, systems: tuple[System, ...], found: Incumbent
     ) -> None:
-        self.instances, self.index, self.systems, self.found = instances, index, systems, found
+        self.instances = instances
+        self.index = index
+        self.systems = systems
+        self.found = found
         self.disappointed = np.zeros(len(index), bool)  # a cheaper end did not certify
 
     def run(self, convex: Proposal) -> None:
-        instances, policy = self.instances, self.instances.policy
+        instances = self.instances
+        policy = self.instances.policy
         if not self.systems:
             return
         objective = np.where(convex.found, instances.objective(convex.theta), np.inf)
@@ -90,10 +94,12 @@ class Contest:
         for more in column_seeds(instances.with_share_of_time(_TOL.seed_time), self.systems):
             seeds = seeds.joined(more)
 
-        done, wanted = 0, max(policy.starts, policy.patience)
+        done = 0
+        wanted = max(policy.starts, policy.patience)
         while done < wanted and instances.settings.seconds_left and not self.found.cut_short:
             places = range(done, min(done + (_TOL.wave if policy.batched else 1), wanted))
-            before, done = self._to_beat(), places.stop
+            before = self._to_beat()
+            done = places.stop
             self.enter(several_starts(instances, seeds, convex.theta, places))
             if policy.patience and (self._to_beat() * (1 + OPTIMALITY_GAP) < before).any():
                 wanted = max(wanted, min(done + policy.patience, _TOL.most_starts))
@@ -106,16 +112,20 @@ class Contest:
 
     def enter(self, starts: Starts) -> None:
         """Refine a wave, and offer its ends in order of merit for as long as they could win."""
-        instances, hurried = self.instances, self.instances.with_share_of_time(_TOL.wave_time)
+        instances = self.instances
+        hurried = self.instances.with_share_of_time(_TOL.wave_time)
         rivals = np.full(len(instances), np.inf) if instances.options.margin else self._to_beat()
         ends = refine(hurried.take(starts.group), starts, self.systems, rivals=rivals)
         self.found.cut_short |= not hurried.settings.seconds_left
-        count, stranded = len(starts.group) // len(instances), ends.violation > _TOL.nearly_feasible
+        count = len(starts.group) // len(instances)
+        stranded = ends.violation > _TOL.nearly_feasible
         ranking = np.lexsort((ends.merit.reshape(-1, count), stranded.reshape(-1, count)))
-        tried, long_shots = np.full(len(instances), -np.inf), np.zeros(len(instances), int)
+        tried = np.full(len(instances), -np.inf)
+        long_shots = np.zeros(len(instances), int)
         for rank in range(count):
             pick = np.arange(len(instances)) * count + ranking[:, rank]
-            merit, before = ends.merit[pick], self._to_beat()
+            merit = ends.merit[pick]
+            before = self._to_beat()
             long_shots += stranded[pick]
             wanted = (merit + OPTIMALITY_GAP * abs(merit) * (rank > 0) < before) & (
                 long_shots <= _TOL.stranded_offers
@@ -133,8 +143,11 @@ class Contest:
 
     def _offer(self, ends: Refined, pick: Indices, wanted: Mask) -> Mask:
         """Gives the elements for which the picked ends were certified, or were no gain."""
-        instances, found, index = self.instances, self.found, self.index
-        proposal, before = ends.proposal.take(pick), found.best.cost[index]
+        instances = self.instances
+        found = self.found
+        index = self.index
+        proposal = ends.proposal.take(pick)
+        before = found.best.cost[index]
         proposal.found &= wanted
         if margins := requested_margins(instances, proposal):
             hurried = instances.with_share_of_time(_TOL.wave_time)
@@ -158,12 +171,16 @@ class Contest:
 
     def _follow_to_infinity(self, proposal: Proposal, going: Mask) -> None:
         """Lower the floor on τ for as long as that gains, and the result is still certified."""
-        instances, floor, everyone = self.instances, TAU_FLOOR, np.arange(len(self.index))
+        instances = self.instances
+        floor = TAU_FLOOR
+        everyone = np.arange(len(self.index))
         for _ in range(_TOL.floor_lowerings):
             going = going & np.any([runs_away(p, floor) for p in proposal.points.values()], axis=0)
             if not going.any():
                 return
-            floor, before, path = floor * _TOL.floor_factor, self._to_beat(), self.found.path
+            floor = floor * _TOL.floor_factor
+            before = self._to_beat()
+            path = self.found.path
             log.debug("retry: with τ down to %g, as the least cost is only approached", floor)
             starts = Starts.single(proposal.theta, proposal.points)
             ends = refine(
@@ -173,7 +190,8 @@ class Contest:
             self._offer(ends, everyone, going)
             # What is left to gain is about that factor of this gain.
             gain = (before - self._to_beat()) * _TOL.floor_factor
-            proposal, going = ends.proposal, going & (gain > OPTIMALITY_GAP / 2 * abs(before))
+            proposal = ends.proposal
+            going = going & (gain > OPTIMALITY_GAP / 2 * abs(before))
 
 
 def _remove_violation(instances: Instances, proposal: Proposal, violation: Floats) -> None:

@@ -19,11 +19,11 @@ from ..conic.systems import Margins, Points, System, take_margins
 from ..core.arrays import Floats, Mask
 from ..core.cone_data import ConeData, Solution
 from ..core.log import log
-from ..exact.instances import Instances
-from ..exact.proposal import Proposal
-from ..exact.subproblem import SUBPROBLEM_TOL, Normalization, Subproblem
-from ..margin.incumbent import OPTIMALITY_GAP
+from ..instances.batch import Instances
+from ..instances.proposal import Proposal
+from ..instances.subproblem import SUBPROBLEM_TOL, Normalization, Subproblem
 from .homogeneous import tau_floor
+from .incumbent import OPTIMALITY_GAP
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,9 @@ class LocalModel:
         normalizations: dict[System, Normalization],
         margins: Margins | None,
     ) -> None:
-        self.sub, self._theta, self._points = Subproblem(instances, size), theta, points
+        self.sub = Subproblem(instances, size)
+        self._theta = theta
+        self._points = points
         for system, point in points.items():
             rows = self.sub.add_system(system, theta, point, normalization=normalizations[system])
             if margins and system in margins:
@@ -76,8 +78,10 @@ class LocalModel:
 
         A linearization has no curvature, so without a pull its solution could slide far away.
         """
-        sub, instances = self.sub, self.sub.instances
-        z, split = instances.change(self._theta) / sub.unit, sub.down >= 0
+        sub = self.sub
+        instances = self.sub.instances
+        z = instances.change(self._theta) / sub.unit
+        split = sub.down >= 0
         cols = [*(placed.p for placed in sub.systems.values()), sub.up, sub.down[split]]
         targets = [
             *self._points.values(),
@@ -91,18 +95,23 @@ class LocalModel:
         builder = sub.builder.copy()
         builder.minimize_quadratic(pulled, pulled, weight)
         builder.minimize(pulled, -weight * np.concatenate(targets, axis=1))
-        data, settings = builder.build(), replace(instances.settings, active_set=False)
+        data = builder.build()
+        settings = replace(instances.settings, active_set=False)
         return polish(data, solve_checked(data, settings, SUBPROBLEM_TOL).solution)
 
     def with_curvature(self, at: Solution) -> ConeData:
         """The model about a solution, with the Lagrangian's second derivative in (θ, p)."""
-        sub, free, builder = self.sub, self.sub.instances.free, self.sub.builder.copy()
+        sub = self.sub
+        free = self.sub.instances.free
+        builder = self.sub.builder.copy()
         y = at.y[:, builder.position]
         for system, (p, rows) in sub.systems.items():
             slopes = free.slopes[system]
             value = -y[:, rows[slopes.row]] * slopes.value * (sub.unit * free.movable)[:, slopes.k]
             for sign, z in ((1, sub.up[slopes.k]), (-1, sub.down[slopes.k])):
-                i, j, part = z[z >= 0], p[slopes.col[z >= 0]], sign * value[:, z >= 0]
+                i = z[z >= 0]
+                j = p[slopes.col[z >= 0]]
+                part = sign * value[:, z >= 0]
                 for row, col in ((i, j), (j, i)):
                     builder.minimize_quadratic(row, col, part)
                     builder.minimize(row, -part * at.x[:, col])
@@ -126,7 +135,8 @@ def local_optimum(
         if not len(todo) or not instances.settings.seconds_left:
             break
         # All elements are modelled, since the layout of the rows depends on which are present.
-        theta, points = model.sub.theta(solution), model.sub.points(solution)
+        theta = model.sub.theta(solution)
+        points = model.sub.points(solution)
         model = LocalModel(instances, size, theta, points, model.normalizations, margins)
         old = solution.take(todo)
         new = polish(model.with_curvature(solution).take(todo), old)
@@ -139,11 +149,14 @@ def sharpened(instances: Instances, proposal: Proposal, margins: Margins | None)
     """The same repairs at rounding error, wherever Newton's method converges to them."""
     if not len(index := np.flatnonzero(proposal.found)):
         return proposal
-    instances, start = instances.take(index), proposal.take(index)
-    margins, before = take_margins(margins, index), instances.objective(start.theta)
+    instances = instances.take(index)
+    start = proposal.take(index)
+    margins = take_margins(margins, index)
+    before = instances.objective(start.theta)
     size = np.where(before != 0, abs(before), 1)
     model, solution, good = local_optimum(instances, size, start.theta, start.points, margins)
-    theta, points = model.sub.theta(solution), model.sub.points(solution)
+    theta = model.sub.theta(solution)
+    points = model.sub.points(solution)
     good &= instances.objective(theta) <= before + OPTIMALITY_GAP * size
     good &= np.all([point[:, -1] > 0 for point in points.values()], axis=0)
     log.debug("newton: %d of %d repairs are at rounding error", good.sum(), len(good))

@@ -14,17 +14,17 @@ import torch
 from ..core.arrays import Floats, Indices
 from ..core.parts import array_parts
 from ..embedding.t_star import embedding_layer, t_star
-from ..exact.instances import Instances
-from ..exact.proposal import Proposal, Step
 from ..frontend.layout import Layout
 from ..frontend.program import ConeProgram
+from ..instances.batch import Instances
+from ..instances.proposal import Proposal, Step
 from ..margin.deep_point import requested_margins
-from ..margin.incumbent import Incumbent
 from ..metrics.base import Metric
 from ..metrics.cost import NormTerm
 from ..metrics.function import Argument
 from ..optimizer.prox_penalty import ProxPenaltyOptimizer
 from ..solvers import cone_solver
+from .incumbent import Incumbent
 from .refine import refine
 from .starts import Starts, scattered
 from .violation import points_at
@@ -44,7 +44,8 @@ def penalty_search(
     if not instances.systems or not instances.settings.seconds_left:
         return found
     hurried = instances.with_share_of_time(_TIME_SHARE)
-    method, random = _Penalty(hurried, program), np.random.default_rng(instances.options.seed)
+    method = _Penalty(hurried, program)
+    random = np.random.default_rng(instances.options.seed)
     for attempt in range(
         1 if instances.is_convex or then_refine else min(instances.policy.starts, _ATTEMPTS)
     ):
@@ -58,7 +59,8 @@ def penalty_search(
         margins = requested_margins(instances, proposal)
         if then_refine or margins:
             refined = refine(hurried, Starts.single(theta), instances.systems, margins)
-            proposal, found.path = refined.proposal, found.path + refined.paths[0]
+            proposal = refined.proposal
+            found.path = found.path + refined.paths[0]
         if found.offer(instances, proposal).ok.all():
             break
     return found
@@ -66,7 +68,8 @@ def penalty_search(
 
 class _Penalty:
     def __init__(self, instances: Instances, program: ConeProgram) -> None:
-        self.instances, self.program = instances, program
+        self.instances = instances
+        self.program = program
         self.layer = embedding_layer(program.structure)
         self.settings = replace(
             instances.settings, solver=instances.settings.solver or cone_solver()
@@ -79,11 +82,9 @@ class _Penalty:
     def _metric(self, term: Any, index: Indices) -> Metric | Callable:
         """A term as a metric on θ[index], with the Parameters' own attributes in it."""
         instances = self.instances
-        weight, lower, upper = (
-            instances.limits.weight[0, index],
-            instances.limits.lower[0, index],
-            instances.limits.upper[0, index],
-        )
+        weight = instances.limits.weight[0, index]
+        lower = instances.limits.lower[0, index]
+        upper = instances.limits.upper[0, index]
         definite = [
             lay
             for lay in instances.cost.repairable
@@ -108,7 +109,8 @@ class _Penalty:
             def whole(layout: Layout) -> cp.Expression:
                 return Argument(layout.shape, layout.is_complex).of(parts(layout))
 
-            low, high = np.isfinite(lower), np.isfinite(upper)
+            low = np.isfinite(lower)
+            high = np.isfinite(upper)
             limits = [layout.definite * whole(layout) >> 0 for layout in definite]
             limits += [v[low] >= lower[low]] if low.any() else []
             limits += [v[high] <= upper[high]] if high.any() else []
@@ -130,7 +132,9 @@ class _Penalty:
             return self._run(start.copy())
 
     def _run(self, theta: Floats) -> tuple[Floats, list[Step]]:
-        instances, tensors, seen = self.instances, [], {}
+        instances = self.instances
+        tensors = []
+        seen = {}
         for index, _ in self.groups:
             tensors.append(
                 torch.tensor(instances.theta0[0, index], device="cpu", requires_grad=True)

@@ -22,11 +22,11 @@ from ..conic.builder import Builder
 from ..conic.systems import Margins, System, take_margins
 from ..core.arrays import Floats, Indices, Mask
 from ..core.log import log
-from ..exact.instances import Instances
-from ..exact.proposal import Proposal, Step
-from ..exact.subproblem import Normalization, Subproblem
-from ..margin.incumbent import OPTIMALITY_GAP
+from ..instances.batch import Instances
+from ..instances.proposal import Proposal, Step
+from ..instances.subproblem import Normalization, Subproblem
 from .homogeneous import TAU_FLOOR, tau_floor, unit_tau
+from .incumbent import OPTIMALITY_GAP
 from .starts import Starts
 from .trust_region import Prediction, is_acceptable, neglects_violation, next_radius, next_rho
 from .violation import Violation, least_violation, make_elastic, solve_roughly, takes_vertices
@@ -77,7 +77,9 @@ class _Stopping:
     rival_violation: float = 1e-4
 
 
-_POINTS, _TOL, _STOP = _Homogeneous(), _Tolerances(), _Stopping()
+_POINTS = _Homogeneous()
+_TOL = _Tolerances()
+_STOP = _Stopping()
 
 
 @dataclass
@@ -140,8 +142,10 @@ class _Search:
         floor: float,
     ) -> None:
         count = len(instances)
-        self.instances, self.margins = instances, margins
-        self.theta, self.group = starts.theta.copy(), starts.group
+        self.instances = instances
+        self.margins = margins
+        self.theta = starts.theta.copy()
+        self.group = starts.group
         self.rivals = np.full(self.group.max() + 1, np.inf)
         self.noise = _TOL.noise_per_row * max(_TOL.least_rows, sum(s.cones.size for s in systems))
         normalizations = {s: _first_normalization(instances, s, starts) for s in systems}
@@ -165,13 +169,15 @@ class _Search:
             _TOL.first_radius, _distance(instances, self.theta, instances.theta0)
         )
         self.active = np.isfinite(self.violation)
-        self.steps, self.rejections = 0, np.zeros(count, int)
+        self.steps = 0
+        self.rejections = np.zeros(count, int)
         self.paths: list[list[Step]] = [[] for _ in range(count)]
         self._record(np.flatnonzero(self.active))
 
     def step(self) -> None:
         at = np.flatnonzero(self.active)
-        rho, radius = self.rho[at], self.radius[at]
+        rho = self.rho[at]
+        radius = self.radius[at]
         trial = self._propose(at)
         step = trial.step
         ratio, accepted, stationary, retreats = self._judge(trial)
@@ -179,7 +185,8 @@ class _Search:
 
         # Steer ρ and the radius. A step that falls short is one that was not even meant to end
         # the violation.
-        infeasible, short = self.violation[at] > self.noise, step.predicted > self.noise
+        infeasible = self.violation[at] > self.noise
+        short = step.predicted > self.noise
         neglected = neglects_violation(step, radius, self.noise)
         self.rho[at] = next_rho(rho, step, too_small=neglected | (stationary & infeasible))
         self.radius[at] = next_radius(radius, step, ratio, keep=stationary | retreats)
@@ -198,18 +205,17 @@ class _Search:
 
     def _propose(self, at: Indices) -> _Trial:
         """Solve the linearized subproblem, and then for the points at its θ."""
-        instances, theta, guess, rho = (
-            self.instances.take(at),
-            self.theta[at],
-            self.guess[at],
-            self.rho[at],
-        )
+        instances = self.instances.take(at)
+        theta = self.theta[at]
+        guess = self.guess[at]
+        rho = self.rho[at]
         margins = take_margins(self.margins, at)
         merit = self.objective[at] + rho * self.violation[at]
         size = np.where(
             np.isfinite(merit), np.maximum(abs(merit), _TOL.least_size_share * guess), guess
         )
-        sub, elastics = Subproblem(instances, size), []
+        sub = Subproblem(instances, size)
+        elastics = []
         normalizations = {system: self._normalization(system, at) for system in self.points}
         for system, normalization in normalizations.items():
             point = self.points[system][at]
@@ -225,10 +231,8 @@ class _Search:
         found = solve_roughly(instances, sub.builder)
 
         new = np.where(found.has_point[:, None], sub.theta(found), theta)
-        reached, objective = (
-            least_violation(instances, new, normalizations, margins),
-            instances.objective(new),
-        )
+        reached = least_violation(instances, new, normalizations, margins)
+        objective = instances.objective(new)
         rows = np.concatenate(
             [rows[instances.free.touched(s)] for s, (_, rows) in sub.systems.items()]
         )
@@ -248,7 +252,9 @@ class _Search:
         return _Trial(at, size, new, objective, reached, step)
 
     def _judge(self, trial: _Trial) -> _Judgement:
-        at, step, rho = trial.at, trial.step, self.rho[trial.at]
+        at = trial.at
+        step = trial.step
+        rho = self.rho[trial.at]
         worthwhile = (
             self.instances.policy.least_gain * trial.size + _TOL.noise_share * rho * self.noise
         )
@@ -260,7 +266,8 @@ class _Search:
 
     def _move(self, trial: _Trial, accepted: Mask) -> None:
         moved = trial.at[accepted]
-        self.theta[moved], self.objective[moved] = trial.theta[accepted], trial.objective[accepted]
+        self.theta[moved] = trial.theta[accepted]
+        self.objective[moved] = trial.objective[accepted]
         points = {system: point[accepted] for system, point in trial.reached.points.items()}
         self.violation[moved] = self._store(
             moved, Violation(points, trial.reached.violation[accepted])
@@ -275,7 +282,8 @@ class _Search:
 
         Only earlier starts are rivals, so that a start's course does not depend on how many follow.
         """
-        at, step = trial.at, trial.step
+        at = trial.at
+        step = trial.step
         feasible = self.violation <= self.noise + _STOP.rival_violation * self.tau
         objectives = np.where(feasible, self.objective, np.inf).reshape(len(self.rivals), -1)
         rival = np.minimum.accumulate(
@@ -302,12 +310,11 @@ class _Search:
         return total
 
     def _normalization(self, system: System, at: Indices) -> Normalization:
-        point, floor, fixed = (
-            self.points[system][at],
-            self.floors[system][at],
-            self.tau_fixed[at, None],
-        )
-        tau, share = np.maximum(point[:, -1:], _POINTS.least_tau), _POINTS.least_share
+        point = self.points[system][at]
+        floor = self.floors[system][at]
+        fixed = self.tau_fixed[at, None]
+        tau = np.maximum(point[:, -1:], _POINTS.least_tau)
+        share = _POINTS.least_share
         floor = np.clip(tau, share * floor, floor)  # so that the point itself stays allowed
         floor = np.maximum(floor, self.feasible_path[at, None] * share * tau)
         normal = np.where(

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..conic.systems import Points
 from ..core.arrays import Floats, Indices, Mask
-from ..exact.instances import Instances
+from ..instances.batch import Instances
 from .columns import Seeds
 from .homogeneous import unit_tau
 
@@ -65,9 +65,12 @@ def _with_matrix_times(instances: Instances, factor: float) -> Floats:
 
 def several_starts(instances: Instances, seeds: Seeds, convex: Floats, places: range) -> Starts:
     """The starts at some places of the list, for each element. `convex` has the matrix held."""
-    count, systems = len(instances), tuple(seeds.points)
+    count = len(instances)
+    systems = tuple(seeds.points)
     randoms = [np.random.default_rng([instances.options.seed, place]) for place in places]
-    thetas, guesses, is_seed = [], [], []
+    thetas = []
+    guesses = []
+    is_seed = []
     for place, random in zip(places, randoms, strict=True):
         if place == 1:  # unless that is the first seed already
             repeats = (seeds.theta[0] == convex).all(1, keepdims=True)

@@ -50,7 +50,8 @@ class _Steering:
     least_removal_share: float = 0.05
 
 
-_RADIUS, _STEERING = _Radius(), _Steering()
+_RADIUS = _Radius()
+_STEERING = _Steering()
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from ..conic.merging import Merging
 from ..conic.systems import Margins, Placement, Points, System
 from ..core.arrays import Floats, Indices
 from ..core.cone_data import Solution
-from ..exact.instances import Instances
-from ..exact.subproblem import Normalization, add_normalization
+from ..instances.batch import Instances
+from ..instances.subproblem import Normalization, add_normalization
 from ..solvers import cone_solver, solve
 from .homogeneous import unit_tau
 
@@ -42,7 +42,8 @@ def make_elastic(
 ) -> Indices:
     """Let the blocks that θ reaches be violated; give the elastic variables that say how far."""
     p, rows = at
-    cones, touched = system.cones, instances.free.touched(system)
+    cones = system.cones
+    touched = instances.free.touched(system)
     if margins and system in margins:
         builder.add(rows, p[-1:], -margins[system])
     equal = np.flatnonzero(touched[: cones.dims.zero])
@@ -63,7 +64,8 @@ def takes_vertices(instances: Instances) -> bool:
 
 def solve_roughly(instances: Instances, builder: Builder) -> Solution:
     """With no certificate."""
-    policy, settings = instances.policy, instances.settings
+    policy = instances.policy
+    settings = instances.settings
     solver = settings.solver or (cone_solver() if policy.batched else None)
     accuracy = _TOL.batch_accuracy if policy.batched else _TOL.large_accuracy
     data = builder.build()
@@ -84,7 +86,8 @@ def least_violation(
     bias: Callable[[int], Floats] | None = None,
 ) -> Violation:
     """v(θ), system by system."""
-    builder, parts = Builder(len(instances)), {}
+    builder = Builder(len(instances))
+    parts = {}
     for system, normalization in normalizations.items():
         p, rows = system.add_to(builder, instances.matrix(system, theta), free_tau=True)
         add_normalization(builder, p, normalization)

@@ -34,7 +34,8 @@ def clarabel_threads() -> int:
 
 
 def _solve(data: ConeData, settings: Settings) -> Solution:
-    structure, dims = data.structure, data.structure.dims
+    structure = data.structure
+    dims = data.structure.dims
     cones = [
         *([clarabel.ZeroConeT(dims.zero)] if dims.zero else []),
         *([clarabel.NonnegativeConeT(dims.nonneg)] if dims.nonneg else []),

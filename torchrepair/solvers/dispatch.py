@@ -72,7 +72,8 @@ def solve_with(back_end: BackEnd, data: ConeData, settings: Settings) -> Solutio
     if not len(data) or not settings.seconds_left:
         return Solution.failed(structure, len(data))
     if (undefined := data.broken).any():  # one such program could bring down the whole batch
-        solution, rest = Solution.failed(structure, len(data)), np.flatnonzero(~undefined)
+        solution = Solution.failed(structure, len(data))
+        rest = np.flatnonzero(~undefined)
         solution.put(rest, solve_with(back_end, data.take(rest), settings.take(rest)))
         return solution
     try:
@@ -83,7 +84,8 @@ def solve_with(back_end: BackEnd, data: ConeData, settings: Settings) -> Solutio
         log.debug("back end %s: crashed with %r", back_end.name, error, exc_info=True)
         return Solution.failed(structure, len(data))
     broken = ~(np.isfinite(solution.x).all(1) & np.isfinite(solution.y).all(1))
-    solution.x[broken], solution.y[broken] = 0, 0
+    solution.x[broken] = 0
+    solution.y[broken] = 0
     solution.status[broken & solution.has_point] = Status.FAILED
     if log.isEnabledFor(logging.DEBUG):
         claims = Counter(Status(each).name.lower() for each in solution.status)

@@ -67,8 +67,11 @@ class HighsModel:
     def __init__(
         self, data: ConeData, settings: Settings, integer: Mask | None = None, gap: float = 0.0
     ) -> None:
-        structure, self._settings = data.structure, settings
-        A, m, n = structure.A.csc(data.A[0]), structure.m, structure.n
+        structure = data.structure
+        self._settings = settings
+        A = structure.A.csc(data.A[0])
+        m = structure.m
+        n = structure.n
         self._upper = data.b[0]
         self._lower = np.where(np.arange(m) < structure.dims.zero, self._upper, -np.inf)
         self._is_integer = integer is not None and bool(integer.any())
@@ -78,11 +81,10 @@ class HighsModel:
         highs.silent()
         for name, value in self._options(m, n, gap).items():
             self._set(name, value)
-        free, kinds = (
-            np.full(n, np.inf),
-            np.zeros(n, np.int32) if integer is None else integer.astype(np.int32),
-        )
-        columnwise, minimize = int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMinimize)
+        free = np.full(n, np.inf)
+        kinds = np.zeros(n, np.int32) if integer is None else integer.astype(np.int32)
+        columnwise = int(highspy.MatrixFormat.kColwise)
+        minimize = int(highspy.ObjSense.kMinimize)
         passed = highs.passModel(
             n,
             m,
@@ -193,7 +195,8 @@ class HighsModel:
         return -np.array(ray) if exists else np.zeros(len(self._upper))
 
     def run_integer(self) -> IntegerAnswer:
-        status, info = self.run(), self._highs.getInfo()
+        status = self.run()
+        info = self._highs.getInfo()
         x = (
             self.point()[0]
             if info.primal_solution_status == highspy.kSolutionStatusFeasible

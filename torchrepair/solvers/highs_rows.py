@@ -29,16 +29,19 @@ class SwitchedRows:
     Each solve starts from the last one's basis."""
 
     def __init__(self, data: ConeData, settings: Settings) -> None:
-        A, zero, (m, n) = data.structure.A, data.structure.dims.zero, data.structure.A.shape
+        A = data.structure.A
+        zero = data.structure.dims.zero
+        (m, n) = data.structure.A.shape
         single = (np.bincount(A.rows, minlength=m) == 1)[A.rows] & (data.A[0] != 0)
-        self._b, self._is_equation = data.b[0], np.arange(m) < zero
-        self._column, self._slope = np.zeros(m, int), np.zeros(m)
-        self._column[A.rows[single]], self._slope[A.rows[single]] = (
-            A.cols[single],
-            data.A[0, single],
-        )
+        self._b = data.b[0]
+        self._is_equation = np.arange(m) < zero
+        self._column = np.zeros(m, int)
+        self._slope = np.zeros(m)
+        self._column[A.rows[single]] = A.cols[single]
+        self._slope[A.rows[single]] = data.A[0, single]
         self._general = general = self._slope == 0
-        count, equations = int(general.sum()), int(general[:zero].sum())
+        count = int(general.sum())
+        equations = int(general[:zero].sum())
         pattern = Pattern((general.cumsum() - 1)[A.rows[~single]], A.cols[~single], (count, n))
         dims = ConeDims(zero=equations, nonneg=count - equations)
         values = np.concatenate([data.A[0, ~single], self._b[general], np.zeros(n)])
@@ -47,7 +50,9 @@ class SwitchedRows:
 
     def solve(self, kept: Mask) -> tuple[Status, Floats]:
         """The status of these rows, with a point if it is SOLVED, or else a claimed Farkas ray."""
-        lower, upper, ray = self._side(kept, -1), self._side(kept, 1), np.zeros(len(kept))
+        lower = self._side(kept, -1)
+        upper = self._side(kept, 1)
+        ray = np.zeros(len(kept))
         meets = np.isclose(lower.value, upper.value, rtol=_CANCELLED, atol=0)
         if (overlap := np.where(meets, 0, lower.value - upper.value)).max() > 0:
             column = overlap.argmax()
@@ -59,14 +64,14 @@ class SwitchedRows:
             return status, self._model.point()[0]
         if status == Status.INFEASIBLE:
             y = self._model.ray()[None] * kept[self._general]
-            A, values = self._data.structure.A, self._data.A
-            residual, terms = (
-                A.transposed_dot(values, y)[0],
-                A.transposed_dot(abs(values), abs(y))[0],
-            )
+            A = self._data.structure.A
+            values = self._data.A
+            residual = A.transposed_dot(values, y)[0]
+            terms = A.transposed_dot(abs(values), abs(y))[0]
             row = np.where(residual > 0, lower.row, upper.row)  # the bound that can cancel it
             at = (row >= 0) & (abs(residual) > _CANCELLED * terms)
-            ray[self._general], ray[row[at]] = y[0], -residual[at] / self._slope[row[at]]
+            ray[self._general] = y[0]
+            ray[row[at]] = -residual[at] / self._slope[row[at]]
         return status, ray
 
     def _side(self, kept: Mask, sign: int) -> _Side:
@@ -74,9 +79,11 @@ class SwitchedRows:
         rows = np.flatnonzero(
             kept & ~self._general & (self._is_equation | (sign * self._slope > 0))
         )
-        bound, n = self._b[rows] / self._slope[rows], self._data.structure.n
+        bound = self._b[rows] / self._slope[rows]
+        n = self._data.structure.n
         order = np.argsort(sign * bound)
         columns, first = np.unique(self._column[rows[order]], return_index=True)
         side = _Side(np.full(n, sign * np.inf), np.full(n, -1))
-        side.value[columns], side.row[columns] = bound[order[first]], rows[order[first]]
+        side.value[columns] = bound[order[first]]
+        side.row[columns] = rows[order[first]]
         return side

@@ -89,21 +89,26 @@ def _solve_in_chunks(data: ConeData, settings: Settings) -> Solution:
     values = _TUNING.first_chunk if math.isfinite(settings.deadline) else _TUNING.kept_values
     if len(data) <= (size := max(values // data.structure.size, thread_count())):
         return _solve_on(None, data, settings)
-    solution, done = Solution.failed(data.structure, len(data)), 0
+    solution = Solution.failed(data.structure, len(data))
+    done = 0
     while done < len(data) and settings.seconds_left:
-        chunk, start = np.arange(done, min(done + size, len(data))), time.monotonic()
+        chunk = np.arange(done, min(done + size, len(data)))
+        start = time.monotonic()
         solution.put(chunk, _solve_on(None, data.take(chunk), settings.take(chunk)))
         wanted = min(_TUNING.chunk_seconds, _TUNING.chunk_share * settings.seconds_left)
         spent = max(time.monotonic() - start, SHORTEST_TIME_LIMIT)
-        done, size = done + size, max(int(size * wanted / spent), thread_count())
+        done = done + size
+        size = max(int(size * wanted / spent), thread_count())
     return solution
 
 
 def _solve_on(cuda: int | None, data: ConeData, settings: Settings) -> Solution:
-    count, seconds = len(data), max(settings.seconds_left, SHORTEST_TIME_LIMIT)
+    count = len(data)
+    seconds = max(settings.seconds_left, SHORTEST_TIME_LIMIT)
     if cuda is not None:  # round to powers of two, so that few solvers serve every call
         padded = np.arange(2 ** math.ceil(math.log2(count))) % count
-        data, settings = data.take(padded), settings.take(padded)
+        data = data.take(padded)
+        settings = settings.take(padded)
         seconds = float(2 ** np.floor(np.log2(seconds)))
     active_set = settings.active_set and cuda is None and _suits_active_set(data.structure)
     choice = _Choice(
@@ -115,7 +120,8 @@ def _solve_on(cuda: int | None, data: ConeData, settings: Settings) -> Solution:
     if (built := _kept.pop(key, None)) is None:
         with seeing_few_cores():
             built = _Built(_build(data.structure, choice))
-    solver, matrices = built.solver, data.values[:, : data.structure.parts.A.stop]
+    solver = built.solver
+    matrices = data.values[:, : data.structure.parts.A.stop]
     if built.matrices is None or not np.array_equal(built.matrices, matrices):
         built = _Built(solver, own := matrices.copy())  # it holds on to what it is given
         solver.setup(own[:, data.structure.parts.P], own[:, data.structure.parts.A])

@@ -120,7 +120,9 @@ class Scip:
         self._objective = self._add_objective(data)
 
     def _add_cones(self, data: ConeData) -> None:
-        model, dims, A = self._model, data.structure.dims, data.structure.A.csc(data.A[0]).tocsr()
+        model = self._model
+        dims = data.structure.dims
+        A = data.structure.A.csc(data.A[0]).tocsr()
 
         def slack(row: int) -> Any:
             terms = zip(
@@ -143,7 +145,9 @@ class Scip:
             squares = self._scip.quicksum(named(k) ** 2 for k in range(row + 1, row + size))
             model.addCons(self._scip.sqrt(squares) <= named(row, 0))
         for row in range(dims.start("exp"), dims.start("exp") + 3 * dims.exp, 3):
-            x, y, z = named(row), data.b[0, row + 1], named(row + 2, 0)
+            x = named(row)
+            y = data.b[0, row + 1]
+            z = named(row + 2, 0)
             if A.indptr[row + 1] == A.indptr[row + 2] and y > 0:
                 model.addCons(y * self._scip.exp(x / y) <= z)
             else:
@@ -162,7 +166,9 @@ class Scip:
             cone.ratios.add(ratio)
 
     def _add_objective(self, data: ConeData) -> Any:
-        P, x, total = data.structure.P, self._x, self._scip.quicksum
+        P = data.structure.P
+        x = self._x
+        total = self._scip.quicksum
         objective = total(data.c[0, k] * x[k] for k in np.flatnonzero(data.c[0]))
         # SCIP bounds many small convex terms far faster than one large one.
         _, part = connected_components(P.csc(data.P[0]), directed=False)

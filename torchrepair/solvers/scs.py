@@ -45,7 +45,8 @@ def _row_order(dims: ConeDims) -> Indices:
 
 
 def _solve(data: ConeData, settings: Settings) -> Solution:
-    structure, dims = data.structure, data.structure.dims
+    structure = data.structure
+    dims = data.structure.dims
     cones = {
         "z": dims.zero,
         "l": dims.nonneg,
@@ -80,7 +81,8 @@ def _solve(data: ConeData, settings: Settings) -> Solution:
             raise KeyboardInterrupt  # SCS catches the signal itself
         status = _STATUS.get(result["info"]["status_val"], Status.FAILED)
         # SCS fills the unused half of a ray with NaN.
-        x, y = np.nan_to_num(result["x"]), np.nan_to_num(result["y"])
+        x = np.nan_to_num(result["x"])
+        y = np.nan_to_num(result["y"])
         return Answer(x, y[order.argsort()], status)
 
     return solve_each(data, solve_one)

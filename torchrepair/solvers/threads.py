@@ -31,7 +31,8 @@ def seeing_few_cores() -> Iterator[None]:
     if not _OWN_THREADS.is_dir() or len(cores := os.sched_getaffinity(0)) <= thread_count():
         yield
         return
-    few, before = set(sorted(cores)[: thread_count()]), set(os.listdir(_OWN_THREADS))
+    few = set(sorted(cores)[: thread_count()])
+    before = set(os.listdir(_OWN_THREADS))
     os.sched_setaffinity(0, few)
     try:
         yield

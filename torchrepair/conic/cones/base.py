@@ -52,7 +52,8 @@ class Cone(ABC):
 
     def balance(self, v: Floats, *, dual: bool) -> Entries:
         """The entries of a map like `stretch`, for a slack v, or the slack that a dual v faces."""
-        diagonal, factors = np.arange(self.size), self.stretch(v)
+        diagonal = np.arange(self.size)
+        factors = self.stretch(v)
         return Entries(diagonal, diagonal, 1 / factors if dual else factors)
 
     def on_asymptote(self, s: Floats, y: Floats, negligible: float) -> Mask:
@@ -82,7 +83,8 @@ class Smooth(Cone):
             # Differentiate v - p = λ∇f(p) and f(p) = 0.
             gradient, h = self._derivatives(p)
             length = np.linalg.norm(gradient, axis=-1, keepdims=True)
-            normal, h = gradient / length, h * np.sqrt(distance / length)
+            normal = gradient / length
+            h = h * np.sqrt(distance / length)
             h = h - normal * (normal * h).sum(-1, keepdims=True)
             smooth = np.eye(3) - outer(normal) - outer(h) / (1 + (h * h).sum(-1))[..., None, None]
         flat = np.eye(3) * ((p != 0) | (distance == 0))[..., None]
@@ -98,5 +100,6 @@ def bisect(past_root: Callable[[Floats], Mask], low: Floats, high: Floats) -> Fl
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         past = past_root(middle)
-        low, high = np.where(past, low, middle), np.where(past, middle, high)
+        low = np.where(past, low, middle)
+        high = np.where(past, middle, high)
     return (low + high) / 2

@@ -67,7 +67,8 @@ class Exponential(Smooth):
 
         def past_root(ratio: Floats) -> Mask:
             """v is a multiple of the ray (r, 1, eʳ) plus one of its normal: does z agree?"""
-            along, across = (ratio - 1) * x + y, x - ratio * y
+            along = (ratio - 1) * x + y
+            across = x - ratio * y
             height = along * np.exp(ratio) - across * np.exp(-ratio)
             return height > (ratio * (ratio - 1) + 1) * z
 
@@ -89,7 +90,8 @@ class Exponential(Smooth):
         return np.where(inside[..., None], v, np.where(polar[..., None], 0, p))
 
     def _derivatives(self, p: Floats) -> tuple[Floats, Floats]:
-        ratio, one = p[..., 0] / p[..., 1], np.ones(p.shape[:-1])
+        ratio = p[..., 0] / p[..., 1]
+        one = np.ones(p.shape[:-1])
         growth = np.exp(ratio)
         h = np.stack([one, -ratio, 0 * one], -1) * (np.sqrt(growth) / np.sqrt(p[..., 1]))[..., None]
         return np.stack([growth, growth * (1 - ratio), -one], -1), h

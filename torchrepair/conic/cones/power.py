@@ -43,7 +43,8 @@ class Power(Smooth):
         return np.concatenate([mean / base, np.ones_like(mean)], -1)
 
     def project(self, v: Floats) -> Floats:
-        base, z = v[..., :2], abs(v[..., 2])
+        base = v[..., :2]
+        z = abs(v[..., 2])
 
         def base_at(height: Floats) -> Floats:
             """The optimality conditions give (x, y) from the projection's |z|."""
@@ -58,7 +59,8 @@ class Power(Smooth):
         return np.where(inside[..., None], v, p)
 
     def _derivatives(self, p: Floats) -> tuple[Floats, Floats]:
-        base, z = p[..., :2], p[..., 2:]
+        base = p[..., :2]
+        z = p[..., 2:]
         mean = (base**self.powers).prod(-1, keepdims=True)
         h = np.concatenate([np.array([1, -1]) / base, 0 * z], -1) * np.sqrt(
             self.powers.prod() * mean

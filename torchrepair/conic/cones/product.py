@@ -46,10 +46,12 @@ class Cones:
     """The product K. A block is one cone of it; a linear row is a block of its own."""
 
     def __init__(self, dims: ConeDims) -> None:
-        self.dims, self.size = dims, sum(dims.sizes)
+        self.dims = dims
+        self.size = sum(dims.sizes)
         # Blocks of one kind and size are handled together: (cone, rows), rows one line a block.
         self.kinds: list[tuple[Cone, Indices]] = []
-        block_sizes, start = [], 0
+        block_sizes = []
+        start = 0
         for kind in CONE_KINDS:
             blocks = getattr(dims, kind)
             arguments = np.array(blocks) if isinstance(blocks, tuple) else np.zeros(blocks)
@@ -81,11 +83,11 @@ class Cones:
         """Into the rotated frame, or back out of it."""
         if not len(self.heads):
             return v.copy()
-        out, first, second = v.copy(), v[:, self.heads], v[:, self.heads + 1]
-        out[:, self.heads], out[:, self.heads + 1] = (
-            (first + second) / 2**0.5,
-            (first - second) / 2**0.5,
-        )
+        out = v.copy()
+        first = v[:, self.heads]
+        second = v[:, self.heads + 1]
+        out[:, self.heads] = (first + second) / 2**0.5
+        out[:, self.heads + 1] = (first - second) / 2**0.5
         return out
 
     def rotate_rows(self, pattern: Pattern, values: Floats) -> tuple[Pattern, Floats]:
@@ -102,8 +104,10 @@ class Cones:
 
     def _rotation(self, pattern: Pattern) -> Rotation:
         sign = np.zeros(self.size, int)
-        sign[self.heads], sign[self.heads + 1] = 1, -1
-        rows, sign = pattern.rows, sign[pattern.rows]
+        sign[self.heads] = 1
+        sign[self.heads + 1] = -1
+        rows = pattern.rows
+        sign = sign[pattern.rows]
         paired = np.flatnonzero(sign)
         source = np.append(np.arange(pattern.nnz), paired)
         both = np.append(rows, (rows + sign)[paired]), pattern.cols[source]

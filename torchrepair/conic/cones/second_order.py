@@ -51,5 +51,6 @@ class SecondOrder(Cone):
         around = np.diag(1 - self.interior) - outer(radial)
         shrink = (t + norm) / np.where(norm > 0, 2 * norm, 1)
         boundary = outer(ray) / 2 + shrink[..., None] * around
-        inside, polar = (norm < t)[..., None], (norm <= -t)[..., None]
+        inside = (norm < t)[..., None]
+        polar = (norm <= -t)[..., None]
         return np.where(inside, np.eye(self.size), np.where(polar, 0, boundary))

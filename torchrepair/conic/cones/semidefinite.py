@@ -66,9 +66,12 @@ class Semidefinite(Cone):
 
     def jacobian(self, v: Floats) -> Floats:
         values, Q = self._eigen(v)
-        i, j = self.i, self.j
-        a, b = values[..., i], values[..., j]
+        i = self.i
+        j = self.j
+        a = values[..., i]
+        b = values[..., j]
         slope = (np.maximum(a, 0) + np.maximum(b, 0)) / divisor(abs(a) + abs(b))
-        Qi, Qj = Q[..., i, :], Q[..., j, :]
+        Qi = Q[..., i, :]
+        Qj = Q[..., j, :]
         basis = (Qi[..., i] * Qj[..., j] + Qi[..., j] * Qj[..., i]) * outer(self.scale) / 2
         return (basis * slope[..., None, :]) @ basis.mT

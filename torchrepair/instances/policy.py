@@ -63,7 +63,8 @@ class Policy:
 
 
 def _by_size(structure: Structure) -> Policy:
-    size, effort = structure.size, _EFFORT
+    size = structure.size
+    effort = _EFFORT
     starts = round(effort.most_starts * (effort.tiny / size) ** effort.decay)
     small = size <= effort.batched
     return Policy(

@@ -8,8 +8,8 @@ from ..certify.direction import sparse_direction
 from ..core.arrays import Floats
 from ..core.cone_data import ConeData
 from ..frontend.compiled import CompiledProblem
+from ..results.values import variable_values
 from ..solvers import Settings
-from .values import variable_values
 
 
 def direction_of(

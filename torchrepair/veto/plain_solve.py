@@ -11,15 +11,15 @@ import cvxpy as cp
 from ..core.arrays import Floats
 from ..core.cone_data import Status
 from ..core.log import log
-from ..exact.instances import Instances
-from ..exact.options import Verdict
-from ..exact.policy import Policy
 from ..frontend.compiled import CompiledProblem
 from ..frontend.cvxpy_state import using_cvxpy
 from ..frontend.layout import Layout
 from ..frontend.plain_status import STOCK_SOLVERS, WITHOUT_PRESOLVE, default_solver, plain_status
+from ..instances.batch import Instances
+from ..instances.options import Verdict
+from ..instances.policy import Policy
+from ..search.incumbent import Incumbent
 from ..solvers import Settings, plain_back_ends, solve_with
-from .incumbent import Incumbent
 
 
 class PlainSolve:
@@ -29,7 +29,9 @@ class PlainSolve:
     """
 
     def __init__(self, compiled: CompiledProblem, settings: Settings, policy: Policy) -> None:
-        self.compiled, self.settings, self.policy = compiled, settings, policy
+        self.compiled = compiled
+        self.settings = settings
+        self.policy = policy
         dims = compiled.structure.dims
         # CVXPY can see cones in a function of parameters, where we see only its value.
         able = plain_back_ends(compiled.structure)
@@ -58,7 +60,8 @@ class PlainSolve:
             log.debug("retry: by the certificate alone, as a plain solve may have refused in error")
             kept = self._better(found, search(instances.with_options(strict=True)))
         if kept.best.ok[0]:
-            theta, doubted = kept.best.theta[0], found.was_refused and self.policy.doubt_presolve
+            theta = kept.best.theta[0]
+            doubted = found.was_refused and self.policy.doubt_presolve
             if doubted and self._succeeds(WITHOUT_PRESOLVE, theta):
                 kept.solver_advice = f"HiGHS's presolve may fail on it. {_use(WITHOUT_PRESOLVE)}"
             else:

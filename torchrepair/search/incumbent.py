@@ -8,12 +8,12 @@ import numpy as np
 
 from ..conic.systems import Margins
 from ..core.arrays import Indices, Mask
-from ..exact.instances import Instances
-from ..exact.proposal import Proof, Proposal, SolvedSubproblem, Step
-from .certified import Certified
-from .denoise import denoised
-from .rounding import repair_on_grid
-from .step_inside import step_inside
+from ..instances.batch import Instances
+from ..instances.proposal import Proof, Proposal, SolvedSubproblem, Step
+from ..margin.certified import Certified
+from ..margin.denoise import denoised
+from ..margin.rounding import repair_on_grid
+from ..margin.step_inside import step_inside
 
 OPTIMALITY_GAP = 1e-3  # costs within this share count as equal, which allows for the margin
 _LEAST_GAIN = 1e-9  # a proposal that saves a smaller share differs only by a solver's error

@@ -21,7 +21,7 @@ from ..core.cone_dims import ConeDims
 from ..core.pattern import Groups
 from ..metrics.base import ChangeVariables
 from ..metrics.norms import LEAST_WEIGHT
-from .instances import Instances
+from .batch import Instances
 
 
 @dataclass(frozen=True)
@@ -84,8 +84,12 @@ class Subproblem:
         With `true_weights`, the units make every weight 1 instead. `for_bound` does that too, and
         splits every change into up and down, which tightens a relaxation.
         """
-        self.instances, self.size, self.builder = instances, size[:, None], Builder(len(instances))
-        cost, free, weight = instances.cost, instances.free.index, instances.free_weight
+        self.instances = instances
+        self.size = size[:, None]
+        self.builder = Builder(len(instances))
+        cost = instances.cost
+        free = instances.free.index
+        weight = instances.free_weight
         affordable = self.size ** (1 / (1 + cost.squared[free])) / np.where(
             weight > 0, weight, np.nan
         )
@@ -110,12 +114,15 @@ class Subproblem:
     def add_change(self, rows: Indices, k: Indices, slope: Floats | float) -> None:
         """Add slope times the change of free coordinate k to the rows."""
         rows, k = np.broadcast_arrays(rows, k)
-        value, split = slope * (self.unit * self.instances.free.movable)[:, k], self._split[k]
+        value = slope * (self.unit * self.instances.free.movable)[:, k]
+        split = self._split[k]
         self.builder.add(rows, self.up[k], value)
         self.builder.add(rows[split], self.down[k[split]], -value[:, split])
 
     def _add_norms(self, weight: Floats, tie: float) -> None:
-        builder, cost, free = self.builder, self.instances.cost, self.instances.free.index
+        builder = self.builder
+        cost = self.instances.cost
+        free = self.instances.free.index
         least = tie * _TOL.least_price_share
         tie = min(tie, _TOL.tied_coordinates * tie / max(len(free), 1))
         shrunk = self.unit / self.instances.free.unit  # so that ties break alike at any `size`
@@ -127,7 +134,8 @@ class Subproblem:
             k = np.flatnonzero(term.covers[free] & (cost.smooth[free] | (not metric.is_smooth)))
             if not len(k):
                 continue
-            plain, round_ = k[~cost.round[free[k]]], k[cost.round[free[k]]]
+            plain = k[~cost.round[free[k]]]
+            round_ = k[cost.round[free[k]]]
             up = self._unsigned(plain) if metric.is_smooth else self.up[plain]
             first, moduli, of_moduli = self._moduli(round_, weight)
             change = ChangeVariables(
@@ -138,7 +146,8 @@ class Subproblem:
             )
             own = metric._add_to(builder, change)
             paid = np.where(own > 0, np.maximum(own, least), price[:, np.append(plain, first)])
-            price[:, plain], price[:, round_] = paid[:, : len(plain)], 0
+            price[:, plain] = paid[:, : len(plain)]
+            price[:, round_] = 0
             builder.minimize(moduli, paid[:, len(plain) :])
         builder.minimize(self.up[self._split], price[:, self._split])
         builder.minimize(self.down[self._split], price[:, self._split])
@@ -147,7 +156,8 @@ class Subproblem:
         """Variables with the size of each change: `up`, or if they are split, up + down."""
         if not self._split[k].any():
             return self.up[k]
-        total, link = self.builder.variables(len(k)), self.builder.rows(ConeDims(zero=len(k)))
+        total = self.builder.variables(len(k))
+        link = self.builder.rows(ConeDims(zero=len(k)))
         for part, sign in ((total, -1.0), (self.up[k], 1.0), (self.down[k], 1.0)):
             self.builder.add(link, part, sign)
         return total
@@ -157,7 +167,8 @@ class Subproblem:
         variable that bounds the modulus of its change, and that variable's weight."""
         if not len(k):
             return k, k, weight[:, k]
-        builder, pairs = self.builder, self.instances.cost.pairs.among(self.instances.free.index[k])
+        builder = self.builder
+        pairs = self.instances.cost.pairs.among(self.instances.free.index[k])
         entry = np.arange(len(k))
         entry[pairs.imag] = pairs.real
         first, entry = np.unique(entry, return_inverse=True)
@@ -186,7 +197,9 @@ class Subproblem:
 
     def _add_limits(self) -> None:
         """The bounds, the function terms, and definiteness."""
-        builder, instances, cost = self.builder, self.instances, self.instances.cost
+        builder = self.builder
+        instances = self.instances
+        cost = self.instances.cost
         for sign, bound in (
             (1, instances.limits.lower[:, instances.free.index]),
             (-1, instances.limits.upper[:, instances.free.index]),
@@ -210,7 +223,8 @@ class Subproblem:
                 X = layout.numbered()
                 if layout.is_complex:  # a real matrix with the same eigenvalues
                     X = np.block([[X.real, -X.imag], [X.imag, X.real]])
-                dims, cone = ConeDims(psd=X.shape[:1]), Semidefinite(len(X))
+                dims = ConeDims(psd=X.shape[:1])
+                cone = Semidefinite(len(X))
                 norm = abs(instances.theta0[:, layout.slice]).max(1, keepdims=True)
                 rows = builder.rows(dims)
                 slope = layout.definite * cone.scale / np.where(norm > 0, norm, 1)
@@ -232,20 +246,20 @@ class Subproblem:
         With a `normalization`, τ is free. With `hold`, p stays at `point`.
         Only the `kept` rows bind.
         """
-        instances, builder = self.instances, self.builder
+        instances = self.instances
+        builder = self.builder
         slopes = instances.slopes(system, theta)
         H = instances.matrix(system, instances.theta0 if theta is None else theta)
         slope = slopes.value * (
             slopes.col == system.width - 1 if point is None else point[:, slopes.col]
         )
         if kept is not None:
-            H, slope = H * kept[system.pattern.rows], slope * kept[slopes.row]
+            H = H * kept[system.pattern.rows]
+            slope = slope * kept[slopes.row]
         if hold:
             assert point is not None
-            p, rows = (
-                np.zeros(0, int),
-                builder.rows(system.cones.dims, system.pattern.dot(H, point)),
-            )
+            p = np.zeros(0, int)
+            rows = builder.rows(system.cones.dims, system.pattern.dot(H, point))
         else:
             p, rows = system.add_to(builder, H, free_tau=normalization is not None)
         if kept is not None:
@@ -260,13 +274,13 @@ class Subproblem:
 
     def trust(self, theta: Floats, radius: Floats) -> None:
         """Keep the coordinates in the matrices within `radius` units of theta."""
-        builder, instances, k = (
-            self.builder,
-            self.instances,
-            np.flatnonzero(self.instances.free.in_matrix),
-        )
-        centre, reach = instances.change(theta)[:, k], radius[:, None] * instances.free.unit[:, k]
-        far, narrow = _TOL.farthest_limit, _TOL.narrowest_limit
+        builder = self.builder
+        instances = self.instances
+        k = np.flatnonzero(self.instances.free.in_matrix)
+        centre = instances.change(theta)[:, k]
+        reach = radius[:, None] * instances.free.unit[:, k]
+        far = _TOL.farthest_limit
+        narrow = _TOL.narrowest_limit
         low, high = (
             np.clip(v / self.unit[:, k], -far, far) for v in (centre - reach, centre + reach)
         )

@@ -18,10 +18,10 @@ from ..frontend.canonical import Role
 from ..frontend.compiled import CompiledProblem
 from ..frontend.cvxpy_state import using_cvxpy
 from ..frontend.geometric import Geometric
+from ..results import findings
+from ..results.blame import Blame, in_user_terms
+from ..results.diagnosis import Diagnosis, DiagnosisStatus
 from ..solvers import Settings
-from . import findings
-from .blame import Blame, in_user_terms
-from .diagnosis import Diagnosis, DiagnosisStatus
 
 NO_THETA = np.zeros((1, 0))
 
@@ -32,12 +32,10 @@ class ConflictSearch:
     def __init__(
         self, compiled: CompiledProblem, settings: Settings, count: int, geometric: Geometric | None
     ) -> None:
-        self.compiled, self.settings, self.count, self.geometric = (
-            compiled,
-            settings,
-            count,
-            geometric,
-        )
+        self.compiled = compiled
+        self.settings = settings
+        self.count = count
+        self.geometric = geometric
 
     def run(self, *, proved: bool) -> Diagnosis | None:
         """Conflicts that a checked ray proves; or those that an integer solver claims."""
@@ -76,7 +74,8 @@ class ConflictSearch:
         members = Members(compiled.canonical(), compiled.user_columns())
         continuous = subsystems_of(data, members, self.settings)
         integers = IntegerSubsystems(continuous, integer)
-        allowed, note = np.arange(len(members)), "" if proved else findings.INTEGRALITY
+        allowed = np.arange(len(members))
+        note = "" if proved else findings.INTEGRALITY
         conflicts: list[Conflict] = []
         while len(conflicts) < self.count and len(allowed):
             if proved:
@@ -146,16 +145,15 @@ def _domain(expression: cp.Expression) -> list[cp.Constraint]:
 def _exponentiated(blame: Blame, geometric: Geometric) -> Blame:
     """The user's own constraints and bounds, in place of those on logarithms."""
     positions = {id(constraint): k for k, constraint in enumerate(geometric.constraints)}
-    variables, out = {each.id: own for own, each in geometric.variables.items()}, Blame([], [])
+    variables = {each.id: own for own, each in geometric.variables.items()}
+    out = Blame([], [])
     for (constraint, indices), name in zip(blame.conflict, blame.names, strict=True):
         if id(constraint) in positions:
             own = geometric.original.constraints[positions[id(constraint)]]
             name = constraint_name(own, positions[id(constraint)])
         elif name.startswith("attribute"):
-            variable, is_upper = (
-                variables[constraint.variables()[0].id],
-                bool(constraint.args[0].variables()),
-            )
+            variable = variables[constraint.variables()[0].id]
+            is_upper = bool(constraint.args[0].variables())
             own = variable <= variable.bounds[1] if is_upper else variable >= variable.bounds[0]
             name = f"attribute: {constraint_text(own)}"
         else:  # CVXPY added it to define a function

@@ -54,7 +54,8 @@ class Instances:
         units: Units | None = None,
     ) -> Instances:
         if limits is None:
-            weight, (lower, upper) = cost.weights(theta0), cost.bounds(theta0)
+            weight = cost.weights(theta0)
+            (lower, upper) = cost.bounds(theta0)
             lower = np.where(np.isinf(weight), -np.inf, options.grid.round(lower, np.inf))
             upper = np.where(np.isinf(weight), np.inf, options.grid.round(upper, -np.inf))
             limits = Limits(lower, upper, weight, weight)
@@ -129,10 +130,8 @@ class Instances:
     @property
     def uses_simplex(self) -> bool:
         """Whether the subproblems are LPs that go to a simplex method."""
-        linear, first = (
-            self.structure.dims.polyhedral and self.cost.is_polyhedral,
-            self.settings.solver,
-        )
+        linear = self.structure.dims.polyhedral and self.cost.is_polyhedral
+        first = self.settings.solver
         return linear and (first is None or BACK_ENDS[first].algorithm is Algorithm.SIMPLEX)
 
     def normal(self, system: System, point: Floats) -> Floats:
@@ -147,7 +146,8 @@ class Instances:
 
     def slopes(self, system: System, theta: Floats | None) -> Slopes:
         """The derivatives of a system's H at θ, or at θ0."""
-        slopes, lift = self.free.slopes[system], self.program.lift
+        slopes = self.free.slopes[system]
+        lift = self.program.lift
         return slopes if lift is None or theta is None else slopes.at(lift.jacobian(theta))
 
     def scaled(self, theta: Floats) -> ConeData:
@@ -170,7 +170,8 @@ class Instances:
 
     def change(self, theta: Floats) -> Floats:
         """θ - θ0 on the free coordinates; (B, f)."""
-        index, movable = self.free.index, self.free.movable
+        index = self.free.index
+        movable = self.free.movable
         moved = np.zeros(movable.shape)
         return np.subtract(theta[:, index], self.theta0[:, index], out=moved, where=movable)
 
@@ -179,7 +180,8 @@ class Instances:
 
     def changed_by(self, change: Floats) -> Floats:
         """θ0 + change, within the bounds. A coordinate with no change keeps its bits."""
-        index, theta = self.free.index, self.theta0.copy()
+        index = self.free.index
+        theta = self.theta0.copy()
         old = theta[:, index]
         new = np.where(self.free.movable & (change != 0), old + change, old)
         theta[:, index] = np.clip(new, self.limits.lower[:, index], self.limits.upper[:, index])

@@ -56,15 +56,21 @@ class FreeCoordinates:
         reached = _through_lift(program, program.linear.indices, len(tied)).coordinate
         in_program = np.bincount(reached, minlength=len(tied)) > 0
         is_free = (in_program | tied) & movable.any(0)
-        index, place = np.flatnonzero(is_free), np.cumsum(is_free) - 1
-        slopes, in_matrix = {}, np.zeros(len(index), bool)
-        reach, factors = np.zeros((len(movable), len(index))), units.factors * units.present
+        index = np.flatnonzero(is_free)
+        place = np.cumsum(is_free) - 1
+        slopes = {}
+        in_matrix = np.zeros(len(index), bool)
+        reach = np.zeros((len(movable), len(index)))
+        factors = units.factors * units.present
         for system, slope in zip(program.systems, program.slopes, strict=True):
             source, coordinate, inner = _through_lift(program, slope.col, len(tied))
             kept = is_free[coordinate]
-            entry, k, inner = slope.row[source[kept]], place[coordinate[kept]], inner[kept]
+            entry = slope.row[source[kept]]
+            k = place[coordinate[kept]]
+            inner = inner[kept]
             value = slope.data[source[kept]] * factors.take(system.source[entry], axis=1)
-            row, col = system.pattern.rows[entry], system.pattern.cols[entry]
+            row = system.pattern.rows[entry]
+            col = system.pattern.cols[entry]
             found = Slopes(
                 row, col, k, value, (col < system.width - 1) | (inner >= 0), value, inner
             )
@@ -90,7 +96,8 @@ class FreeCoordinates:
 
     def touched(self, system: System, *, matrix_only: bool = False) -> Mask:
         """Marks the system's rows that lie in a block that these coordinates reach."""
-        slopes, block = self.slopes[system], system.cones.block
+        slopes = self.slopes[system]
+        block = system.cones.block
         rows = slopes.row[slopes.in_matrix] if matrix_only else slopes.row
         return (np.bincount(block[rows], minlength=system.cones.block_count) > 0)[block]
 
@@ -106,7 +113,8 @@ def _through_lift(program: ConeProgram, columns: Indices, size: int) -> _Chain:
     direct = np.flatnonzero(columns < size)
     if not program.lift:
         return _Chain(direct, columns, np.full(len(direct), -1))
-    pattern, lifted = program.lift.pattern, np.flatnonzero(columns >= size)
+    pattern = program.lift.pattern
+    lifted = np.flatnonzero(columns >= size)
     starts, counts = (
         v[columns[lifted] - size] for v in (pattern.by_row.offsets, np.diff(pattern.by_row.offsets))
     )

@@ -11,9 +11,9 @@ import numpy as np
 from ..certify.certificate import is_strictly_solvable
 from ..core.arrays import Floats
 from ..core.log import log
-from ..exact.instances import Instances
-from ..exact.options import Verdict
-from .certified import certified_at
+from ..instances.batch import Instances
+from ..instances.options import Verdict
+from ..margin.certified import certified_at
 from .incumbent import OPTIMALITY_GAP, Incumbent
 
 # Enough to fix the share of the change to a part in a thousand.
@@ -22,7 +22,9 @@ _BISECTIONS = 10
 
 def shorten_repair(instances: Instances, found: Incumbent) -> None:
     """For a batch of one, with a certified repair."""
-    change, low, high = instances.change(found.best.theta), 0.0, 1.0
+    change = instances.change(found.best.theta)
+    low = 0.0
+    high = 1.0
     share = 1 - 2 * OPTIMALITY_GAP  # this fails at once for a repair that is locally least
     for _ in range(1 + _BISECTIONS):
         if _improves(
@@ -40,7 +42,8 @@ def shorten_repair(instances: Instances, found: Incumbent) -> None:
 def _improves(instances: Instances, found: Incumbent, theta: Floats) -> bool:
     if not instances.cost_of(theta)[0] < found.best.cost[0]:
         return False
-    candidate, plain_solve = certified_at(instances, theta, theta), instances.options.plain_solve
+    candidate = certified_at(instances, theta, theta)
+    plain_solve = instances.options.plain_solve
     # A bisection would find any θ that passes only by the certificate's tolerance, so ask for more.
     if not candidate.ok[0] or not is_strictly_solvable(
         instances.program.data(theta), candidate.solution, instances.settings
