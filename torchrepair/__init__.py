@@ -1,5 +1,6 @@
 """The smallest change to a convex problem's parameters that makes it solvable."""
 
+from .certify.verdict import DiagnosisStatus, RepairStatus
 from .diagnose import diagnose
 from .instances.proposal import Step
 from .layer import LayerOutput, RepairError, RepairLayer
@@ -9,9 +10,9 @@ from .optimizer import ProxPenaltyOptimizer
 from .relax import relax
 from .repair import repair
 from .repair_model import repair_model
-from .results.diagnosis import Diagnosis, DiagnosisStatus
+from .results.diagnosis import Diagnosis
 from .results.model_repair import ModelRepair
-from .results.repair_result import RepairResult, RepairStatus
+from .results.repair_result import RepairResult
 
 __version__ = "0.1.0"
 

@@ -5,8 +5,9 @@ from __future__ import annotations
 import cvxpy as cp
 
 from .certify.certificate import certify
-from .certify.classify import Finding, classify
+from .certify.classify import Classified, Finding, classify
 from .certify.integer_point import check_integer_cones, has_integer_point
+from .certify.verdict import DiagnosisStatus
 from .core.arguments import check_number, deadline_after
 from .explain.conflicts import NO_THETA, ConflictSearch
 from .explain.direction import direction_of
@@ -14,8 +15,10 @@ from .frontend.compiled import CompiledProblem
 from .frontend.geometric import Geometric
 from .frontend.size import MAX_SIZE
 from .results import findings
-from .results.diagnosis import Diagnosis, DiagnosisStatus
+from .results.diagnosis import Diagnosis
 from .solvers import Settings, solver_name
+
+_UNKNOWN = Classified(Finding.UNKNOWN)
 
 
 def diagnose(
@@ -50,32 +53,35 @@ def diagnose(
     search = ConflictSearch(compiled, settings, conflicts, geometric)
     check_integer_cones(program)
 
-    solvable = certify(data, settings, verify_rays=True).passed[0]
+    # 1. A solution of the problem, or of its continuous relaxation; or else a conflict.
+    certificate = certify(data, settings, persist=True)
+    solvable = certificate.passed[0]
     if not solvable and settings.seconds_left and (found := search.run(proved=True)):
         return found
+    # 2. An integer point; or else a conflict on an integer solver's word.
     if not solvable and not settings.seconds_left:
-        return _undecided(Finding.UNKNOWN, settings)
+        return _undecided(_UNKNOWN, settings)
     if program.integer.any() and not has_integer_point(program, NO_THETA, settings):
-        return search.run(proved=False) or _undecided(Finding.UNKNOWN, settings)
+        return search.run(proved=False) or _undecided(_UNKNOWN, settings)
     if solvable:
         message = findings.SOLVED_INTEGER if program.integer.any() else findings.SOLVED
-        return Diagnosis(DiagnosisStatus.SOLVABLE, message)
-
-    finding, ray = classify(data, settings)
-    if finding is Finding.SOLVABLE:
-        return Diagnosis(DiagnosisStatus.SOLVABLE, findings.EXPLANATIONS[finding])
-    if ray is None:
-        return _undecided(finding, settings)
-    direction = direction_of(compiled, data, ray, settings)
+        return Diagnosis(DiagnosisStatus.of(certificate), message)
+    # 3. Each system by itself.
+    finding, ray = classified = classify(data, settings)
+    status = DiagnosisStatus.of(classified)
     message = findings.EXPLANATIONS[finding]
+    if finding is Finding.SOLVABLE:
+        return Diagnosis(status, message)
+    if ray is None:
+        return _undecided(classified, settings)
+    direction = direction_of(compiled, data, ray, settings)
     if geometric:
         direction = {own: direction[each] for own, each in geometric.variables.items()}
         message = f"{findings.LOGARITHMIC_DIRECTION} {message}"
-    return Diagnosis(DiagnosisStatus.UNBOUNDED, message, direction=direction)
+    return Diagnosis(status, message, direction=direction)
 
 
-def _undecided(finding: Finding, settings: Settings) -> Diagnosis:
+def _undecided(classified: Classified, settings: Settings) -> Diagnosis:
     if not settings.seconds_left:
-        return Diagnosis(DiagnosisStatus.UNKNOWN, findings.OUT_OF_TIME)
-    status = DiagnosisStatus.UNKNOWN if finding is Finding.UNKNOWN else DiagnosisStatus.ILL_POSED
-    return Diagnosis(status, findings.EXPLANATIONS[finding])
+        return Diagnosis(DiagnosisStatus.of(None), findings.OUT_OF_TIME)
+    return Diagnosis(DiagnosisStatus.of(classified), findings.EXPLANATIONS[classified.finding])

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
-from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -16,14 +15,14 @@ from .certify.residuals import TOLERANCE
 from .core.arguments import check_number, check_tol, deadline_after
 from .core.log import log, progress_bar
 from .exact.best_objective import check_best_objective
+from .explain.cause import cause_of_failure
 from .frontend.compiled import CompiledProblem
 from .frontend.program import ConeProgram
 from .frontend.request import Request
 from .frontend.size import MAX_SIZE
 from .instances.batch import Instances
 from .instances.options import Options
-from .instances.policy import for_natural_units, policy_for_repair
-from .instances.proposal import Proof
+from .instances.policy import policy_for_repair
 from .integer.search import IntegerSearch
 from .margin.certified import Certified
 from .metrics.base import MetricLike
@@ -32,13 +31,14 @@ from .metrics.logarithmic import in_logarithms
 from .metrics.norms import L1
 from .results.outcome import result_of
 from .results.repair_result import RepairResult
-from .search.choice import search, unrepairable
+from .search.choice import search, seek_impossibility
 from .search.global_search import GLOBAL_SECONDS, prove
 from .search.incumbent import Incumbent
 from .search.penalty import penalty_search
 from .solvers import Settings, solver_name
 from .solvers.scip import import_scip
 from .veto.plain_solve import PlainSolve
+from .veto.review import review
 
 _METHODS = ("auto", "convex", "penalty", "global")
 _LOCAL_TIME_SHARE = 0.5  # of a global search, for the local one that it starts from
@@ -115,8 +115,7 @@ def repair(
     timed = math.isfinite(deadline) and method != "global"
     policy = policy_for_repair(compiled.structure, starts, timed=timed)
     # A margin is in the units of the user's rows.
-    if compiled.take_natural_units(request.theta0, linear=cost.is_polyhedral, rows_too=not margin):
-        policy = for_natural_units(policy)
+    compiled.take_natural_units(request.theta0, linear=cost.is_polyhedral, rows_too=not margin)
     options = Options(settings, policy, tol, margin, seed, request.grid)
     instances = Instances.of(compiled.program(), cost, request.theta0, options)
     _check_method(instances, method, best_objective=best_objective)
@@ -127,14 +126,17 @@ def repair(
     # An expression that breaks DPP has no value at some of the θ that a search tries.
     quiet = np.errstate(all="ignore") if instances.program.lift else nullcontext()
     with progress_bar("repair", "steps", shown=progress) as bar, quiet:
-        plain_solve = PlainSolve(compiled, settings, policy)
-        run = partial(_run, method, compiled, best_objective=best_objective)
         instances = instances.with_options(tick=bar.update)
-        found, hopeless = run(instances.with_options(plain_solve=plain_solve))
-        if not hopeless and not instances.program.integer.any():
-            found = plain_solve.review(instances, found, lambda again: run(again)[0])
-    log.debug("result: cost %.6g, lower bound %.6g", found.best.cost[0], found.bound[0])
-    return result_of(request, instances, found, unrepairable=hopeless)
+        found = _search(method, compiled, instances, best_objective=best_objective)
+        is_exact = instances.is_convex and method != "penalty" and not cost.counted.any()
+        may_tilt = (
+            is_exact and compiled.structure.dims.polyhedral and not (margin or best_objective)
+        )
+        advice = review(instances, found, PlainSolve(compiled, settings), may_tilt=may_tilt)
+    log.debug("result: cost %.6g, lower bound %.6g", found.best.cost[0], found.bound.values[0])
+    return result_of(
+        request, instances, found, advice or cause_of_failure(request, instances, found)
+    )
 
 
 def _as_it_is(instances: Instances) -> Incumbent | None:
@@ -145,42 +147,41 @@ def _as_it_is(instances: Instances) -> Incumbent | None:
         return None
     data = instances.program.data(theta0)
     found = Incumbent(instances)
-    checked = certify(data, options.settings, options.tol, verify_rays=options.policy.verify_rays)
+    checked = certify(data, options.settings, options.tol, persist=options.policy.persist)
     found.best = Certified.of(instances, theta0, checked, theta0)
-    # It is not ok either if θ0 breaks a function metric's own constraints.
     log.debug(
         "certificate: the problem is %s solvable as it is", "" if found.best.ok[0] else "not shown"
     )
     return found if found.best.ok[0] else None
 
 
-def _run(
+def _search(
     method: str, compiled: CompiledProblem, instances: Instances, *, best_objective: bool
-) -> tuple[Incumbent, bool]:
-    """The best repair, and whether it is proved that there is none."""
+) -> Incumbent:
+    goes_global = method == "global" and not instances.is_convex
+    is_integer = instances.program.integer.any()
     if method == "penalty":
         log.debug("method: penalty, as asked")
         found = penalty_search(instances, _without_quadratic(compiled))
-        return found, unrepairable(instances, found)[0]
-    goes_global = method == "global" and not instances.is_convex
-    if instances.program.integer.any():
+    elif is_integer:
         found = IntegerSearch(instances).run(best_objective=best_objective, goes_global=goes_global)
-        return found, found.proof is Proof.UNREPAIRABLE or unrepairable(instances, found)[0]
-    local = instances.with_share_of_time(_LOCAL_TIME_SHARE) if goes_global else instances
-    found = search(local, best_objective=best_objective)
-    if unrepairable(instances, found)[0]:
-        return found, True
+    else:
+        local = instances.with_share_of_time(_LOCAL_TIME_SHARE) if goes_global else instances
+        found = search(local, best_objective=best_objective)
+    if not found.bound.is_infinite[0]:
+        seek_impossibility(instances, found)
+    if found.bound.is_infinite[0] or is_integer or method == "penalty":
+        return found
     if goes_global:
         log.debug("method: global, as asked")
         found.proof = prove(instances, found)
-        return found, found.proof is Proof.UNREPAIRABLE
-    if not (found.best.ok[0] or instances.is_convex):
+    elif not (found.best.ok[0] or instances.is_convex):
         log.debug("method: penalty, as refinement found nothing")
         with suppress(ValueError):  # quad_form(x, P) is DPP only as a quadratic objective
             bound = found.bound
             found = penalty_search(instances, _without_quadratic(compiled), then_refine=True)
             found.bound = bound
-    return found, False
+    return found
 
 
 def _check_method(instances: Instances, method: str, *, best_objective: bool) -> None:

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -5,10 +7,12 @@ from support import instances_of
 
 import torchrepair as tr
 from torchrepair.exact.convex import least_repair
-from torchrepair.instances.options import Verdict
-from torchrepair.margin.candidates import candidates
+from torchrepair.margin.candidates import Candidates
 from torchrepair.margin.denoise import denoised
-from torchrepair.margin.step_inside import step_inside
+from torchrepair.margin.step_inside import StepInside
+from torchrepair.search.choice import search
+from torchrepair.veto.plain_solve import Answer
+from torchrepair.veto.review import review
 
 
 def ball(**options):
@@ -20,29 +24,47 @@ def ball(**options):
 
 
 def test_the_step_is_slight_and_changes_no_other_entry():
-    radius, cap = step_inside(*ball()).theta[0]
+    radius, cap = StepInside(*ball()).best.theta[0]
     assert 5 < radius < 5.0001 and cap == 9
 
 
 def test_candidates_go_ever_further_in_and_then_end():
-    radii = [each.theta[0, 0] for each in candidates(*ball(), np.ones(1, bool))]
+    radii = [each.theta[0, 0] for each in Candidates(*ball(), np.ones(1, bool))]
     assert 5 < radii[0] < radii[-1] < 5.1 and radii[-1] - 5 > 1000 * (radii[0] - 5)
 
 
-def test_the_margin_widens_until_a_plain_solve_takes_it():
-    def plain_solve(theta):
-        return Verdict.ACCEPTED if theta[0] > 5.001 else Verdict.REFUSED
+class Pretending:
+    """Stands in for the plain solve."""
 
-    assert 5.001 < step_inside(*ball(plain_solve=plain_solve)).theta[0, 0] < 5.02
-    assert not step_inside(*ball(plain_solve=lambda _: Verdict.REFUSED)).ok[0]
+    is_thorough = True
+    compiled = SimpleNamespace(has_natural_units=False)
+
+    def __init__(self, needed, otherwise):
+        self.answer = lambda theta: Answer.ACCEPTED if theta[0] > needed else otherwise
+
+    def advice(self, theta, answer):
+        return answer.name
+
+    def working_solver(self, theta):
+        return None
+
+
+def reviewed(needed, otherwise):
+    instances, _ = ball()
+    found = search(instances)
+    advice = review(instances, found, Pretending(needed, otherwise), may_tilt=False)
+    return found.best.theta[0, 0], advice
+
+
+def test_the_margin_widens_until_a_plain_solve_takes_it():
+    assert 5.001 < reviewed(5.001, Answer.REFUSED)[0] < 5.02
+    radius, advice = reviewed(np.inf, Answer.REFUSED)
+    assert 5 < radius < 5.001 and advice == "REFUSED"
 
 
 @pytest.mark.parametrize(("needed", "most"), [(5.0001, 5.002), (5.005, 5.00001)])
 def test_the_default_solver_is_suited_only_within_a_budget(needed, most):
-    def plain_solve(theta):
-        return Verdict.ACCEPTED if theta[0] > needed else Verdict.DEFAULT_SOLVER_FAILS
-
-    radius = step_inside(*ball(plain_solve=plain_solve)).theta[0, 0]
+    radius, _ = reviewed(needed, Answer.DEFAULT_SOLVER_FAILS)
     assert (needed if needed < most else 5) < radius < most
 
 

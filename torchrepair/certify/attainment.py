@@ -70,7 +70,7 @@ def is_attained(data: ConeData, solution: Solution, settings: Settings) -> Mask:
     if back_ends(data.structure, settings.solver)[0].algorithm is Algorithm.FIRST_ORDER:
         settings = replace(settings, solver=None)  # these tests need more digits
     scaling = Scaling(data)
-    data = scaling.scaled
+    data = scaling.data
     solution = scaling.scale(solution)
     suspect = np.flatnonzero(_may_run_away(data, solution))
     if not len(suspect):

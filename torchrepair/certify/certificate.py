@@ -4,15 +4,16 @@ import numpy as np
 
 from ..conic.balance import Balanced
 from ..conic.kkt import polish
-from ..conic.natural_units import in_other_units
 from ..conic.scaling import Scaling
 from ..core.cone_data import ConeData, Solution
 from ..solvers import Settings
 from .attainment import is_attained
-from .checked_solve import Checked, solve_checked
-from .farkas import infeasibility_proof
+from .checked_solve import solve_checked
+from .evidence import Certificate
+from .floorless import is_feasible
+from .hidden import hides_conflict
 from .interior import meets_slater
-from .residuals import TOLERANCE, is_feasible
+from .residuals import TOLERANCE
 
 
 def certify(
@@ -20,20 +21,23 @@ def certify(
     settings: Settings,
     tol: float = TOLERANCE,
     *,
-    verify_rays: bool = False,
+    persist: bool = False,
     known: Solution | None = None,
-) -> Checked:
-    """Solve. An element passes if its residuals are small and its point is not running away."""
-    solution, solvable = solve_checked(data, settings, tol, verify_rays=verify_rays, known=known)
+) -> Certificate:
+    """Solve, and check. No argument skips a check: `persist` only buys more tries."""
+    # 1. The residuals are small.
+    solution, passed = solve_checked(data, settings, tol, persist=persist, known=known)
+
+    def passing() -> tuple[ConeData, Solution]:
+        at = np.flatnonzero(passed)
+        return (data, solution) if passed.all() else (data.take(at), solution.take(at))
+
+    # 2. The tolerance's floor hides no conflict.
+    passed[passed] = ~hides_conflict(*passing(), settings, tol)
+    # 3. The point is not on its way to infinity.
     if not data.structure.dims.polyhedral:
-        passed = np.flatnonzero(solvable)
-        solvable[passed] = is_attained(data.take(passed), solution.take(passed), settings)
-    if verify_rays:
-        # A point that passes only by the tolerance's floor may hide a conflict among small terms.
-        for i in np.flatnonzero(solvable & ~is_feasible(data, solution.x, tol)):
-            others = in_other_units(data.take(np.array([i])))
-            solvable[i] = not any(infeasibility_proof(each, settings).any() for each in others)
-    return Checked(solution, solvable)
+        passed[passed] = is_attained(*passing(), settings)
+    return Certificate(solution, passed)
 
 
 def is_strictly_solvable(data: ConeData, solution: Solution, settings: Settings) -> bool:
@@ -41,7 +45,7 @@ def is_strictly_solvable(data: ConeData, solution: Solution, settings: Settings)
     if data.structure.dims.polyhedral:
         return bool(is_feasible(data, polish(data, solution, deadline=settings.deadline).x)[0])
     scaling = Scaling(data)
-    if meets_slater(scaling.scaled, settings)[0]:
+    if meets_slater(scaling.data, settings)[0]:
         return True
-    balanced = Balanced(scaling.scaled, scaling.scale(solution))
+    balanced = Balanced(scaling.data, scaling.scale(solution))
     return bool(meets_slater(balanced.data, settings, balanced=True)[0])

@@ -1,16 +1,15 @@
-"""Solve until the residuals are small, by one named retry after another."""
+"""Solve until the residuals are small: the one loop that tries other units and other back ends."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..conic.balance import Balanced
 from ..conic.kkt import polish
-from ..conic.natural_units import NaturalUnits
-from ..conic.scaling import Scaling
+from ..conic.units import BALANCED, BIG_M, NATURAL, SCALED, Change, ChangeOfUnits
 from ..core.arrays import Indices, Mask
 from ..core.cone_data import ConeData, Solution
 from ..core.log import log
@@ -29,14 +28,16 @@ class _Tolerances:
     credible_error: float = 1e3
     # A simplex method's "infeasible" is overruled only by a point with no error to speak of.
     overruling_error: float = 1e-4
-    # Each round of balancing evens out up to twelve more orders of magnitude.
-    balancing_rounds: int = 3
 
 
 _TOL = _Tolerances()
 
+Test: TypeAlias = Callable[[ConeData, Solution], Mask]
+
 
 class Checked(NamedTuple):
+    """Small residuals, which are no certificate by themselves."""
+
     solution: Solution  # the best that was found
     passed: Mask
 
@@ -46,130 +47,112 @@ def solve_checked(
     settings: Settings,
     tol: float = TOLERANCE,
     *,
-    verify_rays: bool = False,
+    persist: bool = False,
     known: Solution | None = None,
+    wish: Test | None = None,
 ) -> Checked:
     """Solve, and retry the elements whose residuals are not within `tol`.
 
-    A claim that an element is infeasible or unbounded ends its retries; with `verify_rays`, only
-    if a checked ray bears it out. `known` stands in for the first solve.
+    A solver's claim that an element is unsolvable ends its retries, and proves nothing. With
+    `persist`, it ends them only if a checked ray bears it out. `known` stands in for the first
+    solve. A point that passes, but does not meet the `wish`, gives way to one that does both.
     """
     order = back_ends(data.structure, settings.solver)
-    best = _Best(data, known or solve_with(order[0], data, settings), tol, settings.deadline)
-    if best.passed.all() or not settings.seconds_left:
+    first = known or solve_with(order[0], data, settings)
+    best = _Best(data, first, tol, settings.deadline, wish)
+    if best.is_settled.all() or not settings.seconds_left:
         return Checked(best.solution, best.passed)
     if order[0].algorithm is Algorithm.SIMPLEX:
         best.allowed[best.solution.claims_unsolvable] = _TOL.overruling_error
-
+    if len(rough := np.flatnonzero(~best.is_settled & best.solution.has_point)):
+        best.offer(rough, best.solution.take(rough))
     tight = replace(settings, accuracy=_TOL.retry_accuracy, active_set=False)
-    _retry_by_newton(best)
-    for back_end in order:
-        todo = best.undecided(verify_rays=verify_rays)
-        todo = todo[is_worth_trying(back_end, order, best.solution)[todo]]
-        if len(todo) and settings.seconds_left:
-            _retry_scaled(best, todo, back_end, tight)
-            # A simplex method gives no ray to verify, and has now said the same thing twice.
-            is_simplex = back_end.algorithm is Algorithm.SIMPLEX
-            verify_rays &= not (is_simplex and best.solution.claims_unsolvable[todo].all())
-    accurate = next(each for each in order if each.algorithm is not Algorithm.FIRST_ORDER)
-    _retry_without_big_m(best, best.undecided(verify_rays=verify_rays), accurate, tight)
-    for retry in (_retry_balanced, _retry_in_natural_units):
-        if not len(todo := best.undecided(verify_rays=verify_rays)):
+    for change, back_end in _attempts(order):
+        if not settings.seconds_left or not len(todo := best.undecided(persist=persist)):
             break
-        for one in todo[:, None]:
-            retry(best, one, accurate, tight)
+        todo = todo[is_worth_trying(back_end, order, best.solution)[todo]]
+        if change is not NATURAL:  # only those show what the tolerance's floor hides
+            todo = todo[~best.passed[todo]]
+        for index in ([todo] if len(todo) else []) if change.takes_batch else todo[:, None]:
+            _retry(best, index, change, back_end, tight)
+        # A simplex method gives no ray to check, and has now said the same thing twice.
+        is_simplex = back_end.algorithm is Algorithm.SIMPLEX
+        persist &= not (is_simplex and best.solution.claims_unsolvable[todo].all())
     return Checked(best.solution, best.passed)
+
+
+def _attempts(order: list[BackEnd]) -> Iterator[tuple[Change, BackEnd]]:
+    yield from ((SCALED, back_end) for back_end in order)
+    accurate = next(each for each in order if each.algorithm is not Algorithm.FIRST_ORDER)
+    yield from ((change, accurate) for change in (BIG_M, BALANCED, NATURAL))
+
+
+def _retry(
+    best: _Best, index: Indices, change: Change, back_end: BackEnd, settings: Settings
+) -> None:
+    data = best.data.take(index)
+    hint = best.solution.take(index)
+    chain: list[ChangeOfUnits] = []
+    while len(chain) < change.rounds and (units := change.make(data, hint)):
+        log.debug("retry: %d in %s units, on %s", len(index), change.name, back_end.name)
+        chain.append(units)
+        data = units.data
+        hint = solve_with(back_end, data, settings)
+        found = hint.take(np.arange(len(index)))
+        if change is NATURAL:  # Newton's method would not see in the old units what these show
+            found = polish(data, found, deadline=settings.deadline)
+        for each in reversed(chain):
+            found = each.undo(found)
+        best.offer(index, found)
+        if best.passed[index].all() or not settings.seconds_left:
+            return
 
 
 class _Best:
     """The best answer so far for each element, its error, and the error that is allowed."""
 
-    def __init__(self, data: ConeData, first: Solution, tol: float, deadline: float) -> None:
+    def __init__(
+        self, data: ConeData, first: Solution, tol: float, deadline: float, wish: Test | None
+    ) -> None:
         self.data = data
         self.solution = first
         self.tol = tol
         self.deadline = deadline
+        self._wish = wish
         self.error = residual_error(data, first, tol)
         self.allowed = np.ones(len(data))
+        self.is_settled = self._settles(data, first, self.passed)
 
     @property
     def passed(self) -> Mask:
         return self.error <= self.allowed
 
+    def _settles(self, data: ConeData, found: Solution, passed: Mask) -> Mask:
+        return passed & self._wish(data, found) if self._wish and passed.any() else passed
+
     def offer(self, index: Indices, found: Solution) -> None:
-        """Keep what is better, after sharpening the points that do not pass as they are."""
+        """Keep what is better, after sharpening the points that will not do as they are."""
         part = self.data.take(index)
+        allowed = self.allowed[index]
         error = residual_error(part, found, self.tol)
-        rough = np.flatnonzero((error > self.allowed[index]) & found.has_point)
-        if len(rough):
+        settled = self._settles(part, found, error <= allowed)
+        if len(rough := np.flatnonzero(~settled & found.has_point)):
             sharper = polish(part.take(rough), found.take(rough), deadline=self.deadline)
             sharper_error = residual_error(part.take(rough), sharper, self.tol)
             helped = np.flatnonzero(sharper_error < error[rough])
             found.put(rough[helped], sharper.take(helped))
             error[rough[helped]] = sharper_error[helped]
+            settled = self._settles(part, found, error <= allowed)
         believed = found.claims_unsolvable & (self.error[index] > _TOL.credible_error)
-        better = np.flatnonzero((error < self.error[index]) | believed)
+        is_nearer = (error < self.error[index]) & ~self.passed[index]
+        better = np.flatnonzero(settled | is_nearer | believed)
         self.solution.put(index[better], found.take(better))
         self.error[index[better]] = error[better]
+        self.is_settled[index[better]] = settled[better]
 
-    def undecided(self, *, verify_rays: bool) -> Indices:
-        """The elements that have neither passed nor been given up as unsolvable."""
+    def undecided(self, *, persist: bool) -> Indices:
+        """The elements that are neither settled nor given up as unsolvable."""
         given_up = self.solution.claims_unsolvable
-        if verify_rays and given_up.any():
+        if persist and given_up.any():
             given_up = claim_is_proved(self.data, self.solution)
-        return np.flatnonzero(~given_up & ~self.passed)
-
-
-def _retry_by_newton(best: _Best) -> None:
-    if len(rough := np.flatnonzero(~best.passed & best.solution.has_point)):
-        log.debug("retry: Newton steps, as %d points have too large a residual", len(rough))
-        best.offer(rough, best.solution.take(rough))
-
-
-def _retry_scaled(best: _Best, todo: Indices, back_end: BackEnd, settings: Settings) -> None:
-    log.debug("retry: scaled, on %s, to confirm %d unchecked answers", back_end.name, len(todo))
-    scaling = Scaling(best.data.take(todo))
-    best.offer(todo, scaling.unscale(solve_with(back_end, scaling.scaled, settings)))
-
-
-def _retry_without_big_m(best: _Best, todo: Indices, back_end: BackEnd, settings: Settings) -> None:
-    if not len(todo):
-        return
-    data = best.data.take(todo)
-    if ((unit := Scaling(data).big_m_shrinkage) < 1).any():
-        log.debug("retry: in small units for the variables that have a big-M cost")
-        factors = data.structure.factors(np.ones_like(data.b), unit)
-        scaling = Scaling(ConeData(data.structure, data.values * factors))
-        found = scaling.unscale(solve_with(back_end, scaling.scaled, settings))
-        best.offer(todo, replace(found, x=found.x * unit))
-
-
-def _retry_balanced(best: _Best, one: Indices, back_end: BackEnd, settings: Settings) -> None:
-    """Each round shows better where the point is, and the next is balanced around that."""
-    data = best.data.take(one)
-    hint = best.solution.take(one)
-    rounds: list[Balanced] = []
-    while len(rounds) < _TOL.balancing_rounds and not best.passed[one].all():
-        if not settings.seconds_left or not (hint.x.any() or hint.y.any()):
-            return
-        log.debug("retry: balanced around the last point, as scaling did not help")
-        rounds.append(Balanced(data, hint))
-        data = rounds[-1].data
-        hint = solve_with(back_end, data, settings)
-        found = hint.take(np.arange(1))
-        for balanced in reversed(rounds):
-            found = balanced.undo(found)
-        best.offer(one, found)
-
-
-def _retry_in_natural_units(
-    best: _Best, one: Indices, back_end: BackEnd, settings: Settings
-) -> None:
-    if settings.seconds_left and back_end.algorithm is not Algorithm.SIMPLEX:  # it finds its own
-        log.debug("retry: in natural units, as balancing did not help")
-        units = NaturalUnits(best.data.take(one))
-        found = solve_with(back_end, units.scaled, settings)
-        found = polish(units.scaled, found, deadline=settings.deadline)
-        # A rough point could pass in the usual units, whose floor hides what these show.
-        if found.claims_unsolvable[0] or residual_error(units.scaled, found, best.tol)[0] <= 1:
-            best.offer(one, units.undo(found))
+        return np.flatnonzero(~given_up & ~self.is_settled)

@@ -39,11 +39,11 @@ def classify(data: ConeData, settings: Settings) -> Classified:
     """Ask of each system of one program whether it is feasible, and whether it has an interior."""
     scaling = Scaling(data)
     (primal, dual) = systems_of(data.structure)
-    data = scaling.scaled
+    data = scaling.data
 
     def is_feasible(system: System) -> bool:
         program = feasibility_program(system, data)
-        return bool(certify(program, settings, verify_rays=True).passed[0])
+        return bool(certify(program, settings, persist=True).passed[0])
 
     def if_nearly_feasible(system: System, finding: Finding) -> Classified:
         nearly = not data.structure.dims.polyhedral and (

@@ -113,7 +113,7 @@ def _is_circuit(subsystems: Subsystems, conflict: Indices) -> bool:
     rows = subsystems.members.rows_of(conflict)
     if rows.sum() != len(conflict) or len(conflict) < _LIMITS.least_circuit:
         return False
-    part = Scaling(restrict(subsystems.data, rows)).scaled
+    part = Scaling(restrict(subsystems.data, rows)).data
     A = part.structure.A.csc(part.A[0])[1:]
     try:
         return bool(abs(splu((A @ A.T).tocsc()).U.diagonal()).min() > _LIMITS.least_pivot)

@@ -33,7 +33,7 @@ def sparse_direction(data: ConeData, columns: Indices, ray: Floats, settings: Se
     """d with -Ad ∈ K, Pd = 0 and cᵀd < 0, sparse in `columns`. `ray` (n,) is one such d."""
     scaling = Scaling(data)
     structure = data.structure
-    scaled = ConeData(structure, scaling.scaled.values.copy())
+    scaled = ConeData(structure, scaling.data.values.copy())
     scaled.b[:] = 0
     weight = np.ones((1, len(columns)))
     best = ray

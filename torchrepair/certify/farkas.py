@@ -42,7 +42,7 @@ def infeasibility_proof(data: ConeData, settings: Settings) -> Floats:
     for rows in (~nonlinear, np.ones_like(nonlinear))[: 1 + nonlinear.any()]:
         if rows.any() and settings.seconds_left and len(todo := np.flatnonzero(~proof.any(1))):
             scaling = Scaling(restrict(data.take(todo), rows))
-            proof[np.ix_(todo, rows)] = _rays(scaling.scaled, settings) * scaling.y_unit
+            proof[np.ix_(todo, rows)] = _rays(scaling.data, settings) * scaling.y_unit
     return proof
 
 
@@ -80,7 +80,7 @@ def unboundedness_proof(data: ConeData, settings: Settings) -> Floats:
     if not settings.seconds_left:
         return np.zeros_like(data.c)
     scaling = Scaling(data)
-    dual = feasibility_program(systems_of(data.structure).dual, scaling.scaled)
+    dual = feasibility_program(systems_of(data.structure).dual, scaling.data)
     ray = infeasibility_proof(dual, settings)[:, : data.structure.n]
     return checked_direction(data, ray * scaling.x_unit)
 

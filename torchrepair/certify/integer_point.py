@@ -31,7 +31,7 @@ def has_integer_point(program: ConeProgram, theta: Floats, settings: Settings) -
         return False
     pinned = program.pinned(x).data(theta).without_objective()
     units = even_units(pinned, program.integer, are_pinned=True)
-    solution, passed = certify(units.apply(pinned), settings, verify_rays=True)
+    solution, passed = certify(units.apply(pinned), settings, persist=True)
     return bool(passed[0]) and is_integer_point(data, program.integer, solution.x[0] * units.col)
 
 

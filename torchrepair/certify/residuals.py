@@ -86,14 +86,3 @@ def _in_nonlinear_cones(data: ConeData, x: Floats, units: Scaling, tol: float) -
     terms = A.dot(abs(values), abs(x)) * units.row
     slack = np.where(cones.nonlinear, _allowed(abs(b), terms, units.b_floor, tol), np.inf)
     return cones.contains(np.nan_to_num(b - A.dot(values, x) * units.row), np.nan_to_num(slack))
-
-
-def is_feasible(data: ConeData, x: Floats, share: float = ROUNDING) -> Mask:
-    """Whether x is feasible if each row gives by a share of its own terms, with no floor.
-
-    That is the same in any units. It is the backward error of Oettli and Prager, 1964.
-    """
-    cones = cones_of(data.structure.dims)
-    (A, values) = cones.rotate_rows(data.structure.A, data.A)
-    b = cones.rotate(data.b)
-    return cones.contains(b - A.dot(values, x), share * (abs(b) + A.dot(abs(values), abs(x))))

@@ -85,7 +85,7 @@ class LinearSubsystems(Subsystems):
         super().__init__(data, members, settings)
         self._rows = np.ones(data.structure.m, bool) if rows is None else rows
         self._scaling = Scaling(restrict(data, self._rows))
-        self._solver = SwitchedRows(self._scaling.scaled, replace(settings, accuracy=_ACCURACY))
+        self._solver = SwitchedRows(self._scaling.data, replace(settings, accuracy=_ACCURACY))
 
     def test(self, chosen: Indices) -> Answered:
         answer = self.quick_test(chosen)
@@ -94,7 +94,7 @@ class LinearSubsystems(Subsystems):
     def quick_test(self, chosen: Indices) -> Answered:
         kept = self.members.rows_of(chosen)[self._rows]
         status, found = self._solver.solve(kept)
-        part = with_rows_cleared(self._scaling.scaled, ~kept)
+        part = with_rows_cleared(self._scaling.data, ~kept)
         if status == Status.SOLVED and _holds(part, found):
             x = np.zeros(self.data.structure.n)
             x[used_columns(self.data, self._rows)] = found * self._scaling.x_unit[0]

@@ -69,10 +69,10 @@ class Balanced:
         A_values = (A.data * self.unit[A.col])[place.argsort()]
         values = np.concatenate([P / self.price, A_values[None], b[None], c / self.price], axis=1)
         self.scaling = Scaling(ConeData(Structure(structure.P, pattern, structure.dims), values))
-        self.data = self.scaling.scaled
+        self.data = self.scaling.data
 
     def undo(self, solution: Solution) -> Solution:
-        solution = self.scaling.unscale(solution)
+        solution = self.scaling.undo(solution)
         return Solution(
             solution.x * self.unit, self.price * (self.T.T @ solution.y[0])[None], solution.status
         )

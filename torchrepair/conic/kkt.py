@@ -265,7 +265,7 @@ def polish(
         return solution
     scaling = Scaling(data)
     out = solution.take(np.arange(len(data)))
-    data = scaling.scaled
+    data = scaling.data
     start = scaling.scale(solution)
     error = np.where(solution.has_point, _error(data, start), 0)
     for weight in _NEWTON.thin_weights if thin else (1.0,):
@@ -293,7 +293,7 @@ def adjoint(data: ConeData, solution: Solution, dx: Floats, dy: Floats) -> Vecto
     """Given a loss's gradient in (x, y), its gradient in (c, b)."""
     scaling = Scaling(data)
     n = data.structure.n
-    scaled = scaling.scaled
+    scaled = scaling.data
     jacobian = _Jacobian(scaled, _slack_minus_dual(scaled, scaling.scale(solution)))
     dx = dx * scaling.x_unit
     dy = dy * scaling.y_unit

@@ -8,7 +8,6 @@ elimination", 1972). A noisy 1e-17 has a say in that too, so these units are not
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,11 +16,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
-from ..core.arrays import Floats, Indices
+from ..core.arrays import Floats, Indices, Mask
 from ..core.cone_data import ConeData, Solution, Structure
 from ..core.pattern import Pattern
 from .cones.product import cones_of
-from .scaling import Scaling, magnified
+from .scaling import Scaling
 
 
 @dataclass(frozen=True)
@@ -30,14 +29,19 @@ class _Tolerances:
 
     # From about 1e4 on, the square of the smallest entry is lost in the certificate's tolerance.
     harmful_spread: float = 13.0
-    # A simplex method has more digits, and evens out an LP by itself. It needs help from 1e10 on.
-    harmful_lp_spread: float = 33.0
+    # A simplex method has more digits, and evens out an LP by itself. It needs help from 1e8 on.
+    harmful_lp_spread: float = 26.0
     # Factors that span less than this, about 1e6, cannot hide a conflict.
     hiding_spread: float = 20.0
     # If no more than this share of a spread is left, then units were its cause, and not noise.
     explained_share: float = 0.5
-    # Of the least squares. Only orders of magnitude matter.
-    accuracy: float = 1e-4
+    # In the least squares, the weights of the objective, and at first of bounds that x = 0 meets.
+    objective_say: float = 0.01
+    bound_say: float = 0.05
+    # Such a bound is loose if it is so far above its row's coefficients, about 1e4 times.
+    loose: float = 13.0
+    # Of the least squares. Only orders of magnitude matter, but so do the entries with little say.
+    accuracy: float = 1e-6
 
 
 _TOL = _Tolerances()
@@ -50,7 +54,9 @@ class NaturalUnits:
     may grow as the other shrinks.
     """
 
-    def __init__(self, data: ConeData) -> None:
+    def __init__(self, data: ConeData, of_objective: Mask | None = None) -> None:
+        """If the rows `of_objective` are given, the constraints set the units. The objective and
+        loose bounds then have a say only where those leave a choice."""
         structure = data.structure
         cones = cones_of(data.structure.dims)
         scaling = Scaling(data)
@@ -72,14 +78,27 @@ class NaturalUnits:
         of_row = sp.hstack([of_block, sp.diags_array(legs) @ of_block], format="csr")
         of_col = (_picks(j, len(col)) + _picks(k, len(col)))[:, : structure.n]
         of_entry = sp.hstack([of_row[i], of_col], format="csr")
-        logs = lsqr(of_entry, -before, atol=_TOL.accuracy, btol=_TOL.accuracy)[0].round()
+        weight = np.ones(len(before))
+        logs = np.zeros(of_entry.shape[1])
+        groups = [np.ones(len(before), bool)]
+        if of_objective is not None:
+            is_objective = np.append(of_objective, True)[i]
+            is_bound = (j == structure.n) & np.append(_is_slack_at_zero(data), False)[i]
+            weight[is_objective] = _TOL.objective_say
+            # How loose a bound is shows in the units that the other rows choose.
+            logs = _fit(of_entry, before, np.where(is_bound, _TOL.bound_say, weight), logs)
+            is_loose = is_bound & _is_far_out(before + of_entry @ logs, i)
+            weight[is_loose] = _TOL.objective_say
+            groups = [~is_objective & ~np.isin(i, i[is_loose]), is_objective]
+        logs = _fit(of_entry, before, weight, logs).round()
 
         self._row = (row * np.exp2(of_row @ logs[: -structure.n]))[:m]
         self.col = col[: structure.n] * np.exp2(logs[-structure.n :])
         self.may_show_conflict = _spread(logs) > _TOL.hiding_spread
-        self.may_show_gain = _spread(logs) > _TOL.harmful_spread
-        self.is_far_better = _spread(before + of_entry @ logs) < _TOL.explained_share * _spread(
-            before
+        after = before + of_entry @ logs
+        self.is_far_better = any(
+            _spread(after[group]) < _TOL.explained_share * _spread(before[group])
+            for group in groups
         )
 
     @cached_property
@@ -88,21 +107,21 @@ class NaturalUnits:
         return Structure(old.P, cones_of(old.dims).rotation(old.A).pattern, old.dims)
 
     @property
-    def data(self) -> ConeData:
+    def converted(self) -> ConeData:
         return ConeData(self.structure, self.convert(self._data.values.T).T)
 
     @cached_property
     def _scaling(self) -> Scaling:
-        return Scaling(self.data)
+        return Scaling(self.converted)
 
     @property
-    def scaled(self) -> ConeData:
-        """`data` as a solver should get it. `undo` takes its solutions back."""
-        return self._scaling.scaled
+    def data(self) -> ConeData:
+        """`converted`, as a solver should get it."""
+        return self._scaling.data
 
     def undo(self, solution: Solution) -> Solution:
         cones = cones_of(self._old.dims)
-        solution = self._scaling.unscale(solution)
+        solution = self._scaling.undo(solution)
         y = cones.rotate(self._row * cones.rotate(solution.y))
         return Solution(solution.x * self.col, y, solution.status)
 
@@ -150,6 +169,24 @@ def _entries(data: ConeData) -> tuple[Indices, Indices, Indices, Floats]:
     return i[sizes != 0], j[sizes != 0], k[sizes != 0], abs(sizes[sizes != 0])
 
 
+def _fit(sums: sp.csr_array, logs: Floats, weight: Floats, start: Floats) -> Floats:
+    """The unknowns whose `sums`, added to `logs`, bring those nearest to 0."""
+    weighted = sp.diags_array(weight) @ sums
+    return lsqr(weighted, -weight * logs, atol=_TOL.accuracy, btol=_TOL.accuracy, x0=start)[0]
+
+
+def _is_slack_at_zero(data: ConeData) -> Mask:
+    dims = data.structure.dims
+    row = np.arange(data.structure.m)
+    return (data.b[0] > 0) & (dims.zero <= row) & (row < dims.zero + dims.nonneg)
+
+
+def _is_far_out(logs: Floats, rows: Indices) -> Mask:
+    least = np.full(rows.max(initial=0) + 1, np.inf)
+    np.minimum.at(least, rows, logs)
+    return logs > least[rows] + _TOL.loose
+
+
 def _picks(index: Indices, count: int) -> sp.csr_array:
     return sp.eye_array(count, format="csr")[index]
 
@@ -158,26 +195,17 @@ def _spread(logarithms: Floats) -> float:
     return float(np.ptp(np.append(logarithms, 0)))
 
 
-def better_units(data: ConeData, *, for_simplex: bool = False) -> NaturalUnits | None:
+def better_units(
+    data: ConeData, of_objective: Mask, *, for_simplex: bool = False
+) -> NaturalUnits | None:
     """The natural units, if the usual ones leave a harmful spread and these explain it."""
     scaling = Scaling(data)
     # The scaled b hides a loose bound, which matters if it bounds a square.
-    sizes = abs(
-        np.append(scaling.scaled.values, [] if for_simplex else scaling.b / scaling.b_floor)
-    )
+    sizes = abs(np.append(scaling.data.values, [] if for_simplex else scaling.b / scaling.b_floor))
     harmful = _TOL.harmful_lp_spread if for_simplex else _TOL.harmful_spread
-    if _spread(np.log2(sizes[sizes > 0])) > harmful and (units := NaturalUnits(data)).is_far_better:
+    if (
+        _spread(np.log2(sizes[sizes > 0])) > harmful
+        and (units := NaturalUnits(data, of_objective)).is_far_better
+    ):
         return units
     return None
-
-
-def in_other_units(data: ConeData) -> Iterator[ConeData]:
-    """One program's constraints, in each kind of unit that might show what `Scaling` hides.
-
-    The blocks stay in their places, and any choice of them is as feasible as it was.
-    """
-    if Scaling(data).dwarfed_b[0, 0] < 1:
-        yield magnified(data)
-    data = data.without_objective()
-    if (units := NaturalUnits(data)).may_show_conflict:
-        yield units.data

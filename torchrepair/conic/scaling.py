@@ -21,8 +21,6 @@ class _Tolerances:
     empty: float = 1e-200
     # A bound this many times the typical one is a stand-in for infinity.
     loose: float = 1e5
-    # Data under this share of the floor are lost in tolerances that a few larger entries have set.
-    dwarfed: float = 1e-3
 
 
 _TOL = _Tolerances()
@@ -57,22 +55,32 @@ class Scaling:
     `c_floor` (B, 1) are what counts as a small amount of each.
     """
 
-    data: ConeData
+    given: ConeData
 
     def __post_init__(self) -> None:
-        structure = self.data.structure
-        self.A_size = abs(self.data.A)
+        structure = self.given.structure
+        self.A_size = abs(self.given.A)
         self.row = _inverse(cones_of(structure.dims).block_max(structure.A.by_row.max(self.A_size)))
         self.col = _inverse(structure.A.col_max(self.A_size, self.row))
-        self.b = self.row * self.data.b
+        self.b = self.row * self.given.b
         self.b_floor = _floor(self.b)
-        self._curvature = structure.P.outer(self.col, self.col) * self.data.P
-        self.c = self.col * self.data.c
+        self._curvature = structure.P.outer(self.col, self.col) * self.given.P
+        self.c = self.col * self.given.c
         self.c_floor = _floor(np.concatenate([self.c, self._curvature * self.b_floor], axis=1))
 
     @cached_property
     def _b_unit(self) -> Floats:
-        return _typical(self.b)
+        """Only a row that x = 0 violates says how large x must be. Others may never bind."""
+        dims = self.given.structure.dims
+        unit = _typical(self.b)
+        if (unit > self.b_floor).any():
+            linear = self.b[:, : dims.zero + dims.nonneg]
+            demands = np.where((linear < 0) | (np.arange(linear.shape[1]) < dims.zero), linear, 0)
+            if demands.size:
+                needed = _lower_quartile(demands)
+                is_loose = (needed > 0) & (unit > _TOL.loose * needed)
+                unit = np.where(is_loose, np.maximum(needed, self.b_floor), unit)
+        return unit
 
     @cached_property
     def _c_unit(self) -> Floats:
@@ -89,7 +97,7 @@ class Scaling:
     @cached_property
     def _row(self) -> Floats:
         """`row`, but smaller for a loose bound that would otherwise set a solver's tolerances."""
-        dims = self.data.structure.dims
+        dims = self.given.structure.dims
         row = self.row.copy()
         bounds = slice(dims.zero, dims.zero + dims.nonneg)
         row[:, bounds] /= np.maximum(self.b[:, bounds] / (_TOL.loose * self._b_unit), 1)
@@ -104,14 +112,6 @@ class Scaling:
         return 1 / np.maximum(abs(self.c) / (_TOL.loose * self._c_unit), 1)
 
     @property
-    def dwarfed_b(self) -> Floats:
-        """(B, 1): the typical entry of b, where that is far under `b_floor`; elsewhere 1."""
-        typical = _lower_quartile(self.b)
-        return np.where(
-            (typical > _TOL.empty) & (typical < _TOL.dwarfed * self.b_floor), typical, 1
-        )
-
-    @property
     def least_unit(self) -> Floats:
         """The smaller of the typical entries of b and c."""
         return np.minimum(self._b_unit, self._c_unit)
@@ -123,7 +123,7 @@ class Scaling:
     @cached_property
     def factors(self) -> Floats:
         """What each of the program's values is multiplied by."""
-        structure = self.data.structure
+        structure = self.given.structure
         primal = self._b_unit
         dual = self._c_unit
         P = structure.P.outer(self.col, self.col)
@@ -131,18 +131,11 @@ class Scaling:
         return np.concatenate([P * (primal / dual), A, self._row / primal, self.col / dual], axis=1)
 
     @cached_property
-    def scaled(self) -> ConeData:
-        return ConeData(self.data.structure, self.data.values * self.factors)
+    def data(self) -> ConeData:
+        return ConeData(self.given.structure, self.given.values * self.factors)
 
     def scale(self, solution: Solution) -> Solution:
         return Solution(solution.x / self.x_unit, solution.y / self.y_unit, solution.status)
 
-    def unscale(self, solution: Solution) -> Solution:
+    def undo(self, solution: Solution) -> Solution:
         return Solution(solution.x * self.x_unit, solution.y * self.y_unit, solution.status)
-
-
-def magnified(data: ConeData) -> ConeData:
-    """With a dwarfed b brought near 1. That changes no part's feasibility, and no Farkas ray."""
-    out = ConeData(data.structure, data.values.copy())
-    out.b[:] /= Scaling(data).dwarfed_b
-    return out

@@ -73,7 +73,7 @@ class _OptimalValue(SolverInterface):
         data.b /= unit
         found = solve(data, settings)
         if len(at := np.flatnonzero(~found.has_point)):
-            again = solve_checked(data.take(at), settings, _TOL.retry_tol, verify_rays=True)
+            again = solve_checked(data.take(at), settings, _TOL.retry_tol, persist=True)
             found.put(at, again.solution)
 
         start = structure.dims.start("soc")
@@ -121,7 +121,7 @@ def t_star(layer: CvxpyLayer, data: ConeData, settings: Settings) -> TStar:
     largest = abs(np.concatenate([scaling.b, scaling.c], axis=1)).max(1)
     hidden = (found.t == 0) | doubtful
     if len(at := np.flatnonzero(hidden & (largest > _TOL.spread * scaling.least_unit[:, 0]))):
-        at = at[~solve_checked(data.take(at), settings, verify_rays=True).passed]
+        at = at[~solve_checked(data.take(at), settings, persist=True).passed]
     if len(at):
         found.t[at], found.gradient[at] = _in_scaled_units(layer, data.take(at), settings)
     return found
@@ -131,7 +131,7 @@ def _in_scaled_units(layer: CvxpyLayer, data: ConeData, settings: Settings) -> T
     """A stand-in for a t* that is lost in the spread of the data. It has the same zeros."""
     scaling = Scaling(data)
     arguments = {"settings": settings, "doubtful": np.zeros(len(data), bool)}
-    t, gradient = value_and_gradient(layer, scaling.scaled.values, arguments)
+    t, gradient = value_and_gradient(layer, scaling.data.values, arguments)
     return TStar(t * scaling.least_unit[:, 0], gradient * scaling.factors * scaling.least_unit)
 
 
@@ -145,7 +145,7 @@ def value_and_gradient(layer: CvxpyLayer, values: Floats, solver_args: dict[str,
 
 def zero_where_solvable(found: TStar, data: ConeData, doubtful: Mask, settings: Settings) -> TStar:
     if len(at := np.flatnonzero(doubtful)):
-        solvable = at[solve_checked(data.take(at), settings, verify_rays=True).passed]
+        solvable = at[solve_checked(data.take(at), settings, persist=True).passed]
         found.t[solvable] = 0
         found.gradient[solvable] = 0
     return found

@@ -47,7 +47,7 @@ def with_best_objective(
     primal = instances.program.systems.primal
     size = abs(instances.objective(least.theta))
     sub = Subproblem(instances, np.where(size > 0, size, 1), break_ties=False)
-    rows = sub.add_system(primal)
+    rows = sub.add_system(primal, kept=np.ones(primal.cones.size, bool))
     if margins:
         sub.builder.add_constant(rows, -margins[primal])
     first = sub.builder.build()

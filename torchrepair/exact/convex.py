@@ -8,8 +8,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..certify.checked_solve import solve_checked
-from ..certify.second_opinion import with_second_opinion
+from ..certify.checked_solve import Test, solve_checked
+from ..certify.evidence import LowerBound
+from ..certify.floorless import dual_value
 from ..conic.kkt import polish
 from ..conic.systems import Margins, Points, System
 from ..core.arrays import Floats, Indices, Mask
@@ -33,6 +34,8 @@ class _Rescaling:
     passes: int = 4
     # Raised weights have bent the repair if the true ones give one that is cheaper by this share.
     least_gain: float = 1e-5
+    # They may have, if the bound is short by this share: half of what `optimal` allows.
+    shortfall: float = 5e-4
 
 
 _RESCALING = _Rescaling()
@@ -45,89 +48,96 @@ _POLISH_SIZE = 1000  # variables and rows, past which Newton's method costs more
 
 class Least(NamedTuple):
     proposal: Proposal
-    proved: Mask  # where the subproblem's solution passed its checks
+    bound: LowerBound  # on r
 
 
 _Constrain: TypeAlias = Callable[[Subproblem, Indices], None]
 
 
-def minimize(instances: Instances, constrain: _Constrain) -> Least:
+def minimize(instances: Instances, constrain: _Constrain, *, prove: bool) -> Least:
     """The least r under the constraints that `constrain(subproblem, elements)` adds."""
     count = len(instances)
     exact = instances.structure.dims.polyhedral
-    least = Least(
-        Proposal(instances.theta0.copy(), np.zeros(count, bool), {}, exact), np.zeros(count, bool)
-    )
+    proposal = Proposal(instances.theta0.copy(), np.zeros(count, bool), {}, exact)
+    bound = LowerBound.none(count)
     # The first guess at the cost: the median price for a simplex method, whose digits reach both
     # ways, and otherwise the dearest.
     size = instances.typical_objective(0.5 if instances.uses_simplex else 1.0)
-    todo = np.arange(count)
     dearest = instances.typical_objective(1.0)
-    raised = np.zeros(count, bool)
+    todo = np.arange(count)
+    has_passed = np.zeros(count, bool)
     for _ in range(_RESCALING.passes):
         part = instances.take(todo)
         sub = Subproblem(part, size[todo])
         constrain(sub, todo)
-        solution, passed, vertex = _solve(sub)
-        good = solution.has_point & (passed | ~least.proved[todo])
-        least.proved[todo[good]] = passed[good]
-        raised[todo[good]] = sub.has_raised_weights[good]
-        theta = _keep(least.proposal, sub, solution, todo, good)
-
+        data, solution, passed = _solve(sub)
+        good = solution.has_point & (passed | ~has_passed[todo])
+        has_passed[todo[good]] = passed[good]
+        theta = _keep(proposal, sub, solution, todo, good)
         found = abs(part.objective(theta))
-        share = _RESCALING.vertex_share if vertex else _RESCALING.interior_share
+        share = _RESCALING.vertex_share if _is_vertex(sub, data) else _RESCALING.interior_share
         again = good & part.has_moved(theta) & (found > 0) & (found < share * size[todo])
+        if prove:
+            bound = bound.joined(sub.lower_bound(data, solution).only(passed & ~again), todo)
         # In units that are far too small, the dearest entries look as if they could not change.
-        too_small = ~least.proposal.found[todo] & (size[todo] < share * dearest[todo])
+        too_small = ~proposal.found[todo] & (size[todo] < share * dearest[todo])
         again |= too_small
         size[todo[again]] = np.where(too_small, dearest[todo], found)[again]
-        todo = todo[again]
-        if not len(todo):
+        if not len(todo := todo[again]):
             break
         log.debug("retry: in the repair's own units, as its cost is far from the guess")
-    # On a large LP that would double the time, and a vertex bends only for weights 1e7 apart.
-    if raised.any() and (instances.policy.batched or not instances.uses_simplex):
-        _with_true_weights(instances, constrain, least, np.flatnonzero(raised))
-    return least
+    if not instances.cost.functions:
+        bound = bound.joined(LowerBound.of_norms(count))
+    if prove:
+        bound = _with_true_weights(instances, constrain, proposal, bound)
+    return Least(proposal, bound.converted(1.0, power=instances.cost.power))
 
 
 def _with_true_weights(
-    instances: Instances, constrain: _Constrain, least: Least, todo: Indices
-) -> None:
-    """An entry that is all but free may be worth moving very far, which its raised weight hid."""
-    cost = instances.objective(least.proposal.theta)
+    instances: Instances, constrain: _Constrain, proposal: Proposal, bound: LowerBound
+) -> LowerBound:
+    """Where the bound falls short, an entry that is all but free may be worth moving very far."""
+    cost = instances.objective(proposal.theta)
+    is_short = cost - bound.values > _RESCALING.shortfall * abs(cost)
+    todo = np.flatnonzero(proposal.found & is_short & instances.has_moved(proposal.theta))
     for _ in range(_RESCALING.passes):
-        if not len(todo := todo[cost[todo] != 0]):
-            return
-        log.debug("retry: with the true weights, as some were raised for the solver's sake")
+        if not len(todo := todo[cost[todo] != 0]) or not instances.settings.seconds_left:
+            break
+        log.debug("retry: with the true weights, as the multipliers prove no bound under them")
         sub = Subproblem(instances.take(todo), abs(cost[todo]), true_weights=True)
         constrain(sub, todo)
-        solution, passed, _ = _solve(sub)
+        data, solution, passed = _solve(sub, wish=lambda *point: np.isfinite(dual_value(*point)))
         new = sub.instances.objective(sub.theta(solution))
         cheaper = passed & (new < cost[todo] - _RESCALING.least_gain * abs(cost[todo]))
-        least.proved[todo] = passed & (cheaper | least.proved[todo])
-        _keep(least.proposal, sub, solution, todo, cheaper)
+        _keep(proposal, sub, solution, todo, cheaper)
         again = cheaper & (abs(new) < _RESCALING.interior_share * abs(cost[todo]))
+        bound = bound.joined(sub.lower_bound(data, solution).only(passed & ~again), todo)
         cost[todo] = new
         todo = todo[again]
+    return bound
 
 
-def _solve(sub: Subproblem) -> tuple[Solution, Mask, bool]:
-    """The solution, where it passed its checks, and whether it is a vertex."""
+def _is_vertex(sub: Subproblem, data: ConeData) -> bool:
+    first = back_ends(data.structure, sub.instances.settings.solver)[0]
+    return first.algorithm is Algorithm.SIMPLEX
+
+
+def _solve(sub: Subproblem, wish: Test | None = None) -> tuple[ConeData, Solution, Mask]:
+    """The program, its solution, and where that passed its checks."""
     data = sub.builder.build()
     settings = sub.instances.settings
-    policy = sub.instances.policy
     solution, passed = solve_checked(
         data,
         settings,
         SUBPROBLEM_TOL,
-        verify_rays=policy.verify_rays,
+        persist=sub.instances.policy.persist,
         known=_by_active_set(sub, data),
+        wish=wish,
     )
-    vertex = back_ends(data.structure, settings.solver)[0].algorithm is Algorithm.SIMPLEX
-    if not vertex and data.structure.m + data.structure.n <= _POLISH_SIZE:
+    is_small = data.structure.m + data.structure.n <= _POLISH_SIZE
+    if is_small and not wish and not _is_vertex(sub, data):
         solution = polish(data, solution, deadline=settings.deadline)
-    return with_second_opinion(data, solution, passed, settings, SUBPROBLEM_TOL), passed, vertex
+    return data, solution, passed
 
 
 def _by_active_set(sub: Subproblem, data: ConeData) -> Solution | None:
@@ -166,7 +176,11 @@ def _keep(
 
 
 def least_repair(
-    instances: Instances, systems: tuple[System, ...], margins: Margins | None = None
+    instances: Instances,
+    systems: tuple[System, ...],
+    margins: Margins | None = None,
+    *,
+    prove: bool = False,
 ) -> Least:
     """The appendix's program, on the closed cones less `margins`."""
 
@@ -176,7 +190,7 @@ def least_repair(
             if margins:
                 sub.builder.add_constant(rows, -margins[system][elements])
 
-    return minimize(instances, constrain)
+    return minimize(instances, constrain, prove=prove)
 
 
 def with_small_points(instances: Instances, price: float) -> Proposal:
@@ -188,7 +202,7 @@ def with_small_points(instances: Instances, price: float) -> Proposal:
             p = sub.systems[system].p
             sub.builder.minimize_quadratic(p, p, price)
 
-    return minimize(instances, constrain).proposal
+    return minimize(instances, constrain, prove=False).proposal
 
 
 def repair_at(instances: Instances, points: Points, near: Floats) -> Proposal:
@@ -202,7 +216,7 @@ def repair_at(instances: Instances, points: Points, near: Floats) -> Proposal:
             touched = instances.free.touched(system)
             sub.add_system(system, near[elements], point[elements], hold=True, kept=touched)
 
-    return replace(minimize(instances, constrain).proposal, points=points)
+    return replace(minimize(instances, constrain, prove=False).proposal, points=points)
 
 
 def residual_of(instances: Instances, proposal: Proposal) -> float:
@@ -211,6 +225,8 @@ def residual_of(instances: Instances, proposal: Proposal) -> float:
     for system, point in proposal.points.items():
         slack = system.pattern.dot(instances.matrix(system, proposal.theta), point)
         unit = instances.units.of_rows(instances.structure, system)
+        if (binding := instances.binding_rows(system)) is not None:
+            slack = slack * binding
         outside = abs(slack - system.cones.project(slack)) / np.where(unit > 0, unit, 1)
         worst = max(worst, outside[proposal.found].max(initial=0))
     return worst

@@ -16,11 +16,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 
+from ..certify.evidence import LowerBound
 from ..certify.farkas import infeasibility_proof
 from ..core.arrays import Floats, Mask
 from ..core.cone_dims import ConeDims
 from ..instances.batch import Instances
 from ..instances.subproblem import Subproblem
+from ..solvers.back_end import IntegerAnswer
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ _LIMITS = _Limits()
 
 class Fewest(NamedTuple):
     support: Mask | None  # over θ: entries that beat the known count, if any were found
-    bound: float  # on the count
+    bound: LowerBound  # on the count
 
 
 def reweighted(instances: Instances, theta: Floats) -> Instances:
@@ -122,7 +124,8 @@ def fewest_entries(instances: Instances, known: float) -> Fewest:
         bound = round(cover.fun)
         if known <= bound:
             break
+    proved = LowerBound.on_solvers_word(IntegerAnswer(None, bound, out_of_time=False))
     if best is None:
-        return Fewest(None, bound)
+        return Fewest(None, proved)
     support = instances.free.index[pairs.whole(best)]
-    return Fewest(np.isin(np.arange(instances.theta0.shape[1]), support), bound)
+    return Fewest(np.isin(np.arange(instances.theta0.shape[1]), support), proved)

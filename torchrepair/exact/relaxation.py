@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import numpy as np
-
-from ..certify.farkas import infeasibility_proof, unboundedness_proof
+from ..certify.evidence import LowerBound
 from ..conic.systems import System
-from ..core.arrays import Floats, Mask
 from ..instances.batch import Instances
 from ..instances.subproblem import Subproblem
 from .convex import minimize
@@ -15,27 +12,27 @@ from .convex import minimize
 def _relax(sub: Subproblem, systems: tuple[System, ...]) -> None:
     """Leave out the blocks whose matrix entries may change. What remains is convex."""
     for system in systems:
-        sub.add_system(system, kept=~sub.instances.free.touched(system, matrix_only=True))
+        kept = ~sub.instances.free.touched(system, matrix_only=True)
+        sub.add_system(system, kept=None if kept.all() else kept)
 
 
-def lower_bound(instances: Instances) -> Floats:
-    """No repair costs less than this."""
-    proposal, proved = minimize(instances, lambda sub, _: _relax(sub, instances.systems))
-    return np.where(proved, instances.cost_of(proposal.theta), -np.inf)
+def lower_bound(instances: Instances) -> LowerBound:
+    return minimize(instances, lambda sub, _: _relax(sub, instances.systems), prove=True).bound
 
 
-def is_unrepairable(instances: Instances) -> Mask:
-    """Whether a checked ray shows that no allowed θ makes both systems feasible."""
-    primal, dual = instances.program.systems
+def impossibility(instances: Instances) -> LowerBound:
+    """Infinite where a checked ray shows that no allowed θ makes both systems feasible."""
     data = instances.program.data(instances.theta0)
-    proved = np.zeros(len(instances), bool)
-    for system, proof in ((primal, infeasibility_proof), (dual, unboundedness_proof)):
+    bound = LowerBound.none(len(instances))
+    for system in instances.program.systems:
         if system not in instances.systems and (
-            system is primal or instances.program.has_objective
+            not system.is_dual or instances.program.has_objective
         ):
-            proved |= proof(data, instances.settings).any(1)
-    if instances.systems and not proved.all():
+            bound = bound.joined(
+                LowerBound.by_ray(data, instances.settings, of_dual=system.is_dual)
+            )
+    if instances.systems and not bound.is_infinite.all():
         sub = Subproblem(instances, instances.typical_objective(1.0))
         _relax(sub, instances.systems)
-        proved |= infeasibility_proof(sub.builder.build(), instances.settings).any(1)
-    return proved
+        bound = bound.joined(LowerBound.by_ray(sub.builder.build(), instances.settings))
+    return bound

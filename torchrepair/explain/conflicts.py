@@ -9,9 +9,10 @@ import cvxpy as cp
 import numpy as np
 
 from ..certify.conflict import Conflict, deletion_filter, small_conflict
+from ..certify.hidden import in_other_units
 from ..certify.members import Members
 from ..certify.subsystems import IntegerSubsystems, subsystems_of
-from ..conic.natural_units import in_other_units
+from ..certify.verdict import DiagnosisStatus
 from ..core.cone_data import ConeData
 from ..core.text import constraint_name, constraint_text
 from ..frontend.canonical import Role
@@ -20,7 +21,7 @@ from ..frontend.cvxpy_state import using_cvxpy
 from ..frontend.geometric import Geometric
 from ..results import findings
 from ..results.blame import Blame, in_user_terms
-from ..results.diagnosis import Diagnosis, DiagnosisStatus
+from ..results.diagnosis import Diagnosis
 from ..solvers import Settings
 
 NO_THETA = np.zeros((1, 0))
@@ -125,7 +126,7 @@ class ConflictSearch:
         if self.geometric:
             blames = [_exponentiated(blame, self.geometric) for blame in blames]
         return Diagnosis(
-            DiagnosisStatus.INFEASIBLE,
+            DiagnosisStatus.of(conflicts[0]),
             f"{note} {advice}".strip(),
             blames[0].conflict,
             irreducible,

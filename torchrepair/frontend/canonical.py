@@ -76,6 +76,12 @@ class Canonical:
     owner: Indices  # the index of the constraint that made the row
     entry: Indices  # which entry (in column-major order) or cone of it
     integer: Mask  # of each variable. The rows describe the continuous relaxation
+    objective_has_domain: bool = True  # whether its functions may be undefined at some x
+
+    @property
+    def of_objective(self) -> Mask:
+        """Marks the rows that define the objective's functions."""
+        return (self.role == Role.DEFINITION) & (self.owner < 0)
 
     def in_units(self, units: NaturalUnits, *, rows_too: bool) -> Canonical:
         """If the rows change too, the dual variables can no longer be read."""
@@ -154,7 +160,19 @@ def canonicalize(
     select = _selection(parameters, reduced, chain.compose_param_id_map(), parts)
     integer = np.zeros(n, bool)
     integer[[index for (index,) in (*reduced.x.boolean_idx, *reduced.x.integer_idx)]] = True
-    return Canonical(structure, values @ select, readouts, role, owner, entry, integer)
+    has_domain = _has_domain(user.objective.expr)
+    return Canonical(structure, values @ select, readouts, role, owner, entry, integer, has_domain)
+
+
+def _has_domain(expression: Any) -> bool:
+    """A function that does not say what its domain is counts as having one."""
+    if not expression.args or expression.is_constant():
+        return False
+    own = getattr(expression, "_domain", None)
+    if own is None or type(expression).__name__ in ("perspective", "SuppFuncAtom"):
+        return True
+    conditions = [each for each in own() if each.variables()]
+    return bool(conditions) or any(map(_has_domain, expression.args))
 
 
 def real_problem(problem: cp.Problem) -> cp.Problem:

@@ -52,7 +52,7 @@ class CompiledProblem:
             self.layouts = layouts_of(self.parameters)
             self._lifts = lifts
             self._lift: Lift | None = None
-            self._has_natural_units = False
+            self.has_natural_units = False
             chosen = {p.id for p in self.parameters}
             others = [p for p in known if p.id not in chosen]
             for parameter in known:
@@ -94,7 +94,7 @@ class CompiledProblem:
                 self._current = None
             return self._compiled[1]
 
-    def take_natural_units(self, theta: Floats, *, linear: bool, rows_too: bool) -> bool:
+    def take_natural_units(self, theta: Floats, *, linear: bool, rows_too: bool) -> None:
         """From now on, give the program in its natural units at θ (1, k), if those are far better.
 
         `linear` tells that an LP will lead to nothing but LPs.
@@ -102,14 +102,15 @@ class CompiledProblem:
         old = self.canonical()
         data = self.program().data(theta)
         for_simplex = old.structure.is_lp and linear
-        if old.integer.any() or not (units := better_units(data, for_simplex=for_simplex)):
-            return False
+        if old.integer.any() or not (
+            units := better_units(data, old.of_objective, for_simplex=for_simplex)
+        ):
+            return
         log.debug("units: natural ones, as the user's spread the data too far")
         new = old.in_units(units, rows_too=rows_too)
         self._compiled = (current_theta(self._frozen), new)
         self._current = None
-        self._has_natural_units = True
-        return True
+        self.has_natural_units = True
 
     def _compile(self, frozen: Floats) -> Canonical:
         with using_cvxpy():
@@ -207,7 +208,7 @@ class CompiledProblem:
 
     def is_as_cvxpy_has_it(self, theta: Floats, solver: str | None) -> bool:
         """Whether the program at θ (1, k) is, entry for entry, what CVXPY gives this solver."""
-        differs = self._frozen or self._lift or self._has_natural_units or not self.quadratic
+        differs = self._frozen or self._lift or self.has_natural_units or not self.quadratic
         if differs or self.program().absent(theta).any():
             return False
         canonical = self.canonical()

@@ -59,7 +59,7 @@ class ConeProgram:
         if (program := self._in_units.get(key := powers.tobytes())) is None:
             # Unequal factors keep the entries from cancelling by chance.
             data = self.data(np.exp2(powers * _ALIKE_POWERS + np.sin(np.arange(len(sizes))))[None])
-            units = None if data.broken[0] else better_units(data)
+            units = None if data.broken[0] else better_units(data, self.canonical.of_objective)
             program = self
             if units:
                 log.debug("units: natural ones, as the user's spread the data too far")
@@ -104,6 +104,14 @@ class ConeProgram:
             return np.ones(system.cones.size, bool)
         within = (self.canonical.role == Role.DEFINITION) & (self.canonical.owner >= 0)
         return np.append(np.ones(self._pins, bool), ~within)
+
+    @cached_property
+    def binding_rows(self) -> Mask | None:
+        """Marks the rows of the primal system that some x could fail to meet. None if all could."""
+        idle = self.canonical.of_objective
+        if not idle.any() or self.canonical.objective_has_domain:
+            return None
+        return np.append(np.ones(self._pins, bool), ~idle)
 
     @cached_property
     def has_objective(self) -> bool:

@@ -134,6 +134,10 @@ class Instances:
         first = self.settings.solver
         return linear and (first is None or BACK_ENDS[first].algorithm is Algorithm.SIMPLEX)
 
+    def binding_rows(self, system: System) -> Mask | None:
+        """None if all bind. The objective has no bearing on which θ are feasible."""
+        return self.program.binding_rows if self.is_convex and not system.is_dual else None
+
     def normal(self, system: System, point: Floats) -> Floats:
         """n with ⟨n, point⟩ = 1, to fix the scale of points near this one, which has length 1.
 

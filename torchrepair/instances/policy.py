@@ -47,17 +47,11 @@ class Policy:
     # Refine the starts together, on an interior-point solver. If not, they go one by one, and
     # their LPs to a simplex method.
     batched: bool = True
-    # Believe a solver's "infeasible" only with a checked ray.
-    verify_rays: bool = True
+    # Go on after a solver's "infeasible" until a ray bears it out. That may find a solution after
+    # all. Without it, the element is only not certified.
+    persist: bool = True
     # Spend solves on a lower bound, and on the last digits of a cost that is only approached.
     thorough: bool = True
-    # Run the user's own problem through CVXPY as well, wherever that could say something new.
-    ask_every_plain_solver: bool = True
-    # Keep a repair that only the plain solver's presolve refuses. The LP that finds a margin is
-    # larger than the repair's own, and can stall on the same numbers.
-    doubt_presolve: bool = False
-    # Go on to margins that add a fair share to the cost, if a plain solve refuses the slight ones.
-    wide_margins: bool = False
     # Make the repair a smooth function of θ0: a fixed margin, and points at rounding error.
     differentiable: bool = False
 
@@ -72,9 +66,7 @@ def _by_size(structure: Structure) -> Policy:
         columns=effort.column_budget // (2 * size),  # each has two signs
         least_gain=float(np.clip(effort.least_gain[0] * size / effort.batched, *effort.least_gain)),
         batched=small,
-        verify_rays=small or not structure.is_lp,
-        ask_every_plain_solver=small,
-        doubt_presolve=structure.is_lp and not small,
+        persist=small or not structure.is_lp,
     )
 
 
@@ -84,11 +76,6 @@ def policy_for_repair(structure: Structure, starts: int | None, *, timed: bool) 
     if starts:
         return replace(policy, starts=starts)
     return replace(policy, patience=_EFFORT.most_starts * timed)
-
-
-def for_natural_units(policy: Policy) -> Policy:
-    """A plain solve sees other numbers than we do, and far worse ones."""
-    return replace(policy, ask_every_plain_solver=True, doubt_presolve=False, wide_margins=True)
 
 
 def policy_without_bound(structure: Structure) -> Policy:

@@ -53,6 +53,5 @@ class Proof(Enum):
     """What became of a search by branch and bound."""
 
     RAN = auto()
-    UNREPAIRABLE = auto()
     NO_SUCH_CONE = auto()
     NOT_DPP = auto()

@@ -11,15 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..certify.evidence import LowerBound
 from ..conic.builder import Builder
 from ..conic.cones.product import Cones, cones_of
 from ..conic.cones.semidefinite import Semidefinite
 from ..conic.systems import Placement, Points, System
 from ..core.arrays import Floats, Indices, Mask, divisor
-from ..core.cone_data import Solution
+from ..core.cone_data import ConeData, Solution
 from ..core.cone_dims import ConeDims
 from ..core.pattern import Groups
-from ..metrics.base import ChangeVariables
+from ..metrics.base import ChangeVariables, Metric
 from ..metrics.norms import LEAST_WEIGHT
 from .batch import Instances
 
@@ -62,6 +63,12 @@ class ThetaRows(NamedTuple):
     slope: Floats
 
 
+class _Term(NamedTuple):
+    metric: Metric
+    change: ChangeVariables
+    price: Floats | float  # its own, of up and down
+
+
 def add_normalization(builder: Builder, p: Indices, normalization: Normalization) -> None:
     builder.add(builder.rows(ConeDims(zero=1), -1.0), p, normalization.normal)
     builder.at_least(p[-1:], normalization.floor)
@@ -79,9 +86,10 @@ class Subproblem:
         true_weights: Mask | bool = False,
         for_bound: bool = False,
     ) -> None:
-        """A weight that a solver could not see is raised, which `has_raised_weights` (B,) tells.
+        """A weight that a solver could not see is raised, and ties are broken by a small price.
 
-        With `true_weights`, the units make every weight 1 instead. `for_bound` does that too, and
+        With `true_weights`, the units make every weight 1 instead, and no tie is broken.
+        `for_bound` does that too, and
         splits every change into up and down, which tightens a relaxation.
         """
         self.instances = instances
@@ -96,8 +104,6 @@ class Subproblem:
         self.true_weights = np.full(len(instances), for_bound) | true_weights
         own_unit = self.true_weights[:, None] & (weight > 0)
         self.unit = np.where(own_unit, affordable, np.fmin(instances.free.unit, affordable))
-        least = np.where(cost.smooth[free], LEAST_WEIGHT, _TOL.tie_price * _TOL.least_price_share)
-        self.has_raised_weights = np.any(self.unit < least * affordable, axis=1)
         self._split = ~(cost.smooth | cost.round)[free] | for_bound
         self.up = self.builder.variables(len(free))
         self.builder.at_least(self.up[self._split], 0.0)
@@ -105,10 +111,13 @@ class Subproblem:
         self.down[self._split] = self.builder.nonnegative(self._split.sum())
         self._place = np.full(len(cost.weight) + 1, -1)  # of each coordinate among the free
         self._place[free] = np.arange(len(free))
+        self._terms: list[_Term] = []
         self.limits: list[ThetaRows] = []
         self.definite: list[tuple[Cones, Indices]] = []  # the cones and rows of PSD Parameters
         self.systems: dict[System, Placement] = {}
-        self._add_norms(weight * self.unit, _TOL.tie_price * break_ties)
+        self._add_norms(
+            weight * self.unit, _TOL.tie_price * (break_ties & ~self.true_weights[:, None])
+        )
         self._add_limits()
 
     def add_change(self, rows: Indices, k: Indices, slope: Floats | float) -> None:
@@ -119,12 +128,12 @@ class Subproblem:
         self.builder.add(rows, self.up[k], value)
         self.builder.add(rows[split], self.down[k[split]], -value[:, split])
 
-    def _add_norms(self, weight: Floats, tie: float) -> None:
+    def _add_norms(self, weight: Floats, tie: Floats) -> None:
         builder = self.builder
         cost = self.instances.cost
         free = self.instances.free.index
         least = tie * _TOL.least_price_share
-        tie = min(tie, _TOL.tied_coordinates * tie / max(len(free), 1))
+        tie = tie * min(1, _TOL.tied_coordinates / max(len(free), 1))
         shrunk = self.unit / self.instances.free.unit  # so that ties break alike at any `size`
         price = tie * shrunk / divisor(shrunk.max(1, keepdims=True, initial=0))
         for function in cost.functions:
@@ -145,6 +154,7 @@ class Subproblem:
                 self.size,
             )
             own = metric._add_to(builder, change)
+            self._terms.append(_Term(metric, change, own))
             paid = np.where(own > 0, np.maximum(own, least), price[:, np.append(plain, first)])
             price[:, plain] = paid[:, : len(plain)]
             price[:, round_] = 0
@@ -244,10 +254,12 @@ class Subproblem:
         """Add a system, linearized at (theta, point), by default (θ0, 0); give its rows.
 
         With a `normalization`, τ is free. With `hold`, p stays at `point`.
-        Only the `kept` rows bind.
+        Only the `kept` rows bind: by default, all that some point could fail to meet.
         """
         instances = self.instances
         builder = self.builder
+        if kept is None:
+            kept = instances.binding_rows(system)
         slopes = instances.slopes(system, theta)
         H = instances.matrix(system, instances.theta0 if theta is None else theta)
         slope = slopes.value * (
@@ -291,6 +303,28 @@ class Subproblem:
         for cols, bound in ((self.up, low), (self.down, -high)):
             binds = split & (bound > 0).any(0)
             builder.at_least(cols[k[binds]], np.maximum(bound[:, binds], -1))
+
+    def lower_bound(self, data: ConeData, solution: Solution) -> LowerBound:
+        """On the objective of the instances, by weak duality. `data` is what was built.
+
+        The multipliers must hold under the true weights, with none raised and no tie price.
+        """
+        true = ConeData(data.structure, data.values.copy())
+        P = data.structure.P
+        true.c[:, np.append(self.up, self.down[self.down >= 0])] = 0
+        is_true = np.ones(len(data), bool)
+        for metric, (up, down, weight, size), price in self._terms:
+            price = np.broadcast_to(price, weight.shape)
+            true.c[:, up] = price
+            true.c[:, down[down >= 0]] = price[:, down >= 0]
+            if metric.power == 2:
+                true.P[:, P.by_row.offsets[up]] = 2 * weight**2 / size
+            elif metric.is_smooth:  # these weights are within a cone
+                is_true &= np.all(weight / size >= LEAST_WEIGHT, axis=1)
+        constant = sum(term.compiled.constant for term in self.instances.cost.functions)
+        return (
+            LowerBound.by_duality(true, solution).only(is_true).converted(self.size[:, 0], constant)
+        )
 
     def change(self, x: Floats) -> Floats:
         """θ - θ0 on the free coordinates, from the program's variables."""

@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..certify.evidence import LowerBound
+from ..certify.verdict import OPTIMALITY_GAP
 from ..conic.builder import Builder
 from ..core.arrays import Floats, Indices, Mask, divisor
 from ..core.cone_data import ConeData
@@ -18,7 +20,6 @@ from ..core.cone_dims import ConeDims
 from ..core.pattern import Groups
 from ..instances.batch import Instances
 from ..instances.subproblem import Subproblem
-from ..search.incumbent import OPTIMALITY_GAP
 from ..search.violation import make_elastic
 from ..solvers.back_end import IntegerAnswer
 from ..solvers.even_units import reach
@@ -49,7 +50,7 @@ _LIMITS = _Limits()
 class Choice(NamedTuple):
     x: Floats | None  # (n,)
     support: Mask | None  # over θ: under L0, the coordinates that it changes
-    bound: float  # on the objective of `Instances`; infinite if there is no repair
+    bound: LowerBound  # on the objective of `Instances`; infinite if there is no repair
     out_of_time: bool
 
 
@@ -79,8 +80,9 @@ def least_change(instances: Instances, size: float, *, best_objective: bool = Fa
     if best_objective and found.x is not None:
         found = _with_best_objective(instances, data, integer, x, found)
 
-    bound = 0.0 if 0 < found.bound < _LIMITS.least_bound else found.bound
-    bound = bound * size + sum(term.compiled.constant for term in cost.functions)
+    bound = LowerBound.on_solvers_word(found)
+    bound = bound.at_most(0.0 if found.bound < _LIMITS.least_bound else math.inf)
+    bound = bound.converted(size, sum(term.compiled.constant for term in cost.functions))
     if found.x is None:
         return Choice(None, None, bound, found.out_of_time)
     support = np.ones(instances.theta0.shape[1], bool)

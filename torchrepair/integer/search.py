@@ -9,26 +9,28 @@ verdict of "unrepairable", rest on the integer solver's word.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..certify.certificate import certify
+from ..certify.evidence import LowerBound
 from ..certify.integer_point import check_integer_cones, is_integer_point
+from ..certify.verdict import OPTIMALITY_GAP
 from ..core.arrays import Floats, Mask
 from ..core.cone_data import Solution
 from ..core.log import log
 from ..exact.relaxation import lower_bound
 from ..instances.batch import Instances
-from ..instances.options import Verdict
 from ..instances.proposal import Proof
 from ..instances.units import Units
-from ..margin.certified import certified_at
+from ..margin.certified import Certified, certified_at
 from ..search.bilinear import BilinearProgram
 from ..search.choice import search
 from ..search.global_search import cut_off_for
-from ..search.incumbent import OPTIMALITY_GAP, Incumbent
+from ..search.incumbent import Incumbent
 from ..search.starts import scattered
 from ..solvers.even_units import even_units
 from ..solvers.integer import solve_integer
@@ -57,6 +59,17 @@ class _Effort:
 _EFFORT = _Effort()
 # In even units, objectives that differ by less are within an integer solver's tolerances.
 _OBJECTIVE_FLOOR = 1e-5
+
+
+def _repairs_of(pinned: Instances, *, best_objective: bool) -> Iterator[Certified]:
+    """Certified ones, from θ0 itself to ever wider margins."""
+    if (as_it_is := certified_at(pinned, pinned.theta0, pinned.theta0)).ok[0]:
+        yield as_it_is
+    for certified, step in reversed(search(pinned, best_objective=best_objective).offers):
+        yield certified
+        for theta in step.further() if step else ():
+            if (wider := certified_at(pinned, theta, certified.boundary)).ok[0]:
+                yield wider
 
 
 class IntegerSearch:
@@ -115,15 +128,14 @@ class IntegerSearch:
                 return
             sizes.append(size)
 
-    def _take_bound(self, bound: float) -> None:
+    def _take_bound(self, bound: LowerBound) -> None:
         found = self.found
         known = float(found.best.cost[0]) ** self.instances.cost.power
-        if bound == math.inf and not found.best.ok[0]:
-            found.proof = Proof.UNREPAIRABLE
-            return
         found.proof = Proof.RAN
-        if bound <= known + OPTIMALITY_GAP * abs(known):  # or else a checked repair refutes it
-            found.raise_bound(self.instances, bound)
+        # A checked repair refutes a higher one.
+        found.raise_bound(
+            self.instances, bound.only(bound.values <= known + OPTIMALITY_GAP * abs(known))
+        )
 
     def _offer(
         self, x: Floats | None, support: Mask | None = None, *, best_objective: bool = False
@@ -134,39 +146,34 @@ class IntegerSearch:
             return
         self._tried.add(key)
         policy = replace(whole.policy, starts=min(whole.policy.starts, _EFFORT.starts), patience=0)
-        policy = replace(policy, verify_rays=True)  # at any size, it costs less than the search
-        options = replace(whole.options, policy=policy, plain_solve=self._is_bounded)
+        policy = replace(policy, persist=True)  # at any size, it costs less than the search
+        options = replace(whole.options, policy=policy)
         # A margin is in the units of the user's rows.
         rest = pin(whole.program, x, whole.theta0, rows_too=not options.margin)
         pinned = Instances.of(rest.program, whole.cost, whole.theta0, options, whole.limits)
         if support is not None:
             pinned = pinned.only(support)
-        best = certified_at(pinned, whole.theta0, whole.theta0)
-        if not best.ok[0] or self._is_bounded(whole.theta0[0]) is Verdict.REFUSED:
-            best = search(pinned, best_objective=best_objective).best
-        if not best.ok[0]:  # a plain solve may have refused it in error
-            best = search(pinned.with_options(plain_solve=None, strict=True)).best
-            if best.ok[0] and self._is_bounded(best.theta[0]) is Verdict.REFUSED:
+        for best in _repairs_of(pinned, best_objective=best_objective):
+            if not best.cost[0] < self.found.best.cost[0]:
                 return
-        best.solution = rest.undo(best.solution)
-        if best.cost[0] < self.found.best.cost[0] and self._is_feasible(best.theta, best.solution):
-            self.found.best = best
+            solution = rest.undo(best.solution)
+            if self._is_feasible(best.theta, solution) and self._is_bounded(best.theta):
+                best.certificate.solution = solution
+                self.found.best = best
+                return
 
     def _is_feasible(self, theta: Floats, solution: Solution) -> bool:
         program = self.instances.program
         tol = self.instances.options.tol
         return is_integer_point(program.data(theta), program.integer, solution.x[0], tol)
 
-    def _is_bounded(self, theta: Floats) -> Verdict:
+    def _is_bounded(self, theta: Floats) -> bool:
         """Whether the relaxation, which an integer point has shown to be feasible, is solvable."""
-        program = self.instances.program
         options = self.instances.options
-        if not program.has_objective:
-            return Verdict.ACCEPTED
-        checked = certify(
-            self.instances.scaled(theta[None]), options.settings, options.tol, verify_rays=True
-        )
-        return Verdict.ACCEPTED if checked.passed[0] else Verdict.REFUSED
+        if not self.instances.program.has_objective:
+            return True
+        data = self.instances.scaled(theta)
+        return bool(certify(data, options.settings, options.tol, persist=True).passed[0])
 
     def _alternate(self) -> None:
         """A local search: choose integers for a matrix, and then a matrix for those integers."""
@@ -223,7 +230,7 @@ class IntegerSearch:
             solution = rest.undo(solution)
             is_better = data.objective(solution.x)[0] < data.objective(best.solution.x)[0]
             if passed[0] and is_better and self._is_feasible(best.theta, solution):
-                best.solution = solution
+                best.certificate.solution = solution
             self.found.solution_is_optimal = self._meets(optimum.bound)
 
     def _meets(self, bound: float) -> bool:

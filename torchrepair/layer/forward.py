@@ -8,6 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..certify.certificate import certify
+from ..certify.evidence import Certificate, LowerBound
+from ..certify.verdict import Verdict, verdict_on
 from ..conic.kkt import data_gradient, polish
 from ..core.arrays import Floats, Indices, Mask
 from ..core.cone_data import ConeData, Solution
@@ -19,7 +21,7 @@ from ..instances.batch import Instances
 from ..instances.options import Options
 from ..margin.rounding import rounded_repair
 from ..metrics.cost import Cost
-from ..search.choice import search, unrepairable
+from ..search.choice import search, seek_impossibility
 from ..search.homogeneous import runs_away
 from ..search.incumbent import Incumbent
 from ..solvers import back_ends, solve_with
@@ -45,9 +47,9 @@ class BatchRepair:
         self.data = data = program.data(theta0)
         count = len(theta0)
         self.cost = np.zeros(count)
-        self.ok = np.zeros(count, bool)
+        self.certificate = Certificate.none(data.structure, count)
+        self.bound = LowerBound.none(count)
         self.repaired = np.zeros(count, bool)
-        self.unrepairable = np.zeros(count, bool)
         self.broken: Mask = data.broken | np.isnan(theta0).any(axis=1)
         self.misfit: dict[int, Layout] = {}  # elements that break a fixed Parameter's attributes
         allowed = np.ones(count, bool)
@@ -59,19 +61,27 @@ class BatchRepair:
         usable = ~self.broken
         usable[list(self.misfit)] = False
 
-        self.solution = Solution.failed(data.structure, len(data))
-        self._solve_as_is(np.flatnonzero(usable & allowed), start, verify_rays=False)
+        self._solve_as_is(np.flatnonzero(usable & allowed), start, persist=False)
         self._groups: list[tuple[Indices, Repairs]] = []  # elements that were repaired alike
         if len(needy := np.flatnonzero(usable & ~self.ok)):
             coarse = Instances.of(program, cost, theta0[needy], options)
             self._repair(coarse.with_options(grid=Grid()), needy, allowed[needy])
 
+    @property
+    def ok(self) -> Mask:
+        return self.certificate.passed
+
+    @property
+    def solution(self) -> Solution:
+        return self.certificate.solution
+
+    def verdict(self) -> Verdict:
+        return verdict_on(self.certificate, self.repaired, self.cost, self.bound)
+
     def _part(self, index: Indices) -> ConeData:
         return self.data if len(index) == len(self.data) else self.data.take(index)
 
-    def _solve_as_is(
-        self, index: Indices, start: Solution | None = None, *, verify_rays: bool
-    ) -> None:
+    def _solve_as_is(self, index: Indices, start: Solution | None = None, *, persist: bool) -> None:
         if not len(index):
             return
         data = self._part(index)
@@ -80,19 +90,19 @@ class BatchRepair:
         if start and (start.x.shape, start.y.shape) == (self.data.c.shape, self.data.b.shape):
             first = back_ends(data.structure, settings.solver)[0]
             warm = solve_with(first, data, replace(settings, start=start.take(index)))
-        found, self.ok[index] = certify(
-            data, settings, self.options.tol, verify_rays=verify_rays, known=warm
-        )
-        # On a curved boundary, solvers give half the digits.
-        self.solution.put(index, found if data.structure.dims.polyhedral else polish(data, found))
+        found = certify(data, settings, self.options.tol, persist=persist, known=warm)
+        self.certificate.put(index, found)
+        if not data.structure.dims.polyhedral:  # on a curved boundary, solvers give half the digits
+            self.solution.put(index, polish(data, found.solution))
 
     def _repair(self, instances: Instances, needy: Indices, allowed: Mask) -> None:
         found = search(instances)
-        self.unrepairable[needy] = unrepairable(instances, found)
+        seek_impossibility(instances, found)
+        self.bound = self.bound.joined(found.bound, needy)
 
         # A quick solve can be wrong about an element that needs no repair.
         unmoved = ~instances.has_moved(found.best.boundary)
-        self._solve_as_is(needy[unmoved & allowed & ~self.unrepairable[needy]], verify_rays=True)
+        self._solve_as_is(needy[unmoved & allowed & ~found.bound.is_infinite], persist=True)
         self.theta = self.theta.copy()
         self.values = self.theta.copy() if self.options.grid.epsilon else self.theta
         # If only a floor of ours keeps x finite, that x would be of no use to the caller.
@@ -112,7 +122,8 @@ class BatchRepair:
         self._groups.append((at, repairs.take(mended)))
         self.theta[at] = best.theta[mended]
         self.cost[at] = best.cost[mended]
-        self.ok[at] = self.repaired[at] = True
+        self.certificate.put(at, best.certificate.take(mended))
+        self.repaired[at] = True
         # Just inside the boundary, a solver's last digits decide which constraints look active.
         data = self.program.data(best.theta[mended])
         self.data.values[at] = data.values
@@ -124,7 +135,8 @@ class BatchRepair:
             coarse = instances.take(mended).with_options(grid=self.options.grid)
             self.values[at] = rounded_repair(coarse, self.theta[at], self.solution.take(at))
             fits = (np.isfinite(self.values[at]) == np.isfinite(self.theta[at])).all(1)
-            self.ok[at] = self.repaired[at] = fits  # not if the repair overflows the dtype
+            self.repaired[at] = fits  # not if the repair overflows the dtype
+            self.certificate.withdraw(at[~fits])
             self.cost[at] = coarse.cost_of(self.values[at])
 
     def gradient(self, dx: Floats, dy: Floats, d_theta: Floats | None, d_cost: Floats) -> Floats:

@@ -23,6 +23,8 @@ class LayerOutput(tuple):
         status: A tuple with a `RepairStatus` for each element; one status if there is no batch.
         ok: A boolean tensor: whether the element was solved, with or without a repair.
         repaired: A boolean tensor: whether it took a repair.
+        optimal: A boolean tensor: whether it needed no repair, or its repair is proved least to
+            within 0.1%. A margin, or a repair of entries that multiply a variable, has no proof.
         values: Every parameter after repair, in order, each with the batch dimension.
         cost: The metric for each element; zero where nothing was repaired.
     """
@@ -30,6 +32,7 @@ class LayerOutput(tuple):
     status: Any
     ok: Tensor
     repaired: Tensor
+    optimal: Tensor
     values: tuple[Tensor, ...]
     cost: Tensor
 

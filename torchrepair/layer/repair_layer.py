@@ -26,14 +26,11 @@ from ..metrics.base import MetricLike
 from ..metrics.cost import Cost
 from ..metrics.logarithmic import in_logarithms
 from ..metrics.norms import SquaredL2
-from ..results.repair_result import RepairStatus
 from ..solvers import Settings, cone_solver, solver_name
 from .autograd import Solved
 from .forward import BatchRepair
 from .geometric import LogarithmicCall
 from .output import LayerOutput, RepairError
-
-_STATUS = {status.value: status for status in RepairStatus}
 
 
 class RepairLayer(torch.nn.Module):
@@ -167,22 +164,22 @@ class RepairLayer(torch.nn.Module):
             raise self._error(batch)
 
         readouts = [batch.program.canonical.readouts[key] for key in self._variable_ids]
+        verdict = batch.verdict()
         flags = [
-            torch.from_numpy(f.reshape(inputs.batch_shape)).to(given.dtype)
-            for f in (batch.ok, batch.repaired)
+            torch.tensor(f.reshape(inputs.batch_shape), device="cpu").to(given.dtype)
+            for f in (batch.ok, batch.repaired, verdict.optimal)
         ]
         results = Solved.apply(batch, inputs, readouts, *tensors)
         if self._logarithms:
             results = self._logarithms.outputs(results, given)
-        *outputs, cost, ok, repaired = move([*results, *flags], given.device)
+        *outputs, cost, ok, repaired, optimal = move([*results, *flags], given.device)
         out = LayerOutput(outputs[: len(readouts)])
         out.values = tuple(outputs[len(readouts) :])
         out.cost = cost
         out.ok = ok != 0
         out.repaired = repaired != 0
-        solved = np.where(batch.repaired, "repaired", "solvable")
-        unsolved = np.where(batch.unrepairable, "unrepairable", "failed")
-        status = tuple(map(_STATUS.__getitem__, np.where(batch.ok, solved, unsolved).tolist()))
+        out.optimal = optimal != 0
+        status = verdict.status
         out.status = status[0] if inputs.batch is None else status
         return out
 
@@ -199,7 +196,7 @@ class RepairLayer(torch.nn.Module):
                 f"The value for {batch.misfit[first].name} breaks that Parameter's attributes. "
                 "Correct it, or add it to repair=."
             )
-        elif batch.unrepairable[first]:
+        elif batch.bound.is_infinite[first]:
             why = "It is unrepairable. Add parameters to repair=, or widen the metric's bounds."
         elif not batch.options.settings.seconds_left:
             why = "The time limit came first. Try a larger time_limit."

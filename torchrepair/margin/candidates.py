@@ -97,41 +97,56 @@ class _Line:
         self._known[index] = True
 
 
-def candidates(instances: Instances, boundary: Proposal, todo: Mask) -> Iterator[Candidate]:
+class Candidates(Iterator[Candidate]):
     """Each new θ to try, for the elements in `todo`, which the caller clears as they are done."""
-    tried: set[tuple[int, bytes]] = set()
-    for index, theta, description in _along_lines(instances, boundary, todo):
-        keys = [(i, row.tobytes()) for i, row in zip(index.tolist(), theta, strict=True)]
-        fresh = np.array([key not in tried for key in keys])
-        tried.update(keys)
-        if not instances.settings.seconds_left:
+
+    def __init__(self, instances: Instances, boundary: Proposal, todo: Mask) -> None:
+        self._instances = instances
+        depth = max(_STEPS.depth, _STEPS.depth_in_epsilons * instances.options.grid.epsilon)
+        self._sparse = _Line(instances, boundary, depth, sparse=True)
+        self._dense = _Line(instances, boundary, depth, sparse=False)
+        self._all = self._along_lines(todo)
+        self._tried: set[tuple[int, bytes]] = set()
+
+    def __next__(self) -> Candidate:
+        for index, theta, description in self._all:
+            keys = [(i, row.tobytes()) for i, row in zip(index.tolist(), theta, strict=True)]
+            fresh = np.array([key not in self._tried for key in keys])
+            self._tried.update(keys)
+            if not self._instances.settings.seconds_left:
+                break
+            if fresh.any():
+                return Candidate(index[fresh], theta[fresh], description)
+        raise StopIteration
+
+    def _along_lines(self, todo: Mask) -> Iterator[Candidate]:
+        grid = self._instances.options.grid
+        sparse = self._sparse
+        if sparse.boundary.exact and not grid.epsilon and todo.any():
+            yield Candidate(np.flatnonzero(todo), sparse.start[todo], "none, as it is exact")
+        if not todo.any():
             return
-        if fresh.any():
-            yield Candidate(index[fresh], theta[fresh], description)
+        fraction = np.zeros(len(todo))
+        first = _first_fraction(sparse, np.flatnonzero(todo))
+        fraction[todo] = np.maximum(first, grid.epsilon / sparse.depth)
+        while (todo & (fraction < _STEPS.growth)).any():
+            for line, entries in (
+                (sparse, "only the repaired entries"),
+                (self._dense, "any entry"),
+            ):
+                if len(at := np.flatnonzero(todo & (fraction < _STEPS.growth))):
+                    share = np.minimum(fraction[at], 1)
+                    margin = f"{line.depth * share.max():.1e} of each row's size"
+                    yield Candidate(at, grid.round(line.at(at, share)), f"{margin}, in {entries}")
+            fraction *= _STEPS.growth
 
-
-def _along_lines(instances: Instances, boundary: Proposal, todo: Mask) -> Iterator[Candidate]:
-    grid = instances.options.grid
-    depth = max(_STEPS.depth, _STEPS.depth_in_epsilons * grid.epsilon)
-    sparse, dense = (_Line(instances, boundary, depth, sparse=each) for each in (True, False))
-    if boundary.exact and not grid.epsilon and todo.any():
-        yield Candidate(np.flatnonzero(todo), sparse.start[todo], "none, as the proposal is exact")
-    if not todo.any():
-        return
-    fraction = np.zeros(len(instances))
-    fraction[todo] = np.maximum(_first_fraction(sparse, np.flatnonzero(todo)), grid.epsilon / depth)
-    while (todo & (fraction < _STEPS.growth)).any():
-        for line, entries in ((sparse, "only the repaired entries"), (dense, "any entry")):
-            if len(at := np.flatnonzero(todo & (fraction < _STEPS.growth))):
-                share = np.minimum(fraction[at], 1)
-                description = f"{depth * share.max():.1e} of each row's size, changing {entries}"
-                yield Candidate(at, grid.round(line.at(at, share)), description)
-        fraction *= _STEPS.growth
-    for rise in _STEPS.wide_rises if instances.policy.wide_margins and instances.is_convex else ():
-        if len(at := np.flatnonzero(todo)):
-            cost, to_deep = sparse.rise(at, 1.0)
-            theta = sparse.at(at, np.where(to_deep > 0, rise * cost / divisor(to_deep), 1))
-            yield Candidate(at, grid.round(theta), f"one that adds {rise:.0%} to the cost")
+    def dear(self) -> Iterator[Floats]:
+        """For one element of a convex repair: margins that add a fair share to the cost."""
+        one = np.arange(1)
+        for rise in _STEPS.wide_rises if self._instances.is_convex else ():
+            cost, to_deep = self._sparse.rise(one, 1.0)
+            theta = self._sparse.at(one, np.where(to_deep > 0, rise * cost / divisor(to_deep), 1))
+            yield self._instances.options.grid.round(theta)
 
 
 def constant_margins(instances: Instances, boundary: Proposal) -> Margins:

@@ -63,6 +63,8 @@ def deep_point(
             scale = instances.units.of_rows(instances.structure, system) * tau * inward
         else:
             scale = system.inward(instances.matrix(system, boundary.theta), point)
+        if (binding := instances.binding_rows(system)) is not None:
+            scale = scale * binding
         rows = sub.systems[system].rows
         shares[system] = _reward_margin(sub.builder, system.cones, rows, depth * scale)
         wanted[system] = depth * scale / tau
@@ -73,7 +75,7 @@ def deep_point(
 
     data = sub.builder.build()
     settings = replace(instances.settings, accuracy=_TOL.accuracy, active_set=False)
-    found = solve_checked(data, settings, _TOL.tol, verify_rays=instances.is_convex).solution
+    found = solve_checked(data, settings, _TOL.tol, persist=instances.is_convex).solution
     if instances.policy.differentiable and not data.structure.dims.polyhedral:
         found = polish(data, found)  # x moves as the root of the margin, and so does its noise
     got = {s: np.clip(found.x[:, share], 0, 1) * (wanted[s] != 0) for s, share in shares.items()}

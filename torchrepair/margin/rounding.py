@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..certify.residuals import is_feasible
+from ..certify.floorless import is_feasible
 from ..core.arrays import Floats
 from ..core.cone_data import Solution
 from ..core.log import log
@@ -16,7 +16,7 @@ from ..instances.proposal import Proposal
 from ..metrics.cost import Cost
 from ..metrics.norms import L1
 from .certified import Certified, certified_at
-from .step_inside import step_inside
+from .step_inside import StepInside
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def rounded_repair(instances: Instances, theta: Floats, solution: Solution) -> F
         part = instances.take(todo)
         scaled = part.units.of_solution(program.structure, solution.take(todo))
         points = {system: system.point(scaled) for system in instances.systems}
-        found = step_inside(part, Proposal(theta[todo], np.ones(len(todo), bool), points))
+        found = StepInside(part, Proposal(theta[todo], np.ones(len(todo), bool), points)).best
         if len(rest := np.flatnonzero(~found.ok)):
             found.improve(rest, repair_on_grid(part.take(rest), theta[todo[rest]]))
         out[todo[found.ok]] = found.theta[found.ok]

@@ -5,7 +5,9 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from ..search.incumbent import OPTIMALITY_GAP
+import numpy as np
+
+from ..certify.verdict import is_least
 from .alternation import Ending
 from .drift import Drift, OutputMetric
 from .repairs import Outcome, Repairs
@@ -58,7 +60,7 @@ class Finished(NamedTuple):
 
     @property
     def is_optimal(self) -> bool:
-        return self.ok and self.cost * (1 - OPTIMALITY_GAP) <= self.lower_bound
+        return bool(is_least(np.array(self.cost), np.array(self.lower_bound)))
 
 
 def finish(

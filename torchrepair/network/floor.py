@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Floats, Mask
-from ..exact.relaxation import is_unrepairable, lower_bound
+from ..exact.relaxation import impossibility, lower_bound
 from ..instances.batch import Instances
 from .cuts import Separator
 from .survey import Judged
@@ -53,7 +53,7 @@ def floor_of(judged: Judged, separator: Separator) -> Floor:
     if len(at := np.flatnonzero(~solvable)):
         instances = Instances.of(separator.program, metric.cost, theta[at], separator.options)
         if instances.is_convex and len(instances.free):
-            bound[at] = lower_bound(instances)
+            bound[at] = lower_bound(instances).values
         if metric.constant.any() and len(doubtful := np.flatnonzero(~(bound[at] > 0))):
             hopeless[at[doubtful]] = _is_hopeless(instances.take(doubtful), metric.constant)
     bound = np.maximum(bound, 0)
@@ -73,7 +73,7 @@ def floor_of(judged: Judged, separator: Separator) -> Floor:
 
 
 def _is_hopeless(instances: Instances, constant: Mask) -> Mask:
-    hopeless = is_unrepairable(instances)
+    hopeless = impossibility(instances).is_infinite
     for layout in instances.cost.layouts:
         if constant[layout.slice].all():
             hopeless |= ~layout.obeys_attributes(instances.theta0[:, layout.slice])

@@ -6,29 +6,24 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..certify.farkas import infeasibility_proof, unboundedness_proof
 from ..core.arrays import Floats
 from ..core.text import shorten
-from ..explain.direction import direction_of
 from ..frontend.request import Request
-from ..frontend.shifts import is_relaxed, shift_of
+from ..frontend.shifts import shift_of
 from ..instances.batch import Instances
 from ..search.incumbent import Incumbent
-from .diagnosis import largest_entries
 
-_NAMED = 3  # parameters, or entries of a direction
+_NAMED = 3  # parameters
 
 
-def failure_message(
-    request: Request, instances: Instances, found: Incumbent, *, unrepairable: bool
-) -> str:
+def failure_message(request: Request, instances: Instances, found: Incumbent, cause: str) -> str:
+    unrepairable = found.bound.is_infinite[0]
     if not unrepairable and (found.cut_short or not instances.settings.seconds_left):
         return "The time limit came before any repair was certified. Try a larger time_limit."
     if found.uncertified and not unrepairable:
         precision = "float64 values, or " if instances.options.grid.epsilon else ""
-        cost = f" at cost {found.bound[0]:.6g}" if np.isfinite(found.bound[0]) else ""
         return (
-            f"A repair was found{cost}, but no point near it passed the certificate. Try "
+            "A repair was found, but no point near it passed the certificate. Try "
             f"{precision}rescaling the problem's rows and data to near 1."
         )
     if not len(instances.free):
@@ -43,38 +38,11 @@ def failure_message(
     else:
         verdict = "No repair was found, though one may exist."
         verdict += " More starts or another seed may find it." * (not instances.is_convex)
-    return " ".join(
-        filter(None, [verdict, _cause(request, instances), *_more_freedom(request, instances)])
-    )
+    return " ".join(filter(None, [verdict, cause, *_more_freedom(request, instances)]))
 
 
 def solver_word(instances: Instances) -> str:
     return "the integer solver's" if instances.program.integer.any() else "SCIP's"
-
-
-def _cause(request: Request, instances: Instances) -> str:
-    data = instances.program.data(instances.theta0)
-    settings = instances.settings
-    compiled = request.compiled
-    gp = ", gp=True" * request.is_geometric
-    if instances.program.has_objective and (ray := unboundedness_proof(data, settings)[0]).any():
-        entries = largest_entries(direction_of(compiled, data, ray, settings), _NAMED + 1)
-        listed = ", ".join(f"{name} {value}" for name, value in entries[:_NAMED]) + ", …" * (
-            len(entries) > _NAMED
-        )
-        return (
-            "Wherever it is feasible, the objective improves for ever along the direction "
-            f"({listed}), which no shift of a constraint can stop. Bound those entries, or check "
-            "the signs in the objective."
-        )
-    if is_relaxed(request.problem):
-        return (
-            f"The cause may lie in what relax() left hard, such as the variables' attributes: "
-            f"diagnose(problem{gp}) names it."
-        )
-    shift = f"repair(*relax(problem{gp}){gp}) shifts the constraints instead, and "
-    is_infeasible = infeasibility_proof(data, settings).any() or instances.program.integer.any()
-    return f"{shift * bool(is_infeasible)}diagnose(problem{gp}) tells the cause."
 
 
 def _more_freedom(request: Request, instances: Instances) -> Iterator[str]:

@@ -5,27 +5,17 @@ from __future__ import annotations
 import re
 from collections import Counter
 from dataclasses import dataclass, field
-from enum import StrEnum
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from ..certify.verdict import DiagnosisStatus
 from ..core.arrays import Floats
 from ..core.text import readable
 from .report import ROWS, Report, Reported, entry_name
 
 _INDICES = 5
-
-
-class DiagnosisStatus(StrEnum):
-    """Equal to "solvable", "infeasible", "unbounded", "ill_posed" or "unknown"."""
-
-    SOLVABLE = "solvable"
-    INFEASIBLE = "infeasible"
-    UNBOUNDED = "unbounded"
-    ILL_POSED = "ill_posed"
-    UNKNOWN = "unknown"
 
 
 @dataclass(repr=False, eq=False)

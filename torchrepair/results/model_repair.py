@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..certify.verdict import RepairStatus
 from ..core.arrays import divisor
 from ..network.alternation import Ending
 from ..network.drift import Drift, OutputMetric
@@ -18,7 +19,7 @@ from ..network.spaces import WeightMetric
 from ..network.weights import Values
 from .model_messages import failure_message, success_message
 from .plot import Bar, Moved, plot_model_repair
-from .repair_result import RepairStatus, check_applicable, title_of
+from .repair_result import check_applicable, title_of
 from .report import ROWS, Report, Reported, entry_name
 
 if TYPE_CHECKING:
@@ -124,10 +125,9 @@ def model_repair_of(found: Finished) -> ModelRepair:
     drift = found.drift
     tensors = found.weights.tensors
     changed = sum(int((new != tensors[name]).sum()) for name, new in found.values.items())
-    if found.ok:
-        status = RepairStatus.REPAIRED if changed else RepairStatus.SOLVABLE
-    else:
-        status = RepairStatus.UNREPAIRABLE if found.is_unrepairable else RepairStatus.FAILED
+    status = RepairStatus.of(
+        certified=found.ok, changed=changed > 0, impossible=found.is_unrepairable
+    )
     before, after = (
         1 - len(s.unsolvable) / s.count if s.complete else math.nan
         for s in (outcome.first, outcome.attempt.survey)

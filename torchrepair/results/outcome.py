@@ -14,7 +14,7 @@ from ..instances.proposal import Proof
 from ..search.incumbent import Incumbent
 from .advice import equality_note, failure_message, solver_word
 from .changes import Changes, changes_of
-from .repair_result import RepairResult, RepairStatus
+from .repair_result import RepairResult
 from .values import result_tensors, variable_values
 
 _ONLY_FEASIBLE = (
@@ -25,14 +25,13 @@ _ONLY_FEASIBLE = (
 
 def _success(instances: Instances, found: Incumbent) -> str:
     message = "The repaired problem is certified solvable."
-    least = found.bound[0]
     exact = (
         instances.is_convex and not instances.options.margin and not instances.cost.counted.any()
     )
-    if exact and least > 0 and not found.optimal[0] and not found.cut_short:
+    if exact and found.bound.values[0] > 0 and not found.optimal[0] and not found.cut_short:
         return (
-            f"{message} The least cost is {least:.6g}; the rest is the margin that rounding and a "
-            "plain solve need. Rescale the problem's data to near 1 to get closer."
+            f"{message} A cheaper one may exist, as this has the margin that rounding and a plain "
+            "solve need. Rescale the problem's data to near 1 to get closer."
         )
     if found.proof is Proof.NO_SUCH_CONE:
         return f"{message} SCIP has no PSD cone, so the bound is only that of the convex part."
@@ -49,33 +48,18 @@ def _success(instances: Instances, found: Incumbent) -> str:
     return message
 
 
-def _lower_bound(found: Incumbent, status: RepairStatus) -> float:
-    if status in (RepairStatus.SOLVABLE, RepairStatus.UNREPAIRABLE):
-        return float(found.best.cost[0])
-    # A function of the user's own may be negative.
-    return float(min(found.bound[0] if np.isfinite(found.bound[0]) else 0, found.best.cost[0]))
-
-
 def result_of(
-    request: Request,
-    instances: Instances,
-    found: Incumbent,
-    *,
-    unrepairable: bool = False,
+    request: Request, instances: Instances, found: Incumbent, note: str = ""
 ) -> RepairResult:
+    """`note` tells the cause of a failure, or how to solve the repaired problem."""
     best = found.best
-    ok = bool(found.best.ok[0])
-    if not ok:
-        status = RepairStatus.UNREPAIRABLE if unrepairable else RepairStatus.FAILED
-        message = failure_message(request, instances, found, unrepairable=unrepairable)
-    elif np.array_equal(best.theta, instances.theta0):
-        status = RepairStatus.SOLVABLE
-        message = "The problem is solvable as it is."
+    (status,), optimal, lower_bound = found.verdict()
+    if not (ok := status.is_success):
+        message = failure_message(request, instances, found, note)
+    elif status == "solvable":
+        message = f"The problem is solvable as it is. {note}".strip()
     else:
-        status = RepairStatus.REPAIRED
-        message = _success(instances, found) + equality_note(request, best.theta)
-
-    message = f"{message} {found.solver_advice}".strip()
+        message = f"{_success(instances, found)}{equality_note(request, best.theta)} {note}".strip()
     if ok and not found.solution_is_optimal:
         message += _ONLY_FEASIBLE
     program = instances.program
@@ -92,8 +76,8 @@ def result_of(
         parameters=tuple(layout.parameter for layout in request.layouts),
         values=values,
         cost=float(best.cost[0]),
-        lower_bound=_lower_bound(found, status),
-        optimal=status == RepairStatus.SOLVABLE or bool(found.optimal[0]),
+        lower_bound=float(lower_bound[0]),
+        optimal=bool(optimal[0]),
         solution=solution,
         objective=request.own_objective(objective),
         history=found.path,

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from enum import StrEnum
 from typing import TYPE_CHECKING
 
 import cvxpy as cp
 from torch import Tensor
 
+from ..certify.verdict import RepairStatus
 from ..core.arrays import Floats
 from ..frontend.layout import Layout
 from ..instances.proposal import Step
@@ -18,19 +18,6 @@ from .report import Report, Reported, entry_name
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-class RepairStatus(StrEnum):
-    """Equal to one of the strings "solvable", "repaired", "unrepairable" and "failed"."""
-
-    SOLVABLE = "solvable"  # nothing had to change
-    REPAIRED = "repaired"
-    UNREPAIRABLE = "unrepairable"  # proved: no allowed values work
-    FAILED = "failed"  # none found
-
-    @property
-    def is_success(self) -> bool:
-        return self in (RepairStatus.SOLVABLE, RepairStatus.REPAIRED)
 
 
 def check_applicable(status: RepairStatus, message: str) -> None:

@@ -16,7 +16,7 @@ from ..core.arrays import Floats
 from ..instances.batch import Instances
 from ..instances.proposal import Proposal
 from ..margin.deep_point import deep_point
-from .choice import search, unrepairable
+from .choice import search, seek_impossibility
 from .violation import points_at
 
 
@@ -64,4 +64,5 @@ def attainable_margins(instances: Instances) -> Attainable:
     reduced = any(np.any((shares[system] < 1) & (wanted[system] != 0)) for system in systems)
     margin *= _TOL.partial_share if reduced else 1
     margins = {system: margin * shares[system] * wanted[system] for system in systems}
-    return Attainable(inward, margins, reduced, bool(unrepairable(instances, found)[0]))
+    seek_impossibility(instances, found)
+    return Attainable(inward, margins, reduced, bool(found.bound.is_infinite[0]))

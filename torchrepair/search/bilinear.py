@@ -15,6 +15,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ..certify.evidence import LowerBound
+from ..certify.verdict import OPTIMALITY_GAP
 from ..conic.systems import System
 from ..core.arrays import Floats, Indices, no_indices
 from ..core.cone_data import Solution, Status
@@ -23,7 +25,6 @@ from ..instances.batch import Instances
 from ..instances.subproblem import Subproblem
 from ..solvers.scip import Scip
 from .homogeneous import TAU_FLOOR
-from .incumbent import OPTIMALITY_GAP
 from .starts import Starts
 
 # SCIP stops within this share of its own best point, well inside what `optimal` allows.
@@ -32,7 +33,7 @@ _SAME_DIGITS = 12  # two linear forms that agree so far differ by rounding
 
 
 class Progress(NamedTuple):
-    bound: float  # on the objective of `Instances`
+    bound: LowerBound  # on the objective of `Instances`
     start: Starts | None  # SCIP's best point
     out_of_time: bool
 
@@ -161,8 +162,9 @@ class BilinearProgram:
             self._integer.append(picked)
 
     def run(self, seconds: float) -> Progress:
-        x, bound, out_of_time = self._scip.run(seconds)
-        bound = min(bound * self.sub.size[0, 0] + self._constant, self.cut_off)
+        x, _, out_of_time = answer = self._scip.run(seconds)
+        bound = LowerBound.on_solvers_word(answer).converted(self.sub.size[0, 0], self._constant)
+        bound = bound.at_most(self.cut_off)
         if x is None:
             return Progress(bound, None, out_of_time)
         solution = Solution(x[None], np.zeros((1, 0)), np.array([Status.SOLVED]))

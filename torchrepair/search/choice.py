@@ -6,26 +6,23 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..certify.evidence import LowerBound
 from ..certify.residuals import TOLERANCE
-from ..core.arrays import Mask
 from ..core.log import log
 from ..exact.best_objective import with_best_objective
 from ..exact.convex import least_repair, repair_at, residual_of, with_small_points
 from ..exact.fewest import fewest_entries, is_small_lp, reweighted
-from ..exact.relaxation import is_unrepairable, lower_bound
+from ..exact.relaxation import impossibility, lower_bound
 from ..instances.batch import Instances
 from ..instances.proposal import Proposal
 from ..margin.deep_point import requested_margins
 from ..margin.denoise import Noise, denoised
-from .incumbent import OPTIMALITY_GAP, Incumbent
+from .incumbent import Incumbent
 from .multistart import refine_from
 from .shortening import shorten_repair
 
 # L0's reweighting gains little after so many rounds.
 _REWEIGHTINGS = 3
-# Of the equally cheap repairs, so many are shown to a plain solve. If it refuses them all, the
-# cause is the problem's scale, and not the repair.
-_TIES = 3
 # Prices on the size of runaway points, from one that barely shows to one as large as r.
 _SIZE_PRICES = (1e-9, 1e-6, 1e-3, 1.0)
 # Under such a price, an entry that must be zero only gets near it.
@@ -44,13 +41,10 @@ def search(instances: Instances, *, best_objective: bool = False) -> Incumbent:
     return _least(instances, best_objective=best_objective)
 
 
-def unrepairable(instances: Instances, found: Incumbent) -> Mask:
-    """Marks the elements without a repair for which there is proof that none exists."""
-    proved = np.zeros(len(instances), bool)
-    todo = np.flatnonzero(~found.best.ok)
-    if len(todo) and instances.settings.seconds_left:
-        proved[todo] = is_unrepairable(instances.take(todo))
-    return proved
+def seek_impossibility(instances: Instances, found: Incumbent) -> None:
+    """Raise the bound to infinity for the elements without a repair, where a ray allows that."""
+    if len(todo := np.flatnonzero(~found.best.ok)) and instances.settings.seconds_left:
+        found.bound = found.bound.joined(impossibility(instances.take(todo)), todo)
 
 
 def _least(instances: Instances, *, best_objective: bool = False) -> Incumbent:
@@ -62,32 +56,24 @@ def _least(instances: Instances, *, best_objective: bool = False) -> Incumbent:
 def _exact(instances: Instances, *, best_objective: bool = False) -> Incumbent:
     log.debug("method: exact, as nothing that may change multiplies a variable")
     found = Incumbent(instances)
-    proposal, proved = least_repair(instances, instances.systems)
-    found.bound = np.where(proved, instances.cost_of(proposal.theta), -np.inf)
+    proposal, found.bound = least_repair(instances, instances.systems, prove=True)
     found.solved = proposal.solved
     if margins := requested_margins(instances, proposal):
-        proposal = least_repair(instances, instances.systems, margins).proposal
+        proposal = least_repair(instances, instances.systems, margins, prove=True).proposal
         found.margins = margins
         found.solved = proposal.solved
     if best_objective and proposal.found.all():
         proposal = with_best_objective(instances, proposal, margins)
-    elif instances.policy.doubt_presolve and residual_of(instances, proposal) > TOLERANCE:
-        # A plain solve would not even call the repair's own point feasible.
+    elif not instances.policy.persist and residual_of(instances, proposal) > TOLERANCE:
         log.debug("retry: at the point found, and without presolve, as the LP is ill-conditioned")
         if not margins:
             tight = instances.with_settings(accuracy=0.0)
             exact = repair_at(tight, proposal.points, proposal.theta)
             proposal = exact if exact.found.all() else proposal
         instances = instances.with_settings(presolve=False)
-        found.was_refused = True
     hopeless = found.offer(instances, proposal).other_system_fails
-    if best_objective:
+    if best_objective or instances.structure.dims.polyhedral:
         return found
-    if instances.structure.dims.polyhedral:
-        if instances.options.plain_solve and proposal.found[0] and not (margins or hopeless[0]):
-            _offer_ties(instances, found)
-        return found
-
     # On nonlinear cones, the least repair may only be approached as the points run away.
     for price in _SIZE_PRICES:
         if (
@@ -101,19 +87,6 @@ def _exact(instances: Instances, *, best_objective: bool = False) -> Incumbent:
             hopeless[todo] = ~proposal.found
             found.offer(part, replace(proposal, theta=theta), todo)
     return found
-
-
-def _offer_ties(instances: Instances, found: Incumbent) -> None:
-    """Where a plain solve has refused the least repair, it may take another that is as cheap."""
-    random = np.random.default_rng(instances.options.seed)
-    limits = instances.limits
-    for _ in range(_TIES if instances.policy.ask_every_plain_solver else 0):
-        if found.optimal[0] or not found.bound[0] > 0:
-            return
-        log.debug("retry: with other ties broken, as the least repair needs too wide a margin")
-        weight = limits.weight * (1 + OPTIMALITY_GAP * random.random(limits.weight.shape))
-        tilted = replace(instances, limits=replace(limits, weight=weight))
-        found.offer(instances, least_repair(tilted, tilted.systems).proposal)
 
 
 def _nonconvex(instances: Instances) -> Incumbent:
@@ -154,7 +127,7 @@ def _nonconvex(instances: Instances) -> Incumbent:
         exact = _exact(held)
         everyone = np.arange(len(instances))
         found.keep_margins(exact.margins, everyone, exact.best.cost < found.best.cost)
-        found.best.improve(everyone, exact.best)
+        found.take_over(exact)
     elif held_pending:
         found.offer(held, convex)
     if policy.thorough and found.best.ok.any() and not margin:
@@ -166,17 +139,16 @@ def _fewest(instances: Instances) -> Incumbent:
     """Reweighted L1, in which a small change grows dear; then the exact search, if it is small."""
     log.debug("method: reweighted L1, as the metric counts entries")
     found = _least(instances)
-    everyone = np.arange(len(instances))
-    found.bound[:] = -np.inf
-    found.solved = None  # those were L1's
+    found.bound = LowerBound.none(len(instances))  # it was L1's
+    found.solved = None
     boundary = found.best.boundary.copy()
     for _ in range(_REWEIGHTINGS if found.best.ok.any() else 0):
-        best = _least(reweighted(instances, boundary)).best
-        found.best.improve(everyone, best)
-        boundary[best.ok] = best.boundary[best.ok]
+        other = _least(reweighted(instances, boundary))
+        found.take_over(other)
+        boundary[other.best.ok] = other.best.boundary[other.best.ok]
     if is_small_lp(instances) and found.best.ok.all():
         log.debug("method: set covering, as this is a small LP")
-        support, found.bound[0] = fewest_entries(instances, found.best.cost[0])
+        support, found.bound = fewest_entries(instances, found.best.cost[0])
         if support is not None:
-            found.best.improve(everyone, _exact(instances.only(support)).best)
+            found.take_over(_exact(instances.only(support)))
     return found

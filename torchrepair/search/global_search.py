@@ -8,13 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..certify.verdict import OPTIMALITY_GAP
 from ..conic.systems import System
 from ..instances.batch import Instances
 from ..instances.proposal import Proof
 from ..instances.subproblem import Subproblem
 from ..solvers.scip import SCIP_CONES
 from .bilinear import BilinearProgram
-from .incumbent import OPTIMALITY_GAP, Incumbent
+from .incumbent import Incumbent
 from .multistart import Contest, systems_at_fault
 
 
@@ -50,8 +51,8 @@ def prove(instances: Instances, found: Incumbent) -> Proof:
             return Proof.RAN
     # Leaving a system out only weakens the bound.
     for systems in dict.fromkeys([systems_at_fault(instances), instances.systems]):
-        if not found.optimal[0] and _search(instances, systems, found) == math.inf:
-            return Proof.UNREPAIRABLE
+        if not (found.optimal[0] or found.bound.is_infinite[0]):
+            _search(instances, systems, found)
     return Proof.RAN
 
 
@@ -63,8 +64,7 @@ def cut_off_for(instances: Instances, found: Incumbent) -> float:
     return (cost - _LIMITS.cut_off_share * OPTIMALITY_GAP * abs(cost)) ** instances.cost.power
 
 
-def _search(instances: Instances, systems: tuple[System, ...], found: Incumbent) -> float:
-    """Gives the best bound on the objective."""
+def _search(instances: Instances, systems: tuple[System, ...], found: Incumbent) -> None:
     cut_off = cut_off_for(instances, found)
     # A search with τ = 1 would follow a point that runs away until its LPs break down.
     unattained = found.best.ok[0] and found.is_approached
@@ -75,7 +75,7 @@ def _search(instances: Instances, systems: tuple[System, ...], found: Incumbent)
             )
             for each in (True, False)[: 2 - unattained]
         ]
-        return _take_turns(programs, instances, systems, found)
+        _take_turns(programs, instances, systems, found)
 
 
 def _take_turns(
@@ -83,7 +83,7 @@ def _take_turns(
     instances: Instances,
     systems: tuple[System, ...],
     found: Incumbent,
-) -> float:
+) -> None:
     cut_off = programs[0].cut_off
     contest = Contest(instances, np.arange(1), systems, found)
     offered = set()
@@ -92,9 +92,8 @@ def _take_turns(
     while programs and bound < cut_off and not found.optimal[0] and instances.settings.seconds_left:
         program = programs.pop(0)
         progress = program.run(min(turn, instances.settings.seconds_left))
-        bound = max(bound, progress.bound)
-        if bound < math.inf:
-            found.raise_bound(instances, bound)
+        bound = max(bound, progress.bound.values[0])
+        found.raise_bound(instances, progress.bound)
         if progress.start and (key := progress.start.theta.tobytes()) not in offered:
             offered.add(key)
             contest.enter(progress.start)
@@ -102,4 +101,3 @@ def _take_turns(
             programs.append(program)
             turn *= _LIMITS.turn_growth
         instances.options.tick()
-    return bound

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from ..certify.evidence import LowerBound
+from ..certify.verdict import Verdict, is_least, verdict_on
 from ..conic.systems import Margins
 from ..core.arrays import Indices, Mask
 from ..instances.batch import Instances
@@ -13,16 +16,24 @@ from ..instances.proposal import Proof, Proposal, SolvedSubproblem, Step
 from ..margin.certified import Certified
 from ..margin.denoise import denoised
 from ..margin.rounding import repair_on_grid
-from ..margin.step_inside import step_inside
+from ..margin.step_inside import StepInside
 
-OPTIMALITY_GAP = 1e-3  # costs within this share count as equal, which allows for the margin
 _LEAST_GAIN = 1e-9  # a proposal that saves a smaller share differs only by a solver's error
+
+
+class Offer(NamedTuple):
+    """One element's certified repair, and the way to wider margins if there is one."""
+
+    certified: Certified
+    step: StepInside | None
 
 
 class Incumbent:
     def __init__(self, instances: Instances) -> None:
+        self._theta0 = instances.theta0
         self.best = Certified.none(instances)
-        self.bound = np.full(len(instances), -np.inf)  # no repair costs less
+        self.bound = LowerBound.none(len(instances))
+        self.offers: list[Offer] = []  # for a batch of one: each that was the best in its time
         self.path: list[Step] = []  # to the first element's best
         self.solved: SolvedSubproblem | None = None
         self.margins: Margins = {}  # that the user asked for, so far as each element has them
@@ -31,38 +42,48 @@ class Incumbent:
         self.solution_is_optimal = True  # with integer variables, it may only be feasible
         self.cut_short = False  # by the time limit
         self.uncertified = False  # whether an exact repair failed the checks
-        self.was_refused = False  # whether a plain solve refused some candidate
-        self.solver_advice = ""  # if a plain solve will fail on the best
 
     @property
     def optimal(self) -> Mask:
-        cost = np.where(self.best.ok, self.best.cost, 0)
-        return self.best.ok & (cost <= self.bound + OPTIMALITY_GAP * abs(cost))
+        return is_least(self.best.cost, self.bound.values)
 
-    def raise_bound(self, instances: Instances, objective: float) -> None:
-        """For one element, given a bound on `instances.objective`, which is a power of the cost."""
-        power = instances.cost.power
-        cost = objective if power == 1 else max(objective, 0) ** (1 / power)
-        self.bound[0] = max(self.bound[0], cost)
+    def verdict(self) -> Verdict:
+        best = self.best
+        changed = np.any(best.theta != self._theta0, axis=1)
+        return verdict_on(best.certificate, changed, best.cost, self.bound)
+
+    def raise_bound(self, instances: Instances, objective: LowerBound) -> None:
+        """Given a bound on `instances.objective`, which is a power of the cost."""
+        self.bound = self.bound.joined(objective.converted(1.0, power=instances.cost.power))
 
     def keep_margins(self, margins: Margins | None, index: Indices, kept: Mask) -> None:
         for system, each in (margins or {}).items():
-            own = self.margins.setdefault(system, np.zeros((len(self.bound), system.cones.size)))
+            own = self.margins.setdefault(system, np.zeros((len(self._theta0), system.cones.size)))
             own[index[kept]] = each[kept]
+
+    def accept(self, index: Indices, found: Certified, step: StepInside | None = None) -> None:
+        self.best.improve(index, found)
+        if len(self._theta0) == 1 and found.ok[0]:
+            self.offers.append(Offer(found, step))
+
+    def take_over(self, other: Incumbent) -> None:
+        """The repairs of another search, on the same elements."""
+        self.best.improve(np.arange(len(self._theta0)), other.best)
+        self.offers += other.offers
 
     def offer(
         self, instances: Instances, proposal: Proposal, index: Indices | None = None
-    ) -> Certified:
+    ) -> StepInside:
         """Certify the proposals that beat the best so far. They are for the elements `index`."""
         index = np.arange(len(instances)) if index is None else index
         counted = instances.cost.counted.any()
         cost = instances.cost_of(denoised(instances, proposal.theta) if counted else proposal.theta)
         promising = proposal.found & (cost + _LEAST_GAIN * abs(cost) < self.best.cost[index])
-        found = step_inside(instances, replace(proposal, found=promising))
+        step = StepInside(instances, replace(proposal, found=promising))
+        found = step.best
         if instances.options.grid.epsilon and len(rest := np.flatnonzero(promising & ~found.ok)):
             found.improve(rest, repair_on_grid(instances.take(rest), proposal.theta[rest]))
-        self.best.improve(index, found)
-        self.was_refused |= found.was_refused
-        if instances.is_convex and (promising & ~found.ok & ~found.other_system_fails).any():
+        self.accept(index, found, step)
+        if instances.is_convex and (promising & ~found.ok & ~step.other_system_fails).any():
             self.uncertified = True
-        return found
+        return step

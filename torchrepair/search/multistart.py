@@ -7,6 +7,7 @@ from itertools import compress
 
 import numpy as np
 
+from ..certify.verdict import OPTIMALITY_GAP
 from ..conic.systems import System
 from ..core.arrays import Floats, Indices, Mask
 from ..core.log import log
@@ -17,7 +18,7 @@ from ..margin.candidates import constant_margins
 from ..margin.deep_point import requested_margins
 from .columns import column_seeds, seed_at
 from .homogeneous import TAU_FLOOR, runs_away
-from .incumbent import OPTIMALITY_GAP, Incumbent
+from .incumbent import Incumbent
 from .newton import sharpened
 from .refine import Refined, refine
 from .starts import Starts, several_starts
@@ -161,7 +162,7 @@ class Contest:
             if not margins and not instances.structure.dims.polyhedral and proposal.found.any():
                 margins = constant_margins(instances, proposal)
             proposal = replace(sharpened(instances, proposal, margins), exact=True)
-        certified = found.offer(instances, proposal, index)
+        certified = found.offer(instances, proposal, index).best
         improved = found.best.cost[index] < before
         found.keep_margins(margins, index, improved)
         if improved[0]:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..certify.checked_solve import solve_checked
+from ..certify.verdict import OPTIMALITY_GAP
 from ..conic.kkt import polish
 from ..conic.systems import Margins, Points, System, take_margins
 from ..core.arrays import Floats, Mask
@@ -23,7 +24,6 @@ from ..instances.batch import Instances
 from ..instances.proposal import Proposal
 from ..instances.subproblem import SUBPROBLEM_TOL, Normalization, Subproblem
 from .homogeneous import tau_floor
-from .incumbent import OPTIMALITY_GAP
 
 
 @dataclass(frozen=True)

@@ -61,7 +61,7 @@ def penalty_search(
             refined = refine(hurried, Starts.single(theta), instances.systems, margins)
             proposal = refined.proposal
             found.path = found.path + refined.paths[0]
-        if found.offer(instances, proposal).ok.all():
+        if found.offer(instances, proposal).best.ok.all():
             break
     return found
 

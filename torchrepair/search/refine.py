@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..certify.verdict import OPTIMALITY_GAP
 from ..conic.builder import Builder
 from ..conic.systems import Margins, System, take_margins
 from ..core.arrays import Floats, Indices, Mask
@@ -26,7 +27,6 @@ from ..instances.batch import Instances
 from ..instances.proposal import Proposal, Step
 from ..instances.subproblem import Normalization, Subproblem
 from .homogeneous import TAU_FLOOR, tau_floor, unit_tau
-from .incumbent import OPTIMALITY_GAP
 from .starts import Starts
 from .trust_region import Prediction, is_acceptable, neglects_violation, next_radius, next_rho
 from .violation import Violation, least_violation, make_elastic, solve_roughly, takes_vertices

@@ -9,12 +9,12 @@ from __future__ import annotations
 import numpy as np
 
 from ..certify.certificate import is_strictly_solvable
+from ..certify.verdict import OPTIMALITY_GAP
 from ..core.arrays import Floats
 from ..core.log import log
 from ..instances.batch import Instances
-from ..instances.options import Verdict
 from ..margin.certified import certified_at
-from .incumbent import OPTIMALITY_GAP, Incumbent
+from .incumbent import Incumbent
 
 # Enough to fix the share of the change to a part in a thousand.
 _BISECTIONS = 10
@@ -43,13 +43,10 @@ def _improves(instances: Instances, found: Incumbent, theta: Floats) -> bool:
     if not instances.cost_of(theta)[0] < found.best.cost[0]:
         return False
     candidate = certified_at(instances, theta, theta)
-    plain_solve = instances.options.plain_solve
     # A bisection would find any θ that passes only by the certificate's tolerance, so ask for more.
     if not candidate.ok[0] or not is_strictly_solvable(
         instances.program.data(theta), candidate.solution, instances.settings
     ):
         return False
-    if plain_solve and plain_solve(theta[0]) is Verdict.REFUSED:
-        return False
-    found.best.improve(np.arange(1), candidate)
+    found.accept(np.arange(1), candidate)
     return True

@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
+from enum import Enum, auto
 from functools import cached_property
 
 import cvxpy as cp
 
 from ..core.arrays import Floats
 from ..core.cone_data import Status
-from ..core.log import log
 from ..frontend.compiled import CompiledProblem
 from ..frontend.cvxpy_state import using_cvxpy
 from ..frontend.layout import Layout
 from ..frontend.plain_status import STOCK_SOLVERS, WITHOUT_PRESOLVE, default_solver, plain_status
-from ..instances.batch import Instances
-from ..instances.options import Verdict
-from ..instances.policy import Policy
-from ..search.incumbent import Incumbent
 from ..solvers import Settings, plain_back_ends, solve_with
+
+# Past this many stored values, compiling the problem once more for a plain solve is not worth it.
+_SMALL = 2000
+
+
+class Answer(Enum):
+    ACCEPTED = auto()
+    DEFAULT_SOLVER_FAILS = auto()  # the promised solver says "optimal"; CVXPY's default does not
+    ONLY_WITHOUT_PRESOLVE = auto()
+    REFUSED = auto()
 
 
 class PlainSolve:
@@ -28,85 +33,62 @@ class PlainSolve:
     The solver None is CVXPY's default. A solve that does not say "optimal" has refused the repair.
     """
 
-    def __init__(self, compiled: CompiledProblem, settings: Settings, policy: Policy) -> None:
+    def __init__(self, compiled: CompiledProblem, settings: Settings) -> None:
         self.compiled = compiled
         self.settings = settings
-        self.policy = policy
-        dims = compiled.structure.dims
+        structure = compiled.structure
+        # In natural units, a plain solve sees other numbers than we do, and far worse ones.
+        self.is_thorough = structure.size <= _SMALL or compiled.has_natural_units
+        self._is_large_lp = structure.is_lp and not self.is_thorough
         # CVXPY can see cones in a function of parameters, where we see only its value.
-        able = plain_back_ends(compiled.structure)
-        self._promised = able[-1 if compiled.program().lift else 0].cvxpy_name
+        self._promised = plain_back_ends(structure)[-1 if compiled.program().lift else 0].cvxpy_name
+        dims = structure.dims
         self._default = self._promised if not dims.polyhedral and not dims.psd else None
         # A copy for each solver, since a problem remembers only its last compilation.
         self._twins: dict[str | None, tuple[cp.Problem, list[Layout]]] = {}
         self._known: dict[tuple[str | None, bytes], bool] = {}
 
-    def __call__(self, theta: Floats) -> Verdict:
-        # `certified_at` has run the promised solver on our own data, but any difference from
-        # CVXPY's can sway it at the boundary.
-        if not self.policy.ask_every_plain_solver and not self._default:
-            return Verdict.ACCEPTED
+    def answer(self, theta: Floats) -> Answer:
+        if not self.is_thorough and not self._default:
+            if self._on_our_program(self._promised, theta):
+                return Answer.ACCEPTED
+            # The LP that finds a margin is larger than the repair's own, and can stall as well.
+            works = self._is_large_lp and self._succeeds(WITHOUT_PRESOLVE, theta)
+            return Answer.ONLY_WITHOUT_PRESOLVE if works else Answer.REFUSED
         if not self._succeeds(self._promised, theta):
-            return Verdict.REFUSED
+            return Answer.REFUSED
         works = self._succeeds(self._default, theta)
-        return Verdict.ACCEPTED if works else Verdict.DEFAULT_SOLVER_FAILS
+        return Answer.ACCEPTED if works else Answer.DEFAULT_SOLVER_FAILS
 
-    def review(
-        self, instances: Instances, found: Incumbent, search: Callable[[Instances], Incumbent]
-    ) -> Incumbent:
-        """Overrule this solve where it seems to have refused in error, and say what will work."""
-        kept = found
-        if self._may_have_erred(instances, found):
-            log.debug("retry: by the certificate alone, as a plain solve may have refused in error")
-            kept = self._better(found, search(instances.with_options(strict=True)))
-        if kept.best.ok[0]:
-            theta = kept.best.theta[0]
-            doubted = found.was_refused and self.policy.doubt_presolve
-            if doubted and self._succeeds(WITHOUT_PRESOLVE, theta):
-                kept.solver_advice = f"HiGHS's presolve may fail on it. {_use(WITHOUT_PRESOLVE)}"
-            else:
-                kept.solver_advice = self._advice(theta, doubted=doubted or kept is not found)
-        return kept
-
-    def _may_have_erred(self, instances: Instances, found: Incumbent) -> bool:
-        if not (found.was_refused and self.settings.seconds_left):
-            return False
-        if not found.best.ok[0]:
-            return True
-        return instances.is_convex and found.bound[0] > 0 and not found.optimal[0]
-
-    def _better(self, accepted: Incumbent, unrefused: Incumbent) -> Incumbent:
-        """A repair that the promised solver takes gives way only to one that is proved least, and
-        that some other solver takes."""
-        if not (accepted.best.ok[0] and unrefused.optimal[0]):
-            return unrefused if unrefused.best.ok[0] and not accepted.best.ok[0] else accepted
-        return unrefused if self._working_solver(unrefused.best.theta[0]) else accepted
-
-    def _advice(self, theta: Floats, *, doubted: bool) -> str:
-        """For the report, if a plain solve will fail. `doubted`: the promised solver may too."""
+    def advice(self, theta: Floats, answer: Answer) -> str:
+        """For the report, if a plain solve will fail."""
+        if answer is Answer.ONLY_WITHOUT_PRESOLVE:
+            return f"HiGHS's presolve may fail on it. {_use(WITHOUT_PRESOLVE)}"
         # A large LP is not compiled again for this: CVXPY's default seldom fails on one.
-        is_large_lp = self.compiled.structure.is_lp and not self.policy.ask_every_plain_solver
-        solvers: list[str | None] = [] if is_large_lp else [self._default]
-        if doubted and self._promised not in solvers:
+        solvers: list[str | None] = [] if self._is_large_lp else [self._default]
+        if answer is Answer.REFUSED and self._promised not in solvers:
             solvers.append(self._promised)
         failing = [name or "default solver" for name in solvers if not self._succeeds(name, theta)]
         if not failing:
             return ""
-        working = self._working_solver(theta)
-        if not self.settings.seconds_left:  # so nothing is known
-            return (
-                "A plain solve may fail on it. Its solution is in result.solution."
-                if doubted
-                else ""
-            )
+        working = self.working_solver(theta)
+        if not self.settings.seconds_left:
+            unchecked = "The time limit came before a plain solve was tried on it."
+            return f"{unchecked} Its solution is in result.solution." * (answer is Answer.REFUSED)
         fault = f"CVXPY's {' and '.join(failing)} failed on a copy of it."
         if working:
             return f"{fault} {_use(working)}"
         return f"{fault} Its other solvers failed too. Take result.solution, or rescale the data."
 
-    def _working_solver(self, theta: Floats) -> str | None:
+    def working_solver(self, theta: Floats) -> str | None:
         names = dict.fromkeys([self._promised, *STOCK_SOLVERS])
         return next((name for name in names if self._succeeds(name, theta)), None)
+
+    def _on_our_program(self, solver: str | None, theta: Floats) -> bool:
+        data = self.compiled.program().data(theta[None])
+        back_end = next(b for b in plain_back_ends(data.structure) if b.cvxpy_name == solver)
+        solution = solve_with(back_end, data, replace(self.settings, accuracy=None))
+        return bool(solution.status[0] == Status.SOLVED)
 
     def _succeeds(self, solver: str | None, theta: Floats) -> bool:
         if (key := (solver, theta.tobytes())) not in self._known and self.settings.seconds_left:
@@ -119,10 +101,7 @@ class PlainSolve:
 
     def _solve(self, solver: str | None, theta: Floats) -> bool:
         if self.compiled.is_as_cvxpy_has_it(theta[None], solver):
-            data = self.compiled.program().data(theta[None])
-            back_end = next(b for b in plain_back_ends(data.structure) if b.cvxpy_name == solver)
-            solution = solve_with(back_end, data, replace(self.settings, accuracy=None))
-            return bool(solution.status[0] == Status.SOLVED)
+            return self._on_our_program(solver, theta)
         if solver not in self._twins:
             self._twins[solver] = self.compiled.twin()
         problem, layouts = self._twins[solver]

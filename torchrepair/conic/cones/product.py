@@ -119,8 +119,16 @@ class Cones:
 
     def contains(self, v: Floats, slack: Floats) -> Mask:
         """`Cone.contains` for all blocks of each element."""
-        inside = [cone.contains(v[:, rows], slack[:, rows]).all(1) for cone, rows in self.kinds]
-        return np.all(inside, axis=0)
+        return np.all(~self.outside(v, slack), axis=1)
+
+    def outside(self, v: Floats, slack: Floats) -> Mask:
+        """Marks the rows of the blocks for which `Cone.contains` is false."""
+        out = ~(v + slack >= 0)  # the linear rows need no gathering into blocks
+        zero = self.dims.zero
+        out[:, :zero] |= v[:, :zero] > slack[:, :zero]
+        for cone, rows in self._nonlinear_kinds:
+            out[:, rows] = ~cone.contains(v[:, rows], slack[:, rows])[..., None]
+        return out
 
     def block_max(self, v: Floats) -> Floats:
         """Each entry replaced by the largest of its block."""

@@ -1,0 +1,90 @@
+"""Look for a conflict among terms that are tiny beside others, where tolerances would hide it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..conic.cones.product import cones_of
+from ..conic.natural_units import NaturalUnits
+from ..conic.scaling import Scaling
+from ..conic.systems import feasibility_program, systems_of
+from ..core.arrays import Floats, Mask
+from ..core.cone_data import ConeData, Solution
+from ..solvers import Settings
+from .farkas import infeasibility_proof
+from .floorless import dual_value, is_feasible_but_for_noise, violated_rows
+
+
+@dataclass(frozen=True)
+class _Tolerances:
+    # A row may give by this many times `tol` of its own terms. The residuals allow as much.
+    own_share: float = 10.0
+    # In scaled units, terms under this share of the tolerance's floor can hide in it.
+    dwarfed: float = 1e-3
+    # A row whose constant is this many times theirs is left out, lest it set the units again.
+    loose: float = 1e5
+
+
+_TOL = _Tolerances()
+
+
+def hides_conflict(data: ConeData, point: Solution, settings: Settings, tol: float) -> Mask:
+    """For points with small residuals: whether a checked ray shows a system to be infeasible."""
+    found = np.zeros(len(data), bool)
+    if not len(data):
+        return found
+    share = _TOL.own_share * tol
+    for i in np.flatnonzero(~is_feasible_but_for_noise(data, point.x, share))[:, None]:
+        found[i] = _has_ray(data.take(i), point.x[i], settings)
+    if data.c.any():  # or else y = 0 is dual feasible
+        for i in np.flatnonzero(~found & np.isinf(dual_value(data, point)))[:, None]:
+            dual = systems_of(data.structure).dual
+            program = feasibility_program(dual, data.take(i))
+            found[i] = _has_ray(program, dual.point(point.take(i))[:, :-1], settings)
+    return found
+
+
+def _has_ray(data: ConeData, x: Floats, settings: Settings) -> bool:
+    """If time runs out, the claim is lost too."""
+    others = in_other_units(data, x)
+    return any(
+        infeasibility_proof(each, settings).any() or not settings.seconds_left for each in others
+    )
+
+
+def in_other_units(data: ConeData, x: Floats | None = None) -> Iterator[ConeData]:
+    """One program's constraints, in each kind of unit that might show what `Scaling` hides.
+
+    x (1, n) nearly meets them, if it is given. The blocks stay in their places, and a choice of
+    them that is infeasible in these units was so before.
+    """
+    data = data.without_objective()
+    if closer := _magnified(data, np.zeros(data.c.shape) if x is None else x):
+        yield closer
+    if (units := NaturalUnits(data)).may_show_conflict:
+        yield units.converted
+
+
+def _magnified(data: ConeData, x: Floats) -> ConeData | None:
+    """The rows with tiny constants, some of which x violates, with those brought near 1.
+    Scaling b changes no Farkas ray."""
+    structure = data.structure
+    cones = cones_of(structure.dims)
+    units = Scaling(data)
+    terms = cones.block_max(abs(data.b) + structure.A.dot(units.A_size, abs(x))) * units.row
+    constant = cones.block_max(abs(units.b))
+    tiny = violated_rows(data, x, _TOL.dwarfed) & (terms < _TOL.dwarfed * units.b_floor)
+    if not tiny.any():
+        return None
+    # If those rows have no constant, what holds x away from them is the least that there is.
+    unit = (constant * tiny).max() or constant.min(initial=np.inf, where=constant > 0)
+    if not unit < _TOL.dwarfed * units.b_floor[0, 0]:
+        return None
+    out = ConeData(structure, data.values.copy())
+    far = constant > _TOL.loose * unit
+    out.A[far[:, structure.A.rows]] = 0
+    out.b[:] = np.where(far, cones.interior, data.b / unit)
+    return out

@@ -1,0 +1,142 @@
+"""The plain solve's veto. The search knows nothing of it, and hands over what it has certified.
+
+At the boundary, a solver at its default tolerances may fail on a problem that is solvable. Users
+call `apply()` and then `solve()`, so a slightly dearer repair that it takes is the better one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..certify.certificate import is_strictly_solvable
+from ..certify.verdict import OPTIMALITY_GAP, is_least
+from ..core.arrays import Floats
+from ..core.log import log
+from ..exact.convex import least_repair
+from ..instances.batch import Instances
+from ..margin.certified import Certified, certified_at
+from ..margin.step_inside import StepInside
+from ..search.incumbent import Incumbent, Offer
+from .plain_solve import Answer, PlainSolve
+
+
+@dataclass(frozen=True)
+class _Rules:
+    # The share of the cost that is spent, at most, to suit CVXPY's default solver too. It is half
+    # of what `optimal` allows for the margin.
+    default_solver_budget: float = 5e-4
+    # Of the equally cheap repairs, so many others are tried. If a plain solve refuses them all, the
+    # cause is the problem's scale, and not the repair.
+    ties: int = 3
+
+
+_RULES = _Rules()
+
+
+class _Choice(NamedTuple):
+    certified: Certified
+    answer: Answer
+
+
+def review(instances: Instances, found: Incumbent, plain: PlainSolve, *, may_tilt: bool) -> str:
+    """Make `found.best` the repair to hand out, and give advice if a plain solve will fail on it.
+
+    `may_tilt` allows another repair of the same cost in its place.
+    """
+    if not found.offers:
+        return ""
+    offers = sorted(found.offers, key=lambda offer: offer.certified.cost[0])
+    chosen = None
+    # 1. The cheapest repair that the promised solver takes.
+    for offer in offers:
+        chosen = _taken(instances, offer, plain, chosen)
+    # 2. If that is dear, one at another vertex.
+    ties = _ties(instances) if may_tilt and plain.is_thorough and found.optimal[0] else iter(())
+    while not _is_least(chosen, found) and (tie := next(ties, None)):
+        chosen = _taken(instances, tie, plain, chosen)
+    # 3. If that is dear still, the least one, so long as some other solver takes it.
+    if chosen is None or (
+        instances.is_convex and found.optimal[0] and not _is_least(chosen, found)
+    ):
+        log.debug("margin: by the certificate alone, as a plain solve may have refused in error")
+        if strict := _strictly_solvable(instances, offers):
+            own = _Choice(strict, Answer.REFUSED)
+            if chosen is None or (_is_least(own, found) and plain.working_solver(strict.theta[0])):
+                chosen = own
+    if chosen is None:
+        found.best = Certified.none(instances)
+        found.uncertified = True
+        return ""
+    found.best = chosen.certified
+    return plain.advice(chosen.certified.theta[0], chosen.answer)
+
+
+def _is_least(choice: _Choice | None, found: Incumbent) -> bool:
+    return choice is not None and bool(is_least(choice.certified.cost, found.bound.values)[0])
+
+
+def _values_of(offer: Offer, *, at_any_cost: bool) -> Iterator[Floats]:
+    yield offer.certified.theta
+    if offer.step:
+        yield from offer.step.further(at_any_cost=at_any_cost)
+
+
+def _certified(instances: Instances, offer: Offer, theta: Floats) -> Certified:
+    first = offer.certified
+    return first if theta is first.theta else certified_at(instances, theta, first.boundary)
+
+
+def _taken(
+    instances: Instances, offer: Offer, plain: PlainSolve, rival: _Choice | None
+) -> _Choice | None:
+    """The narrowest of the offer's margins that the promised solver takes, or else the rival."""
+    limit = rival.certified.cost[0] if rival else np.inf
+    if offer.certified.cost[0] >= limit:
+        return rival
+    budget = instances.cost_of(offer.certified.boundary)[0] * (1 + _RULES.default_solver_budget)
+    chosen = None
+    for theta in _values_of(offer, at_any_cost=plain.compiled.has_natural_units):
+        cost = instances.cost_of(theta)[0]
+        if cost >= limit or (chosen and cost > budget):
+            break
+        answer = plain.answer(theta[0])
+        log.debug("margin: a plain solve gives the answer %s", answer.name)
+        instances.options.tick()
+        if answer is Answer.REFUSED or (chosen and answer is Answer.DEFAULT_SOLVER_FAILS):
+            continue
+        if (certified := _certified(instances, offer, theta)).ok[0]:
+            chosen = _Choice(certified, answer)
+            if answer is not Answer.DEFAULT_SOLVER_FAILS:
+                break
+    return chosen or rival
+
+
+def _ties(instances: Instances) -> Iterator[Offer]:
+    random = np.random.default_rng(instances.options.seed)
+    limits = instances.limits
+    for _ in range(_RULES.ties):
+        log.debug("retry: with other ties broken, as the least repair needs too wide a margin")
+        weight = limits.weight * (1 + OPTIMALITY_GAP * random.random(limits.weight.shape))
+        tilted = replace(instances, limits=replace(limits, weight=weight))
+        step = StepInside(instances, least_repair(tilted, tilted.systems).proposal)
+        if step.best.ok[0]:
+            yield Offer(step.best, step)
+
+
+def _strictly_solvable(instances: Instances, offers: list[Offer]) -> Certified | None:
+    """With no solver's word for it, a repair must be solvable by more than the tolerance."""
+    if not instances.settings.seconds_left:
+        return offers[0].certified
+    for offer in offers:
+        for theta in _values_of(offer, at_any_cost=False):
+            certified = _certified(instances, offer, theta)
+            data = instances.program.data(theta)
+            if certified.ok[0] and is_strictly_solvable(
+                data, certified.solution, instances.settings
+            ):
+                return certified
+    return None if instances.settings.seconds_left else offers[0].certified
