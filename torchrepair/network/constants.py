@@ -18,7 +18,6 @@ from torch.utils._pytree import tree_leaves
 from ..core.arrays import Floats, Mask
 from ..core.log import log
 from ..frontend.tensors import Inputs
-from .inputs import map_tensors
 from .outputs import Network, theta_of
 
 # Besides the views, these only move entries about.
@@ -62,12 +61,11 @@ def constant_outputs(network: Network, batch: Any, theta: Floats) -> Mask:
     """Marks the coordinates of θ (k,) that no free weight reaches, for any input of the batch."""
     tensors = network.weights.tensors
     unknown = {name: torch.full_like(tensor, math.nan) for name, tensor in tensors.items()}
-    own = map_tensors(torch.clone, batch)
     spreading = _SpreadNaN()
 
     def run() -> list[Any]:
         with spreading, torch.compiler.set_stance("force_eager"):
-            return network.forward(own)
+            return network.forward(batch)
 
     try:
         found = theta_of(Inputs.check(network.holding(unknown, run), network.layouts))

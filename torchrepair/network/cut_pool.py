@@ -27,6 +27,8 @@ class _Rules:
     lifetime: int = 2
     # An output must lie one rounding error inside each cut. It aims at least so many further.
     clearance: float = 0.5
+    # A local tangent is trusted if so many times the move that it asks for is enough.
+    overshoot: float = 3.0
     # Nonconvex projections are dear, so a round takes no more than these.
     local_projections: int = 64
 
@@ -51,6 +53,7 @@ class CutPool:
         start = 0
         for theta, cuts, solvable in parts:
             at = np.arange(start, start := start + len(theta))
+            cuts = self._trusted(cuts, theta, at)
             self._unexplained[at] = ~solvable & ~cuts.explain(theta)
             # The plane through the nearest solvable output is the one that the floor rests on.
             wanted = ~solvable if separator.is_convex else self._unexplained[at]
@@ -62,6 +65,18 @@ class CutPool:
     def _projections(self, theta: Floats, wanted: np.ndarray) -> Cuts:
         most = None if self._separator.is_convex else _RULES.local_projections
         return self._separator.projection_cuts(theta, np.flatnonzero(wanted)[:most])
+
+    def _trusted(self, tangents: Cuts, theta: Floats, at: Indices) -> Cuts:
+        """Where the repair lies beyond a change of sign, a tangent leads away from it."""
+        if self._separator.is_convex:
+            return tangents
+        if not len(outside := np.flatnonzero(tangents.explain(theta))):
+            return tangents
+        beyond = theta + _RULES.overshoot * tangents.moves(theta, self.ease[at])
+        again = self._separator.tangent_cuts(beyond[outside])
+        misled = outside[again.explain(beyond[outside])]
+        self._unexplained[at[misled]] = True
+        return tangents.take(~np.isin(tangents.owner, misled))
 
     def moves(self) -> Floats:
         return self.cuts.moves(self.theta0, self.ease)
@@ -109,7 +124,7 @@ class CutPool:
         found = []
         for at in np.array_split(stale, 1 + len(stale) // solved_together(separator)):
             if len(at):
-                cuts = separator.tangent_cuts(theta[at])
+                cuts = self._trusted(separator.tangent_cuts(theta[at]), theta[at], at)
                 wanted = self._unexplained[at] & ~cuts.explain(theta[at])
                 wanted[wanted] = ~separator.is_solvable(theta[at[wanted]])
                 both = self._projections(theta[at], wanted), cuts

@@ -41,6 +41,8 @@ class _Tolerances:
     # A share of each output's size that counts as rounding error in any dtype. It is the
     # certificate's tolerance, below which solvers cannot tell inside from outside.
     least_noise: float = TOLERANCE
+    # Half precision and TF32 have more than this share, and float32 has far less.
+    coarse_noise: float = 3e-4
     # The scales are taken again once rounding errors have grown by this factor,
     noise_growth: float = 2.0
     # or an output has shrunk by this one, as that of an exponential head can.
@@ -172,6 +174,11 @@ class Separator:
             self._set_scales(scales.joined(Scales(self._size, self.noise)))
             return Rescaling.GROWN
         return None
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether lucky rounding could beat a bound that takes the outputs as exact."""
+        return bool(np.median(self.noise / self._size) > _TOL.coarse_noise)
 
     def weights(self, theta: Floats) -> Floats:
         """(B, k), by which nearness is judged; infinite for a coordinate that cannot move."""

@@ -57,8 +57,8 @@ def floor_of(judged: Judged, separator: Separator) -> Floor:
         if metric.constant.any() and len(doubtful := np.flatnonzero(~(bound[at] > 0))):
             hopeless[at[doubtful]] = _is_hopeless(instances.take(doubtful), metric.constant)
     bound = np.maximum(bound, 0)
-    moved = theta + cuts.moves(theta, 1 / metric.positive_weights(theta) * ~metric.constant)
-    by_tangents = sum(metric.cost.term_values(moved, theta, metric.weights(theta)))
+    moves = cuts.moves(theta, 1 / metric.positive_weights(theta) * ~metric.constant)
+    by_tangents = sum(metric.cost.term_values(moves, 0 * moves, metric.weights(theta)))
     tightened = cuts.take(cuts.tightening > 0)
     slack = -tightened.shortfall(theta, 0.0) / tightened.tightening
     return Floor(

@@ -17,6 +17,8 @@ _LINEAR = frozenset(
         "Alias",
         "Cat",
         "Clone",
+        "Complex",
+        "Conj",
         "Expand",
         "Mean",
         "Neg",
@@ -39,6 +41,7 @@ _LINEAR = frozenset(
         "UnsafeView",
         "Unsqueeze",
         "View",
+        "ViewAsComplex",
     ]
 )
 # For each product, the places of its factors, of which only one may depend on the weights.
@@ -85,13 +88,15 @@ def _operation(node: Any) -> str:
     return re.sub(r"Backward\d*$", "", type(node).__name__)
 
 
-def see_through_heads(outputs: Iterable[Tensor]) -> None:
+def see_through_heads(outputs: Iterable[Tensor]) -> bool:
     """Give slope 1 to each saturating function that follows the last layer.
 
-    The gradient then tells which way to go, even from where the true one is zero.
+    The gradient then tells which way to go, even from where the true one is zero. False if
+    there is no such function.
     """
     stack: list[Any] = [output.grad_fn for output in outputs]
     seen: set[Any] = {None}
+    found = False
     while stack:
         if (node := stack.pop()) in seen:
             continue
@@ -99,5 +104,7 @@ def see_through_heads(outputs: Iterable[Tensor]) -> None:
         name = _operation(node)
         if _SATURATING.fullmatch(name):
             node.register_hook(lambda down, up: (up[0], *down[1:]))
+            found = True
         if name == "Mul" or name not in _PRODUCTS:
             stack += [child for child, _ in node.next_functions]
+    return found

@@ -24,16 +24,15 @@ from .whitened import Whitened, whitened
 
 @dataclass(frozen=True)
 class _Rules:
-    """Shares of a cost."""
+    """Shares and multiples of a cost."""
 
     # A last layer's repair that is this near its bound leaves nothing for a fit to gain.
     near_bound: float = 0.01
     # Aiming the spare units may cost this much of the floor.
     spare_units: float = 0.15
-    # If the steps that finish a fit add this much, the fit did not get far, and is done again from
-    # where they ended; but only so many times in all.
-    finishing: float = 0.25
-    fits: int = 2
+    # A fit that ends at this many times the floor may have been misled, by cuts that are true only
+    # nearby or by a saturated head.
+    astray: float = 2.0
 
 
 _RULES = _Rules()
@@ -79,19 +78,28 @@ class LeastDrift:
         best = self._exactly()
         if best.survey.is_done and self._cost(best.values) <= (1 + _RULES.near_bound) * best.bound:
             return best
-        space = self._space(self._start(floor.estimate))
-        for _ in range(_RULES.fits):
-            fitted = Fit(self._passes, self._batches, self._pool, floor.bound).run(space)
-            self._passes.follow_scales(fitted)
-            space = space.moved_to(self._passes.weights.join(fitted.values()))
-            found = alternate(self._passes, space, self._passes.survey(fitted))
-            best = min(found, best, key=self._rank)._replace(bound=best.bound)
-            if not found.is_certified:
-                return best if best.is_certified else best._replace(ending=found.ending)
-            if self._cost(found.values) <= (1 + _RULES.finishing) * self._cost(fitted):
-                break
-            space = self._space(found.values)
+        best = self._better(best, self._fitted(self._space(self._start(floor.estimate)), floor))
+        power = max(term.metric.power for term in self._passes.separator.metric.terms)
+        is_far = self._cost(best.values) > _RULES.astray**power * floor.estimate
+        if (is_far or not best.is_certified) and self._passes.has_time():
+            log.debug("network: by projections alone, as the fit has gone astray")
+            space = self._space(self._values)
+            for each in filter(None, (space.last_layer_alone(), space)):
+                best = self._better(best, self._finished(each))
         return best
+
+    def _better(self, old: Attempt, new: Attempt) -> Attempt:
+        best = min(new, old, key=self._rank)._replace(bound=old.bound)
+        return best if best.is_certified else best._replace(ending=new.ending)
+
+    def _finished(self, space: Whitened) -> Attempt:
+        """By projections, from the space's origin."""
+        self._passes.follow_scales(values := space.at(None))
+        return alternate(self._passes, space, self._passes.survey(values))
+
+    def _fitted(self, space: Whitened, floor: Floor) -> Attempt:
+        fitted = Fit(self._passes, self._batches, self._pool, floor.bound).run(space)
+        return self._finished(space.moved_to(self._passes.weights.join(fitted.values())))
 
     def _exactly(self) -> Attempt:
         """The least drift, if the outputs are affine in the weights, and the repair is convex."""

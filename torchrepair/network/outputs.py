@@ -47,7 +47,8 @@ class Network:
 
     def forward(self, batch: Any) -> list[Any]:
         with self.autocast.switched(on=True):
-            out = self._forward(self._module, batch)
+            # A first layer may work in place.
+            out = self._forward(self._module, map_tensors(torch.clone, batch))
         return list(out) if isinstance(out, tuple | list) else [out]
 
     def call(self, batch: Any) -> Inputs:
@@ -119,6 +120,12 @@ class Network:
 
         self.differentiating(space.at(u), fill)
         return rows.nan_to_num_(0.0, 0.0, 0.0)
+
+    def has_heads(self, values: Values, example: Example) -> bool:
+        """Whether a function that can saturate follows the last layer."""
+        return self.differentiating(
+            values, lambda _: see_through_heads(self.call(example.batch).tensors)
+        )
 
     def is_affine_at(self, values: Values, examples: Sequence[Example]) -> bool:
         def check(leaves: list[Tensor]) -> bool:

@@ -45,6 +45,10 @@ class Passes:
         with random_state_kept(self.inputs, self.weights.device):
             return self.ranks.gather(work)
 
+    def has_time(self) -> bool:
+        """On every rank."""
+        return all(self.ranks.gather(lambda: self.separator.options.settings.seconds_left > 0))
+
     def keep_order(self) -> None:
         """From now on, an input has the same position in every pass."""
         self.inputs = replayable(self.inputs, self.weights.device)

@@ -144,7 +144,7 @@ class Holdout:
         step = lowest.floor.slack_spread or float(repairs.look.scales.size.max()) or 1.0
         low = 0
         high = 0 if _meets(tried[0][1], target) else _LADDER.rungs
-        while high - low > 1 and self._has_time():
+        while high - low > 1 and self._passes.has_time():
             rung = (low + high) // 2
             outcome = repairs.at(margin + step * _LADDER.ratio ** (rung + 1 - _LADDER.rungs))
             tried[rung] = outcome, (risk := self._risk_of(outcome))
@@ -154,17 +154,13 @@ class Holdout:
         if good := [rung for rung, (_, risk) in tried.items() if _meets(risk, target)]:
             return tried[min(good)]
         outcome, risk = min(tried.values(), key=lambda pair: pair[1].bound if pair[1] else math.inf)
-        ending = Ending.RISK_NOT_REACHED if self._has_time() else Ending.OUT_OF_TIME
+        ending = Ending.RISK_NOT_REACHED if self._passes.has_time() else Ending.OUT_OF_TIME
         return outcome._replace(attempt=outcome.attempt._replace(ending=ending)), risk
 
     def _risk_of(self, outcome: Outcome) -> Risk | None:
         if not outcome.attempt.is_certified:
             return None
         return self.risk(outcome.attempt.values, ERROR_CHANCE / _LADDER.rungs)
-
-    def _has_time(self) -> bool:
-        settings = self._passes.separator.options.settings
-        return all(self._passes.ranks.gather(lambda: settings.seconds_left > 0))
 
 
 def _meets(risk: Risk | None, target: float) -> bool:

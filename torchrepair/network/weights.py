@@ -23,10 +23,9 @@ def chosen_tensors(model: torch.nn.Module, weights: Any) -> dict[str, Tensor]:
     names = {id(tensor): name for name, tensor in own.items()}
     if weights is None:
         weights = [p for p in model.parameters() if p.requires_grad]
-    elif isinstance(weights, torch.nn.Module):
-        weights = weights.parameters()
     chosen = {}
-    for k, each in enumerate([weights] if isinstance(weights, Tensor | str) else weights):
+    listed = [weights] if isinstance(weights, Tensor | str | torch.nn.Module) else weights
+    for k, each in ((k, each) for k, item in enumerate(listed) for each in _tensors_in(item)):
         each = each[1] if isinstance(each, tuple) else each
         tensor = own.get(each) if isinstance(each, str) else each
         if tensor is None or id(tensor) not in names:
@@ -38,6 +37,10 @@ def chosen_tensors(model: torch.nn.Module, weights: Any) -> dict[str, Tensor]:
     if not sum(tensor.numel() for tensor in chosen.values()):
         raise ValueError("No weight may change. Pass weights=, or call model.requires_grad_().")
     return chosen
+
+
+def _tensors_in(item: Any) -> Iterable[Any]:
+    return item.parameters() if isinstance(item, torch.nn.Module) else [item]
 
 
 def _checked(name: str, tensor: Tensor) -> Tensor:

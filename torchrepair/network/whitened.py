@@ -64,6 +64,14 @@ class Whitened(Space):
     def moved_to(self, origin: Tensor) -> Whitened:
         return Whitened(self.weights, origin, self._factors, self._units)
 
+    def last_layer_alone(self) -> Whitened | None:
+        """None if that is all there is."""
+        if not self._factors or len(self._factors) + len(self._units) == 1:
+            return None
+        factors = [each._replace(left=each.left[:, :0]) for each in self._factors[:-1]]
+        units = dict.fromkeys(self._units, 0.0)
+        return Whitened(self.weights, self.origin, [*factors, self._factors[-1]], units)
+
     def push(self, u: Tensor) -> Tensor:
         parts = (u[start:stop] for start, stop in pairwise(accumulate(self._sizes, initial=0)))
         changes: Values = {}
@@ -97,7 +105,11 @@ def whitened(
         # A free bias takes up the features' mean.
         spread = (free[bool(layer.bias) :] ** 2).sum(0)
         right = _inverse_root(free.T @ free, spread, undamped=int(bool(layer.bias)))
-        left = _inverse_root(effect, effect.diagonal()).T
+        # The last layer's outputs may be in any units, so none is raised toward the others.
+        size = np.sqrt(effect.diagonal()) if layer is layers[-1] else np.ones(len(effect))
+        size = np.where(size > 0, size, size.max() or 1.0)
+        even = effect / np.outer(size, size)
+        left = (_inverse_root(even, even.diagonal()) / size).T
         factors.append(Factors(layer, weights.tensor(left), weights.tensor(right)))
     covered = {name for layer in layers for name in (layer.bias, layer.weight)}
     units = {

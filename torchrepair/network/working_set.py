@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.arrays import Floats, Indices, PerElement
+from ..core.arrays import Floats, Indices, PerElement, divisor
 from ..core.log import log
 from .cuts import Cuts, Separator
 from .inputs import Example
@@ -49,7 +49,8 @@ class _Rules:
     stagnant_steps: int = 10
     # A saturated head is then the likely cause. So many tries are made to get off its plateau.
     plateaus: int = 8
-    # The same move comes first where a head has a larger slope than this.
+    # The same move comes first where a head has a larger slope than this. A slope under the
+    # reciprocal of its square counts as none, as a step along it would go absurdly far.
     steep: float = 1e3
     # A shortfall this many times the first shows that local cuts have led away from the repair.
     astray: float = 3.0
@@ -163,7 +164,11 @@ class WorkingSet:
                 self._clearance = min(
                     _RULES.clearance_growth * self._clearance, max(self._scale, self._clearance)
                 )
-            if not step and self._is_steep(theta) and self._move_heads(theta, 0.0):
+            G = self._gradients(self.space, self.u)
+            slopes = self._head_slopes(G)
+            G *= self.space.weights.tensor(slopes[:, None] > 1 / _RULES.steep**2)
+            is_steep = slopes[self.cuts.shortfall(theta).argmax()] > _RULES.steep
+            if not step and is_steep and self._move_heads(theta, 0.0):
                 self._stays_near = True
                 return False  # the outputs' scales must be taken again first
             shortfalls.append(shortfall)
@@ -171,7 +176,8 @@ class WorkingSet:
             is_stagnant = len(earlier) == _RULES.stagnant_steps and (
                 0 < (1 - _RULES.least_gain) * max(earlier) < min(earlier)
             )
-            moved = None if is_stagnant else self._step(theta)
+            moved = None if is_stagnant else self._step(theta, G)
+            del G
             if (moved := moved or self._move_heads(theta, self._clearance)) is None:
                 return False
             last_error = error
@@ -238,11 +244,10 @@ class WorkingSet:
         examples = [self.examples[k] for k in self.cuts.owner]
         return self.network.gradients(space, u, examples, self.cuts.normal)
 
-    def _step(self, theta: Floats) -> _Reached | None:
+    def _step(self, theta: Floats, G: Tensor) -> _Reached | None:
         """Move u, unless no move helps."""
         history = self._history
         centre = self.u if self._stays_near else self.damping * self.u
-        G = self._gradients(self.space, self.u)
         before = self.cuts.shortfall(theta, self._clearance)
         at_fault = before > self._clearance
         self.has_gradient = not at_fault.any() or bool(to_numpy(G.any(1))[at_fault].all())
@@ -253,7 +258,6 @@ class WorkingSet:
             Projection(self.u - centre, history.multiplier, before),
             self._settings,
         )
-        del G
         binds = found.multipliers > _RULES.binding_share * found.multipliers.max()
         self._history = _History(
             found.multipliers, np.where(binds, 0, history.idle + 1), history.age + 1
@@ -293,15 +297,14 @@ class WorkingSet:
                 break
         return best
 
-    def _is_steep(self, theta: Floats) -> bool:
-        """Whether the worst output is far up an exponential, where no linearization will do."""
-        worst = self.cuts.take(self.cuts.shortfall(theta).argmax(0, keepdims=True))
-        arguments = self.space, self.u, [self.examples[worst.owner[0]]], worst.normal
-        true, through = (
-            float(self.network.gradients(*arguments, through_heads=each).abs().max())
-            for each in (False, True)
-        )
-        return true > _RULES.steep * through
+    def _head_slopes(self, G: Tensor) -> Floats:
+        """For each cut, its gradient over the one that it would have if the heads had slope 1."""
+        if not self.network.has_heads(self.space.at(self.u), self.examples[0]):
+            return np.ones(len(G))
+        examples = [self.examples[k] for k in self.cuts.owner]
+        arguments = self.space, self.u, examples, self.cuts.normal
+        through = self.network.gradients(*arguments, through_heads=True)
+        return to_numpy(G.abs().amax(1)) / divisor(to_numpy(through.abs().amax(1)))
 
     def _move_heads(self, theta: Floats, clearance: float) -> _Reached | None:
         """Go the way that would help if the last functions had slope 1, until it does."""
@@ -339,7 +342,7 @@ class WorkingSet:
         network = self.network
         first = whole.at(None)
         examples = [self.examples[k] for k in np.unique(self.cuts.owner)]
-        if not examples or not self.separator.is_convex:
+        if not examples or not self.separator.is_convex or self.separator.is_coarse:
             return 0.0
         if not all(network.is_affine_at(w, examples) for w in (first, self.space.at(self.u))):
             return 0.0

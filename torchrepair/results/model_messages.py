@@ -46,7 +46,7 @@ def _drift_advice(found: Finished) -> str:
         return f"{fact} A larger time_limit may bring them nearer."
     if found.has_other_weights:
         return f"{fact} Let more layers change, with weights=, to bring them nearer."
-    return f"{fact} All the weights were free, so it may take a wider network to do better."
+    return f"{fact} No nearer repair was found. It may take a wider network."
 
 
 def _risk_sentence(found: Finished) -> str:
