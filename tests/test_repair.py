@@ -291,4 +291,4 @@ def test_the_log_tells_of_a_crash_and_the_retry(caplog, monkeypatch):
     monkeypatch.setattr(solvers.BACK_ENDS["highs"], "solve", crash)
     with caplog.at_level("DEBUG", "torchrepair"):
         tr.repair(*known.production())
-    assert "highs: crashed" in caplog.text and "retry: scaled" in caplog.text
+    assert "highs: crashed" in caplog.text and "in scaled units, on" in caplog.text

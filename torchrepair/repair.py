@@ -128,11 +128,7 @@ def repair(
     with progress_bar("repair", "steps", shown=progress) as bar, quiet:
         instances = instances.with_options(tick=bar.update)
         found = _search(method, compiled, instances, best_objective=best_objective)
-        is_exact = instances.is_convex and method != "penalty" and not cost.counted.any()
-        may_tilt = (
-            is_exact and compiled.structure.dims.polyhedral and not (margin or best_objective)
-        )
-        advice = review(instances, found, PlainSolve(compiled, settings), may_tilt=may_tilt)
+        advice = review(instances, found, PlainSolve(compiled, settings))
     log.debug("result: cost %.6g, lower bound %.6g", found.best.cost[0], found.bound.values[0])
     return result_of(
         request, instances, found, advice or cause_of_failure(request, instances, found)
@@ -147,7 +143,7 @@ def _as_it_is(instances: Instances) -> Incumbent | None:
         return None
     data = instances.program.data(theta0)
     found = Incumbent(instances)
-    checked = certify(data, options.settings, options.tol, persist=options.policy.persist)
+    checked = certify(data, options.settings, options.tol, persist=not options.policy.is_large_lp)
     found.best = Certified.of(instances, theta0, checked, theta0)
     log.debug(
         "certificate: the problem is %s solvable as it is", "" if found.best.ok[0] else "not shown"

@@ -39,10 +39,8 @@ def test_a_large_square_does_not_hide_a_violation(limit, least):
     problem = cp.Problem(cp.Minimize(0), [cp.square(x) <= limit**2, x >= b])
     result = tr.repair(problem)
     assert result.values[0] <= limit * (1 + 1e-7)
-    assert (
-        result.cost <= 1.01 * (least - limit)
-        or f"least cost is {least - limit:.0f}" in result.message
-    )
+    assert result.lower_bound == pytest.approx(least - limit, rel=1e-5)
+    assert result.cost <= 1.01 * (least - limit) or "A cheaper one may exist" in result.message
     assert_repaired(problem, result)
 
 

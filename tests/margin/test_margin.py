@@ -52,7 +52,7 @@ class Pretending:
 def reviewed(needed, otherwise):
     instances, _ = ball()
     found = search(instances)
-    advice = review(instances, found, Pretending(needed, otherwise), may_tilt=False)
+    advice = review(instances, found, Pretending(needed, otherwise))
     return found.best.theta[0, 0], advice
 
 

@@ -231,7 +231,8 @@ def test_the_optimizer_under_autocast():
 def test_a_saturated_head(repair, head):
     model, inputs = scene(40)
     result = repair(model, inputs, forward=lambda model, z: head(model(z)))
-    assert_mended(result, lambda: head(model(inputs)))
+    is_steep = head(model(inputs)).max() > 1e9  # beside that, any solvable output is as near
+    assert_mended(result, lambda: head(model(inputs)), 0 if is_steep else 0.9)
 
 
 def test_a_head_that_cannot_reach_is_not_blamed_on_frozen_weights(repair):

@@ -6,11 +6,11 @@ from ..conic.balance import Balanced
 from ..conic.kkt import polish
 from ..conic.scaling import Scaling
 from ..core.cone_data import ConeData, Solution
-from ..solvers import Settings
+from ..solvers import Settings, gives_vertices
 from .attainment import is_attained
 from .checked_solve import solve_checked
 from .evidence import Certificate
-from .floorless import is_feasible
+from .floorless import is_exact_vertex, is_feasible
 from .hidden import hides_conflict
 from .interior import meets_slater
 from .residuals import TOLERANCE
@@ -26,7 +26,8 @@ def certify(
 ) -> Certificate:
     """Solve, and check. No argument skips a check: `persist` only buys more tries."""
     # 1. The residuals are small.
-    solution, passed = solve_checked(data, settings, tol, persist=persist, known=known)
+    wish = is_exact_vertex if gives_vertices(data.structure, settings.solver) else None
+    solution, passed = solve_checked(data, settings, tol, persist=persist, known=known, wish=wish)
 
     def passing() -> tuple[ConeData, Solution]:
         at = np.flatnonzero(passed)

@@ -62,21 +62,23 @@ def solve_checked(
     best = _Best(data, first, tol, settings.deadline, wish)
     if best.is_settled.all() or not settings.seconds_left:
         return Checked(best.solution, best.passed)
-    if order[0].algorithm is Algorithm.SIMPLEX:
-        best.allowed[best.solution.claims_unsolvable] = _TOL.overruling_error
-    if len(rough := np.flatnonzero(~best.is_settled & best.solution.has_point)):
+    is_vertex = order[0].algorithm is Algorithm.SIMPLEX
+    best.allowed[first.claims_unsolvable & is_vertex] = _TOL.overruling_error
+    rough = np.flatnonzero(~(best.passed if is_vertex else best.is_settled) & first.has_point)
+    if len(rough):
         best.offer(rough, best.solution.take(rough))
     tight = replace(settings, accuracy=_TOL.retry_accuracy, active_set=False)
     for change, back_end in _attempts(order):
         if not settings.seconds_left or not len(todo := best.undecided(persist=persist)):
             break
         todo = todo[is_worth_trying(back_end, order, best.solution)[todo]]
-        if change is not NATURAL:  # only those show what the tolerance's floor hides
+        # What the floor hides is shown by a vertex with all its digits, or by natural units.
+        is_simplex = back_end.algorithm is Algorithm.SIMPLEX
+        if not (change is NATURAL or (change is SCALED and is_simplex)):
             todo = todo[~best.passed[todo]]
         for index in ([todo] if len(todo) else []) if change.takes_batch else todo[:, None]:
             _retry(best, index, change, back_end, tight)
         # A simplex method gives no ray to check, and has now said the same thing twice.
-        is_simplex = back_end.algorithm is Algorithm.SIMPLEX
         persist &= not (is_simplex and best.solution.claims_unsolvable[todo].all())
     return Checked(best.solution, best.passed)
 
@@ -99,11 +101,12 @@ def _retry(
         data = units.data
         hint = solve_with(back_end, data, settings)
         found = hint.take(np.arange(len(index)))
-        if change is NATURAL:  # Newton's method would not see in the old units what these show
+        is_vertex = back_end.algorithm is Algorithm.SIMPLEX
+        if change is NATURAL and not is_vertex:  # the old units hide what these show
             found = polish(data, found, deadline=settings.deadline)
         for each in reversed(chain):
             found = each.undo(found)
-        best.offer(index, found)
+        best.offer(index, found, is_vertex=is_vertex)
         if best.passed[index].all() or not settings.seconds_left:
             return
 
@@ -130,13 +133,15 @@ class _Best:
     def _settles(self, data: ConeData, found: Solution, passed: Mask) -> Mask:
         return passed & self._wish(data, found) if self._wish and passed.any() else passed
 
-    def offer(self, index: Indices, found: Solution) -> None:
+    def offer(self, index: Indices, found: Solution, *, is_vertex: bool = False) -> None:
         """Keep what is better, after sharpening the points that will not do as they are."""
         part = self.data.take(index)
         allowed = self.allowed[index]
         error = residual_error(part, found, self.tol)
         settled = self._settles(part, found, error <= allowed)
-        if len(rough := np.flatnonzero(~settled & found.has_point)):
+        if len(
+            rough := np.flatnonzero((error > allowed if is_vertex else ~settled) & found.has_point)
+        ):
             sharper = polish(part.take(rough), found.take(rough), deadline=self.deadline)
             sharper_error = residual_error(part.take(rough), sharper, self.tol)
             helped = np.flatnonzero(sharper_error < error[rough])

@@ -24,6 +24,8 @@ class _Tolerances:
     noise: float = 1e-4
     # Clearing one row's noise can uncover another's.
     rounds: int = 6
+    # A true vertex meets each row to far better than this share of its terms.
+    vertex_share: float = 1e-6
     # A dual equation may be false by this share of its terms, as if its column were changed by
     # that much. It is a tenth of the gap that `optimal` allows.
     dual_share: float = 1e-4
@@ -69,6 +71,12 @@ def is_feasible_but_for_noise(data: ConeData, x: Floats, share: float) -> Mask:
             violated = violated_rows(data, x, share)
             holds[at] |= ~violated.any(1)
     return holds
+
+
+def is_exact_vertex(data: ConeData, point: Solution) -> Mask:
+    """A simplex method takes a basis that is infeasible by its tolerance, which an ill-conditioned
+    LP can turn into a far lower cost."""
+    return is_feasible_but_for_noise(data, point.x, _TOL.vertex_share)
 
 
 def dual_value(data: ConeData, point: Solution) -> Floats:

@@ -38,21 +38,24 @@ def hides_conflict(data: ConeData, point: Solution, settings: Settings, tol: flo
         return found
     share = _TOL.own_share * tol
     for i in np.flatnonzero(~is_feasible_but_for_noise(data, point.x, share))[:, None]:
-        found[i] = _has_ray(data.take(i), point.x[i], settings)
+        found[i] = _has_ray(data.take(i), point.x[i], settings, tol)
     if data.c.any():  # or else y = 0 is dual feasible
         for i in np.flatnonzero(~found & np.isinf(dual_value(data, point)))[:, None]:
             dual = systems_of(data.structure).dual
             program = feasibility_program(dual, data.take(i))
-            found[i] = _has_ray(program, dual.point(point.take(i))[:, :-1], settings)
+            found[i] = _has_ray(program, dual.point(point.take(i))[:, :-1], settings, tol)
     return found
 
 
-def _has_ray(data: ConeData, x: Floats, settings: Settings) -> bool:
-    """If time runs out, the claim is lost too."""
-    others = in_other_units(data, x)
-    return any(
-        infeasibility_proof(each, settings).any() or not settings.seconds_left for each in others
-    )
+def _has_ray(data: ConeData, x: Floats, settings: Settings, tol: float) -> bool:
+    """One that shows a conflict of more than `tol` times its own terms. If time runs out before
+    that is known, the claim is lost too."""
+    for each in in_other_units(data, x):
+        terms = cones_of(each.structure.dims).rotate(each.b)
+        terms *= cones_of(each.structure.dims).rotate(infeasibility_proof(each, settings))
+        if -terms.sum() > tol * abs(terms).sum() or not settings.seconds_left:
+            return True
+    return False
 
 
 def in_other_units(data: ConeData, x: Floats | None = None) -> Iterator[ConeData]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..certify.checked_solve import Test, solve_checked
 from ..certify.evidence import LowerBound
-from ..certify.floorless import dual_value
+from ..certify.floorless import dual_value, is_exact_vertex
 from ..conic.kkt import polish
 from ..conic.systems import Margins, Points, System
 from ..core.arrays import Floats, Indices, Mask
@@ -19,7 +19,7 @@ from ..core.log import log
 from ..instances.batch import Instances
 from ..instances.proposal import Proposal, SolvedSubproblem
 from ..instances.subproblem import SUBPROBLEM_TOL, Subproblem
-from ..solvers import Algorithm, back_ends, solve_with
+from ..solvers import back_ends, gives_vertices, solve_with
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,11 @@ def minimize(instances: Instances, constrain: _Constrain, *, prove: bool) -> Lea
         has_passed[todo[good]] = passed[good]
         theta = _keep(proposal, sub, solution, todo, good)
         found = abs(part.objective(theta))
-        share = _RESCALING.vertex_share if _is_vertex(sub, data) else _RESCALING.interior_share
+        share = (
+            _RESCALING.vertex_share
+            if gives_vertices(data.structure, sub.instances.settings.solver)
+            else _RESCALING.interior_share
+        )
         again = good & part.has_moved(theta) & (found > 0) & (found < share * size[todo])
         if prove:
             bound = bound.joined(sub.lower_bound(data, solution).only(passed & ~again), todo)
@@ -117,25 +121,21 @@ def _with_true_weights(
     return bound
 
 
-def _is_vertex(sub: Subproblem, data: ConeData) -> bool:
-    first = back_ends(data.structure, sub.instances.settings.solver)[0]
-    return first.algorithm is Algorithm.SIMPLEX
-
-
 def _solve(sub: Subproblem, wish: Test | None = None) -> tuple[ConeData, Solution, Mask]:
     """The program, its solution, and where that passed its checks."""
     data = sub.builder.build()
     settings = sub.instances.settings
+    is_vertex = gives_vertices(data.structure, settings.solver)
     solution, passed = solve_checked(
         data,
         settings,
         SUBPROBLEM_TOL,
-        persist=sub.instances.policy.persist,
+        persist=not sub.instances.policy.is_large_lp,
         known=_by_active_set(sub, data),
-        wish=wish,
+        wish=wish or (is_exact_vertex if is_vertex else None),
     )
     is_small = data.structure.m + data.structure.n <= _POLISH_SIZE
-    if is_small and not wish and not _is_vertex(sub, data):
+    if is_small and not wish and not is_vertex:
         solution = polish(data, solution, deadline=settings.deadline)
     return data, solution, passed
 

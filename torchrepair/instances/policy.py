@@ -47,9 +47,9 @@ class Policy:
     # Refine the starts together, on an interior-point solver. If not, they go one by one, and
     # their LPs to a simplex method.
     batched: bool = True
-    # Go on after a solver's "infeasible" until a ray bears it out. That may find a solution after
-    # all. Without it, the element is only not certified.
-    persist: bool = True
+    # Then a solver's "infeasible" is taken as the end of a try, though it proves nothing. And the
+    # LP that finds a margin may stall, so a repair should be a vertex that needs none.
+    is_large_lp: bool = False
     # Spend solves on a lower bound, and on the last digits of a cost that is only approached.
     thorough: bool = True
     # Make the repair a smooth function of θ0: a fixed margin, and points at rounding error.
@@ -66,7 +66,7 @@ def _by_size(structure: Structure) -> Policy:
         columns=effort.column_budget // (2 * size),  # each has two signs
         least_gain=float(np.clip(effort.least_gain[0] * size / effort.batched, *effort.least_gain)),
         batched=small,
-        persist=small or not structure.is_lp,
+        is_large_lp=structure.is_lp and not small,
     )
 
 

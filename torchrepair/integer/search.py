@@ -146,7 +146,7 @@ class IntegerSearch:
             return
         self._tried.add(key)
         policy = replace(whole.policy, starts=min(whole.policy.starts, _EFFORT.starts), patience=0)
-        policy = replace(policy, persist=True)  # at any size, it costs less than the search
+        policy = replace(policy, is_large_lp=False)  # retries cost less than the search did
         options = replace(whole.options, policy=policy)
         # A margin is in the units of the user's rows.
         rest = pin(whole.program, x, whole.theta0, rows_too=not options.margin)

@@ -66,11 +66,15 @@ def certified_at(
     if len(at := np.flatnonzero(instances.allows(theta))):
         data = instances.program.data(theta[at])
         found = certify(
-            data, settings, tol, persist=(persist or policy.thorough) and policy.persist
+            data, settings, tol, persist=(persist or policy.thorough) and not policy.is_large_lp
         )
-        is_large_lp = instances.is_convex and not policy.persist
-        is_repair = instances.has_moved(theta).all()
-        if is_large_lp and is_repair and settings.presolve and not found.passed.any():
+        is_repair = instances.is_convex and instances.has_moved(theta).all()
+        if (
+            policy.is_large_lp
+            and is_repair
+            and settings.presolve
+            and not found.solution.has_point.any()
+        ):
             log.debug("retry: without presolve, which can be wrong where an LP is barely feasible")
             found = certify(data, replace(settings, presolve=False), tol)
         certificate.put(at, found)

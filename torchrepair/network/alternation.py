@@ -64,7 +64,7 @@ def alternate(passes: Passes, space: Space, now: Survey, whole: Space | None = N
         failures += not ranks.from_first(functools.partial(_mend, passes, working, now))
         values = space.at(ranks.broadcast(working.u))
         if change := passes.follow_scales(values):
-            working.rescale()
+            working.rescale(change)
             failures *= change is not Rescaling.SHRUNK  # the old scales were to blame
         if not (now := passes.survey(values)).complete:
             return best._replace(ending=Ending.OUT_OF_TIME)

@@ -132,6 +132,10 @@ class Separator:
         self._by_metric = by_metric
         self._cost = Cost(SquaredL2(), compiled.layouts, compiled.layouts)
 
+    def is_broken(self, theta: Floats) -> Mask:
+        """Whether θ holds NaN, or an infinity that is no loose bound."""
+        return np.logical_or(np.isnan(theta).any(1), self.program.data(theta).broken)
+
     def is_solvable(self, theta: Floats) -> Mask:
         data = self.program.data(theta)
         layouts = self.compiled.layouts

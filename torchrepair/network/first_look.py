@@ -73,7 +73,7 @@ def first_look(network: Network, shaker: Shaker, inputs: Any, separator: Separat
     for tensors in batches_of(inputs):
         if not len(theta := network.theta(values, tensors)):
             continue
-        broken = np.isnan(theta).any(1) | separator.program.data(theta).broken
+        broken = separator.is_broken(theta)
         if broken.any():
             fault = separator.compiled.fault(theta[broken.argmax()])
             raise ValueError(f"The model's output for input {seen + broken.argmax()}: {fault}")

@@ -46,7 +46,8 @@ class Network:
         return model(*batch) if isinstance(batch, tuple | list) else model(batch)
 
     def forward(self, batch: Any) -> list[Any]:
-        with self.autocast.switched(on=True):
+        # A scripted model would fuse its graph, which then could not be read.
+        with self.autocast.switched(on=True), torch.jit.optimized_execution(False):
             # A first layer may work in place.
             out = self._forward(self._module, map_tensors(torch.clone, batch))
         return list(out) if isinstance(out, tuple | list) else [out]
@@ -68,8 +69,7 @@ class Network:
     def differentiating(self, values: Values, function: Callable[[list[Tensor]], Result]) -> Result:
         """Call a function of the leaves that stand for these weights."""
         leaves = {name: tensor.detach().requires_grad_() for name, tensor in values.items()}
-        # A scripted model would fuse its graph, which then could not be read.
-        with torch.enable_grad(), torch.jit.optimized_execution(False):
+        with torch.enable_grad():
             return self.holding(leaves, lambda: function(list(leaves.values())))
 
     def theta(self, values: Values, batch: Any) -> Floats:

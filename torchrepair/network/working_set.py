@@ -14,9 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.arrays import Floats, Indices, PerElement, divisor
+from ..core.arrays import Floats, Indices, PerElement, divisor, no_indices
 from ..core.log import log
-from .cuts import Cuts, Separator
+from .cuts import Cuts, Rescaling, Separator
 from .inputs import Example
 from .outputs import Network
 from .plateau import way_off_plateau
@@ -187,8 +187,11 @@ class WorkingSet:
             self.tick()
         return False
 
-    def rescale(self) -> None:
+    def rescale(self, change: Rescaling) -> None:
         """After the separator has taken new scales."""
+        if change is Rescaling.SHRUNK:  # the cuts have no digits at this size
+            self.cuts = self.cuts.take(no_indices())
+            self._history = _History.new(0)
         unit = abs(self.cuts.normal) @ self.separator.noise
         self.cuts = self.separator.normalized(self.cuts)
         self._history = replace(self._history, multiplier=self._history.multiplier * unit)
@@ -284,7 +287,7 @@ class WorkingSet:
             theta = self._theta(u)
             after = self.cuts.shortfall(theta, self._clearance)
             left = np.maximum(after, 0).sum()
-            if best is None and (np.isnan(theta).any() or after.max() >= most):
+            if best is None and (self.separator.is_broken(theta).any() or after.max() >= most):
                 continue
             if best is not None and not left <= enough:
                 break
@@ -326,7 +329,7 @@ class WorkingSet:
         def left(step: float) -> float:
             theta = self._theta(at(step))
             shortfall = np.maximum(stuck.shortfall(theta, clearance), 0).sum()
-            return math.inf if np.isnan(theta).any() else shortfall
+            return math.inf if self.separator.is_broken(theta).any() else shortfall
 
         if (step := way_off_plateau(left)) is None:
             return None

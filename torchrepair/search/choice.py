@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from ..certify.evidence import LowerBound
 from ..certify.residuals import TOLERANCE
+from ..certify.verdict import OPTIMALITY_GAP
 from ..core.log import log
 from ..exact.best_objective import with_best_objective
 from ..exact.convex import least_repair, repair_at, residual_of, with_small_points
@@ -23,6 +25,8 @@ from .shortening import shorten_repair
 
 # L0's reweighting gains little after so many rounds.
 _REWEIGHTINGS = 3
+# Of the equally cheap repairs, so many others are kept in reserve.
+_TIES = 3
 # Prices on the size of runaway points, from one that barely shows to one as large as r.
 _SIZE_PRICES = (1e-9, 1e-6, 1e-3, 1.0)
 # Under such a price, an entry that must be zero only gets near it.
@@ -62,9 +66,10 @@ def _exact(instances: Instances, *, best_objective: bool = False) -> Incumbent:
         proposal = least_repair(instances, instances.systems, margins, prove=True).proposal
         found.margins = margins
         found.solved = proposal.solved
+    is_large_lp = instances.policy.is_large_lp and instances.uses_simplex
     if best_objective and proposal.found.all():
         proposal = with_best_objective(instances, proposal, margins)
-    elif not instances.policy.persist and residual_of(instances, proposal) > TOLERANCE:
+    elif is_large_lp and residual_of(instances, proposal) > TOLERANCE:
         log.debug("retry: at the point found, and without presolve, as the LP is ill-conditioned")
         if not margins:
             tight = instances.with_settings(accuracy=0.0)
@@ -72,21 +77,38 @@ def _exact(instances: Instances, *, best_objective: bool = False) -> Incumbent:
             proposal = exact if exact.found.all() else proposal
         instances = instances.with_settings(presolve=False)
     hopeless = found.offer(instances, proposal).other_system_fails
-    if best_objective or instances.structure.dims.polyhedral:
+    if best_objective:
+        return found
+    if instances.structure.dims.polyhedral:
+        if instances.policy.batched and not margins:
+            found.reserves.append(_ties(instances))
         return found
     # On nonlinear cones, the least repair may only be approached as the points run away.
-    for price in _SIZE_PRICES:
-        if (
-            len(todo := np.flatnonzero(~found.best.ok & ~hopeless))
-            and instances.settings.seconds_left
-        ):
-            log.debug("retry: with a price of %g on the points' size, as they may run away", price)
+    prices = iter(_SIZE_PRICES)
+    while len(todo := np.flatnonzero(~found.best.ok & ~hopeless)) and (price := next(prices, 0)):
+        if instances.settings.seconds_left:
             part = instances.take(todo)
-            proposal = with_small_points(part, price)
-            theta = denoised(part, proposal.theta, _SHORT_OF_ZERO)
+            proposal = _with_small_points(part, price)
             hopeless[todo] = ~proposal.found
-            found.offer(part, replace(proposal, theta=theta), todo)
+            found.offer(part, proposal, todo)
+    found.reserves.append(_with_small_points(instances, price) for price in prices)
     return found
+
+
+def _with_small_points(instances: Instances, price: float) -> Proposal:
+    log.debug("retry: with a price of %g on the points' size, as they may run away", price)
+    proposal = with_small_points(instances, price)
+    return replace(proposal, theta=denoised(instances, proposal.theta, _SHORT_OF_ZERO))
+
+
+def _ties(instances: Instances) -> Iterator[Proposal]:
+    """Repairs of the same cost, at other vertices."""
+    random = np.random.default_rng(instances.options.seed)
+    limits = instances.limits
+    for _ in range(_TIES):
+        weight = limits.weight * (1 + OPTIMALITY_GAP * random.random(limits.weight.shape))
+        tilted = replace(instances, limits=replace(limits, weight=weight))
+        yield least_repair(tilted, tilted.systems).proposal
 
 
 def _nonconvex(instances: Instances) -> Incumbent:

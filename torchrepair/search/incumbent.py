@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -34,6 +35,8 @@ class Incumbent:
         self.best = Certified.none(instances)
         self.bound = LowerBound.none(len(instances))
         self.offers: list[Offer] = []  # for a batch of one: each that was the best in its time
+        # And other repairs that are no cheaper, and are found or certified only if they are asked for.
+        self.reserves: list[Iterable[Proposal]] = []
         self.path: list[Step] = []  # to the first element's best
         self.solved: SolvedSubproblem | None = None
         self.margins: Margins = {}  # that the user asked for, so far as each element has them
@@ -70,6 +73,11 @@ class Incumbent:
         """The repairs of another search, on the same elements."""
         self.best.improve(np.arange(len(self._theta0)), other.best)
         self.offers += other.offers
+        self.reserves += other.reserves
+
+    def keep_in_reserve(self, proposal: Proposal) -> None:
+        if len(self._theta0) == 1 and proposal.found[0]:
+            self.reserves.append([proposal])
 
     def offer(
         self, instances: Instances, proposal: Proposal, index: Indices | None = None
@@ -79,6 +87,8 @@ class Incumbent:
         counted = instances.cost.counted.any()
         cost = instances.cost_of(denoised(instances, proposal.theta) if counted else proposal.theta)
         promising = proposal.found & (cost + _LEAST_GAIN * abs(cost) < self.best.cost[index])
+        if not promising.any() and not instances.options.margin:
+            self.keep_in_reserve(proposal)
         step = StepInside(instances, replace(proposal, found=promising))
         found = step.best
         if instances.options.grid.epsilon and len(rest := np.flatnonzero(promising & ~found.ok)):

@@ -141,6 +141,8 @@ class Contest:
                 self.disappointed |= wanted & ~self._offer(ends, pick, wanted)
                 if instances.policy.thorough and not instances.options.margin:
                     self._follow_to_infinity(ends.proposal.take(pick), self._to_beat() < before)
+            elif not (stranded[pick].any() or instances.options.margin):
+                self.found.keep_in_reserve(ends.proposal.take(pick))
 
     def _offer(self, ends: Refined, pick: Indices, wanted: Mask) -> Mask:
         """Gives the elements for which the picked ends were certified, or were no gain."""

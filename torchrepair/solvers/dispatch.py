@@ -51,6 +51,10 @@ def back_ends(structure: Structure, first: str | None) -> list[BackEnd]:
     return sorted(able, key=lambda each: each.name != first)
 
 
+def gives_vertices(structure: Structure, first: str | None) -> bool:
+    return back_ends(structure, first)[0].algorithm is Algorithm.SIMPLEX
+
+
 def plain_back_ends(structure: Structure) -> list[BackEnd]:
     """Those that the user's own `problem.solve()` can call. The first must accept a repair."""
     return [

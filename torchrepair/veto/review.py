@@ -7,34 +7,24 @@ call `apply()` and then `solve()`, so a slightly dearer repair that it takes is 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from ..certify.certificate import is_strictly_solvable
-from ..certify.verdict import OPTIMALITY_GAP, is_least
+from ..certify.verdict import is_least
 from ..core.arrays import Floats
 from ..core.log import log
-from ..exact.convex import least_repair
 from ..instances.batch import Instances
 from ..margin.certified import Certified, certified_at
 from ..margin.step_inside import StepInside
 from ..search.incumbent import Incumbent, Offer
 from .plain_solve import Answer, PlainSolve
 
-
-@dataclass(frozen=True)
-class _Rules:
-    # The share of the cost that is spent, at most, to suit CVXPY's default solver too. It is half
-    # of what `optimal` allows for the margin.
-    default_solver_budget: float = 5e-4
-    # Of the equally cheap repairs, so many others are tried. If a plain solve refuses them all, the
-    # cause is the problem's scale, and not the repair.
-    ties: int = 3
-
-
-_RULES = _Rules()
+# The share of the cost that is spent, at most, to suit CVXPY's default solver too. It is half of
+# what `optimal` allows for the margin.
+_DEFAULT_SOLVER_BUDGET = 5e-4
 
 
 class _Choice(NamedTuple):
@@ -42,11 +32,8 @@ class _Choice(NamedTuple):
     answer: Answer
 
 
-def review(instances: Instances, found: Incumbent, plain: PlainSolve, *, may_tilt: bool) -> str:
-    """Make `found.best` the repair to hand out, and give advice if a plain solve will fail on it.
-
-    `may_tilt` allows another repair of the same cost in its place.
-    """
+def review(instances: Instances, found: Incumbent, plain: PlainSolve) -> str:
+    """Make `found.best` the repair to hand out. Gives advice if a plain solve will fail on it."""
     if not found.offers:
         return ""
     offers = sorted(found.offers, key=lambda offer: offer.certified.cost[0])
@@ -54,10 +41,15 @@ def review(instances: Instances, found: Incumbent, plain: PlainSolve, *, may_til
     # 1. The cheapest repair that the promised solver takes.
     for offer in offers:
         chosen = _taken(instances, offer, plain, chosen)
-    # 2. If that is dear, one at another vertex.
-    ties = _ties(instances) if may_tilt and plain.is_thorough and found.optimal[0] else iter(())
-    while not _is_least(chosen, found) and (tie := next(ties, None)):
-        chosen = _taken(instances, tie, plain, chosen)
+    # 2. If there is none, or an equally cheap vertex might do better, the search's reserves.
+    has_ties = instances.is_convex and instances.structure.dims.polyhedral and found.optimal[0]
+    reserves = chain(*found.reserves)
+    while (chosen is None or (has_ties and not _is_least(chosen, found))) and (
+        instances.settings.seconds_left and (proposal := next(reserves, None))
+    ):
+        step = StepInside(instances, proposal)
+        if step.best.ok[0]:
+            chosen = _taken(instances, Offer(step.best, step), plain, chosen)
     # 3. If that is dear still, the least one, so long as some other solver takes it.
     if chosen is None or (
         instances.is_convex and found.optimal[0] and not _is_least(chosen, found)
@@ -97,7 +89,7 @@ def _taken(
     limit = rival.certified.cost[0] if rival else np.inf
     if offer.certified.cost[0] >= limit:
         return rival
-    budget = instances.cost_of(offer.certified.boundary)[0] * (1 + _RULES.default_solver_budget)
+    budget = instances.cost_of(offer.certified.boundary)[0] * (1 + _DEFAULT_SOLVER_BUDGET)
     chosen = None
     for theta in _values_of(offer, at_any_cost=plain.compiled.has_natural_units):
         cost = instances.cost_of(theta)[0]
@@ -113,18 +105,6 @@ def _taken(
             if answer is not Answer.DEFAULT_SOLVER_FAILS:
                 break
     return chosen or rival
-
-
-def _ties(instances: Instances) -> Iterator[Offer]:
-    random = np.random.default_rng(instances.options.seed)
-    limits = instances.limits
-    for _ in range(_RULES.ties):
-        log.debug("retry: with other ties broken, as the least repair needs too wide a margin")
-        weight = limits.weight * (1 + OPTIMALITY_GAP * random.random(limits.weight.shape))
-        tilted = replace(instances, limits=replace(limits, weight=weight))
-        step = StepInside(instances, least_repair(tilted, tilted.systems).proposal)
-        if step.best.ok[0]:
-            yield Offer(step.best, step)
 
 
 def _strictly_solvable(instances: Instances, offers: list[Offer]) -> Certified | None:
