@@ -9,9 +9,10 @@ import numpy as np
 from ..certify.certificate import certify
 from ..certify.evidence import Certificate
 from ..core.arrays import Floats, Indices, Mask
-from ..core.cone_data import Solution
+from ..core.cone_data import ConeData, Solution
 from ..core.log import log
 from ..instances.batch import Instances
+from ..solvers import plain_back_ends, solve_plainly
 
 
 @dataclass
@@ -60,22 +61,27 @@ def certified_at(
 ) -> Certified:
     """The certificate at θ. With `persist`, a solver's "infeasible" is doubted even in a batch."""
     certificate = Certificate.none(instances.structure, len(theta))
-    policy = instances.policy
-    settings = instances.settings
-    tol = instances.options.tol
     if len(at := np.flatnonzero(instances.allows(theta))):
         data = instances.program.data(theta[at])
-        found = certify(
-            data, settings, tol, persist=(persist or policy.thorough) and not policy.is_large_lp
-        )
+        policy = instances.policy
         is_repair = instances.is_convex and instances.has_moved(theta).all()
-        if (
-            policy.is_large_lp
-            and is_repair
-            and settings.presolve
-            and not found.solution.has_point.any()
-        ):
-            log.debug("retry: without presolve, which can be wrong where an LP is barely feasible")
-            found = certify(data, replace(settings, presolve=False), tol)
-        certificate.put(at, found)
+        known = _first_solve(instances, data, is_repair=bool(is_repair))
+        persist = (persist or policy.thorough) and not policy.is_large_lp
+        tol = instances.options.tol
+        certificate.put(at, certify(data, instances.settings, tol, persist=persist, known=known))
     return Certified.of(instances, theta, certificate, boundary)
+
+
+def _first_solve(instances: Instances, data: ConeData, *, is_repair: bool) -> Solution | None:
+    """At a solver's own tolerances, which are about the certificate's. At tighter ones, it would
+    refuse equations that a repair meets only to those."""
+    if len(data) > 1 or not instances.policy.thorough:
+        return None
+    settings = instances.settings
+    back_end = plain_back_ends(data.structure)[0]
+    solution = solve_plainly(back_end, data, settings)
+    is_doubted = instances.policy.is_large_lp and is_repair and settings.presolve
+    if is_doubted and not solution.has_point[0]:
+        log.debug("retry: without presolve, which can be wrong where an LP is barely feasible")
+        return solve_plainly(back_end, data, replace(settings, presolve=False))
+    return solution

@@ -35,7 +35,7 @@ class Incumbent:
         self.best = Certified.none(instances)
         self.bound = LowerBound.none(len(instances))
         self.offers: list[Offer] = []  # for a batch of one: each that was the best in its time
-        # And other repairs that are no cheaper, and are found or certified only if they are asked for.
+        # And others that are no cheaper, which are found and certified only on demand.
         self.reserves: list[Iterable[Proposal]] = []
         self.path: list[Step] = []  # to the first element's best
         self.solved: SolvedSubproblem | None = None

@@ -9,6 +9,7 @@ from .dispatch import (
     is_worth_trying,
     plain_back_ends,
     solve,
+    solve_plainly,
     solve_with,
     solver_name,
 )
@@ -25,6 +26,7 @@ __all__ = [
     "is_worth_trying",
     "plain_back_ends",
     "solve",
+    "solve_plainly",
     "solve_with",
     "solver_name",
 ]

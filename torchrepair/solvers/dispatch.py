@@ -2,6 +2,8 @@
 
 import logging
 from collections import Counter
+from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from .moreau import MOREAU
 from .scs import SCS
 
 BACK_ENDS = {each.name: each for each in (HIGHS, MOREAU, CLARABEL, SCS)}  # the best first
+_last_solved: WeakKeyDictionary[Structure, tuple[tuple, Solution]] = WeakKeyDictionary()
 
 
 def cone_solver() -> str:
@@ -104,6 +107,18 @@ def solve_with(back_end: BackEnd, data: ConeData, settings: Settings) -> Solutio
             order,
         )
     return solution
+
+
+def solve_plainly(back_end: BackEnd, data: ConeData, settings: Settings) -> Solution:
+    """One program, at the solver's own tolerances. The last solution is kept, as a repair's
+    certificate and the check of the user's own solve both ask for it."""
+    key = back_end.name, settings.presolve, data.values.tobytes()
+    known, solution = _last_solved.get(data.structure, (None, None))
+    if solution is None or known != key:
+        solution = solve_with(back_end, data, replace(settings, accuracy=None))
+    if solution.status[0] == Status.SOLVED:
+        _last_solved[data.structure] = key, solution
+    return solution.take(np.arange(1))
 
 
 def solve(data: ConeData, settings: Settings) -> Solution:

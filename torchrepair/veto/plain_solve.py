@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from enum import Enum, auto
 from functools import cached_property
 
@@ -14,7 +13,7 @@ from ..frontend.compiled import CompiledProblem
 from ..frontend.cvxpy_state import using_cvxpy
 from ..frontend.layout import Layout
 from ..frontend.plain_status import STOCK_SOLVERS, WITHOUT_PRESOLVE, default_solver, plain_status
-from ..solvers import Settings, plain_back_ends, solve_with
+from ..solvers import Settings, plain_back_ends, solve_plainly
 
 # Past this many stored values, compiling the problem once more for a plain solve is not worth it.
 _SMALL = 2000
@@ -87,7 +86,7 @@ class PlainSolve:
     def _on_our_program(self, solver: str | None, theta: Floats) -> bool:
         data = self.compiled.program().data(theta[None])
         back_end = next(b for b in plain_back_ends(data.structure) if b.cvxpy_name == solver)
-        solution = solve_with(back_end, data, replace(self.settings, accuracy=None))
+        solution = solve_plainly(back_end, data, self.settings)
         return bool(solution.status[0] == Status.SOLVED)
 
     def _succeeds(self, solver: str | None, theta: Floats) -> bool:
