@@ -48,6 +48,8 @@ class Pretending:
     def working_solver(self, theta):
         return None
 
+    has_other_cause = working_solver
+
 
 def reviewed(needed, otherwise):
     instances, _ = ball()

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ..conic.kkt import polish
-from ..conic.units import BALANCED, BIG_M, NATURAL, SCALED, Change, ChangeOfUnits
+from ..conic.units import BALANCED, BIG_M, NATURAL, SCALED, SMALL, Change, ChangeOfUnits
 from ..core.arrays import Indices, Mask
 from ..core.cone_data import ConeData, Solution
 from ..core.log import log
@@ -86,7 +86,7 @@ def solve_checked(
 def _attempts(order: list[BackEnd]) -> Iterator[tuple[Change, BackEnd]]:
     yield from ((SCALED, back_end) for back_end in order)
     accurate = next(each for each in order if each.algorithm is not Algorithm.FIRST_ORDER)
-    yield from ((change, accurate) for change in (BIG_M, BALANCED, NATURAL))
+    yield from ((change, accurate) for change in (BIG_M, SMALL, BALANCED, NATURAL))
 
 
 def _retry(

@@ -96,6 +96,8 @@ class NaturalUnits:
         self.col = col[: structure.n] * np.exp2(logs[-structure.n :])
         self.may_show_conflict = _spread(logs) > _TOL.hiding_spread
         after = before + of_entry @ logs
+        # A loose bound, or an objective whose terms are far apart in the constraints' units.
+        self.has_outliers = _spread(after[groups[0]]) + _TOL.harmful_spread < _spread(after)
         self.is_far_better = any(
             _spread(after[group]) < _TOL.explained_share * _spread(before[group])
             for group in groups

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -27,6 +28,7 @@ from ..core.cone_dims import ConeDims
 from ..core.pattern import Entries, Pattern
 from ..core.text import shorten
 from .layout import Layout
+from .objective import has_domain, objective_rows
 from .readouts import Readout, complex_readout, dual_readouts, primal_readout
 from .size import check_size
 
@@ -78,10 +80,15 @@ class Canonical:
     integer: Mask  # of each variable. The rows describe the continuous relaxation
     objective_has_domain: bool = True  # whether its functions may be undefined at some x
 
-    @property
+    @cached_property
     def of_objective(self) -> Mask:
-        """Marks the rows that define the objective's functions."""
-        return (self.role == Role.DEFINITION) & (self.owner < 0)
+        """Marks the rows that define the objective's functions, and those of no constraint."""
+        defining = self.role == Role.DEFINITION
+        if not defining.any():
+            return defining
+        own = [each.index[each.scale != 0] for each in self.readouts.values() if not each.is_dual]
+        priced = np.diff(self.map.indptr)[self.structure.parts.c] > 0
+        return objective_rows(self.structure, defining, own, priced)
 
     def in_units(self, units: NaturalUnits, *, rows_too: bool) -> Canonical:
         """If the rows change too, the dual variables can no longer be read."""
@@ -160,19 +167,8 @@ def canonicalize(
     select = _selection(parameters, reduced, chain.compose_param_id_map(), parts)
     integer = np.zeros(n, bool)
     integer[[index for (index,) in (*reduced.x.boolean_idx, *reduced.x.integer_idx)]] = True
-    has_domain = _has_domain(user.objective.expr)
-    return Canonical(structure, values @ select, readouts, role, owner, entry, integer, has_domain)
-
-
-def _has_domain(expression: Any) -> bool:
-    """A function that does not say what its domain is counts as having one."""
-    if not expression.args or expression.is_constant():
-        return False
-    own = getattr(expression, "_domain", None)
-    if own is None or type(expression).__name__ in ("perspective", "SuppFuncAtom"):
-        return True
-    conditions = [each for each in own() if each.variables()]
-    return bool(conditions) or any(map(_has_domain, expression.args))
+    limited = has_domain(user.objective.expr)
+    return Canonical(structure, values @ select, readouts, role, owner, entry, integer, limited)
 
 
 def real_problem(problem: cp.Problem) -> cp.Problem:

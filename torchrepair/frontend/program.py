@@ -22,7 +22,7 @@ _INFINITE = 1e20  # a bound this large is no bound, as HiGHS and Clarabel have i
 # But only if it is this many times its row's coefficients. Otherwise the row is merely large.
 _OUT_OF_REACH = 1e15
 # Units are chosen again only for a θ whose sizes differ by about so many powers of two.
-_ALIKE_POWERS = 8
+_ALIKE_POWERS = 4
 _KEPT_UNITS = 8  # of the last choices
 
 

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import cvxpy as cp
 
+from ..conic.natural_units import NaturalUnits
 from ..core.arrays import Floats
 from ..core.cone_data import Status
 from ..frontend.compiled import CompiledProblem
@@ -78,6 +79,11 @@ class PlainSolve:
         if working:
             return f"{fault} {_use(working)}"
         return f"{fault} Its other solvers failed too. Take result.solution, or rescale the data."
+
+    def has_other_cause(self, theta: Floats) -> bool:
+        """Whether a lopsided objective or a loose bound would explain a refusal."""
+        data = self.compiled.program().data(theta[None])
+        return NaturalUnits(data, self.compiled.canonical().of_objective).has_outliers
 
     def working_solver(self, theta: Floats) -> str | None:
         names = dict.fromkeys([self._promised, *STOCK_SOLVERS])

@@ -50,14 +50,19 @@ def review(instances: Instances, found: Incumbent, plain: PlainSolve) -> str:
         step = StepInside(instances, proposal)
         if step.best.ok[0]:
             chosen = _taken(instances, Offer(step.best, step), plain, chosen)
-    # 3. If that is dear still, the least one, so long as some other solver takes it.
+    # 3. If that is dear still, the least one, if some other solver takes it, or if what
+    # upsets the solvers has no bearing on the repair.
     if chosen is None or (
         instances.is_convex and found.optimal[0] and not _is_least(chosen, found)
     ):
         log.debug("margin: by the certificate alone, as a plain solve may have refused in error")
         if strict := _strictly_solvable(instances, offers):
             own = _Choice(strict, Answer.REFUSED)
-            if chosen is None or (_is_least(own, found) and plain.working_solver(strict.theta[0])):
+            theta = strict.theta[0]
+            if chosen is None or (
+                _is_least(own, found)
+                and (plain.has_other_cause(theta) or plain.working_solver(theta))
+            ):
                 chosen = own
     if chosen is None:
         found.best = Certified.none(instances)
