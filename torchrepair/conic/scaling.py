@@ -96,11 +96,12 @@ class Scaling:
 
     @cached_property
     def _row(self) -> Floats:
-        """`row`, but smaller for a loose bound that would otherwise set a solver's tolerances."""
+        """`row`, but a loose bound is brought down to 1, lest it set a solver's tolerances."""
         dims = self.given.structure.dims
         row = self.row.copy()
         bounds = slice(dims.zero, dims.zero + dims.nonneg)
-        row[:, bounds] /= np.maximum(self.b[:, bounds] / (_TOL.loose * self._b_unit), 1)
+        size = self.b[:, bounds] / self._b_unit
+        row[:, bounds] /= np.where(size > _TOL.loose, size, 1)
         return row
 
     @property

@@ -32,14 +32,21 @@ class StepInside:
         self._candidates = Candidates(instances, boundary, self._todo)
         self._further: list[Floats] = []
         tried = 0
+        doubted = np.zeros(len(instances), bool)
         while self._todo.any() and (candidate := next(self._candidates, None)):
             at, theta, description = candidate
-            persist = instances.is_convex and tried >= _BELIEVED_REFUSALS
+            persist = (instances.is_convex and tried >= _BELIEVED_REFUSALS) or bool(
+                doubted[at].any()
+            )
             found = certified_at(instances.take(at), theta, boundary.theta[at], persist=persist)
             log.debug("margin: %s; %d of %d certified", description, found.ok.sum(), len(at))
             instances.options.tick()
             self.best.improve(at, found)
-            self.other_system_fails[at] = self._fails_elsewhere(found)
+            # That ends the search, so it must not rest on a first solve's word.
+            is_sure = persist or instances.policy.thorough
+            blamed = self._fails_elsewhere(found)
+            self.other_system_fails[at] = blamed & is_sure
+            doubted[at] |= blamed
             self._todo[at] = ~found.ok & ~self.other_system_fails[at]
             tried += 1
 
