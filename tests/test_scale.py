@@ -225,8 +225,6 @@ def test_well_posed_problems_with_uneven_solutions_are_solvable():
 
 
 def test_a_variable_with_tiny_coefficients_hides_no_cheaper_repair():
-    """Every bound is true, and most are tight."""
-    tight = 0
     for seed in range(12):
         rng = np.random.default_rng(seed)
         x = cp.Variable(2)
@@ -237,9 +235,7 @@ def test_a_variable_with_tiny_coefficients_hides_no_cheaper_repair():
         least = elastic.solve(solver=cp.HIGHS)
         rows = A * [1, 1e9] @ x <= cp.Parameter(6, value=b)
         bound = tr.repair(cp.Problem(cp.Minimize(cp.norm(x)), [rows])).lower_bound
-        assert bound <= least * (1 + 1e-4) + 1e-7
-        tight += bound == pytest.approx(least, rel=1e-4, abs=1e-7)
-    assert tight >= 9
+        assert bound == pytest.approx(least, rel=1e-4, abs=1e-7)
 
 
 def test_nor_is_a_repair_called_least_that_such_a_variable_could_beat():

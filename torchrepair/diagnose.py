@@ -8,6 +8,7 @@ from .certify.certificate import certify
 from .certify.classify import Classified, Finding, classify
 from .certify.integer_point import check_integer_cones, has_integer_point
 from .certify.verdict import DiagnosisStatus
+from .conic.natural_units import better_units
 from .core.arguments import check_number, deadline_after
 from .explain.conflicts import NO_THETA, ConflictSearch
 from .explain.direction import direction_of
@@ -54,7 +55,10 @@ def diagnose(
     check_integer_cones(program)
 
     # 1. A solution of the problem, or of its continuous relaxation; or else a conflict.
-    certificate = certify(data, settings, persist=True)
+    # Integer variables must keep their units, but those of the relaxation need not.
+    units = better_units(data, program.canonical.of_objective) if program.integer.any() else None
+    relaxation = units.converted if units else data
+    certificate = certify(relaxation, settings, persist=True)
     solvable = certificate.passed[0]
     if not solvable and settings.seconds_left and (found := search.run(proved=True)):
         return found
@@ -67,14 +71,14 @@ def diagnose(
         message = findings.SOLVED_INTEGER if program.integer.any() else findings.SOLVED
         return Diagnosis(DiagnosisStatus.of(certificate), message)
     # 3. Each system by itself.
-    finding, ray = classified = classify(data, settings)
+    finding, ray = classified = classify(relaxation, settings)
     status = DiagnosisStatus.of(classified)
     message = findings.EXPLANATIONS[finding]
     if finding is Finding.SOLVABLE:
         return Diagnosis(status, message)
     if ray is None:
         return _undecided(classified, settings)
-    direction = direction_of(compiled, data, ray, settings)
+    direction = direction_of(compiled, data, ray * units.col if units else ray, settings)
     if geometric:
         direction = {own: direction[each] for own, each in geometric.variables.items()}
         message = f"{findings.LOGARITHMIC_DIRECTION} {message}"

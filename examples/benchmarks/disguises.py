@@ -125,7 +125,7 @@ def by_layer(case, disguise):
     problem, b, x = case.written(disguise)
     layer = tr.RepairLayer(problem, [b], [x], metric=tr.SquaredL2(1 / case.rows), on_failure="mask")
     out = layer(torch.tensor(b.value))
-    claims = out.status, out.cost.item(), out.values[0], bool(getattr(out, "optimal", False))
+    claims = out.status, out.cost.item(), out.values[0], bool(out.optimal)
     return outcome(case, case.least(cp.sum_squares), *claims)
 
 

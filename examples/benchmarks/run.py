@@ -7,6 +7,7 @@ from pathlib import Path
 
 sys.path.append(str(Path(__file__).parent.parent))  # the paper's examples
 
+import disguises
 import growth
 import hard_models
 import minibatch
@@ -18,7 +19,17 @@ import training
 
 PARTS = {
     part.__name__: part
-    for part in (quality, nonconvex, hard_models, speed, growth, training, outcomes, minibatch)
+    for part in (
+        quality,
+        disguises,
+        nonconvex,
+        hard_models,
+        speed,
+        growth,
+        training,
+        outcomes,
+        minibatch,
+    )
 }
 
 if __name__ == "__main__":

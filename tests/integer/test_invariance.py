@@ -90,9 +90,7 @@ def judge(model, powers, padding):
     """Assert that no claim is false, and tell whether the repair made every true one."""
     problem, bounds, row, objective_unit = model.disguised(powers, padding)
     truth = "solvable" if model.least < 1e-6 else "infeasible"
-    status = tr.diagnose(problem).status
-    assert status == truth or status not in ("solvable", "infeasible", "unbounded")
-    assert status == truth or model.kind not in ("linear", "quadratic")
+    assert tr.diagnose(problem).status == truth
 
     result = tr.repair(problem, [bounds], model.metric(objective_unit / row))
     assert result.status != "solvable" or truth == "solvable"

@@ -83,6 +83,47 @@ def test_flags_are_keyword_only():
     assert not found(functions(has_flag))
 
 
+def test_only_certify_makes_evidence_and_turns_it_into_a_status():
+    def makes(node):
+        return isinstance(node, ast.Call) and ast.unparse(node.func) in (
+            "Certificate",
+            "LowerBound",
+        )
+
+    def opens(node):
+        return (
+            isinstance(node, ast.Attribute)
+            and node.attr in ("_passed", "_values")
+            and ast.unparse(node.value) != "self"
+        )
+
+    def picks(node):
+        """A comparison only reads a status."""
+        return not isinstance(node, ast.Compare) and any(
+            re.fullmatch(r"(Repair|Diagnosis)Status\.[A-Z_]+", ast.unparse(child))
+            for child in ast.iter_child_nodes(node)
+            if isinstance(child, ast.Attribute)
+        )
+
+    for rule in (makes, opens, picks):
+        assert found(rule) and not found(rule, outside="certify/")
+
+
+def test_only_the_entry_point_knows_of_the_veto():
+    def imports(node):
+        return isinstance(node, ast.ImportFrom) and "veto" in (node.module or "")
+
+    assert found(imports) and not found(imports, outside=("repair.py", "veto/"))
+
+
+def test_one_assignment_to_a_line():
+    def is_double(node):
+        sides = [node.targets[0], node.value] if isinstance(node, ast.Assign) else [node]
+        return all(isinstance(side, ast.Tuple) for side in sides) and len(sides) == 2
+
+    assert not found(is_double)
+
+
 def test_the_architecture_page_names_files_that_exist():
     page = (PACKAGE.parent / "docs" / "architecture.md").read_text()
     paths = re.findall(r"`([\w/]+(?:\.py|/))`", page)

@@ -31,8 +31,8 @@ def has_integer_point(program: ConeProgram, theta: Floats, settings: Settings) -
         return False
     pinned = program.pinned(x).data(theta).without_objective()
     units = even_units(pinned, program.integer, are_pinned=True)
-    solution, passed = certify(units.apply(pinned), settings, persist=True)
-    return bool(passed[0]) and is_integer_point(data, program.integer, solution.x[0] * units.col)
+    solution, passed = certify(units.data, settings, persist=True)
+    return bool(passed[0]) and is_integer_point(data, program.integer, units.undo(solution).x[0])
 
 
 def is_integer_point(data: ConeData, integer: Mask, x: Floats, tol: float = TOLERANCE) -> bool:
@@ -49,4 +49,4 @@ def is_integer_point(data: ConeData, integer: Mask, x: Floats, tol: float = TOLE
     rest.b[abs(rest.b) <= np.where(A.by_row.max(abs(rest.A)) > 0, ROUNDING, tol) * terms] = 0
     units = even_units(rest, integer)
     point = Solution(x[None] / units.col, np.zeros_like(rest.b), np.array([Status.SOLVED]))
-    return bool(residual_error(units.apply(rest), point, tol)[0] <= 1)
+    return bool(residual_error(units.data, point, tol)[0] <= 1)

@@ -8,7 +8,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..core.arrays import Floats
-from ..core.cone_data import Solution
 from ..frontend.program import ConeProgram
 from ..solvers.even_units import EvenUnits, even_units
 from ..solvers.legs import Legs
@@ -16,11 +15,7 @@ from ..solvers.legs import Legs
 
 class Pinned(NamedTuple):
     program: ConeProgram
-    units: EvenUnits  # that it is in
-
-    def undo(self, solution: Solution) -> Solution:
-        """Only x is taken back. The multipliers mean nothing to the integer program."""
-        return Solution(solution.x * self.units.col, solution.y, solution.status)
+    units: EvenUnits  # that it is in, but for the legs of its cones, which only multipliers show
 
 
 def pin(program: ConeProgram, x: Floats, theta: Floats, *, rows_too: bool = True) -> Pinned:
@@ -31,11 +26,11 @@ def pin(program: ConeProgram, x: Floats, theta: Floats, *, rows_too: bool = True
     # An infinite bound is told by its size, so its row stays as it is.
     rescaled = rows_too & ~pinned.absent(theta)[0, data.structure.parts.b]
     units = units._replace(row=np.where(rescaled, units.row, 1.0))
-    factors = units.factors(data)[0]
+    factors = units.factors[0]
     pinned.linear = sp.diags_array(factors) @ pinned.linear
     pinned.offset = factors * pinned.offset
     if rows_too:
-        legs = Legs(units.apply(data))
+        legs = Legs(units.data)
         pinned.linear = sp.csr_array(legs.even_out(pinned.linear))
         pinned.offset = legs.even_out(pinned.offset)
     slopes, constant = pinned.constant_term

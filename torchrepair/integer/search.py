@@ -81,7 +81,7 @@ class IntegerSearch:
         check_integer_cones(program)
         data = program.data(theta0)
         even = even_units(data, program.integer)
-        units = Units(even.factors(data), ~program.absent(theta0), np.full((1, 1), even.objective))
+        units = Units(even.factors, ~program.absent(theta0), np.full((1, 1), even.objective))
         self.instances = Instances.of(
             program, instances.cost, theta0, instances.options, instances.limits, units
         )
@@ -156,7 +156,7 @@ class IntegerSearch:
         for best in _repairs_of(pinned, best_objective=best_objective):
             if not best.cost[0] < self.found.best.cost[0]:
                 return
-            solution = rest.undo(best.solution)
+            solution = rest.units.undo(best.solution)
             if self._is_feasible(best.theta, solution) and self._is_bounded(best.theta):
                 best.certificate.solution = solution
                 self.found.best = best
@@ -227,7 +227,7 @@ class IntegerSearch:
             solution, passed = certify(
                 rest.program.data(best.theta), self.instances.settings, instances.options.tol
             )
-            solution = rest.undo(solution)
+            solution = rest.units.undo(solution)
             is_better = data.objective(solution.x)[0] < data.objective(best.solution.x)[0]
             if passed[0] and is_better and self._is_feasible(best.theta, solution):
                 best.certificate.solution = solution

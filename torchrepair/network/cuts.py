@@ -202,7 +202,8 @@ class Separator:
         cuts = Cuts.none(theta.shape[1])
         data = self.program.data(theta)
         if len(usable := np.flatnonzero(~data.broken)):
-            theta, units = theta[usable], Units.at(self.program, theta[usable])
+            theta = theta[usable]
+            units = Units.at(self.program, theta)
             reach = self._size * ~self.metric.constant
             for system in self._inward:
                 found = self._tangents(system, theta, units.of_data(data.take(usable)), units)

@@ -149,7 +149,9 @@ class PenaltyMethod:
             return False
         for group in self.groups:
             if restart:
-                group["lr"], group["lam"] = chosen.lr, min(group["lam"], chosen.lam)
+                group["lr"] = chosen.lr
+                group["lam"] = min(group["lam"], chosen.lam)
             else:
-                group["lr"], group["lam"] = group["lr"] or chosen.lr, group["lam"] or chosen.lam
+                group["lr"] = group["lr"] or chosen.lr
+                group["lam"] = group["lam"] or chosen.lam
         return True

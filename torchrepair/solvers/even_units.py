@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
 from ..core.arrays import Floats, Indices, Mask
-from ..core.cone_data import ConeData
+from ..core.cone_data import ConeData, Solution
 from ..core.cone_dims import ConeDims
 from ..core.pattern import Groups
 from .legs import Legs
@@ -40,22 +40,30 @@ _TOL = _Tolerances()
 
 
 class EvenUnits(NamedTuple):
-    """Of one program."""
+    """Of one program. It is a `ChangeOfUnits`."""
 
+    given: ConeData
     row: Floats  # (m,); what each row is multiplied by
     col: Floats  # (n,); the old variable is this times the new one
     objective: float  # the old objective is this times the new one
 
-    def factors(self, data: ConeData) -> Floats:
+    @property
+    def factors(self) -> Floats:
         """What each of the program's values is multiplied by; (1, size)."""
-        parts = data.structure.parts
-        factors = data.structure.factors(self.row[None], self.col[None])
-        factors[:, parts.P] /= self.objective
-        factors[:, parts.c] /= self.objective
+        structure = self.given.structure
+        factors = structure.factors(self.row[None], self.col[None])
+        factors[:, structure.parts.P] /= self.objective
+        factors[:, structure.parts.c] /= self.objective
         return factors
 
-    def apply(self, data: ConeData) -> ConeData:
-        return ConeData(data.structure, data.values * self.factors(data))
+    @property
+    def data(self) -> ConeData:
+        return ConeData(self.given.structure, self.given.values * self.factors)
+
+    def undo(self, solution: Solution) -> Solution:
+        return Solution(
+            solution.x * self.col, solution.y * self.row * self.objective, solution.status
+        )
 
 
 def even_units(data: ConeData, integer: Mask, *, are_pinned: bool = False) -> EvenUnits:
@@ -66,7 +74,7 @@ def even_units(data: ConeData, integer: Mask, *, are_pinned: bool = False) -> Ev
     structure = data.structure
     sizes = abs(data.values[data.values != 0])
     if (abs(np.log2(sizes)) <= _TOL.even).all():
-        return EvenUnits(np.ones(structure.m), np.ones(structure.n), 1.0)
+        return EvenUnits(data, np.ones(structure.m), np.ones(structure.n), 1.0)
 
     legs = Legs(data)
     heads = legs.heads
@@ -93,7 +101,7 @@ def even_units(data: ConeData, integer: Mask, *, are_pinned: bool = False) -> Ev
     scaled = (logs[linear] + col[j[linear]])[None]
     middle = (by_row.max(scaled) - by_row.max(-scaled))[0] / 2
     row[by_row.present] = -middle[by_row.present].round()
-    return EvenUnits(np.exp2(row), np.exp2(col), _objective_unit(data, np.exp2(col)))
+    return EvenUnits(data, np.exp2(row), np.exp2(col), _objective_unit(data, np.exp2(col)))
 
 
 def _blocks(dims: ConeDims) -> Indices:

@@ -22,7 +22,7 @@ def solve_integer(
 ) -> IntegerAnswer:
     """For a program in any units. Stop within the share `gap` of the best."""
     units = even_units(data, integer)
-    x, bound, out_of_time = branch_and_bound(units.apply(data), integer, settings, gap)
+    x, bound, out_of_time = branch_and_bound(units.data, integer, settings, gap)
     return IntegerAnswer(None if x is None else x * units.col, bound * units.objective, out_of_time)
 
 
