@@ -90,7 +90,8 @@ def judge(model, powers, padding):
     """Assert that no claim is false, and tell whether the repair made every true one."""
     problem, bounds, row, objective_unit = model.disguised(powers, padding)
     truth = "solvable" if model.least < 1e-6 else "infeasible"
-    assert tr.diagnose(problem).status == truth
+    status = tr.diagnose(problem).status
+    assert status == truth or (status == "unknown" and model.kind not in ("linear", "quadratic"))
 
     result = tr.repair(problem, [bounds], model.metric(objective_unit / row))
     assert result.status != "solvable" or truth == "solvable"

@@ -26,6 +26,9 @@ class _Tolerances:
 
     # A program whose numbers are all this near 1 stays as its author wrote it.
     even: float = 7.0
+    # So do the variables of a linear program, if they would change by no more than this. Its rows
+    # are only divided by their largest entry, as HiGHS's presolve can be far slower otherwise.
+    mild: float = 10.0
     # An entry this much further from 1 than is usual, such as a loose bound, loses half its say.
     outlier: float = 3.0
     # Rounds of least squares. Each takes more of that say away.
@@ -98,6 +101,11 @@ def even_units(data: ConeData, integer: Mask, *, are_pinned: bool = False) -> Ev
     # A linear row is centred on its coefficients, since a solver drops those and not its constant.
     linear = (i < structure.dims.zero + structure.dims.nonneg) & (j < structure.n)
     by_row = Groups(i[linear], structure.m)
+    if structure.dims.polyhedral and not are_pinned and abs(col).max() <= _TOL.mild:
+        largest = by_row.max(logs[linear][None])[0].round()
+        if (largest[i] - logs)[linear].max(initial=0) <= 2 * _TOL.mild:
+            same = np.ones(structure.n)
+            return EvenUnits(data, np.exp2(-largest), same, _objective_unit(data, same))
     scaled = (logs[linear] + col[j[linear]])[None]
     middle = (by_row.max(scaled) - by_row.max(-scaled))[0] / 2
     row[by_row.present] = -middle[by_row.present].round()

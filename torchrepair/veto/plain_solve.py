@@ -81,9 +81,11 @@ class PlainSolve:
         return f"{fault} Its other solvers failed too. Take result.solution, or rescale the data."
 
     def has_other_cause(self, theta: Floats) -> bool:
-        """Whether a lopsided objective or a loose bound would explain a refusal."""
-        data = self.compiled.program().data(theta[None])
-        return NaturalUnits(data, self.compiled.canonical().of_objective).has_outliers
+        """Whether a badly scaled objective or a loose bound would explain a refusal."""
+        of_objective = self.compiled.canonical().of_objective
+        if self.compiled.has_natural_units and of_objective.any():
+            return True
+        return NaturalUnits(self.compiled.program().data(theta[None]), of_objective).has_outliers
 
     def working_solver(self, theta: Floats) -> str | None:
         names = dict.fromkeys([self._promised, *STOCK_SOLVERS])
