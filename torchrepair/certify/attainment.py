@@ -19,7 +19,8 @@ from ..core.cone_dims import ConeDims
 from ..core.log import log
 from ..solvers import Algorithm, Settings, back_ends
 from .checked_solve import solve_checked
-from .interior import has_objective, meets_slater
+from .faces import is_feasible_on_a_face
+from .interior import has_interior, has_objective
 
 
 @dataclass(frozen=True)
@@ -72,23 +73,62 @@ def is_attained(data: ConeData, solution: Solution, settings: Settings) -> Mask:
     scaling = Scaling(data)
     data = scaling.scaled
     solution = scaling.scale(solution)
-    suspect = np.flatnonzero(_may_run_away(data, solution))
+    far = _may_run_away(data, solution)
+    suspect = np.flatnonzero(far | _may_hide_a_chain(data, solution))
     if not len(suspect):
         return attained
     data = data.take(suspect)
     solution = solution.take(suspect)
-    proved = meets_slater(data, settings)
-    for i in np.flatnonzero(~proved)[:, None]:
-        one = data.take(i)
-        point = solution.take(i)
-        systems = systems_of(data.structure)[: 1 + bool(has_objective(one)[0])]
-        proved[i] = meets_slater(Balanced(one, point).data, settings, balanced=True)[0] or (
-            not _on_asymptote(one, point)
-            and all(_converges(system, one, point, settings) for system in systems)
+    primal, dual = systems_of(data.structure)
+    inside = has_interior(primal, data, settings)
+    # With no objective, any feasible x is a solution, with y = 0.
+    settled = ~far[suspect] | ~has_objective(data)
+    todo = np.flatnonzero(inside & ~settled)
+    settled[todo] = has_interior(dual, data.take(todo), settings)
+    proved = inside & settled
+    for i in np.flatnonzero(~proved):
+        one = np.array([i])
+        proved[i] = _is_solution(
+            data.take(one), solution.take(one), settings, inside=inside[i], far=far[suspect[i]]
         )
     log.debug("attainment: %d of %d suspect points are solutions", proved.sum(), len(proved))
     attained[suspect] = proved
     return attained
+
+
+def _is_solution(
+    data: ConeData, point: Solution, settings: Settings, *, inside: bool, far: bool
+) -> bool:
+    """For one program that does not meet Slater's condition in scaled units.
+
+    `inside` says that its primal system does, and `far` that its point may be running away.
+    """
+    balanced = Balanced(data, point).data
+    primal, dual = systems_of(balanced.structure)
+    priced = bool(has_objective(data)[0])
+    if has_interior(primal, balanced, settings, balanced=True)[0]:
+        if not priced or has_interior(dual, balanced, settings, balanced=True)[0]:
+            return True
+    elif not inside and not is_feasible_on_a_face(data, settings):
+        return False
+    systems = systems_of(data.structure)[: 1 + priced]
+    return not far or (
+        not _on_asymptote(data, point)
+        and all(_converges(system, data, point, settings) for system in systems)
+    )
+
+
+def _may_hide_a_chain(data: ConeData, point: Solution) -> Mask:
+    """Where x ≤ 0 and y² ≤ x and z² ≤ y, an error of 1e-12 lets z be 1e-3, at a point that looks
+    like any other. That takes two contacts with a curved boundary."""
+    cones = cones_of(data.structure.dims)
+    s = data.b - data.structure.A.dot(data.A, point.x)
+    contacts = sum(
+        cone.contacts(s[:, rows], _SIGNS.depth).sum(1)
+        for cone, rows in cones.kinds
+        if cones.nonlinear[rows[0, 0]]
+    )
+    return np.asarray(contacts) > 1
 
 
 def _may_run_away(data: ConeData, point: Solution) -> Mask:
@@ -147,7 +187,7 @@ def _converges(system: System, data: ConeData, solution: Solution, settings: Set
     near = builder.rows(ConeDims(nonneg=1), best + slack * (1 + abs(best)))
     builder.add(near, p[: price.shape[1]], -price)
     builder.minimize_quadratic(p, p, 1.0)
-    smallest = solve_checked(builder.build(), settings, _PATH.slacks[-1]).solution
+    smallest = solve_checked(builder.build(), settings, _PATH.slacks[-1], verify_rays=True).solution
     first, second = np.linalg.norm(np.diff(smallest.x, axis=0), axis=1)
     size = np.linalg.norm(smallest.x, axis=1)
     contracts = second <= _PATH.contraction * first + _PATH.noise

@@ -83,19 +83,28 @@ def depth(
     return Depth(deepest, error, point, found.y[:, builder.position[at]])
 
 
+def deepest_point(
+    system: System, data: ConeData, settings: Settings, *, exact: bool = False
+) -> Depth:
+    """The point of moderate size that lies deepest in the nonlinear cones."""
+    largest_cost = system.is_dual * abs(data.c).max(1, keepdims=True)
+    reach = np.maximum(_TOL.reach, _TOL.reach_over_cost * largest_cost)
+    return depth(system, data, system.cones.nonlinear, settings, reach=reach, exact=exact)
+
+
+def is_deep(t: Floats, error: Floats) -> Mask:
+    return t > np.maximum(_TOL.least_depth, _TOL.depth_over_error * error)
+
+
 def has_interior(
     system: System, data: ConeData, settings: Settings, *, balanced: bool = False
 ) -> Mask:
     """Whether a point lies inside every nonlinear cone, by far more than its error."""
     if not len(data) or (balanced and system.cones.size * system.width > _TOL.dense_entries):
         return np.zeros(len(data), bool)
-    largest_cost = system.is_dual * abs(data.c).max(1, keepdims=True)
-    reach = np.maximum(_TOL.reach, _TOL.reach_over_cost * largest_cost)
-    t, error, *_ = depth(
-        system, data, system.cones.nonlinear, settings, reach=reach, exact=balanced
-    )
+    t, error, *_ = deepest_point(system, data, settings, exact=balanced)
     if not balanced:
-        return t > np.maximum(_TOL.least_depth, _TOL.depth_over_error * error)
+        return is_deep(t, error)
     # Balancing can shrink a coefficient to below the error.
     smallest = np.where(data.A != 0, abs(data.A), 1).min(1, initial=1)
     return t > np.maximum(_TOL.least_balanced_depth, _TOL.depth_over_error * error / smallest)

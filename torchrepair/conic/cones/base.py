@@ -16,6 +16,7 @@ import numpy as np
 
 from ...core.arrays import Floats, Indices, Mask
 from ...core.pattern import Entries
+from .face import Face
 
 # The largest ratio between the entries of a block that `stretch` evens out. Any more would only
 # magnify the rounding error of the small entry.
@@ -59,6 +60,18 @@ class Cone(ABC):
     def on_asymptote(self, s: Floats, y: Floats, negligible: float) -> Mask:
         """Whether a multiplier y presses the slack s where the boundary is flat to all orders."""
         return np.zeros(s.shape[:-1], bool)
+
+    @abstractmethod
+    def exposed(self, y: Floats, cut: float) -> Face | None:
+        """The face that one block's multiplier y exposes, if its parts under `cut` count as zero.
+
+        None stands for the whole cone.
+        """
+
+    def contacts(self, v: Floats, depth: float) -> Indices:
+        """In how many independent ways each block is within `depth` of the boundary."""
+        inner = v - depth * self.interior
+        return np.logical_not(self.contains(inner, np.zeros_like(v))).astype(int)
 
     @abstractmethod
     def project(self, v: Floats) -> Floats:

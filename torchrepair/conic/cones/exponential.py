@@ -14,6 +14,7 @@ import numpy as np
 from ...core.arrays import Floats, Indices, Mask
 from ...core.pattern import Entries
 from .base import Smooth, bisect
+from .face import Face, Flat, Remainder
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,20 @@ class _Limits:
 
 
 _LIMITS = _Limits()
+
+
+class _Ray(Face):
+    """The ray (r, 1, eʳ), for u = (the multiplier's size, r)."""
+
+    def normal(self, u: Floats) -> Floats:
+        size, r = u
+        return size * np.array([-1, r - 1, np.exp(-r)])
+
+    def gap(self, u: Floats, s: Floats) -> Floats:
+        return s[..., [0, 2]] - s[..., 1:2] * np.array([u[1], np.exp(u[1])])
+
+    def remainder(self, u: Floats) -> Remainder:
+        return Remainder.signs({1: 1.0})
 
 
 class Exponential(Smooth):
@@ -60,6 +75,17 @@ class Exponential(Smooth):
     def on_asymptote(self, s: Floats, y: Floats, negligible: float) -> Mask:
         vanishes = (s[..., 1] > negligible) & (s[..., 2] < negligible * s[..., 1])
         return vanishes & (y[..., 2] > negligible)
+
+    def exposed(self, y: Floats, cut: float) -> Face | None:
+        if y[0] < -cut:
+            ratio = np.clip(1 - y[1] / y[0], -_LIMITS.balance, _LIMITS.balance)
+            if y[2] + y[0] * np.exp(-ratio) > cut:
+                return Flat.apex(y)
+            return _Ray(np.array([-y[0], ratio]))
+        pressed = 1 + np.flatnonzero(y[1:] > cut)
+        if y[2] > cut:
+            return Flat(y, pressed, Remainder.signs({0: -1.0}))
+        return Flat(y, pressed, Remainder.signs({0: -1.0, 2: 1.0})) if len(pressed) else None
 
     def project(self, v: Floats) -> Floats:
         x, y, z = np.moveaxis(v, -1, 0)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...core.arrays import Floats, Indices, Mask
 from .base import Cone
+from .face import Face, Flat
 
 
 class Zero(Cone):
@@ -17,6 +18,9 @@ class Zero(Cone):
 
     def contains(self, v: Floats, slack: Floats) -> Mask:
         return (abs(v) <= slack)[..., 0]
+
+    def exposed(self, y: Floats, cut: float) -> Face | None:
+        return Flat.apex(y)
 
     def project(self, v: Floats) -> Floats:
         return np.zeros_like(v)
@@ -33,6 +37,9 @@ class Nonnegative(Cone):
 
     def contains(self, v: Floats, slack: Floats) -> Mask:
         return (v + slack >= 0)[..., 0]
+
+    def exposed(self, y: Floats, cut: float) -> Face | None:
+        return Flat.apex(y) if y[0] > cut else None
 
     def project(self, v: Floats) -> Floats:
         return np.maximum(v, 0)

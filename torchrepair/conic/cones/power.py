@@ -12,9 +12,28 @@ import numpy as np
 from ...core.arrays import Floats, Indices, Mask, divisor
 from ...core.pattern import Entries
 from .base import LARGEST_SPREAD, Smooth, bisect
+from .face import Face, Flat, Remainder
 
 # Bisection never quite reaches 0. A height under this share of |z| is that limit.
 _FLAT_SHARE = 1e-18
+
+
+class _Ray(Face):
+    """The ray on the curved boundary whose normal is (u, ±the most that the dual cone allows)."""
+
+    def __init__(self, y: Floats, powers: Floats) -> None:
+        super().__init__(y[:2])
+        self.sign = np.sign(y[2])
+        self.powers = powers
+
+    def normal(self, u: Floats) -> Floats:
+        return np.append(u, self.sign * ((u / self.powers) ** self.powers).prod())
+
+    def gap(self, u: Floats, s: Floats) -> Floats:
+        return s[..., :2] + s[..., 2:] * self.normal(u)[2] * self.powers / u
+
+    def remainder(self, u: Floats) -> Remainder:
+        return Remainder.signs({2: -self.sign})
 
 
 class Power(Smooth):
@@ -41,6 +60,15 @@ class Power(Smooth):
         base = divisor(np.maximum(v[..., :2], (1 / LARGEST_SPREAD) * abs(v).max(-1, keepdims=True)))
         mean = (base**self.powers).prod(-1, keepdims=True)
         return np.concatenate([mean / base, np.ones_like(mean)], -1)
+
+    def exposed(self, y: Floats, cut: float) -> Face | None:
+        pressed = np.flatnonzero(y[:2] > cut)
+        if len(pressed) < 2:
+            return (
+                Flat(y, pressed, Remainder.signs({1 - pressed[0]: 1.0})) if len(pressed) else None
+            )
+        most = ((y[:2] / self.powers) ** self.powers).prod()
+        return Flat.apex(y) if most - abs(y[2]) > cut else _Ray(y, self.powers)
 
     def project(self, v: Floats) -> Floats:
         base = v[..., :2]

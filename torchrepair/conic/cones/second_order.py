@@ -10,6 +10,20 @@ import numpy as np
 
 from ...core.arrays import Floats, Indices, Mask, divisor
 from .base import LARGEST_SPREAD, Cone, outer
+from .face import Face, Flat, Remainder
+
+
+class _Ray(Face):
+    """The ray (‖u‖, -u), which y = (‖u‖, u) exposes."""
+
+    def normal(self, u: Floats) -> Floats:
+        return np.append(np.sqrt(u @ u), u)
+
+    def gap(self, u: Floats, s: Floats) -> Floats:
+        return s[..., 1:] + s[..., :1] * u / np.sqrt(u @ u)
+
+    def remainder(self, u: Floats) -> Remainder:
+        return Remainder.signs({0: 1.0})
 
 
 class SecondOrder(Cone):
@@ -38,6 +52,16 @@ class SecondOrder(Cone):
         )
         legs = np.maximum(v[..., :2], least)
         return np.concatenate([np.sqrt(legs[..., ::-1] / legs), np.ones_like(v[..., 2:])], -1)
+
+    def exposed(self, y: Floats, cut: float) -> Face | None:
+        norm = np.linalg.norm(y[1:])
+        if y[0] - norm > cut:
+            return Flat.apex(y)
+        return _Ray(y[1:]) if y[0] + norm > cut else None
+
+    def contacts(self, v: Floats, depth: float) -> Indices:
+        t, norm, _ = self._split(v)
+        return (t - norm < depth).sum(-1)
 
     def project(self, v: Floats) -> Floats:
         t, norm, unit = self._split(v)

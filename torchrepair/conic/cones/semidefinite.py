@@ -9,9 +9,12 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
+import scipy.linalg
 
 from ...core.arrays import Floats, Indices, Mask, divisor
+from ...core.cone_dims import ConeDims
 from .base import Cone, outer
+from .face import Face, Flat, Remainder
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,39 @@ class _Tolerances:
 
 
 _TOL = _Tolerances()
+
+
+class _Kernel(Face):
+    """The matrices S with SV = 0, which Y = VVᵀ exposes. The entries of V are u."""
+
+    def __init__(self, cone: Semidefinite, V: Floats) -> None:
+        super().__init__(V.ravel())
+        self.cone = cone
+        self.shape = V.shape
+
+    def normal(self, u: Floats) -> Floats:
+        V = u.reshape(self.shape)
+        return (V @ V.T)[self.cone.i, self.cone.j] * self.cone.scale
+
+    def gap(self, u: Floats, s: Floats) -> Floats:
+        S = (s / self.cone.scale)[..., self.cone.place]
+        return (S @ u.reshape(self.shape)).reshape(*s.shape[:-1], -1)
+
+    def _pivots(self, u: Floats) -> Indices:
+        """Rows of V that are far from dependent."""
+        return scipy.linalg.qr(u.reshape(self.shape).T, pivoting=True)[2][: self.shape[1]]
+
+    def equations(self, u: Floats) -> Floats:
+        # In echelon form, V is as sparse as its span allows.
+        V = u.reshape(self.shape)
+        return super().equations(np.linalg.solve(V[self._pivots(u)].T, V.T).T.ravel())
+
+    def remainder(self, u: Floats) -> Remainder:
+        # Given SV = 0, S is PSD if it is so without the pivots' rows and columns.
+        kept = np.delete(np.arange(self.shape[0]), self._pivots(u))
+        rows = np.flatnonzero(np.isin(self.cone.i, kept) & np.isin(self.cone.j, kept))
+        dims = ConeDims(psd=(len(kept),)) if len(kept) > 1 else ConeDims(nonneg=1)
+        return Remainder(dims, rows, np.ones(len(rows)))
 
 
 class Semidefinite(Cone):
@@ -58,6 +94,15 @@ class Semidefinite(Cone):
         )
         root /= root.max(-1, keepdims=True)
         return 1 / (root[..., self.i] * root[..., self.j])
+
+    def exposed(self, y: Floats, cut: float) -> Face | None:
+        values, Q = self._eigen(y)
+        if (kept := values > cut).all():
+            return Flat.apex(y)
+        return _Kernel(self, Q[:, kept] * np.sqrt(values[kept])) if kept.any() else None
+
+    def contacts(self, v: Floats, depth: float) -> Indices:
+        return (self._eigen(v)[0] < depth).sum(-1)
 
     def project(self, v: Floats) -> Floats:
         values, Q = self._eigen(v)
