@@ -13,13 +13,13 @@ from ..conic.builder import Builder
 from ..conic.cones.product import cones_of
 from ..conic.scaling import Scaling
 from ..conic.systems import System, systems_of
-from ..core.arrays import Mask
-from ..core.cone_data import ConeData, Solution
+from ..core.arrays import Floats, Mask
+from ..core.cone_data import ConeData, Solution, Status
 from ..core.cone_dims import ConeDims
 from ..core.log import log
 from ..solvers import Algorithm, Settings, back_ends
 from .checked_solve import solve_checked
-from .faces import is_feasible_on_a_face
+from .faces import curved_part, is_feasible_on_a_face
 from .interior import has_interior, has_objective
 
 
@@ -79,8 +79,9 @@ def is_attained(data: ConeData, solution: Solution, settings: Settings) -> Mask:
         return attained
     data = data.take(suspect)
     solution = solution.take(suspect)
-    primal, dual = systems_of(data.structure)
-    inside = has_interior(primal, data, settings)
+    curved = curved_part(data)
+    inside = has_interior(systems_of(curved.structure).primal, curved, settings)
+    dual = systems_of(data.structure).dual
     # With no objective, any feasible x is a solution, with y = 0.
     settled = ~far[suspect] | ~has_objective(data)
     todo = np.flatnonzero(inside & ~settled)
@@ -109,12 +110,16 @@ def _is_solution(
     if has_interior(primal, balanced, settings, balanced=True)[0]:
         if not priced or has_interior(dual, balanced, settings, balanced=True)[0]:
             return True
-    elif not inside and not is_feasible_on_a_face(data, settings):
+        inside = True
+    # Balancing magnifies errors, so it is kept for a point that is otherwise out of reach.
+    views = (data, balanced)[: 1 + bool(abs(point.x).max() > _SIGNS.large)]
+    if not inside and not any(is_feasible_on_a_face(curved_part(v), settings) for v in views):
         return False
-    systems = systems_of(data.structure)[: 1 + priced]
+    primal, dual = systems_of(data.structure)
     return not far or (
         not _on_asymptote(data, point)
-        and all(_converges(system, data, point, settings) for system in systems)
+        and _converges(primal, data, point, settings, loosen=not inside)
+        and (not priced or _converges(dual, data, point, settings, loosen=True))
     )
 
 
@@ -160,8 +165,14 @@ def _on_asymptote(data: ConeData, point: Solution) -> bool:
     )
 
 
-def _converges(system: System, data: ConeData, solution: Solution, settings: Settings) -> bool:
-    """Does one program's smallest nearly optimal point converge as "nearly" tightens?"""
+def _converges(
+    system: System, data: ConeData, solution: Solution, settings: Settings, *, loosen: bool
+) -> bool:
+    """Does one program's smallest nearly optimal point converge as "nearly" tightens?
+
+    A system with no interior needs its cones loosened too. One that has an interior is left as it
+    is, since on badly scaled data even the last slack can move its points far.
+    """
     structure = data.structure
     repeat = np.zeros(len(_PATH.slacks), int)
     data = data.take(repeat)
@@ -176,7 +187,7 @@ def _converges(system: System, data: ConeData, solution: Solution, settings: Set
         system.pattern.dot(H, np.tile(np.arange(system.width) == len(p), (len(data), 1)))
     )
     own = np.clip(-cones.block_max(-np.where(constants > 0, constants, 1)), _PATH.least_constant, 1)
-    builder.add_constant(rows, slack * np.where(cones.nonlinear, own, 1) * cones.interior)
+    builder.add_constant(rows, loosen * slack * np.where(cones.nonlinear, own, 1) * cones.interior)
     # All solutions share Px; given that, the linear part of the objective tells them apart.
     column = np.zeros(structure.n, int)
     column[system.quadratic] = p[system.quadratic_cols]
@@ -187,8 +198,20 @@ def _converges(system: System, data: ConeData, solution: Solution, settings: Set
     near = builder.rows(ConeDims(nonneg=1), best + slack * (1 + abs(best)))
     builder.add(near, p[: price.shape[1]], -price)
     builder.minimize_quadratic(p, p, 1.0)
-    smallest = solve_checked(builder.build(), settings, _PATH.slacks[-1], verify_rays=True).solution
+    smallest = _solved_near(builder.build(), system.point(solution)[:, :-1], settings)
     first, second = np.linalg.norm(np.diff(smallest.x, axis=0), axis=1)
     size = np.linalg.norm(smallest.x, axis=1)
     contracts = second <= _PATH.contraction * first + _PATH.noise
     return bool(smallest.has_point.all() and contracts and size[-1] <= _PATH.growth * size[0] + 1)
+
+
+def _solved_near(data: ConeData, hint: Floats, settings: Settings) -> Solution:
+    """A solver loses its way to a far point, unless the cones are balanced around one like it."""
+    found, passed = solve_checked(data, settings, _PATH.slacks[-1])
+    for i in np.flatnonzero(~passed)[:, None]:
+        near = Solution(hint[i], 0 * found.y[i], np.array([Status.INACCURATE]))
+        balanced = Balanced(data.take(i), near)
+        again, passes = solve_checked(balanced.data, settings, _PATH.slacks[-1])
+        if passes[0]:
+            found.put(i, balanced.undo(again))
+    return found

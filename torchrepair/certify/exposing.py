@@ -25,7 +25,7 @@ from ..core.arrays import Floats, Indices
 from ..solvers import Settings
 
 # A face is exact to this share: rounding error, with room to grow along a chain of faces.
-FACE_ERROR = 1e-11
+FACE_ERROR = 1e-12
 
 
 @dataclass(frozen=True)
@@ -34,14 +34,18 @@ class _Tolerances:
 
     # Guesses of where its noise begins, the lowest rank first. A false part of size λ leaves a
     # residual near λ², so the square of the last must be far above `FACE_ERROR`.
-    cuts: tuple[float, ...] = (1e-1, 1e-2, 1e-3, 1e-4)
+    cuts: tuple[float, ...] = (0.9, 1e-1, 1e-2, 1e-3, 1e-4)
     # A part that the steps shrink below this share of the cut was noise after all.
     kept_share: float = 0.3
     # Enough to reach rounding error even where each step only halves the error.
     steps: int = 30
     # A step that leaves more than this share of the residual has gained nothing,
     progress: float = 0.7
-    # and no step can gain on rounding error.
+    # which is borne so many times in a row, as a long step near a singular solution overshoots.
+    patience: int = 2
+    # A larger residual has left the guess behind.
+    lost: float = 1e3
+    # No step can gain on rounding error.
     rounding: float = 1e-15
     # A smaller singular value comes of equations that repeat each other, up to their errors.
     singular: float = 1e-9
@@ -143,21 +147,25 @@ class _Conditions:
         )
 
     def solved(self, settings: Settings) -> list[Exposed]:
-        z = self.start
+        z = best = self.start
         residual = self.residual(z)
+        least = abs(residual).max()
+        idle = 0
         for _ in range(_TOL.steps):
-            size = np.linalg.norm(residual)
-            if not size > _TOL.rounding or not settings.seconds_left:
+            patience = _TOL.patience if least > FACE_ERROR else 0
+            if least < _TOL.rounding or idle > patience or not settings.seconds_left:
                 break
-            moved = z - _least_squares(self.jacobian(z), residual)
-            left = self.residual(moved)
-            if not np.linalg.norm(left) < _TOL.progress * size:
+            z = z - _least_squares(self.jacobian(z), residual)
+            residual = self.residual(z)
+            if not (size := abs(residual).max()) < _TOL.lost:
                 break
-            z = moved
-            residual = left
-        if not abs(residual).max() <= FACE_ERROR:
+            idle = 0 if size < _TOL.progress * least else idle + 1
+            if size < least:
+                best = z
+                least = size
+        if not least <= FACE_ERROR:
             return []
-        us = np.split(z, self.z_ends)[1:-1]
+        us = np.split(best, self.z_ends)[1:-1]
         return [each._replace(u=u) for each, u in zip(self.guess, us, strict=True)]
 
 

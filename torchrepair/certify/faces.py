@@ -7,7 +7,7 @@ replaced by the face that the constraints confine it to, until what is left has 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,78 +18,104 @@ from ..conic.cones.product import Cones, cones_of
 from ..conic.restrict import restrict
 from ..conic.scaling import Scaling
 from ..conic.systems import systems_of
-from ..core.arrays import Mask
 from ..core.cone_data import ConeData
 from ..core.cone_dims import ConeDims
 from ..core.log import log
 from ..solvers import Settings
 from .exposing import FACE_ERROR, Exposed, exposed_faces
-from .interior import deepest_point, is_deep
+from .interior import can_correct, deepest_point, is_deep
 from .residuals import TOLERANCE
 
 
 @dataclass(frozen=True)
 class _Tolerances:
-    # A smaller coefficient of a face's equation is a rounded zero; the data are near 1.
+    """The data are near 1."""
+
+    # A smaller coefficient of a face's equation is a rounded zero.
     rounding: float = 1e-14
+    # The share of its terms by which float64 can miss an equation.
+    precision: float = 1e-16
 
 
 _TOL = _Tolerances()
 
 
-def is_feasible_on_a_face(data: ConeData, settings: Settings) -> bool:
-    """Whether one program's constraints have a point well inside some face of the cone.
+def curved_part(data: ConeData) -> ConeData:
+    """The constraints that a path of shared variables joins to a nonlinear cone, in scaled units.
 
-    Linear rows that nothing ties to a nonlinear cone are left to the residuals.
+    The rest is polyhedral, so its residuals settle it.
     """
-    data = Scaling(restrict(data, _tied_to_nonlinear_cones(data))).scaled
-    inherited = 0.0
+    A = data.structure.A
+    cones = cones_of(data.structure.dims)
+    links = cones.block[A.rows], cones.block_count + A.cols
+    nodes = cones.block_count + data.structure.n
+    graph = sp.coo_array((np.ones(A.nnz), links), shape=(nodes, nodes))
+    component = connected_components(graph, directed=False)[1][cones.block]
+    tied = np.isin(component, component[cones.nonlinear])
+    return data if tied.all() else Scaling(restrict(data, tied)).scaled
+
+
+def is_feasible_on_a_face(data: ConeData, settings: Settings) -> bool:
+    """Whether one scaled program's constraints have a point well inside some face of the cone."""
+    inherited = 0.0  # the error of the coefficients
     while True:  # each face has a lower dimension than the last
         system = systems_of(data.structure).primal
-        found = deepest_point(system, data, settings)
+        H = system.pattern.csr(system.matrix(data.values)[0])
+        if can_correct(system):
+            H, dims, magnification = _with_orthonormal_equations(H, system.cones.dims)
+            inherited = max(inherited, _TOL.precision * magnification)
+            data = _program([(dims, H)])
+            system = systems_of(data.structure).primal
+        found = deepest_point(system, data, settings, exact=False)
         size = abs(found.point).max()
         if is_deep(found.t, found.error + inherited * size)[0]:
             return bool(found.error[0] <= TOLERANCE * size)
-        if not np.isfinite(found.t[0]):
-            return False
-        H = system.pattern.csr(system.matrix(data.values)[0])
         faces = exposed_faces(system.cones, H, found.point[0], found.multipliers[0], settings)
         log.debug("faces: the depth is %.1e, and %d blocks are reduced", found.t[0], len(faces))
         if not faces:
             return False
         data = _reduced(system.cones, H, faces)
-        inherited = FACE_ERROR
+        inherited = max(inherited, FACE_ERROR)
 
 
-def _tied_to_nonlinear_cones(data: ConeData) -> Mask:
-    """The rows that a path of shared variables joins to a nonlinear cone."""
-    A = data.structure.A
-    cones = cones_of(data.structure.dims)
-    used = data.A[0] != 0
-    links = cones.block[A.rows[used]], cones.block_count + A.cols[used]
-    nodes = cones.block_count + data.structure.n
-    graph = sp.coo_array((np.ones(used.sum()), links), shape=(nodes, nodes))
-    component = connected_components(graph, directed=False)[1][cones.block]
-    return np.isin(component, component[cones.nonlinear])
+def _with_orthonormal_equations(
+    H: sp.csr_array, dims: ConeDims
+) -> tuple[sp.csr_array, ConeDims, float]:
+    """The same system, and how much its errors have grown.
+
+    A face's equations repeat some of the old ones, and solvers lose their digits on that.
+    """
+    cols = np.unique(H[: dims.zero, :-1].nonzero()[1])
+    if not len(cols):
+        return H, dims, 1.0
+    U, sizes, _ = np.linalg.svd(H[: dims.zero][:, cols].toarray(), full_matrices=False)
+    kept = sizes > FACE_ERROR
+    equations = sp.csr_array((U[:, kept] / sizes[kept]).T) @ H[: dims.zero]
+    equations.data[abs(equations.data) < _TOL.rounding] = 0
+    H = sp.vstack([equations, H[dims.zero :]], format="csr")
+    return H, replace(dims, zero=int(kept.sum())), 1 / sizes[kept].min(initial=1)
 
 
 def _reduced(cones: Cones, H: sp.csr_array, faces: list[Exposed]) -> ConeData:
-    """The constraints H p ∈ K, with each face's equations and smaller cone in place of its block."""
-    builder = Builder(1)
-    x = builder.variables(H.shape[1] - 1)
-
-    def require(dims: ConeDims, matrix: sp.csr_array) -> None:
-        rows = builder.rows(dims, matrix[:, [-1]].toarray().T)
-        terms = matrix[:, :-1].tocoo()
-        builder.add(rows[terms.row], x[terms.col], terms.data)
-
+    """H p ∈ K, with each face's equations and smaller cone in place of its block."""
+    parts = []
     whole = np.ones(cones.size, bool)
     for _, rows, face, u in faces:
         whole[rows] = False
         equations = sp.csr_array(face.equations(u)) @ H[rows]
         equations.data[abs(equations.data) < _TOL.rounding] = 0
-        require(ConeDims(zero=equations.shape[0]), equations)
+        parts.append((ConeDims(zero=equations.shape[0]), equations))
         dims, entries, factors = face.remainder(u)
-        require(dims, sp.csr_array(H[rows[entries]].multiply(factors[:, None])))
-    require(cones.select(whole), H[np.flatnonzero(whole)])
+        parts.append((dims, sp.csr_array(H[rows[entries]].multiply(factors[:, None]))))
+    return _program([*parts, (cones.select(whole), H[np.flatnonzero(whole)])])
+
+
+def _program(parts: list[tuple[ConeDims, sp.csr_array]]) -> ConeData:
+    """Each matrix times (x, 1) lies in its cones."""
+    builder = Builder(1)
+    x = builder.variables(parts[0][1].shape[1] - 1)
+    for dims, matrix in parts:
+        rows = builder.rows(dims, matrix[:, [-1]].toarray().T)
+        terms = matrix[:, :-1].tocoo()
+        builder.add(rows[terms.row], x[terms.col], terms.data)
     return builder.build()

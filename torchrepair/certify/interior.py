@@ -10,7 +10,7 @@ import numpy as np
 
 from ..conic.builder import Builder
 from ..conic.systems import System, systems_of
-from ..core.arrays import Floats, Mask
+from ..core.arrays import Floats, Indices, Mask
 from ..core.cone_data import ConeData
 from ..core.cone_dims import ConeDims
 from ..solvers import Settings, solve
@@ -34,8 +34,10 @@ class _Tolerances:
     least_depth: float = 1e-8
     # or more still in balanced coordinates, which magnify every error.
     least_balanced_depth: float = 1e-5
-    # There the point is corrected by dense algebra, so the system may have only so many entries.
+    # A point is corrected by dense algebra, so the equations may have only so many entries.
     dense_entries: float = 4e6
+    # The share of its terms by which float64 can miss an equation.
+    precision: float = 1e-16
 
 
 _TOL = _Tolerances()
@@ -73,23 +75,54 @@ def depth(
             builder.add(builder.rows(ConeDims(nonneg=len(p)), 1.0), p, sign / reach)
     found = solve(builder.build(), settings)
     point = np.concatenate([found.x[:, p], np.ones((len(data), 1))], axis=1)
-    if exact:  # where the equations are nearly dependent, a small residual hides a large error
-        equations = system.pattern.dense(H)[:, : system.cones.dims.zero]
-        inverse = np.linalg.pinv(equations[..., :-1], rtol=_TOL.rounding)
-        point[:, :-1] -= (inverse @ (equations @ point[..., None]))[..., 0]
+    if exact:
+        point = _on_equations(system, H, point)
     s = system.pattern.dot(H, point) - margin - _TOL.checked_share * found.x[:, t] * inward
     error = abs(s - system.cones.project(s)).max(1) + _TOL.rounding * abs(point).max(1)
     deepest = np.where(found.has_point, found.x[:, t[0]], -np.inf)
     return Depth(deepest, error, point, found.y[:, builder.position[at]])
 
 
-def deepest_point(
-    system: System, data: ConeData, settings: Settings, *, exact: bool = False
-) -> Depth:
-    """The point of moderate size that lies deepest in the nonlinear cones."""
+def _equation_columns(system: System) -> Indices:
+    pattern = system.pattern
+    held = (pattern.rows < system.cones.dims.zero) & (pattern.cols < system.width - 1)
+    return np.unique(pattern.cols[held])
+
+
+def can_correct(system: System) -> bool:
+    return system.cones.dims.zero * len(_equation_columns(system)) <= _TOL.dense_entries
+
+
+def _on_equations(system: System, H: Floats, point: Floats) -> Floats:
+    """Where the equations are nearly dependent, a small residual hides a large error."""
+    if not len(cols := _equation_columns(system)):
+        return point
+    zero = system.cones.dims.zero
+    pattern = system.pattern
+    held = (pattern.rows < zero) & (pattern.cols < system.width - 1)
+    equations = np.zeros((len(H), zero, len(cols)))
+    equations[:, pattern.rows[held], np.searchsorted(cols, pattern.cols[held])] = H[:, held]
+    unmet = pattern.dot(H, point)[:, :zero, None]
+    point = point.copy()
+    point[:, cols] -= (np.linalg.pinv(equations, rtol=_TOL.rounding) @ unmet)[..., 0]
+    return point
+
+
+def deepest_point(system: System, data: ConeData, settings: Settings, *, exact: bool) -> Depth:
+    """The point of moderate size that lies deepest in the nonlinear cones.
+
+    Its error includes the depth that it gains by missing the linear rows.
+    """
+    cones = system.cones
     largest_cost = system.is_dual * abs(data.c).max(1, keepdims=True)
     reach = np.maximum(_TOL.reach, _TOL.reach_over_cost * largest_cost)
-    return depth(system, data, system.cones.nonlinear, settings, reach=reach, exact=exact)
+    found = depth(system, data, cones.nonlinear, settings, reach=reach, exact=exact)
+    H = system.matrix(data.values)
+    s = system.pattern.dot(H, found.point)
+    missed = np.where(np.arange(cones.size) < cones.dims.zero, abs(s), np.maximum(-s, 0))
+    missed += _TOL.precision * system.pattern.dot(abs(H), abs(found.point))
+    gain = (abs(found.multipliers) * missed)[:, ~cones.nonlinear].sum(1)
+    return found._replace(error=np.maximum(found.error, gain))
 
 
 def is_deep(t: Floats, error: Floats) -> Mask:
@@ -100,9 +133,10 @@ def has_interior(
     system: System, data: ConeData, settings: Settings, *, balanced: bool = False
 ) -> Mask:
     """Whether a point lies inside every nonlinear cone, by far more than its error."""
-    if not len(data) or (balanced and system.cones.size * system.width > _TOL.dense_entries):
+    if not len(data) or (balanced and not can_correct(system)):
         return np.zeros(len(data), bool)
-    t, error, *_ = deepest_point(system, data, settings, exact=balanced)
+    exact = balanced or (not system.is_dual and can_correct(system))
+    t, error, *_ = deepest_point(system, data, settings, exact=exact)
     if not balanced:
         return is_deep(t, error)
     # Balancing can shrink a coefficient to below the error.
