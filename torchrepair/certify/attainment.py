@@ -20,7 +20,7 @@ from ..core.log import log
 from ..solvers import Algorithm, Settings, back_ends
 from .checked_solve import solve_checked
 from .faces import curved_part, is_feasible_on_a_face
-from .interior import has_interior, has_objective
+from .interior import has_interior, has_interior_nearby, has_objective
 
 
 @dataclass(frozen=True)
@@ -74,18 +74,20 @@ def is_attained(data: ConeData, solution: Solution, settings: Settings) -> Mask:
     data = scaling.scaled
     solution = scaling.scale(solution)
     far = _may_run_away(data, solution)
-    suspect = np.flatnonzero(far | _may_hide_a_chain(data, solution))
-    if not len(suspect):
+    chained = ~far & _may_hide_a_chain(data, solution)
+    if len(at := np.flatnonzero(chained)):
+        primal = systems_of(data.structure).primal
+        chained[at] = ~has_interior_nearby(primal, data.take(at), primal.point(solution)[at])
+    if not len(suspect := np.flatnonzero(far | chained)):
         return attained
     data = data.take(suspect)
     solution = solution.take(suspect)
     curved = curved_part(data)
     inside = has_interior(systems_of(curved.structure).primal, curved, settings)
-    dual = systems_of(data.structure).dual
     # With no objective, any feasible x is a solution, with y = 0.
     settled = ~far[suspect] | ~has_objective(data)
     todo = np.flatnonzero(inside & ~settled)
-    settled[todo] = has_interior(dual, data.take(todo), settings)
+    settled[todo] = has_interior(systems_of(data.structure).dual, data.take(todo), settings)
     proved = inside & settled
     for i in np.flatnonzero(~proved):
         one = np.array([i])

@@ -38,6 +38,10 @@ class _Tolerances:
     dense_entries: float = 4e6
     # The share of its terms by which float64 can miss an equation.
     precision: float = 1e-16
+    # A step inward aims at this depth: far above any error, yet so short that curvature is lost.
+    step_depth: float = 1e-5
+    # It leaves alone the directions whose squared effect on the contacts is smaller than this.
+    step_damping: float = 1e-8
 
 
 _TOL = _Tolerances()
@@ -142,6 +146,27 @@ def has_interior(
     # Balancing can shrink a coefficient to below the error.
     smallest = np.where(data.A != 0, abs(data.A), 1).min(1, initial=1)
     return t > np.maximum(_TOL.least_balanced_depth, _TOL.depth_over_error * error / smallest)
+
+
+def has_interior_nearby(system: System, data: ConeData, point: Floats) -> Mask:
+    """Whether one Newton step takes a nearly feasible point well inside. It often saves a solve."""
+    cones = system.cones
+    if len(data) * max(cones.size, system.width) ** 2 > _TOL.dense_entries:
+        return np.zeros(len(data), bool)
+    H = system.matrix(data.values)
+    inward = _TOL.step_depth * cones.interior
+    v = system.pattern.dot(H, point) - inward
+    # The derivative of v - project(v) in the point.
+    slope = system.pattern.dense(H)[..., :-1].copy()
+    for cone, rows in cones.kinds:
+        slope[:, rows] -= cone.jacobian(v[:, rows]) @ slope[:, rows]
+    normal = slope.mT @ slope + _TOL.step_damping * np.eye(system.width - 1)
+    point = point.copy()
+    point[:, :-1] -= np.linalg.solve(normal, slope.mT @ (v - cones.project(v))[..., None])[..., 0]
+    point = _on_equations(system, H, point)
+    s = system.pattern.dot(H, point) - _TOL.checked_share * inward
+    rounding = _TOL.rounding * abs(point).max(1, keepdims=True)
+    return cones.contains(cones.rotate(s), rounding * (np.arange(cones.size) < cones.dims.zero))
 
 
 def has_objective(data: ConeData) -> Mask:

@@ -70,8 +70,7 @@ class Cone(ABC):
 
     def contacts(self, v: Floats, depth: float) -> Indices:
         """In how many independent ways each block is within `depth` of the boundary."""
-        inner = v - depth * self.interior
-        return np.logical_not(self.contains(inner, np.zeros_like(v))).astype(int)
+        return np.where(self.contains(v - depth * self.interior, np.zeros_like(v)), 0, 1)
 
     @abstractmethod
     def project(self, v: Floats) -> Floats:
