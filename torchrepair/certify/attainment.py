@@ -37,6 +37,8 @@ class _Signs:
     symmetric: float = 1e-14
     # A slack is well inside its cone at this depth, and a multiplier under it does not press.
     depth: float = 1e-5
+    # The second link of a chain lies off the boundary by the root of the first one's depth.
+    second_link: float = depth**0.5
     # A projection that moves a point by less has only rounded it.
     rounding: float = 1e-12
     # A point that is well inside may miss the linear rows by a solver's accuracy.
@@ -131,7 +133,7 @@ def _may_hide_a_chain(data: ConeData, point: Solution) -> Mask:
     cones = cones_of(data.structure.dims)
     s = data.b - data.structure.A.dot(data.A, point.x)
     contacts = sum(
-        cone.contacts(s[:, rows], _SIGNS.depth).sum(1)
+        cone.contacts(s[:, rows], _SIGNS.second_link).sum(1)
         for cone, rows in cones.kinds
         if cones.nonlinear[rows[0, 0]]
     )

@@ -13,8 +13,8 @@ EXPLANATIONS = {
     ),
     Finding.WEAKLY_INFEASIBLE: (
         "No feasible point was found, nor a proof that there is none. The problem appears weakly "
-        "infeasible: points come as near as you like to meeting the constraints, but only by "
-        "growing without bound. If so, any loosening makes it feasible: see "
+        "infeasible: points come as near as you like to meeting the constraints, but never meet "
+        "them, so a solver may call it solved. If so, any loosening makes it feasible: see "
         "repair(*relax(problem))."
     ),
     Finding.DUAL_WEAKLY_INFEASIBLE: (

@@ -54,7 +54,8 @@ class _Kernel(Face):
     def equations(self, u: Floats) -> Floats:
         # In echelon form, V is as sparse as its span allows.
         V = u.reshape(self.shape)
-        return super().equations(np.linalg.solve(V[self._pivots(u)].T, V.T).T.ravel())
+        echelon: Floats = V @ np.linalg.inv(V[self._pivots(u)])
+        return super().equations(echelon.ravel())
 
     def remainder(self, u: Floats) -> Remainder:
         # Given SV = 0, S is PSD if it is so without the pivots' rows and columns.
