@@ -115,10 +115,13 @@ def _is_solution(
         if not priced or has_interior(dual, balanced, settings, balanced=True)[0]:
             return True
         inside = True
-    # Balancing magnifies errors, so it is kept for a point that is otherwise out of reach.
-    views = (data, balanced)[: 1 + bool(abs(point.x).max() > _SIGNS.large)]
-    if not inside and not any(is_feasible_on_a_face(curved_part(v), settings) for v in views):
-        return False
+    if not inside and is_feasible_on_a_face(curved_part(data), settings):
+        far = far and priced
+    elif not inside:
+        # Balancing magnifies errors, so it is kept for a point that is otherwise out of reach.
+        large = abs(point.x).max() > _SIGNS.large
+        if not large or not is_feasible_on_a_face(curved_part(balanced), settings):
+            return False
     primal, dual = systems_of(data.structure)
     return not far or (
         not _on_asymptote(data, point)

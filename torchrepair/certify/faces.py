@@ -18,6 +18,7 @@ from ..conic.cones.product import Cones, cones_of
 from ..conic.restrict import restrict
 from ..conic.scaling import Scaling
 from ..conic.systems import systems_of
+from ..core.arrays import Floats, Indices
 from ..core.cone_data import ConeData
 from ..core.cone_dims import ConeDims
 from ..core.log import log
@@ -47,12 +48,20 @@ def curved_part(data: ConeData) -> ConeData:
     """
     A = data.structure.A
     cones = cones_of(data.structure.dims)
-    links = cones.block[A.rows], cones.block_count + A.cols
-    nodes = cones.block_count + data.structure.n
-    graph = sp.coo_array((np.ones(A.nnz), links), shape=(nodes, nodes))
-    component = connected_components(graph, directed=False)[1][cones.block]
+    links = sp.coo_array(
+        (np.ones(A.nnz), (cones.block[A.rows], A.cols)), (cones.block_count, A.shape[1])
+    )
+    component = _components(links)[cones.block]
     tied = np.isin(component, component[cones.nonlinear])
     return data if tied.all() else Scaling(restrict(data, tied)).scaled
+
+
+def _components(matrix: sp.sparray) -> Indices:
+    """A label for each row, which it shares with the rows that a path of columns joins it to."""
+    i, j = matrix.nonzero()
+    rows, cols = matrix.shape
+    graph = sp.coo_array((np.ones(len(i)), (i, rows + j)), shape=(rows + cols, rows + cols))
+    return connected_components(graph, directed=False)[1][:rows]
 
 
 def is_feasible_on_a_face(data: ConeData, settings: Settings) -> bool:
@@ -83,31 +92,52 @@ def _with_orthonormal_equations(
 ) -> tuple[sp.csr_array, ConeDims, float]:
     """The same system, and how much its errors have grown.
 
-    A face's equations repeat some of the old ones, and solvers lose their digits on that.
+    A face's equations repeat some of the old ones, and solvers lose their digits on that. Repeats
+    are dropped, since the residuals or the face's own check have shown that they agree.
     """
-    cols = np.unique(H[: dims.zero, :-1].nonzero()[1])
+    terms = H[: dims.zero, :-1]
+    cols = np.unique(terms.nonzero()[1])
     if not len(cols):
         return H, dims, 1.0
-    U, sizes, _ = np.linalg.svd(H[: dims.zero][:, cols].toarray(), full_matrices=False)
-    kept = sizes > FACE_ERROR
-    equations = sp.csr_array((U[:, kept] / sizes[kept]).T) @ H[: dims.zero]
-    equations.data[abs(equations.data) < _TOL.rounding] = 0
+    dense = terms[:, cols].toarray()
+    component = _components(terms)
+    mixes = []
+    least = 1.0
+    for label in np.unique(component):  # one at a time, to keep them as sparse as they are
+        group = dense[component == label]
+        U, sizes, _ = np.linalg.svd(group[:, group.any(0)], full_matrices=False)
+        kept = sizes > FACE_ERROR
+        mixes.append((U[:, kept] / sizes[kept]).T)
+        least = sizes[kept].min(initial=least)
+    equations = _combined(mixes, H[component.argsort(kind="stable")])
     H = sp.vstack([equations, H[dims.zero :]], format="csr")
-    return H, replace(dims, zero=int(kept.sum())), 1 / sizes[kept].min(initial=1)
+    return H, replace(dims, zero=equations.shape[0]), 1 / least
+
+
+def _combined(mixes: list[Floats], rows: sp.csr_array) -> sp.csr_array:
+    """Each matrix times the next few rows."""
+    product = sp.csr_array(sp.block_diag(mixes) @ rows)
+    product.data[abs(product.data) < _TOL.rounding] = 0
+    product.eliminate_zeros()
+    return product
 
 
 def _reduced(cones: Cones, H: sp.csr_array, faces: list[Exposed]) -> ConeData:
     """H p ∈ K, with each face's equations and smaller cone in place of its block."""
-    parts = []
-    whole = np.ones(cones.size, bool)
-    for _, rows, face, u in faces:
-        whole[rows] = False
-        equations = sp.csr_array(face.equations(u)) @ H[rows]
-        equations.data[abs(equations.data) < _TOL.rounding] = 0
-        parts.append((ConeDims(zero=equations.shape[0]), equations))
-        dims, entries, factors = face.remainder(u)
-        parts.append((dims, sp.csr_array(H[rows[entries]].multiply(factors[:, None]))))
-    return _program([*parts, (cones.select(whole), H[np.flatnonzero(whole)])])
+    replaced = np.concatenate([each.rows for each in faces])
+    equations = _combined([each.face.equations(each.u) for each in faces], H[replaced])
+    left = [(each.rows, each.face.remainder(each.u)) for each in faces]
+    left.sort(key=lambda pair: pair[1].dims.sizes, reverse=True)  # into the order of the kinds
+    kept = np.concatenate([rows[rest.entries] for rows, rest in left])
+    factors = np.concatenate([rest.factors for _, rest in left])
+    whole = ~np.isin(np.arange(cones.size), replaced)
+    return _program(
+        [
+            (ConeDims(zero=equations.shape[0]), equations),
+            (sum((rest.dims for _, rest in left), ConeDims()), sp.diags_array(factors) @ H[kept]),
+            (cones.select(whole), H[np.flatnonzero(whole)]),
+        ]
+    )
 
 
 def _program(parts: list[tuple[ConeDims, sp.csr_array]]) -> ConeData:

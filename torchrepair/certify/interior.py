@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import lsmr
 
 from ..conic.builder import Builder
 from ..conic.systems import System, systems_of
@@ -36,12 +38,15 @@ class _Tolerances:
     least_balanced_depth: float = 1e-5
     # A point is corrected by dense algebra, so the equations may have only so many entries.
     dense_entries: float = 4e6
+    # Past this many operations, that takes longer than a solve, and is done only if it must be.
+    quick_operations: float = 3e6
     # The share of its terms by which float64 can miss an equation.
     precision: float = 1e-16
     # A step inward aims at this depth: far above any error, yet so short that curvature is lost.
     step_depth: float = 1e-5
-    # It leaves alone the directions whose squared effect on the contacts is smaller than this.
-    step_damping: float = 1e-8
+    # It is checked, so it may be rough, and must cost far less than the solve that it saves.
+    step_accuracy: float = 1e-3
+    step_iterations: int = 100
 
 
 _TOL = _Tolerances()
@@ -97,6 +102,11 @@ def can_correct(system: System) -> bool:
     return system.cones.dims.zero * len(_equation_columns(system)) <= _TOL.dense_entries
 
 
+def _is_quick_to_correct(system: System) -> bool:
+    short, long = sorted([system.cones.dims.zero, len(_equation_columns(system))])
+    return short**2 * long <= _TOL.quick_operations
+
+
 def _on_equations(system: System, H: Floats, point: Floats) -> Floats:
     """Where the equations are nearly dependent, a small residual hides a large error."""
     if not len(cols := _equation_columns(system)):
@@ -139,7 +149,7 @@ def has_interior(
     """Whether a point lies inside every nonlinear cone, by far more than its error."""
     if not len(data) or (balanced and not can_correct(system)):
         return np.zeros(len(data), bool)
-    exact = balanced or (not system.is_dual and can_correct(system))
+    exact = balanced or (not system.is_dual and _is_quick_to_correct(system))
     t, error, *_ = deepest_point(system, data, settings, exact=exact)
     if not balanced:
         return is_deep(t, error)
@@ -151,22 +161,41 @@ def has_interior(
 def has_interior_nearby(system: System, data: ConeData, point: Floats) -> Mask:
     """Whether one Newton step takes a nearly feasible point well inside. It often saves a solve."""
     cones = system.cones
-    if len(data) * max(cones.size, system.width) ** 2 > _TOL.dense_entries:
+    slopes = len(data) * sum(rows.size * cone.size for cone, rows in cones.kinds)
+    if slopes > _TOL.dense_entries or not _is_quick_to_correct(system):
         return np.zeros(len(data), bool)
     H = system.matrix(data.values)
     inward = _TOL.step_depth * cones.interior
-    v = system.pattern.dot(H, point) - inward
-    # The derivative of v - project(v) in the point.
-    slope = system.pattern.dense(H)[..., :-1].copy()
-    for cone, rows in cones.kinds:
-        slope[:, rows] -= cone.jacobian(v[:, rows]) @ slope[:, rows]
-    normal = slope.mT @ slope + _TOL.step_damping * np.eye(system.width - 1)
     point = point.copy()
-    point[:, :-1] -= np.linalg.solve(normal, slope.mT @ (v - cones.project(v))[..., None])[..., 0]
+    point[:, :-1] -= _step_onto_cones(system, H, system.pattern.dot(H, point) - inward)
     point = _on_equations(system, H, point)
     s = system.pattern.dot(H, point) - _TOL.checked_share * inward
     rounding = _TOL.rounding * abs(point).max(1, keepdims=True)
     return cones.contains(cones.rotate(s), rounding * (np.arange(cones.size) < cones.dims.zero))
+
+
+def _step_onto_cones(system: System, H: Floats, v: Floats) -> Floats:
+    """The Gauss-Newton step for v - project(v) = 0, with the batch as one sparse system."""
+    cones = system.cones
+    pattern = system.pattern
+    batch = np.arange(len(H))[:, None]
+    width = system.width - 1
+    varies = pattern.cols < width
+    at = batch * cones.size + pattern.rows[varies], batch * width + pattern.cols[varies]
+    matrix = sp.csr_array(
+        (H[:, varies].ravel(), (at[0].ravel(), at[1].ravel())), shape=(v.size, len(H) * width)
+    )
+    parts = []
+    for cone, rows in cones.kinds:
+        blocks = np.eye(cone.size) - cone.jacobian(v[:, rows])
+        own = batch[..., None] * cones.size + rows
+        entries = np.broadcast_arrays(own[..., None], own[..., None, :], blocks)
+        parts.append([each.ravel() for each in entries])
+    i, j, values = map(np.concatenate, zip(*parts, strict=True))
+    slope = sp.csr_array((values, (i, j)), shape=(v.size, v.size)) @ matrix
+    outside = (v - cones.project(v)).ravel()
+    step = lsmr(slope, outside, atol=0, btol=_TOL.step_accuracy, maxiter=_TOL.step_iterations)[0]
+    return step.reshape(len(H), width)
 
 
 def has_objective(data: ConeData) -> Mask:
