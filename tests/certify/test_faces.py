@@ -70,6 +70,7 @@ def status(*constraints, objective=0):
         (7, "bounded rotated mixed", 3, False, 0),  # only one eigenvalue of its point is tiny
         (8, "rescaled", 0, True, 0),
         (6, "rescaled mixed", 6, False, 0),  # nearly dependent equations feign an interior
+        (12, "rescaled mixed", 17, True, 0),  # and so does balancing
     ],
 )
 def test_a_semidefinite_chain_is_not_solvable(order, form, seed, priced, padding):

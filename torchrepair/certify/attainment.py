@@ -84,7 +84,7 @@ def is_attained(data: ConeData, solution: Solution, settings: Settings) -> Mask:
         return attained
     data = data.take(suspect)
     solution = solution.take(suspect)
-    curved = curved_part(data)
+    curved, _ = curved_part(data, solution.x)
     inside = has_interior(systems_of(curved.structure).primal, curved, settings)
     # With no objective, any feasible x is a solution, with y = 0.
     settled = ~far[suspect] | ~has_objective(data)
@@ -108,19 +108,21 @@ def _is_solution(
 
     `inside` says that its primal system does, and `far` that its point may be running away.
     """
-    balanced = Balanced(data, point).data
+    units = Balanced(data, point)
+    balanced = units.data
     primal, dual = systems_of(balanced.structure)
     priced = bool(has_objective(data)[0])
     if has_interior(primal, balanced, settings, balanced=True)[0]:
         if not priced or has_interior(dual, balanced, settings, balanced=True)[0]:
             return True
         inside = True
-    if not inside and is_feasible_on_a_face(curved_part(data), settings):
+    if not inside and is_feasible_on_a_face(data, point.x, settings):
         far = far and priced
     elif not inside:
         # Balancing magnifies errors, so it is kept for a point that is otherwise out of reach.
         large = abs(point.x).max() > _SIGNS.large
-        if not large or not is_feasible_on_a_face(curved_part(balanced), settings):
+        x = units.variables(point.x)
+        if not large or not is_feasible_on_a_face(balanced, x, settings, balanced=True):
             return False
     primal, dual = systems_of(data.structure)
     return not far or (

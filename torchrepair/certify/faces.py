@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..conic.builder import Builder
 from ..conic.cones.product import Cones, cones_of
-from ..conic.restrict import restrict
+from ..conic.restrict import restrict, used_columns
 from ..conic.scaling import Scaling
 from ..conic.systems import systems_of
 from ..core.arrays import Floats, Indices
@@ -24,7 +24,7 @@ from ..core.cone_dims import ConeDims
 from ..core.log import log
 from ..solvers import Settings
 from .exposing import FACE_ERROR, Exposed, exposed_faces
-from .interior import can_correct, deepest_point, is_deep
+from .interior import can_correct, deepest_point, is_deep, least_coefficient
 from .residuals import TOLERANCE
 
 
@@ -34,6 +34,9 @@ class _Tolerances:
 
     # A smaller coefficient of a face's equation is a rounded zero.
     rounding: float = 1e-14
+    # A face's inner points are sought within this multiple of a nearly feasible point. Farther out,
+    # a solver's error would hide a thin interior.
+    reach: float = 10.0
     # The share of its terms by which float64 can miss an equation.
     precision: float = 1e-16
 
@@ -41,10 +44,10 @@ class _Tolerances:
 _TOL = _Tolerances()
 
 
-def curved_part(data: ConeData) -> ConeData:
+def curved_part(data: ConeData, x: Floats) -> tuple[ConeData, Floats]:
     """The constraints that a path of shared variables joins to a nonlinear cone, in scaled units.
 
-    The rest is polyhedral, so its residuals settle it.
+    The point x comes along. The rest is polyhedral, so its residuals settle it.
     """
     A = data.structure.A
     cones = cones_of(data.structure.dims)
@@ -53,7 +56,10 @@ def curved_part(data: ConeData) -> ConeData:
     )
     component = _components(links)[cones.block]
     tied = np.isin(component, component[cones.nonlinear])
-    return data if tied.all() else Scaling(restrict(data, tied)).scaled
+    if tied.all() or not len(used := used_columns(data, tied)):
+        return data, x
+    scaling = Scaling(restrict(data, tied))
+    return scaling.scaled, x[:, used] / scaling.x_unit
 
 
 def _components(matrix: sp.sparray) -> Indices:
@@ -64,8 +70,13 @@ def _components(matrix: sp.sparray) -> Indices:
     return connected_components(graph, directed=False)[1][:rows]
 
 
-def is_feasible_on_a_face(data: ConeData, settings: Settings) -> bool:
-    """Whether one scaled program's constraints have a point well inside some face of the cone."""
+def is_feasible_on_a_face(
+    data: ConeData, x: Floats, settings: Settings, *, balanced: bool = False
+) -> bool:
+    """Whether one scaled program has a point well inside some face, not far larger than x."""
+    data, x = curved_part(data, x)
+    reach = _TOL.reach * abs(x).max(initial=1)
+    unit = least_coefficient(data) if balanced else 1.0
     inherited = 0.0  # the error of the coefficients
     while True:  # each face has a lower dimension than the last
         system = systems_of(data.structure).primal
@@ -75,9 +86,9 @@ def is_feasible_on_a_face(data: ConeData, settings: Settings) -> bool:
             inherited = max(inherited, _TOL.precision * magnification)
             data = _program([(dims, H)])
             system = systems_of(data.structure).primal
-        found = deepest_point(system, data, settings, exact=False)
+        found = deepest_point(system, data, settings, exact=False, reach=reach)
         size = abs(found.point).max()
-        if is_deep(found.t, found.error + inherited * size)[0]:
+        if is_deep(found.t, (found.error + inherited * size) / unit)[0]:
             return bool(found.error[0] <= TOLERANCE * size)
         faces = exposed_faces(system.cones, H, found.point[0], found.multipliers[0], settings)
         log.debug("faces: the depth is %.1e, and %d blocks are reduced", found.t[0], len(faces))

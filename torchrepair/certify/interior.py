@@ -122,15 +122,17 @@ def _on_equations(system: System, H: Floats, point: Floats) -> Floats:
     return point
 
 
-def deepest_point(system: System, data: ConeData, settings: Settings, *, exact: bool) -> Depth:
+def deepest_point(
+    system: System, data: ConeData, settings: Settings, *, exact: bool, reach: float = np.inf
+) -> Depth:
     """The point of moderate size that lies deepest in the nonlinear cones.
 
     Its error includes the depth that it gains by missing the linear rows.
     """
     cones = system.cones
     largest_cost = system.is_dual * abs(data.c).max(1, keepdims=True)
-    reach = np.maximum(_TOL.reach, _TOL.reach_over_cost * largest_cost)
-    found = depth(system, data, cones.nonlinear, settings, reach=reach, exact=exact)
+    moderate = np.maximum(min(reach, _TOL.reach), _TOL.reach_over_cost * largest_cost)
+    found = depth(system, data, cones.nonlinear, settings, reach=moderate, exact=exact)
     H = system.matrix(data.values)
     s = system.pattern.dot(H, found.point)
     missed = np.where(np.arange(cones.size) < cones.dims.zero, abs(s), np.maximum(-s, 0))
@@ -153,9 +155,12 @@ def has_interior(
     t, error, *_ = deepest_point(system, data, settings, exact=exact)
     if not balanced:
         return is_deep(t, error)
-    # Balancing can shrink a coefficient to below the error.
-    smallest = np.where(data.A != 0, abs(data.A), 1).min(1, initial=1)
-    return t > np.maximum(_TOL.least_balanced_depth, _TOL.depth_over_error * error / smallest)
+    return (t > _TOL.least_balanced_depth) & is_deep(t, error / least_coefficient(data))
+
+
+def least_coefficient(data: ConeData) -> Floats:
+    """Balancing can shrink a coefficient to below a point's error, which must be judged by it."""
+    return np.where(data.A != 0, abs(data.A), 1).min(1, initial=1)
 
 
 def has_interior_nearby(system: System, data: ConeData, point: Floats) -> Mask:

@@ -71,6 +71,10 @@ class Balanced:
         self.scaling = Scaling(ConeData(Structure(structure.P, pattern, structure.dims), values))
         self.data = self.scaling.scaled
 
+    def variables(self, x: Floats) -> Floats:
+        """In the new units."""
+        return x / self.unit / self.scaling.x_unit
+
     def undo(self, solution: Solution) -> Solution:
         solution = self.scaling.unscale(solution)
         return Solution(
