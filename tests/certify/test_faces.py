@@ -71,6 +71,8 @@ def status(*constraints, objective=0):
         (8, "rescaled", 0, True, 0),
         (6, "rescaled mixed", 6, False, 0),  # nearly dependent equations feign an interior
         (12, "rescaled mixed", 17, True, 0),  # and so does balancing
+        (11, "rescaled mixed", 25, False, 0),  # they keep its point well inside the cone
+        (11, "rescaled mixed", 43, False, 0),  # they magnify the error of a face
     ],
 )
 def test_a_semidefinite_chain_is_not_solvable(order, form, seed, priced, padding):

@@ -20,7 +20,7 @@ from ..core.log import log
 from ..solvers import Algorithm, Settings, back_ends
 from .checked_solve import solve_checked
 from .faces import curved_part, is_feasible_on_a_face
-from .interior import has_interior, has_interior_nearby, has_objective
+from .interior import distance_from_equations, has_interior, has_interior_nearby, has_objective
 
 
 @dataclass(frozen=True)
@@ -142,7 +142,11 @@ def _may_hide_a_chain(data: ConeData, point: Solution) -> Mask:
         for cone, rows in cones.kinds
         if cones.nonlinear[rows[0, 0]]
     )
-    return np.asarray(contacts) > 1
+    chained = np.asarray(contacts) > 1
+    if data.structure.dims.zero:  # nearly dependent equations can keep a point off the boundary
+        primal = systems_of(data.structure).primal
+        chained |= distance_from_equations(primal, data, primal.point(point)) > _SIGNS.negligible
+    return chained
 
 
 def _may_run_away(data: ConeData, point: Solution) -> Mask:

@@ -37,6 +37,8 @@ class _Tolerances:
     # A face's inner points are sought within this multiple of a nearly feasible point. Farther out,
     # a solver's error would hide a thin interior.
     reach: float = 10.0
+    # Equations that are nearer to dependent can turn a face's error into a false interior.
+    magnification: float = 1e3
     # The share of its terms by which float64 can miss an equation.
     precision: float = 1e-16
 
@@ -78,11 +80,14 @@ def is_feasible_on_a_face(
     reach = _TOL.reach * abs(x).max(initial=1)
     unit = least_coefficient(data) if balanced else 1.0
     inherited = 0.0  # the error of the coefficients
+    faces: list[Exposed] = []
     while True:  # each face has a lower dimension than the last
         system = systems_of(data.structure).primal
         H = system.pattern.csr(system.matrix(data.values)[0])
         if can_correct(system):
             H, dims, magnification = _with_orthonormal_equations(H, system.cones.dims)
+            if faces and magnification > _TOL.magnification:
+                return False
             inherited = max(inherited, _TOL.precision * magnification)
             data = _program([(dims, H)])
             system = systems_of(data.structure).primal

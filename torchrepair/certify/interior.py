@@ -122,6 +122,13 @@ def _on_equations(system: System, H: Floats, point: Floats) -> Floats:
     return point
 
 
+def distance_from_equations(system: System, data: ConeData, point: Floats) -> Floats:
+    """How far each point must move to meet them; 0 if that would take long to find."""
+    if not system.cones.dims.zero or not _is_quick_to_correct(system):
+        return np.zeros(len(data))
+    return abs(_on_equations(system, system.matrix(data.values), point) - point).max(1)
+
+
 def deepest_point(
     system: System, data: ConeData, settings: Settings, *, exact: bool, reach: float = np.inf
 ) -> Depth:
