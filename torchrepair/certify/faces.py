@@ -118,16 +118,16 @@ def _with_orthonormal_equations(
     dense = terms[:, cols].toarray()
     component = _components(terms)
     mixes = []
-    least = 1.0
+    growth = 1.0
     for label in np.unique(component):  # one at a time, to keep them as sparse as they are
         group = dense[component == label]
         U, sizes, _ = np.linalg.svd(group[:, group.any(0)], full_matrices=False)
         kept = sizes > FACE_ERROR
         mixes.append((U[:, kept] / sizes[kept]).T)
-        least = sizes[kept].min(initial=least)
+        growth = (sizes[:1] / sizes[kept]).max(initial=growth)
     equations = _combined(mixes, H[component.argsort(kind="stable")])
     H = sp.vstack([equations, H[dims.zero :]], format="csr")
-    return H, replace(dims, zero=equations.shape[0]), 1 / least
+    return H, replace(dims, zero=equations.shape[0]), growth
 
 
 def _combined(mixes: list[Floats], rows: sp.csr_array) -> sp.csr_array:
