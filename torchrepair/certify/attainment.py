@@ -13,13 +13,14 @@ from ..conic.builder import Builder
 from ..conic.cones.product import cones_of
 from ..conic.scaling import Scaling
 from ..conic.systems import System, systems_of
-from ..core.arrays import Mask
-from ..core.cone_data import ConeData, Solution
+from ..core.arrays import Floats, Mask
+from ..core.cone_data import ConeData, Solution, Status
 from ..core.cone_dims import ConeDims
 from ..core.log import log
 from ..solvers import Algorithm, Settings, back_ends
 from .checked_solve import solve_checked
-from .interior import has_objective, meets_slater
+from .faces import curved_part, is_feasible_on_a_face
+from .interior import distance_from_equations, has_interior, has_interior_nearby, has_objective
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,8 @@ class _Signs:
     symmetric: float = 1e-14
     # A slack is well inside its cone at this depth, and a multiplier under it does not press.
     depth: float = 1e-5
+    # The second link of a chain lies off the boundary by the root of the first one's depth.
+    second_link: float = depth**0.5
     # A projection that moves a point by less has only rounded it.
     rounding: float = 1e-12
     # A point that is well inside may miss the linear rows by a solver's accuracy.
@@ -72,23 +75,78 @@ def is_attained(data: ConeData, solution: Solution, settings: Settings) -> Mask:
     scaling = Scaling(data)
     data = scaling.data
     solution = scaling.scale(solution)
-    suspect = np.flatnonzero(_may_run_away(data, solution))
-    if not len(suspect):
+    far = _may_run_away(data, solution)
+    chained = ~far & _may_hide_a_chain(data, solution)
+    if len(at := np.flatnonzero(chained)):
+        primal = systems_of(data.structure).primal
+        chained[at] = ~has_interior_nearby(primal, data.take(at), primal.point(solution)[at])
+    if not len(suspect := np.flatnonzero(far | chained)):
         return attained
     data = data.take(suspect)
     solution = solution.take(suspect)
-    proved = meets_slater(data, settings)
-    for i in np.flatnonzero(~proved)[:, None]:
-        one = data.take(i)
-        point = solution.take(i)
-        systems = systems_of(data.structure)[: 1 + bool(has_objective(one)[0])]
-        proved[i] = meets_slater(Balanced(one, point).data, settings, balanced=True)[0] or (
-            not _on_asymptote(one, point)
-            and all(_converges(system, one, point, settings) for system in systems)
+    curved, _ = curved_part(data, solution.x)
+    inside = has_interior(systems_of(curved.structure).primal, curved, settings)
+    # With no objective, any feasible x is a solution, with y = 0.
+    settled = ~far[suspect] | ~has_objective(data)
+    todo = np.flatnonzero(inside & ~settled)
+    settled[todo] = has_interior(systems_of(data.structure).dual, data.take(todo), settings)
+    proved = inside & settled
+    for i in np.flatnonzero(~proved):
+        one = np.array([i])
+        proved[i] = _is_solution(
+            data.take(one), solution.take(one), settings, inside=inside[i], far=far[suspect[i]]
         )
     log.debug("attainment: %d of %d suspect points are solutions", proved.sum(), len(proved))
     attained[suspect] = proved
     return attained
+
+
+def _is_solution(
+    data: ConeData, point: Solution, settings: Settings, *, inside: bool, far: bool
+) -> bool:
+    """For one program that does not meet Slater's condition in scaled units.
+
+    `inside` says that its primal system does, and `far` that its point may be running away.
+    """
+    units = Balanced(data, point)
+    balanced = units.data
+    primal, dual = systems_of(balanced.structure)
+    priced = bool(has_objective(data)[0])
+    if has_interior(primal, balanced, settings, balanced=True)[0]:
+        if not priced or has_interior(dual, balanced, settings, balanced=True)[0]:
+            return True
+        inside = True
+    if not inside and is_feasible_on_a_face(data, point.x, settings):
+        far = far and priced
+    elif not inside:
+        # Balancing magnifies errors, so it is kept for a point that is otherwise out of reach.
+        large = abs(point.x).max() > _SIGNS.large
+        x = units.variables(point.x)
+        if not large or not is_feasible_on_a_face(balanced, x, settings, balanced=True):
+            return False
+    primal, dual = systems_of(data.structure)
+    return not far or (
+        not _on_asymptote(data, point)
+        and _converges(primal, data, point, settings, loosen=not inside)
+        and (not priced or _converges(dual, data, point, settings, loosen=True))
+    )
+
+
+def _may_hide_a_chain(data: ConeData, point: Solution) -> Mask:
+    """Where x ≤ 0 and y² ≤ x and z² ≤ y, an error of 1e-12 lets z be 1e-3, at a point that looks
+    like any other. That takes two contacts with a curved boundary."""
+    cones = cones_of(data.structure.dims)
+    s = data.b - data.structure.A.dot(data.A, point.x)
+    contacts = sum(
+        cone.contacts(s[:, rows], _SIGNS.second_link).sum(1)
+        for cone, rows in cones.kinds
+        if cones.nonlinear[rows[0, 0]]
+    )
+    chained = np.asarray(contacts) > 1
+    if data.structure.dims.zero:  # nearly dependent equations can keep a point off the boundary
+        primal = systems_of(data.structure).primal
+        chained |= distance_from_equations(primal, data, primal.point(point)) > _SIGNS.negligible
+    return chained
 
 
 def _may_run_away(data: ConeData, point: Solution) -> Mask:
@@ -120,8 +178,14 @@ def _on_asymptote(data: ConeData, point: Solution) -> bool:
     )
 
 
-def _converges(system: System, data: ConeData, solution: Solution, settings: Settings) -> bool:
-    """Does one program's smallest nearly optimal point converge as "nearly" tightens?"""
+def _converges(
+    system: System, data: ConeData, solution: Solution, settings: Settings, *, loosen: bool
+) -> bool:
+    """Does one program's smallest nearly optimal point converge as "nearly" tightens?
+
+    A system with no interior needs its cones loosened too. One that has an interior is left as it
+    is, since on badly scaled data even the last slack can move its points far.
+    """
     structure = data.structure
     repeat = np.zeros(len(_PATH.slacks), int)
     data = data.take(repeat)
@@ -136,7 +200,7 @@ def _converges(system: System, data: ConeData, solution: Solution, settings: Set
         system.pattern.dot(H, np.tile(np.arange(system.width) == len(p), (len(data), 1)))
     )
     own = np.clip(-cones.block_max(-np.where(constants > 0, constants, 1)), _PATH.least_constant, 1)
-    builder.add_constant(rows, slack * np.where(cones.nonlinear, own, 1) * cones.interior)
+    builder.add_constant(rows, loosen * slack * np.where(cones.nonlinear, own, 1) * cones.interior)
     # All solutions share Px; given that, the linear part of the objective tells them apart.
     column = np.zeros(structure.n, int)
     column[system.quadratic] = p[system.quadratic_cols]
@@ -147,8 +211,20 @@ def _converges(system: System, data: ConeData, solution: Solution, settings: Set
     near = builder.rows(ConeDims(nonneg=1), best + slack * (1 + abs(best)))
     builder.add(near, p[: price.shape[1]], -price)
     builder.minimize_quadratic(p, p, 1.0)
-    smallest = solve_checked(builder.build(), settings, _PATH.slacks[-1]).solution
+    smallest = _solved_near(builder.build(), system.point(solution)[:, :-1], settings)
     first, second = np.linalg.norm(np.diff(smallest.x, axis=0), axis=1)
     size = np.linalg.norm(smallest.x, axis=1)
     contracts = second <= _PATH.contraction * first + _PATH.noise
     return bool(smallest.has_point.all() and contracts and size[-1] <= _PATH.growth * size[0] + 1)
+
+
+def _solved_near(data: ConeData, hint: Floats, settings: Settings) -> Solution:
+    """A solver loses its way to a far point, unless the cones are balanced around one like it."""
+    found, passed = solve_checked(data, settings, _PATH.slacks[-1])
+    for i in np.flatnonzero(~passed)[:, None]:
+        near = Solution(hint[i], 0 * found.y[i], np.array([Status.INACCURATE]))
+        balanced = Balanced(data.take(i), near)
+        again, passes = solve_checked(balanced.data, settings, _PATH.slacks[-1])
+        if passes[0]:
+            found.put(i, balanced.undo(again))
+    return found

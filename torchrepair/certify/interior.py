@@ -7,10 +7,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import lsmr
 
 from ..conic.builder import Builder
 from ..conic.systems import System, systems_of
-from ..core.arrays import Floats, Mask
+from ..core.arrays import Floats, Indices, Mask
 from ..core.cone_data import ConeData
 from ..core.cone_dims import ConeDims
 from ..solvers import Settings, solve
@@ -34,8 +36,17 @@ class _Tolerances:
     least_depth: float = 1e-8
     # or more still in balanced coordinates, which magnify every error.
     least_balanced_depth: float = 1e-5
-    # There the point is corrected by dense algebra, so the system may have only so many entries.
+    # A point is corrected by dense algebra, so the equations may have only so many entries.
     dense_entries: float = 4e6
+    # Past this many operations, that takes longer than a solve, and is done only if it must be.
+    quick_operations: float = 3e6
+    # The share of its terms by which float64 can miss an equation.
+    precision: float = 1e-16
+    # A step inward aims at this depth: far above any error, yet so short that curvature is lost.
+    step_depth: float = 1e-5
+    # It is checked, so it may be rough, and must cost far less than the solve that it saves.
+    step_accuracy: float = 1e-3
+    step_iterations: int = 100
 
 
 _TOL = _Tolerances()
@@ -73,32 +84,130 @@ def depth(
             builder.add(builder.rows(ConeDims(nonneg=len(p)), 1.0), p, sign / reach)
     found = solve(builder.build(), settings)
     point = np.concatenate([found.x[:, p], np.ones((len(data), 1))], axis=1)
-    if exact:  # where the equations are nearly dependent, a small residual hides a large error
-        equations = system.pattern.dense(H)[:, : system.cones.dims.zero]
-        inverse = np.linalg.pinv(equations[..., :-1], rtol=_TOL.rounding)
-        point[:, :-1] -= (inverse @ (equations @ point[..., None]))[..., 0]
+    if exact:
+        point = _on_equations(system, H, point)
     s = system.pattern.dot(H, point) - margin - _TOL.checked_share * found.x[:, t] * inward
     error = abs(s - system.cones.project(s)).max(1) + _TOL.rounding * abs(point).max(1)
     deepest = np.where(found.has_point, found.x[:, t[0]], -np.inf)
     return Depth(deepest, error, point, found.y[:, builder.position[at]])
 
 
+def _equation_columns(system: System) -> Indices:
+    pattern = system.pattern
+    held = (pattern.rows < system.cones.dims.zero) & (pattern.cols < system.width - 1)
+    return np.unique(pattern.cols[held])
+
+
+def can_correct(system: System) -> bool:
+    return system.cones.dims.zero * len(_equation_columns(system)) <= _TOL.dense_entries
+
+
+def _is_quick_to_correct(system: System) -> bool:
+    short, long = sorted([system.cones.dims.zero, len(_equation_columns(system))])
+    return short**2 * long <= _TOL.quick_operations
+
+
+def _on_equations(system: System, H: Floats, point: Floats) -> Floats:
+    """Where the equations are nearly dependent, a small residual hides a large error."""
+    if not len(cols := _equation_columns(system)):
+        return point
+    zero = system.cones.dims.zero
+    pattern = system.pattern
+    held = (pattern.rows < zero) & (pattern.cols < system.width - 1)
+    equations = np.zeros((len(H), zero, len(cols)))
+    equations[:, pattern.rows[held], np.searchsorted(cols, pattern.cols[held])] = H[:, held]
+    unmet = pattern.dot(H, point)[:, :zero, None]
+    point = point.copy()
+    point[:, cols] -= (np.linalg.pinv(equations, rtol=_TOL.rounding) @ unmet)[..., 0]
+    return point
+
+
+def distance_from_equations(system: System, data: ConeData, point: Floats) -> Floats:
+    """How far each point must move to meet them; 0 if that would take long to find."""
+    if not system.cones.dims.zero or not _is_quick_to_correct(system):
+        return np.zeros(len(data))
+    return abs(_on_equations(system, system.matrix(data.values), point) - point).max(1)
+
+
+def deepest_point(
+    system: System, data: ConeData, settings: Settings, *, exact: bool, reach: float = np.inf
+) -> Depth:
+    """The point of moderate size that lies deepest in the nonlinear cones.
+
+    Its error includes the depth that it gains by missing the linear rows.
+    """
+    cones = system.cones
+    largest_cost = system.is_dual * abs(data.c).max(1, keepdims=True)
+    moderate = np.maximum(min(reach, _TOL.reach), _TOL.reach_over_cost * largest_cost)
+    found = depth(system, data, cones.nonlinear, settings, reach=moderate, exact=exact)
+    H = system.matrix(data.values)
+    s = system.pattern.dot(H, found.point)
+    missed = np.where(np.arange(cones.size) < cones.dims.zero, abs(s), np.maximum(-s, 0))
+    missed += _TOL.precision * system.pattern.dot(abs(H), abs(found.point))
+    gain = (abs(found.multipliers) * missed)[:, ~cones.nonlinear].sum(1)
+    return found._replace(error=np.maximum(found.error, gain))
+
+
+def is_deep(t: Floats, error: Floats) -> Mask:
+    return t > np.maximum(_TOL.least_depth, _TOL.depth_over_error * error)
+
+
 def has_interior(
     system: System, data: ConeData, settings: Settings, *, balanced: bool = False
 ) -> Mask:
     """Whether a point lies inside every nonlinear cone, by far more than its error."""
-    if not len(data) or (balanced and system.cones.size * system.width > _TOL.dense_entries):
+    if not len(data) or (balanced and not can_correct(system)):
         return np.zeros(len(data), bool)
-    largest_cost = system.is_dual * abs(data.c).max(1, keepdims=True)
-    reach = np.maximum(_TOL.reach, _TOL.reach_over_cost * largest_cost)
-    t, error, *_ = depth(
-        system, data, system.cones.nonlinear, settings, reach=reach, exact=balanced
-    )
+    exact = balanced or (not system.is_dual and _is_quick_to_correct(system))
+    t, error, *_ = deepest_point(system, data, settings, exact=exact)
     if not balanced:
-        return t > np.maximum(_TOL.least_depth, _TOL.depth_over_error * error)
-    # Balancing can shrink a coefficient to below the error.
-    smallest = np.where(data.A != 0, abs(data.A), 1).min(1, initial=1)
-    return t > np.maximum(_TOL.least_balanced_depth, _TOL.depth_over_error * error / smallest)
+        return is_deep(t, error)
+    return (t > _TOL.least_balanced_depth) & is_deep(t, error / least_coefficient(data))
+
+
+def least_coefficient(data: ConeData) -> Floats:
+    """Balancing can shrink a coefficient to below a point's error, which must be judged by it."""
+    return np.where(data.A != 0, abs(data.A), 1).min(1, initial=1)
+
+
+def has_interior_nearby(system: System, data: ConeData, point: Floats) -> Mask:
+    """Whether one Newton step takes a nearly feasible point well inside. It often saves a solve."""
+    cones = system.cones
+    slopes = len(data) * sum(rows.size * cone.size for cone, rows in cones.kinds)
+    if slopes > _TOL.dense_entries or not _is_quick_to_correct(system):
+        return np.zeros(len(data), bool)
+    H = system.matrix(data.values)
+    inward = _TOL.step_depth * cones.interior
+    point = point.copy()
+    point[:, :-1] -= _step_onto_cones(system, H, system.pattern.dot(H, point) - inward)
+    point = _on_equations(system, H, point)
+    s = system.pattern.dot(H, point) - _TOL.checked_share * inward
+    rounding = _TOL.rounding * abs(point).max(1, keepdims=True)
+    return cones.contains(cones.rotate(s), rounding * (np.arange(cones.size) < cones.dims.zero))
+
+
+def _step_onto_cones(system: System, H: Floats, v: Floats) -> Floats:
+    """The Gauss-Newton step for v - project(v) = 0, with the batch as one sparse system."""
+    cones = system.cones
+    pattern = system.pattern
+    batch = np.arange(len(H))[:, None]
+    width = system.width - 1
+    varies = pattern.cols < width
+    at = batch * cones.size + pattern.rows[varies], batch * width + pattern.cols[varies]
+    matrix = sp.csr_array(
+        (H[:, varies].ravel(), (at[0].ravel(), at[1].ravel())), shape=(v.size, len(H) * width)
+    )
+    parts = []
+    for cone, rows in cones.kinds:
+        blocks = np.eye(cone.size) - cone.jacobian(v[:, rows])
+        own = batch[..., None] * cones.size + rows
+        entries = np.broadcast_arrays(own[..., None], own[..., None, :], blocks)
+        parts.append([each.ravel() for each in entries])
+    i, j, values = map(np.concatenate, zip(*parts, strict=True))
+    slope = sp.csr_array((values, (i, j)), shape=(v.size, v.size)) @ matrix
+    outside = (v - cones.project(v)).ravel()
+    step = lsmr(slope, outside, atol=0, btol=_TOL.step_accuracy, maxiter=_TOL.step_iterations)[0]
+    return step.reshape(len(H), width)
 
 
 def has_objective(data: ConeData) -> Mask:
