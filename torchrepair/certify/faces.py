@@ -61,7 +61,7 @@ def curved_part(data: ConeData, x: Floats) -> tuple[ConeData, Floats]:
     if tied.all() or not len(used := used_columns(data, tied)):
         return data, x
     scaling = Scaling(restrict(data, tied))
-    return scaling.scaled, x[:, used] / scaling.x_unit
+    return scaling.data, x[:, used] / scaling.x_unit
 
 
 def _components(matrix: sp.sparray) -> Indices:
