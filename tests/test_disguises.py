@@ -91,6 +91,15 @@ def test_a_conflict_among_tiny_data(padding):
         assert out.status != "solvable"
 
 
+@pytest.mark.parametrize("unit", [1e-7, 1e-9, 3e-10, 1e-13])
+@pytest.mark.parametrize("objective", [cp.sum, cp.sum_squares])
+def test_the_same_in_other_units(unit, objective):
+    x, low = cp.Variable(2), cp.Parameter(2, value=[unit, 2 * unit])
+    rows = [x >= low, cp.sum(x) <= 2 * unit, x <= 1, *pad(500)]
+    result = tr.repair(cp.Problem(cp.Minimize(objective(x)), rows))
+    assert result.optimal and result.cost == pytest.approx(unit, rel=1e-3, abs=0)
+
+
 @pytest.mark.parametrize("padding", [0, 500])
 @pytest.mark.parametrize("slope", [1e-9, 1e-13])
 def test_a_tiny_slope_that_is_unbounded(padding, slope):

@@ -218,7 +218,9 @@ def outcome_rows(name, case):
     layer = tr.RepairLayer(case.problem, case.parameters, [case.decision], repair=case.repairable)
 
     def decisions_cost(outputs):
-        return case.true_cost(layer(*case.split(outputs))[0], truth).mean().item()
+        """Of the first 500. An output that is not solvable is repaired by itself."""
+        decisions = layer(*case.split(outputs[:500]))[0]
+        return case.true_cost(decisions, truth[:500]).mean().item()
 
     def row(label, network, drift, seconds):
         outputs = network(unseen)

@@ -5,13 +5,14 @@ import numpy as np
 from ..conic.balance import Balanced
 from ..conic.kkt import polish
 from ..conic.scaling import Scaling
+from ..core.arrays import Floats
 from ..core.cone_data import ConeData, Solution
 from ..solvers import Settings, gives_vertices
 from .attainment import is_attained
 from .checked_solve import solve_checked
 from .evidence import Certificate
 from .floorless import is_exact_vertex, is_feasible
-from .hidden import hides_conflict
+from .hidden import hides_conflict, hides_direction, is_exactly_feasible
 from .interior import meets_slater
 from .residuals import TOLERANCE
 
@@ -23,18 +24,26 @@ def certify(
     *,
     persist: bool = False,
     known: Solution | None = None,
+    witness: Floats | None = None,
 ) -> Certificate:
-    """Solve, and check. No argument skips a check: `persist` only buys more tries."""
+    """Solve, and check. No argument skips a check: `persist` only buys more tries.
+
+    `known` stands in for the first solve. `witness` (B, n) is thought to be exactly feasible.
+    """
+    is_witnessed = witness is not None and is_exactly_feasible(data, witness, tol).all()
     # 1. The residuals are small.
-    wish = is_exact_vertex if gives_vertices(data.structure, settings.solver) else None
+    is_vertex = gives_vertices(data.structure, settings.solver)
+    wish = is_exact_vertex if is_vertex and not is_witnessed else None
     solution, passed = solve_checked(data, settings, tol, persist=persist, known=known, wish=wish)
 
     def passing() -> tuple[ConeData, Solution]:
         at = np.flatnonzero(passed)
         return (data, solution) if passed.all() else (data.take(at), solution.take(at))
 
-    # 2. The tolerance's floor hides no conflict.
-    passed[passed] = ~hides_conflict(*passing(), settings, tol)
+    # 2. The tolerance's floor hides no conflict, in the constraints or in those of the dual.
+    if not is_witnessed:
+        passed[passed] = ~hides_conflict(*passing(), settings, tol)
+    passed[passed] = ~hides_direction(*passing(), settings, tol)
     # 3. The point is not on its way to infinity.
     if not data.structure.dims.polyhedral:
         passed[passed] = is_attained(*passing(), settings)

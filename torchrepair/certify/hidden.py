@@ -31,20 +31,34 @@ class _Tolerances:
 _TOL = _Tolerances()
 
 
+def is_exactly_feasible(data: ConeData, x: Floats, tol: float) -> Mask:
+    return is_feasible_but_for_noise(data, x, _TOL.own_share * tol)
+
+
 def hides_conflict(data: ConeData, point: Solution, settings: Settings, tol: float) -> Mask:
-    """For points with small residuals: whether a checked ray shows a system to be infeasible."""
+    """For points with small residuals: whether a checked ray shows that none is feasible."""
     found = np.zeros(len(data), bool)
-    if not len(data):
-        return found
-    share = _TOL.own_share * tol
-    for i in np.flatnonzero(~is_feasible_but_for_noise(data, point.x, share))[:, None]:
-        found[i] = _has_ray(data.take(i), point.x[i], settings, tol)
-    if data.c.any():  # or else y = 0 is dual feasible
-        for i in np.flatnonzero(~found & np.isinf(dual_value(data, point)))[:, None]:
+    if len(data):
+        for i in np.flatnonzero(~is_exactly_feasible(data, point.x, tol))[:, None]:
+            found[i] = _has_ray(data.take(i), point.x[i], settings, tol)
+    return found
+
+
+def hides_direction(data: ConeData, point: Solution, settings: Settings, tol: float) -> Mask:
+    """The same for the dual."""
+    found = np.zeros(len(data), bool)
+    if data.c.any() and not _is_strictly_convex(data):  # or else it is feasible with y = 0
+        for i in np.flatnonzero(np.isinf(dual_value(data, point)))[:, None]:
             dual = systems_of(data.structure).dual
             program = feasibility_program(dual, data.take(i))
             found[i] = _has_ray(program, dual.point(point.take(i))[:, :-1], settings, tol)
     return found
+
+
+def _is_strictly_convex(data: ConeData) -> bool:
+    """Where that is plain, as P is a positive diagonal."""
+    P = data.structure.P
+    return P.nnz == data.structure.n and bool((P.rows == P.cols).all() and (data.P > 0).all())
 
 
 def _has_ray(data: ConeData, x: Floats, settings: Settings, tol: float) -> bool:

@@ -29,8 +29,8 @@ class _Tolerances:
 
     # From about 1e4 on, the square of the smallest entry is lost in the certificate's tolerance.
     harmful_spread: float = 13.0
-    # A simplex method has more digits, and evens out an LP by itself. It needs help from 1e8 on.
-    harmful_lp_spread: float = 26.0
+    # A simplex method has more digits, and evens out an LP by itself. It needs help from 1e10 on.
+    harmful_lp_spread: float = 33.0
     # Factors that span less than this, about 1e6, cannot hide a conflict.
     hiding_spread: float = 20.0
     # If no more than this share of a spread is left, then units were its cause, and not noise.

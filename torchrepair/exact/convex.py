@@ -217,16 +217,3 @@ def repair_at(instances: Instances, points: Points, near: Floats) -> Proposal:
             sub.add_system(system, near[elements], point[elements], hold=True, kept=touched)
 
     return replace(minimize(instances, constrain, prove=False).proposal, points=points)
-
-
-def residual_of(instances: Instances, proposal: Proposal) -> float:
-    """The largest violation of the systems by the proposal's own points, in the user's units."""
-    worst = 0.0
-    for system, point in proposal.points.items():
-        slack = system.pattern.dot(instances.matrix(system, proposal.theta), point)
-        unit = instances.units.of_rows(instances.structure, system)
-        if (binding := instances.binding_rows(system)) is not None:
-            slack = slack * binding
-        outside = abs(slack - system.cones.project(slack)) / np.where(unit > 0, unit, 1)
-        worst = max(worst, outside[proposal.found].max(initial=0))
-    return worst

@@ -27,10 +27,13 @@ class Units(PerElement):
     def of_data(self, data: ConeData) -> ConeData:
         return ConeData(data.structure, data.values * self.factors)
 
+    def of_variables(self, structure: Structure) -> Floats:
+        return self.factors[:, structure.parts.c] * self.objective
+
     def of_solution(self, structure: Structure, solution: Solution) -> Solution:
-        parts = structure.parts
-        x_unit, y_unit = (self.factors[:, part] * self.objective for part in (parts.c, parts.b))
-        return Solution(solution.x / x_unit, solution.y / y_unit, solution.status)
+        y_unit = self.factors[:, structure.parts.b] * self.objective
+        x = solution.x / self.of_variables(structure)
+        return Solution(x, solution.y / y_unit, solution.status)
 
     def of_rows(self, structure: Structure, system: System) -> Floats:
         """A slack of 1 in each of the user's rows, or a multiplier of 1; (B, the system's rows)."""

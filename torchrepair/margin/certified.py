@@ -57,7 +57,12 @@ class Certified:
 
 
 def certified_at(
-    instances: Instances, theta: Floats, boundary: Floats, *, persist: bool = False
+    instances: Instances,
+    theta: Floats,
+    boundary: Floats,
+    *,
+    persist: bool = False,
+    witness: Floats | None = None,
 ) -> Certified:
     """The certificate at θ. With `persist`, a solver's "infeasible" is doubted even in a batch."""
     certificate = Certificate.none(instances.structure, len(theta))
@@ -68,7 +73,17 @@ def certified_at(
         known = _first_solve(instances, data, is_repair=bool(is_repair))
         persist = (persist or policy.thorough) and not policy.is_large_lp
         tol = instances.options.tol
-        certificate.put(at, certify(data, instances.settings, tol, persist=persist, known=known))
+        certificate.put(
+            at,
+            certify(
+                data,
+                instances.settings,
+                tol,
+                persist=persist,
+                known=known,
+                witness=witness if len(at) == len(theta) else None,
+            ),
+        )
     return Certified.of(instances, theta, certificate, boundary)
 
 
@@ -80,8 +95,7 @@ def _first_solve(instances: Instances, data: ConeData, *, is_repair: bool) -> So
     settings = instances.settings
     back_end = plain_back_ends(data.structure)[0]
     solution = solve_plainly(back_end, data, settings)
-    is_doubted = instances.policy.is_large_lp and is_repair and settings.presolve
-    if is_doubted and not solution.has_point[0]:
+    if instances.policy.is_large_lp and is_repair and not solution.has_point[0]:
         log.debug("retry: without presolve, which can be wrong where an LP is barely feasible")
         return solve_plainly(back_end, data, replace(settings, presolve=False))
     return solution

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..core.arrays import Floats, Mask
+from ..core.arrays import Floats, Indices, Mask
 from ..core.cone_data import Status
 from ..core.log import log
 from ..instances.batch import Instances
@@ -38,7 +38,13 @@ class StepInside:
             persist = (instances.is_convex and tried >= _BELIEVED_REFUSALS) or bool(
                 doubted[at].any()
             )
-            found = certified_at(instances.take(at), theta, boundary.theta[at], persist=persist)
+            found = certified_at(
+                instances.take(at),
+                theta,
+                boundary.theta[at],
+                persist=persist,
+                witness=self._witness(at),
+            )
             log.debug("margin: %s; %d of %d certified", description, found.ok.sum(), len(at))
             instances.options.tick()
             self.best.improve(at, found)
@@ -49,6 +55,14 @@ class StepInside:
             doubted[at] |= blamed
             self._todo[at] = ~found.ok & ~self.other_system_fails[at]
             tried += 1
+
+    def _witness(self, at: Indices) -> Floats | None:
+        """The repair's own vertex, which an ill-conditioned LP may not give a second time."""
+        instances = self.instances
+        point = self.boundary.points.get(instances.program.systems.primal)
+        if point is None or not (self.boundary.exact and instances.policy.is_large_lp):
+            return None
+        return (point[:, :-1] * instances.units.of_variables(instances.structure))[at]
 
     def _fails_elsewhere(self, found: Certified) -> Mask:
         statuses = Status.INFEASIBLE, Status.UNBOUNDED

@@ -8,11 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..certify.evidence import LowerBound
-from ..certify.residuals import TOLERANCE
 from ..certify.verdict import OPTIMALITY_GAP
 from ..core.log import log
 from ..exact.best_objective import with_best_objective
-from ..exact.convex import least_repair, repair_at, residual_of, with_small_points
+from ..exact.convex import least_repair, repair_at, with_small_points
 from ..exact.fewest import fewest_entries, is_small_lp, reweighted
 from ..exact.relaxation import impossibility, lower_bound
 from ..instances.batch import Instances
@@ -66,16 +65,8 @@ def _exact(instances: Instances, *, best_objective: bool = False) -> Incumbent:
         proposal = least_repair(instances, instances.systems, margins, prove=True).proposal
         found.margins = margins
         found.solved = proposal.solved
-    is_large_lp = instances.policy.is_large_lp and instances.uses_simplex
     if best_objective and proposal.found.all():
         proposal = with_best_objective(instances, proposal, margins)
-    elif is_large_lp and residual_of(instances, proposal) > TOLERANCE:
-        log.debug("retry: at the point found, and without presolve, as the LP is ill-conditioned")
-        if not margins:
-            tight = instances.with_settings(accuracy=0.0)
-            exact = repair_at(tight, proposal.points, proposal.theta)
-            proposal = exact if exact.found.all() else proposal
-        instances = instances.with_settings(presolve=False)
     hopeless = found.offer(instances, proposal).other_system_fails
     if best_objective:
         return found
