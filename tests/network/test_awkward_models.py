@@ -245,3 +245,56 @@ def test_time_runs_out(repair):
     case = Demand()
     result = repair(case.network, case.inputs, case.problem, [case.demand], time_limit=0)
     assert result.status == "failed" and "time_limit" in result.message and result.drift == 0
+
+
+def test_a_first_layer_that_works_in_place_leaves_the_inputs_alone(repair):
+    model, inputs = scene()
+    model = nn.Sequential(nn.LeakyReLU(0.5, inplace=True), *model)
+    before = inputs.clone()
+    result = repair(model, inputs, weights=[model[1], model[3]])
+    assert torch.equal(inputs, before)
+    assert_mended(result, lambda: model(before.clone()))
+
+
+def test_an_infinite_bound_that_comes_with_the_input(repair):
+    model, inputs = scene()
+    result = repair(
+        model,
+        inputs,
+        CAPPED,
+        [low, cap],
+        forward=lambda model, z: (model(z), torch.where(z[:, 0] > 0, torch.inf, 1.0)),
+    )
+    assert "nan" not in str(result) and 0 < result.drift < 1
+    assert_mended(result, lambda: model(inputs[inputs[:, 0] <= 0]).relu())
+
+
+def test_a_dead_head_gives_no_absurd_step(repair):
+    model, inputs = scene(12)
+
+    def forward(model, batch):
+        out = model(batch)
+        return out, (out[:, 0] - 5).relu() - 0.1
+
+    def shifted(model, batch):
+        lows, caps = forward(model, batch)
+        return lows * torch.tensor([0, 1, 1]), caps
+
+    result = repair(model, inputs, CAPPED, [low, cap], forward=shifted, weights=model[2])
+    result.apply()
+    lows, caps = shifted(model, inputs)
+    assert (lows.relu().sum(1) <= caps).all() and result.drift < 2
+
+
+def test_a_tangent_that_leads_away_does_not_wreck_the_network():
+    """The sum of the positive outputs must reach 0.2. Raising one bias is the repair to beat."""
+    gain = cp.Parameter(3)
+    problem = cp.Problem(cp.Minimize(cp.sum(x)), [gain @ x >= 0.2, x >= 0, x <= 1])
+    model, inputs = scene(60)
+    model[2].weight.data *= 2
+    before = model(inputs).detach()
+    short = before[before.relu().sum(1) < 0.2]
+    result = tr.repair_model(model, inputs, problem, [gain], measure="outputs", progress=False)
+    result.apply()
+    assert (short < 0).all(1).any() and model(inputs).relu().sum(1).min() >= 0.2
+    assert result.drift < (0.2 - short).amax(0).min() / 3**0.5

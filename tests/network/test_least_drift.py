@@ -295,3 +295,24 @@ def test_bad_input(message, options):
     arguments = case.network, case.inputs, case.problem, [case.demand]
     with pytest.raises(ValueError, match=message):
         tr.repair_model(*arguments, **{"measure": "outputs"} | options)
+
+
+def test_in_half_precision_the_bound_is_only_the_floor():
+    case = Demand((32,), nn.Tanh, 0.15, count=100)
+    case.network.bfloat16()
+    case.inputs = case.inputs.bfloat16()
+    floor = case.floor()
+    result, _ = mend(case, weights=case.network[-1])
+    assert result.lower_bound == pytest.approx(floor**0.5, rel=1e-3)
+
+
+def test_a_complex_last_layer():
+    model, inputs = linear(2, 2, count=8)
+    before = model(inputs).detach().numpy()
+    _, after = changed_outputs(model, inputs)
+    fits = [cp.norm(after, axis=1) <= 0.5]
+    least = cp.Problem(cp.Minimize(cp.norm(after - before, "fro")), fits).solve(cp.CLARABEL)
+    z, target = cp.Variable(complex=True), cp.Parameter(complex=True)
+    problem = cp.Problem(cp.Minimize(0), [z == target, cp.abs(z) <= 0.5])
+    result = repair(model, inputs, problem, [target], forward=lambda m, b: torch.complex(*m(b).T))
+    assert result.cost == pytest.approx(least, rel=1e-3) and result.optimal

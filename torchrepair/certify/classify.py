@@ -38,7 +38,7 @@ class Classified(NamedTuple):
 def classify(data: ConeData, settings: Settings) -> Classified:
     """Ask of each system of one program whether it is feasible, and whether it has an interior."""
     scaling = Scaling(data)
-    (primal, dual) = systems_of(data.structure)
+    primal, dual = systems_of(data.structure)
     data = scaling.data
 
     def is_feasible(system: System) -> bool:

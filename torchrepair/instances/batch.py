@@ -55,7 +55,7 @@ class Instances:
     ) -> Instances:
         if limits is None:
             weight = cost.weights(theta0)
-            (lower, upper) = cost.bounds(theta0)
+            lower, upper = cost.bounds(theta0)
             lower = np.where(np.isinf(weight), -np.inf, options.grid.round(lower, np.inf))
             upper = np.where(np.isinf(weight), np.inf, options.grid.round(upper, -np.inf))
             limits = Limits(lower, upper, weight, weight)

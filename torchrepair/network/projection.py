@@ -77,7 +77,7 @@ def project(
     multipliers = guess.multipliers * reach
     multipliers = multipliers / divisor(multipliers.sum()) + np.maximum(target, 0) / len(h)
     price = combination(G, multipliers)
-    (low, high) = (bound / unit for bound in bounds)
+    low, high = (bound / unit for bound in bounds)
     spaces = [
         SUBSPACES[metric.order](
             G[:, part], low[part], high[part], guess.v[part] / unit, price[part]

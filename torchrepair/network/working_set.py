@@ -181,7 +181,7 @@ class WorkingSet:
             if (moved := moved or self._move_heads(theta, self._clearance)) is None:
                 return False
             last_error = error
-            (theta, error) = moved
+            theta, error = moved
             if error > max(last_error / 2, self._clearance):
                 self.damping = (1 + self.damping) / 2
             self.tick()

@@ -31,7 +31,7 @@ class SwitchedRows:
     def __init__(self, data: ConeData, settings: Settings) -> None:
         A = data.structure.A
         zero = data.structure.dims.zero
-        (m, n) = data.structure.A.shape
+        m, n = data.structure.A.shape
         single = (np.bincount(A.rows, minlength=m) == 1)[A.rows] & (data.A[0] != 0)
         self._b = data.b[0]
         self._is_equation = np.arange(m) < zero
