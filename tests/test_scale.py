@@ -245,3 +245,21 @@ def test_nor_is_a_repair_called_least_that_such_a_variable_could_beat():
     least = cp.Problem(cp.Minimize(cp.norm1(change)), [A @ x <= b + change]).solve(solver=cp.HIGHS)
     problem = cp.Problem(cp.Minimize(cp.norm(x)), [A * [1, 1e9] @ x <= cp.Parameter(6, value=b)])
     assert tr.repair(problem).lower_bound == pytest.approx(least, rel=1e-4)
+
+
+@pytest.mark.parametrize("unit", [1e5, 1e6])
+def test_a_cones_large_leg_excuses_no_false_multiplier_of_its_small_one(unit):
+    v, q = cp.Variable(2), cp.Parameter(2, value=[0, 0])
+    constraints = [cp.geo_mean(v) >= 1, v[0] <= unit * q[0], v[1] <= q[1] / unit]
+    bound = tr.repair(cp.Problem(cp.Minimize(cp.sum(v)), constraints)).lower_bound
+    assert 1.99 <= bound <= 2.001  # q[0] * q[1] ≥ 1
+
+
+def test_a_repair_that_natural_units_miss_is_found_in_the_users():
+    x, y, p = cp.Variable(), cp.Variable(), cp.Parameter(value=-1.0)
+    for objective, constraints in [
+        (-1e-6 * cp.log(x + 2) - cp.log(y), [x >= 0, x <= p, y <= 1e-6]),
+        (p * x + cp.sum_squares(1e6 * (y - 1)), [x >= y, y <= 1e13]),
+    ]:
+        result = tr.repair(cp.Problem(cp.Minimize(objective), constraints))
+        assert result.cost == pytest.approx(1, rel=1e-3)  # both need p ≥ 0

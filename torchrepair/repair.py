@@ -12,6 +12,7 @@ import numpy as np
 
 from .certify.certificate import certify
 from .certify.residuals import TOLERANCE
+from .certify.verdict import OPTIMALITY_GAP
 from .core.arguments import check_number, check_tol, deadline_after
 from .core.log import log, progress_bar
 from .exact.best_objective import check_best_objective
@@ -105,30 +106,60 @@ def repair(
     if starts is not None:
         check_number("starts", starts, 1, integer=True)
     solver = solver_name(solver)
-    request = Request(problem, parameters, values, gp=gp, max_size=max_size)
-    compiled = request.compiled
     metric = L1() if metric is None else metric
-    cost = Cost(in_logarithms(metric) if gp else metric, compiled.layouts, compiled.layouts)
-    settings = Settings(
-        solver, deadline=deadline, cuda=request.inputs.cuda if request.inputs else None
-    )
-    timed = math.isfinite(deadline) and method != "global"
-    policy = policy_for_repair(compiled.structure, starts, timed=timed)
-    # A margin is in the units of the user's rows.
-    compiled.take_natural_units(request.theta0, linear=cost.is_polyhedral, rows_too=not margin)
-    options = Options(settings, policy, tol, margin, seed, request.grid)
-    instances = Instances.of(compiled.program(), cost, request.theta0, options)
-    _check_method(instances, method, best_objective=best_objective)
+
+    def attempt(*, natural: bool) -> tuple[RepairResult, bool]:
+        """The result, and whether the user's own units might give a better one."""
+        request = Request(problem, parameters, values, gp=gp, max_size=max_size)
+        compiled = request.compiled
+        cost = Cost(in_logarithms(metric) if gp else metric, compiled.layouts, compiled.layouts)
+        settings = Settings(
+            solver, deadline=deadline, cuda=request.inputs.cuda if request.inputs else None
+        )
+        timed = math.isfinite(deadline) and method != "global"
+        policy = policy_for_repair(compiled.structure, starts, timed=timed)
+        if natural:  # a margin is in the units of the user's rows
+            linear = cost.is_polyhedral
+            compiled.take_natural_units(request.theta0, linear=linear, rows_too=not margin)
+        options = Options(settings, policy, tol, margin, seed, request.grid)
+        instances = Instances.of(compiled.program(), cost, request.theta0, options)
+        _check_method(instances, method, best_objective=best_objective)
+        result = _repair(request, instances, method, progress, best_objective=best_objective)
+        could_be_least = instances.is_convex and method != "penalty" and not margin
+        falls_short = result.status == "failed" or (
+            result.status == "repaired" and could_be_least and not result.optimal
+        )
+        return result, compiled.has_natural_units and falls_short and settings.seconds_left > 0
+
+    result, is_open = attempt(natural=True)
+    if not is_open:
+        return result
+    log.debug("retry: in the user's units, as natural ones only guess where the solution lies")
+    other, _ = attempt(natural=False)
+    is_better = result.lower_bound * (1 - OPTIMALITY_GAP) <= other.cost < result.cost
+    return other if other.status == "repaired" and is_better else result
+
+
+def _repair(
+    request: Request,
+    instances: Instances,
+    method: str,
+    progress: bool | None,
+    *,
+    best_objective: bool,
+) -> RepairResult:
     if found := _as_it_is(instances):
         return result_of(request, instances, found)
 
-    log.debug("policy: by its size of %d stored values, %s", compiled.structure.size, policy)
+    compiled = request.compiled
+    size = compiled.structure.size
+    log.debug("policy: by its size of %d stored values, %s", size, instances.policy)
     # An expression that breaks DPP has no value at some of the θ that a search tries.
     quiet = np.errstate(all="ignore") if instances.program.lift else nullcontext()
     with progress_bar("repair", "steps", shown=progress) as bar, quiet:
         instances = instances.with_options(tick=bar.update)
         found = _search(method, compiled, instances, best_objective=best_objective)
-        advice = review(instances, found, PlainSolve(compiled, settings))
+        advice = review(instances, found, PlainSolve(compiled, instances.settings))
     log.debug("result: cost %.6g, lower bound %.6g", found.best.cost[0], found.bound.values[0])
     return result_of(
         request, instances, found, advice or cause_of_failure(request, instances, found)

@@ -86,22 +86,24 @@ def dual_value(data: ConeData, point: Solution) -> Floats:
     Its dual equation is then false by all of its own terms, which no floor may excuse.
     """
     structure = data.structure
-    A = structure.A
     cones = cones_of(structure.dims)
     w = point.x.copy()
-    y = cones.project_dual(point.y)
-    sizes = abs(data.A)
+    # A second-order cone's large leg cancels in the equations of its small one, and is no term.
+    A, values = cones.rotate_rows(structure.A, data.A)
+    b = cones.rotate(data.b)
+    y = cones.rotate(cones.project_dual(point.y))
+    sizes = abs(values)
     value = np.full(len(data), -np.inf)
     noise = None
     with np.errstate(over="ignore", invalid="ignore"):
-        for turn in range(1 + _TOL.rounds):
+        for _ in range(1 + _TOL.rounds):
             Pw = structure.P.dot(data.P, w)
-            residual = Pw + A.transposed_dot(data.A, y) + data.c
+            residual = Pw + A.transposed_dot(values, y) + data.c
             terms = structure.P.dot(abs(data.P), abs(w)) + A.transposed_dot(sizes, abs(y))
             false = ~(abs(residual) <= _TOL.dual_share * (terms + abs(data.c)))
-            outside = _outside_dual(data, y) if turn else np.zeros(y.shape, bool)
+            outside = _outside_dual(data, y)
             holds = point.has_point & ~false.any(1) & ~outside.any(1)
-            found = -(Pw * w).sum(1) / 2 - (data.b * y).sum(1) - abs(residual * point.x).sum(1)
+            found = -(Pw * w).sum(1) / 2 - (b * y).sum(1) - abs(residual * point.x).sum(1)
             value = np.where(holds & (found > value), found, value)
             if (np.isfinite(value) | ~point.has_point).all():
                 break
@@ -119,7 +121,7 @@ def _outside_dual(data: ConeData, y: Floats) -> Mask:
     cones = cones_of(data.structure.dims)
     if data.structure.dims.polyhedral:
         return np.zeros(y.shape, bool)
-    mapped = cones.map_dual(cones.rotate(y))
+    mapped = cones.map_dual(y)
     return cones.outside(mapped, _TOL.dual_share * abs(mapped)) & cones.nonlinear
 
 
