@@ -263,3 +263,12 @@ def test_a_repair_that_natural_units_miss_is_found_in_the_users():
     ]:
         result = tr.repair(cp.Problem(cp.Minimize(objective), constraints))
         assert result.cost == pytest.approx(1, rel=1e-3)  # both need p ≥ 0
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_a_row_of_a_semidefinite_block_in_any_unit(unit):
+    x, most = cp.Variable(2), cp.Parameter(2, value=[0.5, 0.5])
+    block = cp.bmat([[x[0], unit], [unit, unit**2 * x[1]]])  # x[0] * x[1] ≥ 1
+    result = tr.repair(cp.Problem(cp.Minimize(cp.sum(x)), [block >> 0, x <= most]))
+    assert result.cost == pytest.approx(1, rel=1e-3)
+    assert result.optimal

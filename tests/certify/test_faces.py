@@ -111,7 +111,13 @@ def test_a_chain_of_squares_is_solvable_only_at_zero(length, kind):
 
 @pytest.mark.parametrize(
     ("order", "form", "priced"),
-    [(6, "", False), (12, "", True), (8, "congruent mixed", False), (12, "rotated mixed", True)],
+    [
+        (6, "", False),
+        (12, "", True),
+        (8, "congruent mixed", False),
+        (12, "rotated mixed", True),
+        (8, "rescaled", False),
+    ],
 )
 def test_a_consistent_chain_is_solvable(order, form, priced):
     """The trace has multipliers only under a rotation, which leaves it as it is."""

@@ -50,8 +50,7 @@ _TOL = _Tolerances()
 class NaturalUnits:
     """Of one program. The variable x is `col` (n,) times the new one, and the objective stays.
 
-    The rows of a block share a factor, but for the two legs of a second-order cone, of which one
-    may grow as the other shrinks.
+    The rows of a block share a factor, but for the stretches that map its cone onto itself.
     """
 
     def __init__(self, data: ConeData, of_objective: Mask | None = None) -> None:
@@ -69,13 +68,10 @@ class NaturalUnits:
         i, j, k, sizes = _entries(data)
         before = np.log2(sizes) + np.log2(row[i]) + np.log2(col[j]) + np.log2(col[k])
 
-        # The unknown logarithms are each block's factor, each block's stretch of its legs, and
-        # each variable's factor. The matrices `of_*` sum them for each row and for each entry.
-        legs = np.zeros(m + 1)
-        legs[cones.heads] = 1
-        legs[cones.heads + 1] = -1
+        # The unknown logarithms are each block's factor, each block's stretches, and each
+        # variable's factor. The matrices `of_*` sum them for each row and for each entry.
         of_block = _picks(np.append(cones.block, cones.block_count), cones.block_count + 1)
-        of_row = sp.hstack([of_block, sp.diags_array(legs) @ of_block], format="csr")
+        of_row = sp.hstack([of_block, sp.eye_array(m + 1, m) @ cones.stretches], format="csr")
         of_col = (_picks(j, len(col)) + _picks(k, len(col)))[:, : structure.n]
         of_entry = sp.hstack([of_row[i], of_col], format="csr")
         weight = np.ones(len(before))

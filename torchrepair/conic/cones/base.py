@@ -51,6 +51,10 @@ class Cone(ABC):
         """Factors, in the rotated frame, that map the cone onto itself and even out v's entries."""
         return np.ones_like(v)
 
+    def stretches(self) -> Floats:
+        """(size, k). Any combination of the columns is the logarithm of such factors."""
+        return np.zeros((self.size, 0))
+
     def balance(self, v: Floats, *, dual: bool) -> Entries:
         """The entries of a map like `stretch`, for a slack v, or the slack that a dual v faces."""
         diagonal = np.arange(self.size)

@@ -79,6 +79,16 @@ class Cones:
         """The product of the blocks that hold these rows, which are whole blocks."""
         return self.dims.select(rows[self.by_block.offsets[:-1]])
 
+    @cached_property
+    def stretches(self) -> sp.csr_array:
+        """`Cone.stretches` of all blocks, side by side."""
+        parts = [sp.csr_array((self.size, 0))]
+        for cone, rows in self._nonlinear_kinds:
+            if (own := cone.stretches()).size:
+                places = sp.eye_array(self.size, format="csc")[:, rows.ravel()]
+                parts.append(places @ sp.kron(sp.eye_array(len(rows)), sp.csr_array(own)))
+        return sp.hstack(parts, format="csr")
+
     def rotate(self, v: Floats) -> Floats:
         """Into the rotated frame, or back out of it."""
         if not len(self.heads):

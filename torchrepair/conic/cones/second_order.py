@@ -53,6 +53,10 @@ class SecondOrder(Cone):
         legs = np.maximum(v[..., :2], least)
         return np.concatenate([np.sqrt(legs[..., ::-1] / legs), np.ones_like(v[..., 2:])], -1)
 
+    def stretches(self) -> Floats:
+        """One leg may grow as the other shrinks."""
+        return np.eye(self.size, 1) - np.eye(self.size, 1, -1)
+
     def exposed(self, y: Floats, cut: float) -> Face | None:
         norm = np.linalg.norm(y[1:])
         if y[0] - norm > cut:

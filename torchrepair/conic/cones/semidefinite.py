@@ -96,6 +96,11 @@ class Semidefinite(Cone):
         root /= root.max(-1, keepdims=True)
         return 1 / (root[..., self.i] * root[..., self.j])
 
+    def stretches(self) -> Floats:
+        """Each row of the matrix may have a unit of its own, which its column shares."""
+        picks = np.eye(len(self.place))
+        return picks[self.i] + picks[self.j]
+
     def exposed(self, y: Floats, cut: float) -> Face | None:
         values, Q = self._eigen(y)
         if (kept := values > cut).all():
