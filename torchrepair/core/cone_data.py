@@ -82,7 +82,7 @@ class ConeData:
         """Marks the programs that hold a value that is not finite."""
         return np.logical_not(np.isfinite(self.values).all(axis=1))
 
-    def take(self, index: Indices) -> ConeData:
+    def take(self, index: Indices | slice) -> ConeData:
         return ConeData(self.structure, self.values[index])
 
     def without_objective(self) -> ConeData:

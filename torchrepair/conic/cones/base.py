@@ -17,6 +17,7 @@ import numpy as np
 from ...core.arrays import Floats, Indices, Mask
 from ...core.pattern import Entries
 from .face import Face
+from .tangent import BlockTangent
 
 # The largest ratio between the entries of a block that `stretch` evens out. Any more would only
 # magnify the rounding error of the small entry.
@@ -83,6 +84,14 @@ class Cone(ABC):
     @abstractmethod
     def jacobian(self, v: Floats) -> Floats:
         """The derivative of the projection, a matrix for each block."""
+
+    def tangent(self, v: Floats) -> BlockTangent:
+        """The same derivative, in a form that keeps the optimality conditions symmetric."""
+        return BlockTangent.of_eigenpairs(*np.linalg.eigh(self.jacobian(v)))
+
+    @property
+    def tangent_entries(self) -> int:
+        return self.size**2
 
 
 class Smooth(Cone):

@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import scipy.sparse as sp
 
-from ...core.arrays import Floats, Indices, Mask
+from ...core.arrays import Floats, Indices, Mask, no_indices
 from ...core.cone_dims import CONE_KINDS, ConeDims
 from ...core.pattern import Entries, Groups, Pattern
 from .base import Cone
@@ -19,6 +19,7 @@ from .linear import Nonnegative, Zero
 from .power import Power
 from .second_order import SecondOrder
 from .semidefinite import Semidefinite
+from .tangent import Tangent
 
 # For each field of `ConeDims`: its cone, given the number that the field holds for the block.
 _CONE_OF: dict[str, Callable[[Any], Cone]] = {
@@ -153,6 +154,31 @@ class Cones:
 
     def project_dual(self, v: Floats) -> Floats:
         return v + self.project(-v)
+
+    def tangent(self, v: Floats) -> Tangent:
+        count = len(v)
+        softness = (v > 0).astype(float)
+        softness[:, : self.dims.zero] = 0
+        of_T = [(no_indices(), no_indices(), v[:, :0])]
+        of_free = of_T.copy()
+        free_count = 0
+        for cone, rows in self._nonlinear_kinds:
+            i, j, values, softness[:, rows], free = cone.tangent(v[:, rows])
+            of_T.append((rows[:, i].ravel(), rows[:, j].ravel(), values.reshape(count, -1)))
+            if free is not None:
+                cols = free_count + np.arange(len(rows)).repeat(cone.size)
+                of_free.append((rows.ravel(), cols, free.reshape(count, -1)))
+                free_count += len(rows)
+        return Tangent(
+            softness,
+            self.dims.zero + self.dims.nonneg,
+            *(np.concatenate(each, -1) for each in zip(*of_T, strict=True)),
+            *(np.concatenate(each, -1) for each in zip(*of_free, strict=True)),
+        )
+
+    @property
+    def tangent_entries(self) -> int:
+        return sum(len(rows) * cone.tangent_entries for cone, rows in self._nonlinear_kinds)
 
     def map_dual(self, y: Floats) -> Floats:
         """Ty, which is in K exactly if y is in the dual cone."""

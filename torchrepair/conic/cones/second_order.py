@@ -11,6 +11,7 @@ import numpy as np
 from ...core.arrays import Floats, Indices, Mask, divisor
 from .base import LARGEST_SPREAD, Cone, outer
 from .face import Face, Flat, Remainder
+from .tangent import BlockTangent
 
 
 class _Ray(Face):
@@ -31,6 +32,7 @@ class SecondOrder(Cone):
 
     def __init__(self, size: int) -> None:
         self.interior = np.eye(1, size)[0]
+        self._arrow = np.append(np.zeros(size, int), np.arange(1, size))  # the rows of T's entries
 
     @staticmethod
     def _split(v: Floats) -> tuple[Floats, Floats, Floats]:
@@ -82,3 +84,25 @@ class SecondOrder(Cone):
         inside = (norm < t)[..., None]
         polar = (norm <= -t)[..., None]
         return np.where(inside, np.eye(self.size), np.where(polar, 0, boundary))
+
+    def tangent(self, v: Floats) -> BlockTangent:
+        """Sparse: the first row is the normal, and the others curve, but for along u."""
+        t, norm, unit = self._split(v)
+        shrink = np.clip((t + norm) / np.where(norm > 0, 2 * norm, 1), 0, 1)
+        is_inside = (norm <= t) & (t > 0)
+        on_boundary = abs(t) < norm
+        shrink = np.where(is_inside, 1, shrink)
+        head = np.where(on_boundary, 0.5**0.5, ~is_inside)
+        radial = on_boundary * unit
+        tail = np.ones_like(unit)
+        return BlockTangent(
+            self._arrow,
+            np.append(np.arange(self.size), np.arange(1, self.size)),
+            np.concatenate([head, -head * radial, np.sqrt(1 - shrink) * tail], -1),
+            np.concatenate([is_inside, shrink * tail], -1),
+            np.concatenate([0 * t, radial], -1),
+        )
+
+    @property
+    def tangent_entries(self) -> int:
+        return len(self._arrow)

@@ -15,6 +15,7 @@ from ...core.arrays import Floats, Indices, Mask, divisor
 from ...core.cone_dims import ConeDims
 from .base import Cone, outer
 from .face import Face, Flat, Remainder
+from .tangent import BlockTangent
 
 
 @dataclass(frozen=True)
@@ -116,6 +117,14 @@ class Semidefinite(Cone):
         return matrix[..., self.i, self.j] * self.scale
 
     def jacobian(self, v: Floats) -> Floats:
+        slope, basis = self._slopes(v)
+        return (basis * slope[..., None, :]) @ basis.mT
+
+    def tangent(self, v: Floats) -> BlockTangent:
+        return BlockTangent.of_eigenpairs(*self._slopes(v))
+
+    def _slopes(self, v: Floats) -> tuple[Floats, Floats]:
+        """The eigenvalues and eigenvectors of the projection's derivative."""
         values, Q = self._eigen(v)
         i = self.i
         j = self.j
@@ -125,4 +134,4 @@ class Semidefinite(Cone):
         Qi = Q[..., i, :]
         Qj = Q[..., j, :]
         basis = (Qi[..., i] * Qj[..., j] + Qi[..., j] * Qj[..., i]) * outer(self.scale) / 2
-        return (basis * slope[..., None, :]) @ basis.mT
+        return slope, basis

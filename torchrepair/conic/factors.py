@@ -1,0 +1,192 @@
+"""Solve with a batch of symmetric matrices [[P, Mᵀ], [M, -W]], where P and W are semidefinite.
+
+Such a matrix is singular wherever x or y is not unique. A shift of its diagonal, up in the first
+block and down in the second, makes it quasidefinite: it then has an LDLᵀ in any order of pivots.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+from scipy.linalg.lapack import dgetrf, dgetrs
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from ..core.arrays import Floats
+
+
+@dataclass(frozen=True)
+class _Tolerances:
+    """For matrices in scaled units. Residuals are shares of the right-hand side."""
+
+    # With pivoting, a shift near the rounding error is enough to pick one solution.
+    dense_shift: float = 1e-12
+    # Without, the product of the two blocks' shifts must exceed the rounding error.
+    sparse_shift: float = 3e-8
+    # If the dense shift carries a larger share of the equation, there is no solution to pick.
+    inconsistent: float = 1e-3
+    # Then least squares is used, with about the root of the rounding error as its damping.
+    damping: float = 1e-7
+    # Refinement takes the sparse shift out again. It stops at this residual,
+    refined: float = 1e-10
+    # or once a step leaves more than this share of it.
+    stalled: float = 0.25
+    # What is left then lies along a few eigenvalues under the shift, or along the null space.
+    # A Krylov method finds one of the former in about each step.
+    krylov_steps: int = 20
+    krylov_residual: float = 1e-7
+    # Each pass takes about eight digits of the null space out of a vector.
+    filter_passes: int = 2
+    # A sparse factorization cannot be stopped, so none is begun that might pass a deadline. This is
+    # a low guess at its operations a second.
+    operations: float = 5e8
+
+
+_TOL = _Tolerances()
+
+
+class Factors(ABC):
+    """Vectors have the shape (B, N). An element that could not be factored gives zeros."""
+
+    @abstractmethod
+    def solve(self, rhs: Floats) -> Floats:
+        """Where there is no solution, this is huge along the null space."""
+
+    @abstractmethod
+    def least_squares(self, rhs: Floats) -> Floats:
+        """A solution or, where there is none, the shortest of the nearest."""
+
+    @abstractmethod
+    def null_part(self, u: Floats) -> Floats:
+        """The projection onto the null space, to a few digits."""
+
+
+class Dense(Factors):
+    """LAPACK's LU. `sign` (N,) is 1 in the first block and -1 in the second."""
+
+    def __init__(self, matrices: Floats, sign: Floats) -> None:
+        self._shift = _TOL.dense_shift * sign
+        self._matrices = matrices
+        matrices.reshape(len(matrices), -1)[:, :: len(sign) + 1] += self._shift
+
+    @cached_property
+    def _factors(self) -> list[tuple]:
+        return [dgetrf(matrix.T) for matrix in self._matrices]
+
+    def solve(self, rhs: Floats) -> Floats:
+        out = np.zeros(rhs.shape)
+        for i, (factor, pivots, is_singular) in enumerate(self._factors):
+            if not is_singular:
+                out[i] = dgetrs(factor, pivots, rhs[i])[0]
+        return out
+
+    def least_squares(self, rhs: Floats) -> Floats:
+        u = self.solve(rhs)
+        carried = _TOL.dense_shift * abs(u).max(1)
+        bad = ~((carried <= _TOL.inconsistent * abs(rhs).max(1)) & (u.any(1) | ~rhs.any(1)))
+        if bad.any():
+            K = self._matrices[bad]
+            eye = np.broadcast_to(_TOL.damping * np.eye(K.shape[1]), K.shape)
+            padded = np.concatenate([rhs[bad], 0 * rhs[bad]], axis=1)[..., None]
+            u[bad] = np.linalg.solve(np.block([[eye, K], [K, -eye]]), padded)[:, K.shape[1] :, 0]
+        return u
+
+    def null_part(self, u: Floats) -> Floats:
+        return self.solve(self._shift * u)
+
+
+class Sparse(Factors):
+    """QDLDL's LDLᵀ of one matrix, whose whole diagonal is stored. Its order of pivots is by
+    minimum degree, which leaves dense rows for last."""
+
+    def __init__(
+        self,
+        upper: sp.csc_array,
+        sign: Floats,
+        deadline: float = math.inf,
+        earlier: Sparse | None = None,
+    ) -> None:
+        """If the `earlier` factors have the same pattern, their order is reused, and they end."""
+        self._shift = _TOL.sparse_shift * sign
+        diagonal = upper.indptr[1:] - 1
+        self._diagonal = upper.data[diagonal] + 2 * self._shift
+        upper.data[diagonal] += self._shift
+        self._upper = upper
+        self._lower = upper.T
+        self._solver = None
+        if math.isfinite(deadline) and time.monotonic() + _factoring_seconds(upper) > deadline:
+            return
+        if earlier and earlier._solver and _same_pattern(earlier._upper, upper):
+            self._solver = earlier._solver
+            self._solver.update(upper, upper=True)
+            earlier._solver = None
+            return
+        try:
+            self._solver = qdldl.Solver(upper, upper=True)
+        except RuntimeError:  # a pivot was lost to rounding
+            return
+
+    def _shifted(self, rhs: Floats) -> Floats:
+        return self._solver.solve(rhs) if self._solver else np.zeros(len(rhs))
+
+    def _times(self, u: Floats) -> Floats:
+        return self._upper @ u + self._lower @ u - self._diagonal * u
+
+    def _refined(self, rhs: Floats) -> tuple[Floats, bool]:
+        """The solution, and whether it has converged."""
+        u = self._shifted(rhs)
+        enough = _TOL.refined * abs(rhs).max()
+        last = math.inf
+        while enough < (error := abs(residual := rhs - self._times(u)).max()) < last:
+            u += self._shifted(residual)
+            last = _TOL.stalled * error
+        return (u, error <= enough) if math.isfinite(error) else (np.zeros(len(rhs)), False)
+
+    def solve(self, rhs: Floats) -> Floats:
+        return self._refined(rhs[0])[0][None]
+
+    def least_squares(self, rhs: Floats) -> Floats:
+        u, has_converged = self._refined(rhs[0])
+        if has_converged or not u.any():
+            return u[None]
+        operator = LinearOperator(self._upper.shape, lambda v: self._times(self._shifted(v)))
+        v, has_failed = gmres(
+            operator, rhs[0], rtol=_TOL.krylov_residual, restart=_TOL.krylov_steps, maxiter=1
+        )
+        u = self._shifted(v)
+        if not has_failed and _TOL.dense_shift * abs(u).max() <= _TOL.inconsistent * abs(rhs).max():
+            return u[None]
+        for _ in range(_TOL.filter_passes):
+            rhs = rhs - self.null_part(rhs)
+        u = self.solve(rhs)
+        return u - self.null_part(u)
+
+    def null_part(self, u: Floats) -> Floats:
+        # Twice, as once leaves the shift over each other eigenvalue.
+        return self._shifted(self._shift * self._shifted(self._shift * u[0]))[None]
+
+
+def _same_pattern(a: sp.csc_array, b: sp.csc_array) -> bool:
+    return np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices)
+
+
+def _factoring_seconds(upper: sp.csc_array) -> float:
+    """A guess, from the envelope in the reverse Cuthill-McKee order, with dense rows last."""
+    pattern = (abs(upper) + abs(upper.T)).tocsr()
+    size = pattern.shape[0]
+    is_dense = np.diff(pattern.indptr) ** 2 > 100 * size  # as the minimum degree order has it
+    rest = np.flatnonzero(~is_dense)
+    operations = float(is_dense.sum()) ** 2 * size
+    if len(rest):
+        pattern = pattern[rest][:, rest]
+        place = reverse_cuthill_mckee(pattern, symmetric_mode=True).argsort()
+        widths = place - np.minimum.reduceat(place[pattern.indices], pattern.indptr[:-1])
+        operations += (widths.astype(float) ** 2).sum()
+    return operations / _TOL.operations
