@@ -20,7 +20,7 @@ from ..core.log import log
 from ..solvers import Algorithm, Settings, back_ends
 from .checked_solve import solve_checked
 from .faces import curved_part, is_feasible_on_a_face
-from .interior import distance_from_equations, has_interior, has_interior_nearby, has_objective
+from .interior import distance_from_equations, has_interior, has_interior_nearby, has_objective, is_strictly_convex, lies_inside
 
 
 @dataclass(frozen=True)
@@ -75,8 +75,12 @@ def is_attained(data: ConeData, solution: Solution, settings: Settings) -> Mask:
     scaling = Scaling(data)
     data = scaling.data
     solution = scaling.scale(solution)
-    far = _may_run_away(data, solution)
-    chained = ~far & _may_hide_a_chain(data, solution)
+    is_inside = lies_inside(data, solution)
+    far = _may_run_away(data, solution, is_inside)
+    if (settled := is_inside & (~far | is_strictly_convex(data))).all():
+        return attained
+    far &= ~settled
+    chained = ~far & ~is_inside & _may_hide_a_chain(data, solution)
     if len(at := np.flatnonzero(chained)):
         primal = systems_of(data.structure).primal
         chained[at] = ~has_interior_nearby(primal, data.take(at), primal.point(solution)[at])
@@ -85,7 +89,9 @@ def is_attained(data: ConeData, solution: Solution, settings: Settings) -> Mask:
     data = data.take(suspect)
     solution = solution.take(suspect)
     curved, _ = curved_part(data, solution.x)
-    inside = has_interior(systems_of(curved.structure).primal, curved, settings)
+    inside = is_inside[suspect]
+    todo = np.flatnonzero(~inside)
+    inside[todo] = has_interior(systems_of(curved.structure).primal, curved.take(todo), settings)
     # With no objective, any feasible x is a solution, with y = 0.
     settled = ~far[suspect] | ~has_objective(data)
     todo = np.flatnonzero(inside & ~settled)
@@ -149,12 +155,15 @@ def _may_hide_a_chain(data: ConeData, point: Solution) -> Mask:
     return chained
 
 
-def _may_run_away(data: ConeData, point: Solution) -> Mask:
-    """A runaway point is large, or rests where a cone is nearly flat, as e⁻ˣ does at x = 20."""
+def _may_run_away(data: ConeData, point: Solution, is_inside: Mask) -> Mask:
+    """A runaway point is large, or rests where a cone is nearly flat, as e⁻ˣ does at x = 20.
+
+    The multipliers cannot run away if some x `is_inside` the cones.
+    """
     cones = cones_of(data.structure.dims)
     s = data.b - data.structure.A.dot(data.A, point.x)
     y = abs(point.y)
-    large = np.maximum(abs(point.x).max(1, initial=0), y.max(1, initial=0)) > _SIGNS.large
+    large = np.maximum(abs(point.x).max(1, initial=0), y.max(1, initial=0) * ~is_inside) > _SIGNS.large
     s_block = cones.block_max(abs(s))
     y_block = cones.block_max(y)
     touching = cones.nonlinear & (s_block > _SIGNS.negligible) & (y_block > _SIGNS.negligible)

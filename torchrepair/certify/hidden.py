@@ -16,6 +16,7 @@ from ..core.cone_data import ConeData, Solution
 from ..solvers import Settings
 from .farkas import infeasibility_proof
 from .floorless import dual_value, is_feasible_but_for_noise, violated_rows
+from .interior import is_strictly_convex
 
 
 @dataclass(frozen=True)
@@ -47,18 +48,12 @@ def hides_conflict(data: ConeData, point: Solution, settings: Settings, tol: flo
 def hides_direction(data: ConeData, point: Solution, settings: Settings, tol: float) -> Mask:
     """The same for the dual."""
     found = np.zeros(len(data), bool)
-    if data.c.any() and not _is_strictly_convex(data):  # or else it is feasible with y = 0
+    if data.c.any() and not is_strictly_convex(data):  # or else it is feasible with y = 0
         for i in np.flatnonzero(np.isinf(dual_value(data, point)))[:, None]:
             dual = systems_of(data.structure).dual
             program = feasibility_program(dual, data.take(i))
             found[i] = _has_ray(program, dual.point(point.take(i))[:, :-1], settings, tol)
     return found
-
-
-def _is_strictly_convex(data: ConeData) -> bool:
-    """Where that is plain, as P is a positive diagonal."""
-    P = data.structure.P
-    return P.nnz == data.structure.n and bool((P.rows == P.cols).all() and (data.P > 0).all())
 
 
 def _has_ray(data: ConeData, x: Floats, settings: Settings, tol: float) -> bool:

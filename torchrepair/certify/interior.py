@@ -11,9 +11,10 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import lsmr
 
 from ..conic.builder import Builder
+from ..conic.cones.product import cones_of
 from ..conic.systems import System, systems_of
 from ..core.arrays import Floats, Indices, Mask
-from ..core.cone_data import ConeData
+from ..core.cone_data import ConeData, Solution
 from ..core.cone_dims import ConeDims
 from ..solvers import Settings, solve
 
@@ -208,6 +209,35 @@ def _step_onto_cones(system: System, H: Floats, v: Floats) -> Floats:
     outside = (v - cones.project(v)).ravel()
     step = lsmr(slope, outside, atol=0, btol=_TOL.step_accuracy, maxiter=_TOL.step_iterations)[0]
     return step.reshape(len(H), width)
+
+
+def lies_inside(data: ConeData, point: Solution) -> Mask:
+    """Whether x itself is inside every nonlinear cone, by far more than it could gain there by
+    missing the linear rows. Its multipliers give the rate of that exchange."""
+    A = data.structure.A
+    cones = cones_of(data.structure.dims)
+    s = data.b - A.dot(data.A, point.x)
+    depth = _TOL.least_depth
+    inner = np.where(cones.nonlinear, cones.rotate(s - depth * cones.interior), 0)
+    if not (inside := cones.contains(inner, np.zeros(s.shape))).any():
+        return inside
+    rounding = _TOL.precision * (abs(data.b) + A.dot(abs(data.A), abs(point.x)))
+    missed = np.where(np.arange(cones.size) < cones.dims.zero, abs(s), np.maximum(-s, 0))
+    missed = missed * ~cones.nonlinear + rounding
+    pressure = np.maximum(point.y @ (cones.interior * cones.nonlinear), 1)
+    gain = (np.maximum(abs(point.y) / pressure[:, None], 1) * missed).sum(1)
+    inside &= _TOL.depth_over_error * gain < depth
+    if cones.dims.zero and inside.any():
+        primal = systems_of(data.structure).primal
+        distance = distance_from_equations(primal, data, primal.point(point))
+        inside &= _TOL.depth_over_error * distance < depth
+    return inside
+
+
+def is_strictly_convex(data: ConeData) -> bool:
+    """Where that is plain, as P is a positive diagonal."""
+    P = data.structure.P
+    return P.nnz == data.structure.n and bool((P.rows == P.cols).all() and (data.P > 0).all())
 
 
 def has_objective(data: ConeData) -> Mask:

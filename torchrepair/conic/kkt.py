@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Floats
-from ..core.cone_data import ConeData, Solution
+from ..core.cone_data import ConeData, Solution, Structure
 from .cones.product import cones_of
 from .linearized import Linearized, Step, chunks
 from .scaling import Scaling
@@ -65,7 +65,7 @@ def _error(data: ConeData, point: Solution) -> Floats:
     return abs(_residual(data, point.x, _slack_minus_dual(data, point))[0]).max(1)
 
 
-def _least_squares(
+def least_squares(
     data: ConeData, v: Floats, f: Floats, r: Floats, deadline: float = math.inf
 ) -> Step:
     dx = np.empty(f.shape)
@@ -95,7 +95,7 @@ def _newton(
         if not len(todo):
             break
         part = data.take(todo)
-        dx, dy = _least_squares(part, v[todo], F[todo, :n], F[todo, n:], deadline)
+        dx, dy = least_squares(part, v[todo], F[todo, :n], F[todo, n:], deadline)
         if not (dx.any() or dy.any()):
             break
         x[todo] -= dx
@@ -136,6 +136,14 @@ def polish(
     return out
 
 
+def free_part(data: ConeData, solution: Solution, dx: Floats) -> Floats:
+    """The part of dx, in scaled units, that leaves a solution a solution."""
+    scaling = Scaling(data)
+    data = scaling.data
+    v = _slack_minus_dual(data, scaling.scale(solution))
+    return np.concatenate([Linearized(data.take(at), v[at]).free_part(dx[at]) for at in chunks(data)])
+
+
 class VectorGradient(NamedTuple):
     dc: Floats  # (B, n)
     db: Floats  # (B, m)
@@ -145,7 +153,7 @@ def adjoint(data: ConeData, solution: Solution, dx: Floats, dy: Floats) -> Vecto
     """Given a loss's gradient in (x, y), its gradient in (c, b)."""
     scaling = Scaling(data)
     v = _slack_minus_dual(scaling.data, scaling.scale(solution))
-    dx, dy = _least_squares(scaling.data, v, dx * scaling.x_unit, dy * scaling.y_unit)
+    dx, dy = least_squares(scaling.data, v, dx * scaling.x_unit, dy * scaling.y_unit)
     factors = scaling.factors
     parts = data.structure.parts
     return VectorGradient(-dx * factors[:, parts.c], dy * factors[:, parts.b])
@@ -153,9 +161,10 @@ def adjoint(data: ConeData, solution: Solution, dx: Floats, dy: Floats) -> Vecto
 
 def data_gradient(data: ConeData, solution: Solution, dx: Floats, dy: Floats) -> Floats:
     """Given a loss's gradient in (x, y), its gradient in the program's values."""
-    structure = data.structure
-    x = solution.x
-    y = solution.y
-    dc, db = adjoint(data, solution, dx, dy)
+    return values_gradient(data.structure, solution.x, solution.y, *adjoint(data, solution, dx, dy))
+
+
+def values_gradient(structure: Structure, x: Floats, y: Floats, dc: Floats, db: Floats) -> Floats:
+    """The gradient in all of the program's values follows from that in (c, b)."""
     dP = (structure.P.outer(dc, x) + structure.P.outer(x, dc)) / 2
     return np.concatenate([dP, structure.A.outer(y, dc) - structure.A.outer(db, x), db, dc], axis=1)

@@ -39,7 +39,7 @@ def no_indices() -> Indices:
 class PerElement:
     """A record in which every field is an array with a line for each element."""
 
-    def take(self, index: Indices | Mask) -> Self:
+    def take(self, index: Indices | Mask | slice) -> Self:
         return type(self)(*(getattr(self, each.name)[index] for each in fields(self)))
 
     def joined(self, *others: Self) -> Self:

@@ -131,7 +131,7 @@ class Solution:
     def claims_unsolvable(self) -> Mask:
         return _CLAIMS_UNSOLVABLE[self.status]
 
-    def take(self, index: Indices) -> Solution:
+    def take(self, index: Indices | slice) -> Solution:
         return Solution(self.x[index], self.y[index], self.status[index])
 
     def put(self, index: Indices, other: Solution) -> None:

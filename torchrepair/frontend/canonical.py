@@ -67,7 +67,7 @@ class _Origin(NamedTuple):
     is_imag: bool = False  # whether it is the imaginary part of the owner
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Canonical:
     """A problem's values (P, A, b, c, objective constant) as `map @ (θ, 1)`."""
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,20 +13,22 @@ from ..certify.evidence import Certificate, LowerBound
 from ..certify.verdict import Verdict, verdict_on
 from ..conic.kkt import data_gradient, polish
 from ..core.arrays import Floats, Indices, Mask
-from ..core.cone_data import ConeData, Solution
+from ..core.cone_data import ConeData, Solution, Status
 from ..core.log import log
 from ..frontend.grid import Grid
 from ..frontend.layout import Layout
 from ..frontend.program import ConeProgram
 from ..instances.batch import Instances
 from ..instances.options import Options
+from ..joint.program import JointPrograms
+from ..joint.repair import JointRepairs, repair_jointly
 from ..margin.rounding import rounded_repair
-from ..metrics.cost import Cost
 from ..search.choice import search, seek_impossibility
 from ..search.homogeneous import runs_away
 from ..search.incumbent import Incumbent
 from ..solvers import back_ends, solve_with
 from .gradient import Repairs, repair_gradient
+from .smallest import Smallest, has_ties, sizes_of
 
 
 class BatchRepair:
@@ -34,14 +37,16 @@ class BatchRepair:
     def __init__(
         self,
         program: ConeProgram,
-        cost: Cost,
+        joint: JointPrograms,
         theta0: Floats,
         options: Options,
         start: Solution | None = None,
     ) -> None:
         """`start` is an earlier batch's solution, for the first solve to start from."""
+        cost = joint.cost
         self.program = program
-        self.theta = theta0
+        self.theta0 = theta0
+        self.theta = theta0  # copied before the first repair is written
         self.options = options
         self.values = theta0  # θ as the caller's dtypes hold it
         self.data = data = program.data(theta0)
@@ -62,7 +67,15 @@ class BatchRepair:
         usable[list(self.misfit)] = False
 
         self._solve_as_is(np.flatnonzero(usable & allowed), start, persist=False)
-        self._groups: list[tuple[Indices, Repairs]] = []  # elements that were repaired alike
+        self._programs = joint
+        self._joint: list[tuple[Indices, JointRepairs]] = []
+        self._groups: list[tuple[Indices, Repairs]] = []  # the careful path's
+        self._smallest: list[tuple[Indices, Mask, Solution, Smallest]] = []
+        if self.ok.all():
+            return
+        for claim in (Status.INFEASIBLE, Status.UNBOUNDED) if not options.margin else ():
+            if len(needy := np.flatnonzero(~self.ok & (self.solution.status == claim))):
+                self._repair_jointly(needy, is_dual=claim is Status.UNBOUNDED)
         if len(needy := np.flatnonzero(usable & ~self.ok)):
             coarse = Instances.of(program, cost, theta0[needy], options)
             self._repair(coarse.with_options(grid=Grid()), needy, allowed[needy])
@@ -74,6 +87,10 @@ class BatchRepair:
     @property
     def solution(self) -> Solution:
         return self.certificate.solution
+
+    @cached_property
+    def _sizes(self) -> Floats:
+        return sizes_of(self.program.canonical)
 
     def verdict(self) -> Verdict:
         return verdict_on(self.certificate, self.repaired, self.cost, self.bound)
@@ -95,6 +112,19 @@ class BatchRepair:
         if not data.structure.dims.polyhedral:  # on a curved boundary, solvers give half the digits
             self.solution.put(index, polish(data, found.solution))
 
+    def _repair_jointly(self, needy: Indices, *, is_dual: bool) -> None:
+        program = self.program
+        joint = self._programs.of(program, is_dual=is_dual)
+        found = joint and repair_jointly(
+            joint, program, self._part(needy), self.theta0[needy], self.options, self._sizes
+        )
+        if found:
+            at = needy[found.index]
+            self._joint.append((at, found))
+            self.bound = self.bound.joined(found.bound, at)
+            self._record(at, found.theta, found.cost, found.data, found.certificate)
+            self._finish(at, found.has_ties)
+
     def _repair(self, instances: Instances, needy: Indices, allowed: Mask) -> None:
         found = search(instances)
         seek_impossibility(instances, found)
@@ -103,8 +133,6 @@ class BatchRepair:
         # A quick solve can be wrong about an element that needs no repair.
         unmoved = ~instances.has_moved(found.best.boundary)
         self._solve_as_is(needy[unmoved & allowed & ~found.bound.is_infinite], persist=True)
-        self.theta = self.theta.copy()
-        self.values = self.theta.copy() if self.options.grid.epsilon else self.theta
         # If only a floor of ours keeps x finite, that x would be of no use to the caller.
         if len(far := np.flatnonzero(_runs_away(instances, found))):
             log.debug("method: with the matrix held, as x runs away in %d repairs", len(far))
@@ -120,19 +148,42 @@ class BatchRepair:
         at = index[mended]
         repairs = Repairs(instances, best.boundary, found.margins, found.solved)
         self._groups.append((at, repairs.take(mended)))
-        self.theta[at] = best.theta[mended]
-        self.cost[at] = best.cost[mended]
-        self.certificate.put(at, best.certificate.take(mended))
-        self.repaired[at] = True
-        # Just inside the boundary, a solver's last digits decide which constraints look active.
         data = self.program.data(best.theta[mended])
+        self._record(at, best.theta[mended], best.cost[mended], data, best.certificate.take(mended))
+        # Just inside the boundary, a solver's last digits decide which constraints look active.
+        sharp = polish(data, best.solution.take(mended), thin=True)
+        self.solution.put(at, sharp)
+        self._finish(at, has_ties(data, sharp, self._sizes))
+
+    def _record(
+        self, at: Indices, theta: Floats, cost: Floats, data: ConeData, certificate: Certificate
+    ) -> None:
+        if self.theta is self.theta0:
+            self.theta = self.theta0.copy()
+            self.values = self.theta0.copy() if self.options.grid.epsilon else self.theta
+        self.theta[at] = theta
+        self.cost[at] = cost
         self.data.values[at] = data.values
-        self.solution.put(at, polish(data, best.solution.take(mended), thin=True))
+        self.certificate.put(at, certificate)
+        self.repaired[at] = True
+
+    def _finish(self, at: Indices, ties: Mask) -> None:
+        """Give repaired elements their smallest solution, and values that their dtype holds."""
+        options = self.options
+        if len(tied := at[ties]):
+            data = self.data.take(tied)
+            given = self.solution.take(tied)
+            smallest = Smallest(data, given, self._sizes, options.settings)
+            found = certify(data, options.settings, options.tol, known=smallest.solution)
+            is_taken = smallest.is_found & found.passed
+            is_taken &= (found.solution.x == smallest.solution.x).all(1)
+            self.certificate.put(tied[is_taken], found.take(np.flatnonzero(is_taken)))
+            self._smallest.append((tied, is_taken, given, smallest))
 
         # The margin that a coarse dtype needs would move x, and change which constraints bind.
         # So only the returned values get it.
-        if self.options.grid.epsilon:
-            coarse = instances.take(mended).with_options(grid=self.options.grid)
+        if options.grid.epsilon:
+            coarse = Instances.of(self.program, self._programs.cost, self.theta0[at], options)
             self.values[at] = rounded_repair(coarse, self.theta[at], self.solution.take(at))
             fits = (np.isfinite(self.values[at]) == np.isfinite(self.theta[at])).all(1)
             self.repaired[at] = fits  # not if the repair overflows the dtype
@@ -146,11 +197,25 @@ class BatchRepair:
             if d_theta is None
             else np.where(self.ok[:, None], d_theta, 0)
         )
-        at = np.flatnonzero(self.ok & (dx.any(1) | dy.any(1)))
+        dx = np.where(self.ok[:, None], dx, 0)
+        solution = self.solution.take(np.arange(len(dx))) if self._smallest else self.solution
+        for at, is_taken, given, smallest in self._smallest:
+            d_given, values = smallest.pullback(dx[at])
+            dx[at[is_taken]] = d_given[is_taken]
+            gradient[at[is_taken]] += self.program.pullback(self.theta[at], values)[is_taken]
+            solution.put(at, given)
+        direct = dx.copy()
+        for at, found in self._joint:
+            direct[at] *= not found.differentiates_x
+        at = np.flatnonzero(self.ok & (direct.any(1) | dy.any(1)))
         if len(at):
-            values = data_gradient(self._part(at), self.solution.take(at), dx[at], dy[at])
+            values = data_gradient(self._part(at), solution.take(at), direct[at], dy[at])
             rows = slice(None) if len(at) == len(gradient) else at  # a slice copies nothing
             gradient[rows] += self.program.pullback(self.theta[rows], values)
+        for at, found in self._joint:
+            wanted = np.flatnonzero(self.repaired[at])
+            if len(at := at[wanted]):
+                gradient[at] = found.take(wanted).gradient(dx[at], gradient[at], d_cost[at])
         for at, repairs in self._groups:
             wanted = np.flatnonzero(self.repaired[at] & (gradient[at].any(1) | (d_cost[at] != 0)))
             if len(at := at[wanted]):

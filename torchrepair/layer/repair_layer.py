@@ -22,6 +22,7 @@ from ..frontend.size import MAX_SIZE
 from ..frontend.tensors import Inputs, move
 from ..instances.options import Options
 from ..instances.policy import policy_for_layer
+from ..joint.program import JointPrograms
 from ..metrics.base import MetricLike
 from ..metrics.cost import Cost
 from ..metrics.logarithmic import in_logarithms
@@ -106,11 +107,7 @@ class RepairLayer(torch.nn.Module):
             "parameters",
         )
         layouts = {layout.parameter.id: layout for layout in compiled.layouts}
-        self._cost = Cost(
-            metric,
-            compiled.layouts,
-            [layouts[p.id] for p in chosen],
-        )
+        self._joint = JointPrograms(Cost(metric, compiled.layouts, [layouts[p.id] for p in chosen]))
         check_readable(problem, compiled.canonical(), variables)
         self._last: Solution | None = None
         self._variable_ids = [variable.id for variable in variables]
@@ -154,7 +151,7 @@ class RepairLayer(torch.nn.Module):
         start = self._last if warm_start else None
         theta = inputs.theta(tensors)
         batch = BatchRepair(
-            compiled.program().in_units_for(theta), self._cost, theta, options, start
+            compiled.program().in_units_for(theta), self._joint, theta, options, start
         )
         if warm_start:
             point = batch.solution

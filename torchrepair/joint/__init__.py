@@ -1,0 +1,1 @@
+"""A convex repair and its solution in one solve: minimize r + εf, and let ε go to 0."""

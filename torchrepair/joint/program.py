@@ -1,0 +1,235 @@
+"""The joint program: minimize r(θ) + ε f(p) over θ and p, such that one system holds at θ.
+
+For the primal system, f is the user's objective, and for the dual one, that of the dual. Where θ
+reaches only the system's constants, p solves the problem at θ, with the multipliers y / ε.
+
+The pattern is built once. A call only fills in its values, which are affine in θ0.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from ..conic.builder import Builder
+from ..conic.scaling import Scaling
+from ..conic.systems import System
+from ..core.arrays import Floats, Indices, Mask, PerElement
+from ..core.cone_data import ConeData
+from ..core.cone_dims import ConeDims
+from ..core.pattern import Groups
+from ..frontend.canonical import Canonical
+from ..frontend.layout import Bounds
+from ..frontend.program import ConeProgram
+from ..metrics.base import ChangeVariables
+from ..metrics.cost import Cost
+
+
+@dataclass(frozen=True)
+class _Tolerances:
+    """In scaled units."""
+
+    # Where r is indifferent to a change (weight 0, Linf), f pays this for it. That is more than
+    # most multipliers, so an entry that need not change does not.
+    tie_price: float = 100.0
+    # Nonlinear cones keep this depth, so that the repaired problem has an interior. It is twice
+    # what a solver can see, and a fifth of the certificate's tolerance.
+    depth: float = 2e-8
+
+
+_TOL = _Tolerances()
+
+
+@dataclass(frozen=True)
+class Filled(PerElement):
+    """The joint programs of a batch, at ε = 1."""
+
+    values: Floats
+    factors: Floats  # of the user's program, to its scaled units
+    x_unit: Floats
+    y_unit: Floats
+    unit: Floats  # (B, f); θ = θ0 + unit (up - down), and r counts each such unit alike
+    effect: Floats  # (B, f); how far one unit moves the scaled data
+    size: Floats  # (B,); the objective r has been divided by this
+    bound_scale: Floats  # (B, bounds); what a row on θ alone is multiplied by
+    coupling: Floats  # (B, ·); the coefficients of up, in the system and in those rows
+
+
+class _Coupling(NamedTuple):
+    """A system's constant in `row` has this slope in the free coordinate k."""
+
+    row: Indices
+    k: Indices
+    slope: Floats
+    source: Indices  # that constant's place among the program's values
+
+
+class JointProgram:
+    """It holds nothing of one call, nor the values of the Parameters that are not part of θ."""
+
+    def __init__(self, program: ConeProgram, cost: Cost, *, is_dual: bool) -> None:
+        self.system = system = program.systems[is_dual]
+        self.cost = cost
+        repairable = np.isfinite(cost.weight)
+        slopes = program.slopes[is_dual]
+        kept = repairable[slopes.col]
+        entry = slopes.row[kept]
+        self.index, k = np.unique(slopes.col[kept], return_inverse=True)  # the free coordinates
+        self._coupling = _Coupling(
+            system.pattern.rows[entry], k, slopes.data[kept], system.source[entry]
+        )
+        self._by_coordinate = Groups(k, len(self.index))
+        # If θ moves the other system's constants, the joint p is optimal for the old ones.
+        self.solves_repaired = not np.isin(program.slopes[not is_dual].col, self.index).any()
+        self._power = 1 + cost.squared[self.index]
+        self._is_priced = cost.weight[self.index] > 0
+        lower, upper = (each[0, self.index] for each in cost.bounds(np.ones((1, len(repairable)))))
+        self._bounded = np.append(*(np.flatnonzero(np.isfinite(each)) for each in (lower, upper)))
+        self._side = np.repeat([1.0, -1.0], [np.isfinite(each).sum() for each in (lower, upper)])
+        self._build(program)
+
+    def _build(self, program: ConeProgram) -> None:
+        """Two programs: one with the fixed values, and one with the numbers of the others added."""
+        system = self.system
+        old = program.structure
+        builder = Builder(2)
+        self._count = 0
+        of_program = self._numbered(old.size)
+        self.p, rows = system.add_to(builder, system.matrix(of_program))
+        _, _, of_b, of_c = old.parts
+        of_P = of_program[:, old.parts.P]
+        quadratic = np.zeros(old.n, int)
+        quadratic[system.quadratic] = self.p[system.quadratic_cols]
+        builder.minimize_quadratic(quadratic[old.P.rows], quadratic[old.P.cols], of_P)
+        prices = of_program[:, of_b if system.is_dual else of_c]
+        builder.minimize(self.p[: prices.shape[1]], prices)
+        tied = self._add_metric(builder)
+
+        count = len(self._bounded)
+        bounds = builder.rows(ConeDims(nonneg=count), self._numbered(count))
+        at = np.append(rows[self._coupling.row], bounds)
+        self._k = k = np.append(self._coupling.k, self._bounded)
+        coupling = self._numbered(len(k))
+        split = self.down[k] >= 0
+        builder.add(at, self.up[k], coupling)
+        builder.add(at[split], self.down[k[split]], -coupling[:, split])
+
+        data = builder.build()
+        self.structure = new = data.structure
+        self.rows = builder.position[rows]
+        self._fixed = data.values[0]
+        numbers = (data.values[1] - self._fixed).round().astype(int)
+        self._source = np.where(numbers != 0, abs(numbers) - 1, self._count)
+        self._sign = np.sign(numbers).astype(float)
+        self._by_source = Groups(self._source, self._count + 1)
+        self.margin = np.zeros(new.m)
+        self.margin[self.rows] = _TOL.depth * system.cones.interior * system.cones.nonlinear
+        self._fixed[new.parts.b] -= self.margin
+        of_f = np.isin(np.arange(new.n), np.append(self.p, tied))
+        constraints = np.zeros(new.A.nnz + new.m, bool)
+        self._of_f: Mask = np.concatenate([of_f[new.P.rows], constraints, of_f])
+        self._of_r: Mask = np.concatenate([~of_f[new.P.rows], constraints, ~of_f])
+
+    def _numbered(self, count: int) -> Floats:
+        self._count += count
+        return np.arange(2.0)[:, None] * np.arange(self._count - count + 1, self._count + 1)
+
+    def _add_metric(self, builder: Builder) -> Indices:
+        """With every weight 1. Gives the variables whose price is only the tie's."""
+        split = ~self.cost.smooth[self.index]
+        self.up = builder.variables(len(split))
+        builder.at_least(self.up[split], 0.0)
+        self.down = np.full(len(split), -1)
+        self.down[split] = builder.nonnegative(split.sum())
+        price = np.zeros(len(split))
+        for term in self.cost.norms:
+            if len(k := np.flatnonzero(term.covers[self.index] & self._is_priced)):
+                ones = np.ones((1, len(k)))
+                change = ChangeVariables(self.up[k], self.down[k], ones, ones[:, :1])
+                price[k] = np.ravel(term.stand_in._add_to(builder, change))
+        for part in (self.up, self.down):
+            builder.minimize(part[split], np.where(price > 0, price, _TOL.tie_price)[split])
+        return np.append(*(part[split & (price == 0)] for part in (self.up, self.down)))
+
+    def fill(self, scaling: Scaling, theta0: Floats, weight: Floats, limits: Bounds) -> Filled:
+        """`scaling` is that of the user's programs at θ0. The other arrays are (B, k)."""
+        coupling = self._coupling
+        weight = weight[:, self.index]
+        slope = coupling.slope * scaling.factors.take(coupling.source, axis=1)
+        reach = self._by_coordinate.max(abs(slope))
+        reach[reach == 0] = 1
+        # The unit of r is the geometric mean of the prices of moving the scaled data by 1.
+        counts = np.isfinite(weight) & self._is_priced
+        logs = self._power * np.log(np.where(counts, weight / reach, 1))
+        size = np.exp(logs.sum(1) / np.maximum(counts.sum(1), 1))
+        unit = size[:, None] ** (1 / self._power) / np.where(self._is_priced, weight, np.inf)
+        unit += (weight == 0) / reach
+        room = scale = unit[:, :0]
+        if len(k := self._bounded):
+            at = self.index[k]
+            ends = np.where(self._side > 0, limits.lower[:, at], limits.upper[:, at])
+            moves = (unit[:, k] > 0) & np.isfinite(ends)
+            room = self._side * (np.where(moves, theta0[:, at], 0) - np.where(moves, ends, 0))
+            scale = moves / np.maximum(np.maximum(room, unit[:, k]), ~moves)
+            room = room * scale + ~moves
+        slopes = np.concatenate([slope, self._side * scale], axis=1) * unit.take(self._k, axis=1)
+        table = np.concatenate([scaling.data.values, room, slopes, 0 * unit[:, :1]], axis=1)
+        values = self._fixed + self._sign * table.take(self._source, axis=1)
+        units = scaling.factors, scaling.x_unit, scaling.y_unit
+        return Filled(values, *units, unit, unit * reach, size, scale, slopes)
+
+    def weighted(self, filled: Filled, of_r: float, of_f: float) -> ConeData:
+        weights = np.where(self._of_r, of_r, np.where(self._of_f, of_f, 1))
+        return ConeData(self.structure, filled.values * weights)
+
+    def change(self, z: Floats) -> Floats:
+        """up - down."""
+        return z[:, self.up] - (self.down >= 0) * z[:, self.down]
+
+    def pullback(self, filled: Filled, gradient: Floats) -> tuple[Floats, Floats, Floats]:
+        """A gradient in the values, as one in those of the user's programs, one in the free
+        coordinates of θ0 through their bounds, and one in the logarithm of `unit`."""
+        table = self._by_source.sum(gradient * self._sign)
+        ends = np.cumsum([filled.factors.shape[1], len(self._bounded), len(self._k)])
+        of_values, of_room, of_slopes, _ = np.split(table, ends, axis=1)
+        count = len(self.index)
+        return (
+            of_values * filled.factors,
+            Groups(self._bounded, count).sum(of_room * self._side * filled.bound_scale),
+            Groups(self._k, count).sum(of_slopes * filled.coupling),
+        )
+
+
+class JointPrograms:
+    """Those of one metric, each built when it is first needed."""
+
+    def __init__(self, cost: Cost) -> None:
+        self.cost = cost
+        self._built: WeakKeyDictionary[Canonical, dict[bool, JointProgram | None]]
+        self._built = WeakKeyDictionary()
+
+    def of(self, program: ConeProgram, *, is_dual: bool) -> JointProgram | None:
+        """None where the repair is not of that form."""
+        known = self._built.setdefault(program.canonical, {})
+        if is_dual not in known:
+            fits = _is_of_that_form(program, self.cost, program.systems[is_dual])
+            known[is_dual] = JointProgram(program, self.cost, is_dual=is_dual) if fits else None
+        return known[is_dual]
+
+    def __reduce__(self) -> tuple:
+        return JointPrograms, (self.cost,)
+
+
+def _is_of_that_form(program: ConeProgram, cost: Cost, system: System) -> bool:
+    repairable = np.isfinite(cost.weight)
+    if program.lift or program.canonical.integer.any() or not cost.separable[repairable].all():
+        return False
+    if cost.counted.any() or cost.round.any() or cost.relative[cost.pairs.real].any():
+        return False
+    reached = np.flatnonzero(abs(program.linear) @ repairable)
+    parts = program.structure.parts
+    own = parts.c if system.is_dual else parts.b
+    return bool(np.all(reached >= parts.b.start) & np.any((own.start <= reached) & (reached < own.stop)))

@@ -1,0 +1,235 @@
+"""The repair, its solution, its certificate, its lower bound and its gradient, from one solve."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..certify.certificate import certify
+from ..certify.evidence import Certificate, LowerBound
+from ..certify.verdict import is_least
+from ..conic.cones.product import cones_of
+from ..conic.kkt import least_squares, values_gradient
+from ..conic.scaling import Scaling
+from ..core.arrays import Floats, Indices, Mask, divisor
+from ..core.cone_data import ConeData, Solution, Status
+from ..core.log import log
+from ..frontend.layout import Bounds
+from ..frontend.program import ConeProgram
+from ..instances.options import Options
+from ..solvers import back_ends, solve_with
+from .limit import EPSILON, Limit, limit_of
+from .program import Filled, JointProgram
+
+
+@dataclass(frozen=True)
+class _Tolerances:
+    # A change with a smaller effect on the scaled data is rounding error.
+    rounding: float = 1e-12
+    # So is a multiplier of the least repair under this share of the largest,
+    least_multiplier: float = 1e-11
+    # or under this share of what f adds to it at ε.
+    beside_f: float = 1e-3
+    # A larger share of the solution can move at no cost.
+    tie: float = 1e-6
+    # The gradient needs fewer digits than the solution, and so can be taken nearer to the limit.
+    gradient_epsilon: float = 1e-8
+
+
+_TOL = _Tolerances()
+
+
+@dataclass(frozen=True)
+class JointRepairs:
+    """Each is certified and proved least. They are for the elements `index` of a batch."""
+
+    index: Indices
+    theta: Floats
+    cost: Floats
+    data: ConeData  # the repaired programs
+    certificate: Certificate
+    bound: LowerBound
+    has_ties: Mask  # whether the repaired problem may have a smaller solution
+    joint: JointProgram
+    program: ConeProgram
+    theta0: Floats
+    filled: Filled
+    limit: Limit
+
+    def take(self, at: Indices) -> JointRepairs:
+        if len(at) == len(self.index):
+            return self
+        arrays = ("index", "theta", "cost", "has_ties", "theta0")
+        records = ("data", "certificate", "bound", "filled", "limit")
+        return replace(
+            self,
+            **{name: getattr(self, name)[at] for name in arrays},
+            **{name: getattr(self, name).take(at) for name in records},
+        )
+
+    @property
+    def differentiates_x(self) -> bool:
+        return self.joint.solves_repaired and not self.joint.system.is_dual
+
+    def gradient(self, dx: Floats, d_theta: Floats, d_cost: Floats) -> Floats:
+        """A loss's gradient in θ0, from that in the solution, the repaired θ and the cost."""
+        joint = self.joint
+        filled = self.filled
+        limit = self.limit
+        structure = joint.structure
+        free = joint.index
+        # The cost is an optimal value, so the envelope theorem gives its gradient.
+        power = joint.cost.power
+        d_objective = (d_cost * filled.size * self.cost ** (1 - power) / power)[:, None]
+        values = np.zeros(filled.values.shape)
+        values[:, structure.parts.A] = structure.A.outer(d_objective * limit.y0, limit.z)
+        values[:, structure.parts.b] = -d_objective * limit.y0
+
+        dz = np.zeros(limit.z.shape)
+        dz[:, joint.up] = d_up = d_theta[:, free] * filled.unit
+        dz[:, joint.down[joint.down >= 0]] = -d_up[:, joint.down >= 0]
+        if self.differentiates_x:
+            dz[:, joint.p] = dx * filled.x_unit
+        if dz.any():
+            values += self._through_solution(dz)
+        of_values, of_bounds, of_unit = joint.pullback(filled, values)
+        gradient = d_theta + self.program.pullback(self.theta0, of_values)
+        gradient[:, free] += of_bounds
+        if (relative := joint.cost.relative[free] & (filled.unit > 0)).any():
+            of_unit += d_up * joint.change(limit.z)  # the unit is proportional to |θ0|
+            gradient[:, free] += relative * of_unit / np.where(relative, self.theta0[:, free], 1)
+        return gradient
+
+    def _through_solution(self, dz: Floats) -> Floats:
+        joint = self.joint
+        limit = self.limit
+        root = _TOL.gradient_epsilon**0.5
+        data = joint.weighted(self.filled, 1 / root, root)
+        y = limit.multipliers(_TOL.gradient_epsilon)
+        v = data.b - data.structure.A.dot(data.A, limit.z) - y
+        v = np.where(cones_of(data.structure.dims).nonlinear, v, 1.0 - 2 * limit.binds)
+        step = least_squares(data, v, dz, np.zeros(y.shape))
+        gradient = values_gradient(data.structure, limit.z, y, -step.dx, step.dy)
+        return joint.weighted(replace(self.filled, values=gradient), 1 / root, root).values
+
+
+def repair_jointly(
+    joint: JointProgram,
+    program: ConeProgram,
+    data: ConeData,
+    theta0: Floats,
+    options: Options,
+    sizes: Floats,
+) -> JointRepairs | None:
+    """For the programs `data` at θ0. An element that fails any check is left out.
+
+    `sizes` (n,) weigh the squares of the variables, where the smallest solution is wanted.
+    """
+    cost = joint.cost
+    settings = options.settings
+    weight = cost.weights(theta0)
+    lower, upper = cost.bounds(theta0)
+    limits = Bounds(options.grid.round(lower, np.inf), options.grid.round(upper, -np.inf))
+    scaling = Scaling(data)
+    filled = joint.fill(scaling, theta0, weight, limits)
+    first = back_ends(joint.structure, settings.solver)[0]
+    start = solve_with(first, joint.weighted(filled, 1 / EPSILON, 1.0), settings)
+    is_outside = ((theta0 < limits.lower) | (theta0 > limits.upper)) & np.isfinite(weight)
+    usable = start.x.any(1) & ~start.claims_unsolvable & ~is_outside.any(1)
+    if not len(index := np.flatnonzero(usable)):
+        return None
+    at = slice(None) if usable.all() else index
+    filled = filled.take(at)
+    theta0 = theta0[at]
+    squares = np.zeros((len(index), joint.structure.n))
+    if not joint.system.is_dual:
+        squares[:, joint.p] = sizes * filled.x_unit**2
+    with np.errstate(over="ignore", invalid="ignore"):  # a step can diverge
+        limit = _denoised(joint, limit_of(joint, filled, start.take(at), squares, settings.deadline))
+        theta = _theta(joint, filled, limit, theta0, Bounds(*(each[at] for each in limits)))
+        spent = sum(cost.term_values(theta, theta0, weight[at]), np.zeros(len(index)))
+        bound = _lower_bound(joint, filled, limit)
+        free = abs(limit.slack_ties).max(1) > _TOL.tie * abs(squares * limit.z).max(1)
+        found = JointRepairs(
+            index,
+            theta,
+            spent,
+            program.data(theta),
+            Certificate.none(data.structure, len(index)),
+            bound,
+            free | (joint.system.is_dual or not joint.solves_repaired),
+            joint,
+            program,
+            theta0,
+            filled,
+            limit,
+        )
+    has_moved = (theta != theta0).any(1)
+    found = found.take(np.flatnonzero(limit.found & has_moved & is_least(spent, bound.values)))
+    if len(found.index):
+        certificate = certify(found.data, settings, options.tol, known=_solution(found))
+        found = replace(found, certificate=certificate).take(np.flatnonzero(certificate.passed))
+    log.debug("method: one joint solve, which repairs %d of %d", len(found.index), len(data))
+    return found if len(found.index) else None
+
+
+def _denoised(joint: JointProgram, limit: Limit) -> Limit:
+    """With y0 exactly zero on the blocks that are in no conflict."""
+    cones = cones_of(joint.structure.dims)
+    size = cones.block_max(abs(limit.y0))
+    noise = _TOL.least_multiplier * size.max(1, keepdims=True)
+    noise = noise + _TOL.beside_f * EPSILON * abs(limit.y1).max(1, keepdims=True)
+    stray = limit.y0 * (size <= noise)
+    y1 = limit.y1 if cones.dims.polyhedral else limit.y1 + stray / EPSILON
+    return replace(limit, y0=limit.y0 - stray, y1=y1)
+
+
+def _theta(
+    joint: JointProgram, filled: Filled, limit: Limit, theta0: Floats, limits: Bounds
+) -> Floats:
+    """A coordinate with no change keeps its bits."""
+    free = joint.index
+    change = joint.change(limit.z)
+    noise = (limit.blur[:, joint.up] * filled.effect).max(1, keepdims=True) + _TOL.rounding
+    moves = abs(change) * filled.effect > noise
+    old = theta0[:, free]
+    new = np.clip(old + filled.unit * change, limits.lower[:, free], limits.upper[:, free])
+    theta = theta0.copy()
+    theta[:, free] = np.where(moves, new, old)
+    return theta
+
+
+def _lower_bound(joint: JointProgram, filled: Filled, limit: Limit) -> LowerBound:
+    """y0 are multipliers of the least repair: the program without f, and without the margin."""
+    least = joint.weighted(filled, 1.0, 0.0)
+    least.b[:] += joint.margin
+    point = Solution(limit.z, limit.y0, np.where(limit.found, Status.SOLVED, Status.FAILED))
+    bound = LowerBound.by_duality(least, point).joined(LowerBound.of_norms(len(limit.z)))
+    return bound.converted(filled.size, power=joint.cost.power)
+
+
+def _solution(found: JointRepairs) -> Solution | None:
+    """That of the repaired programs, where the joint program holds it."""
+    joint = found.joint
+    limit = found.limit
+    dims = joint.system.cones.dims
+    if not joint.solves_repaired or (joint.system.is_dual and not dims.polyhedral):
+        return None
+    y0 = limit.y0[:, joint.rows]
+    y1 = limit.y1[:, joint.rows]
+    share: Floats | float = 1 / EPSILON
+    if joint.structure.dims.polyhedral:
+        # y0 is a ray of the multipliers. A little more of it than makes them all positive will do.
+        pressed = y0[:, dims.zero :]
+        needed = -y1[:, dims.zero :] / np.where(pressed > 0, pressed, np.inf)
+        share = (2 * needed.max(1, initial=0) + 1 / divisor(abs(y0).max(1)))[:, None]
+    multipliers = y1 + share * y0
+    p = limit.z[:, joint.p]
+    structure = found.data.structure
+    x, y = (multipliers, p) if joint.system.is_dual else (p, multipliers)
+    return Solution(
+        x[:, : structure.n] * found.filled.x_unit,
+        y[:, : structure.m] * found.filled.y_unit,
+        np.full(len(p), Status.SOLVED),
+    )
