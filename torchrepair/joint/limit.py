@@ -41,6 +41,8 @@ class _Tolerances:
     near_limit: float = 1e-4
     # A slack, or a multiplier of f, may be negative by this much.
     rounding: float = 1e-10
+    # y0 is known to this share of its largest entry.
+    precision: float = 1e-14
 
 
 _TOL = _Tolerances()
@@ -65,7 +67,8 @@ class _Point(NamedTuple):
     z: Floats
     y0: Floats
     y1: Floats
-    near: Solution  # whose signs tell the constraints that bind in the limit
+    near_z: Floats  # the signs at this point tell the constraints that bind in the limit
+    near_y: Floats  # in the units of f
     blur: Floats
     is_exact: Mask
 
@@ -122,8 +125,7 @@ def _newton(
         is_still = abs(step.dx).max(1) <= _TOL.last_step * (1 + abs(z).max(1))
         if dims.polyhedral or is_still.any():
             point = (_by_series if dims.polyhedral else _by_tilt)(linearized, data, of_f, z, y)
-            near = point.near
-            wrong = _is_wrong(data, binds, near.y, data.b - A.dot(data.A, near.x))
+            wrong = _is_wrong(data, binds, point.near_y, data.b - A.dot(data.A, point.near_z))
             done = (is_still | dims.polyhedral) & ~wrong.any(1)
             if done.any():
                 at = todo[done]
@@ -177,14 +179,11 @@ def _by_series(
                 break
         # Where f alone decides z, the rounding error of y0 has moved it. Every term repeats that.
         z -= (power + 1) * term.dx
-    share = _TOL.near_limit
-    near = Solution(z - share * first.dx, (y0 / share + y1) / _ROOT, np.zeros(0, int))
-    noise = ROUNDING_OF_Y0 * abs(y0).max(1, keepdims=True) / (share * _ROOT)
-    near.y += noise
-    return _Point(z, y0 * _ROOT, y1 / _ROOT, near, share * abs(first.dx), is_exact)
-
-
-ROUNDING_OF_Y0 = 1e-14
+    # A linear r has its least at a vertex. The one at ε is as good, and the next is a pivot away.
+    share = _TOL.near_limit if (data.P != of_f.P).any() else 1.0
+    noise = _TOL.precision * abs(y0).max(1, keepdims=True)
+    near = z - share * first.dx, ((y0 + noise) / share + y1) / _ROOT
+    return _Point(z, y0 * _ROOT, y1 / _ROOT, *near, _TOL.near_limit * abs(first.dx), is_exact)
 
 
 def _by_tilt(
@@ -197,6 +196,6 @@ def _by_tilt(
     tilt = linearized.solve(P.dot(data.P - of_f.P, first.dx))
     y0 = y + first.dy
     y = y + tilt.dy
-    near = Solution(z + tilt.dx, y / _ROOT, np.zeros(0, int))
+    z = z + tilt.dx
     blur = _TOL.near_limit**0.5 * abs(first.dx)
-    return _Point(near.x, y0 * _ROOT, (y - y0) / _ROOT, near, blur, np.ones(len(z), bool))
+    return _Point(z, y0 * _ROOT, (y - y0) / _ROOT, z, y / _ROOT, blur, np.ones(len(z), bool))

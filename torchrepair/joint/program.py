@@ -132,6 +132,7 @@ class JointProgram:
         constraints = np.zeros(new.A.nnz + new.m, bool)
         self._of_f: Mask = np.concatenate([of_f[new.P.rows], constraints, of_f])
         self._of_r: Mask = np.concatenate([~of_f[new.P.rows], constraints, ~of_f])
+        self._fixed[self._of_r] *= self._gain
 
     def _numbered(self, count: int) -> Floats:
         self._count += count
@@ -145,11 +146,13 @@ class JointProgram:
         self.down = np.full(len(split), -1)
         self.down[split] = builder.nonnegative(split.sum())
         price = np.zeros(len(split))
+        self._gain = 1.0  # on r, so that each coordinate's share of its slope is about 1
         for term in self.cost.norms:
             if len(k := np.flatnonzero(term.covers[self.index] & self._is_priced)):
                 ones = np.ones((1, len(k)))
                 change = ChangeVariables(self.up[k], self.down[k], ones, ones[:, :1])
                 price[k] = np.ravel(term.stand_in._add_to(builder, change))
+                self._gain = max(self._gain, len(k) / term.stand_in._value(ones)[0])
         for part in (self.up, self.down):
             builder.minimize(part[split], np.where(price > 0, price, _TOL.tie_price)[split])
         return np.append(*(part[split & (price == 0)] for part in (self.up, self.down)))
@@ -179,7 +182,7 @@ class JointProgram:
         table = np.concatenate([scaling.data.values, room, slopes, 0 * unit[:, :1]], axis=1)
         values = self._fixed + self._sign * table.take(self._source, axis=1)
         units = scaling.factors, scaling.x_unit, scaling.y_unit
-        return Filled(values, *units, unit, unit * reach, size, scale, slopes)
+        return Filled(values, *units, unit, unit * reach, size / self._gain, scale, slopes)
 
     def weighted(self, filled: Filled, of_r: float, of_f: float) -> ConeData:
         weights = np.where(self._of_r, of_r, np.where(self._of_f, of_f, 1))

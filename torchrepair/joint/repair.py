@@ -25,6 +25,8 @@ from .program import Filled, JointProgram
 
 @dataclass(frozen=True)
 class _Tolerances:
+    # Of the solve. f is only ε of its objective, and its constraints must show too.
+    accuracy: float = 1e-12
     # A change with a smaller effect on the scaled data is rounding error.
     rounding: float = 1e-12
     # So is a multiplier of the least repair under this share of the largest,
@@ -134,7 +136,7 @@ def repair_jointly(
     scaling = Scaling(data)
     filled = joint.fill(scaling, theta0, weight, limits)
     first = back_ends(joint.structure, settings.solver)[0]
-    start = solve_with(first, joint.weighted(filled, 1 / EPSILON, 1.0), settings)
+    start = solve_with(first, joint.weighted(filled, 1 / EPSILON, 1.0), replace(settings, accuracy=_TOL.accuracy))
     is_outside = ((theta0 < limits.lower) | (theta0 > limits.upper)) & np.isfinite(weight)
     usable = start.x.any(1) & ~start.claims_unsolvable & ~is_outside.any(1)
     if not len(index := np.flatnonzero(usable)):
