@@ -13,9 +13,10 @@ from torch import Tensor
 from .conic.tightening import Tightening
 from .core.arguments import check_number
 from .core.arrays import Floats
-from .core.cone_data import Structure
 from .embedding.diffcp_route import DIFFCP_CONES, diffcp_layer, diffcp_t_star
+from .embedding.split import Split, is_worth_splitting
 from .embedding.t_star import TStar, embedding_layer, t_star
+from .frontend.canonical import Canonical
 from .frontend.checks import refuse_integers
 from .frontend.compiled import CompiledProblem
 from .frontend.program import ConeProgram
@@ -93,12 +94,15 @@ class SolvabilityLoss(torch.nn.Module):
         refuse_integers(problem, self._compiled.canonical(), "SolvabilityLoss")
         self._recent: list[_Evaluation] = []
         self._tightening: tuple[ConeProgram, Tightening] | None = None
-        self._embed(self._compiled.structure)
+        self._embed(self._compiled.canonical())
 
-    def _embed(self, structure: Structure) -> None:
+    def _embed(self, canonical: Canonical) -> None:
+        structure = canonical.structure
         self._structure = structure
         self._uses_diffcp = self._wants_diffcp and structure.dims.kinds <= DIFFCP_CONES
         self.embedding = (diffcp_layer if self._uses_diffcp else embedding_layer)(structure)
+        splits = is_worth_splitting(structure) and not self._uses_diffcp
+        self._split = Split(canonical) if splits else None
 
     @torch.compiler.disable
     def forward(self, *values: Any) -> Tensor:
@@ -131,9 +135,11 @@ class SolvabilityLoss(torch.nn.Module):
             where = "" if inputs.batch is None else f"Batch element {broken.argmax()}: "
             raise ValueError(where + self._compiled.fault(theta[broken.argmax()]))
         if program.structure is not self._structure:  # a constant changed, and the pattern with it
-            self._embed(program.structure)
+            self._embed(program.canonical)
         settings = Settings(self.solver or cone_solver(), cuda=inputs.cuda)
         route = diffcp_t_star if self._uses_diffcp else t_star
+        if self._split:
+            route = self._split.t_star
         if self.margin:
             tightening = self._tightening_of(program, theta[:1])
             t, gradient = route(self.embedding, tightening.apply(data), settings)
@@ -160,8 +166,8 @@ class SolvabilityLoss(torch.nn.Module):
         return self._tightening[1]
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_recent": [], "_tightening": None, "_modules": {}}
+        return self.__dict__ | {"_recent": [], "_tightening": None, "_split": None, "_modules": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._embed(self._compiled.structure)
+        self._embed(self._compiled.canonical())

@@ -33,8 +33,11 @@ class Embedding(NamedTuple):
     t: cp.Variable
 
 
-def embedding_problem(structure: Structure) -> Embedding:
-    """The embedding of programs with no P."""
+def embedding_problem(structure: Structure, *, primal_only: bool = False) -> Embedding:
+    """The embedding of programs with no P.
+
+    `primal_only` is for programs with c = 0, where y = 0 leaves only the primal residual.
+    """
     m = structure.m
     n = structure.n
     zero = structure.dims.zero
@@ -55,10 +58,11 @@ def embedding_problem(structure: Structure) -> Embedding:
     if m > zero:
         s = cp.Variable(m - zero)
         primal += _selector(np.arange(zero, m), m) @ s
-        i, j, T = cones_of(structure.dims).dual_map
         constraints += _in_cones(s, structure.dims)
+    if m > zero and not primal_only:
+        i, j, T = cones_of(structure.dims).dual_map
         constraints += _in_cones(_selector(i - zero, m - zero, T) @ y[j], structure.dims)
     gap = cp.reshape(c @ x + b @ y, 1, order="F")
     # First, so that the back end finds its multiplier at the head of the second-order cones.
-    norm = cp.SOC(t, cp.hstack([primal, dual, gap]))
+    norm = cp.SOC(t, primal if primal_only else cp.hstack([primal, dual, gap]))
     return Embedding(cp.Problem(cp.Minimize(t), [norm, *constraints]), values, t)

@@ -102,10 +102,12 @@ class _OptimalValue(SolverInterface):
         return None, torch.from_numpy(dq), torch.from_numpy(dA)
 
 
-def embedding_layer(structure: Structure, stock_solver: str | None = None) -> CvxpyLayer:
+def embedding_layer(
+    structure: Structure, stock_solver: str | None = None, *, primal_only: bool = False
+) -> CvxpyLayer:
     """On our own back ends, unless one of CvxpyLayer's is named."""
     with using_cvxpy(), torch.device("cpu"):
-        problem, values, t = embedding_problem(structure)
+        problem, values, t = embedding_problem(structure, primal_only=primal_only)
         values.value = np.ones(structure.size)
         layer = CvxpyLayer(problem, [values], [t], solver=stock_solver or _OptimalValue())
     drop_buffers(layer)
