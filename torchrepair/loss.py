@@ -101,7 +101,7 @@ class SolvabilityLoss(torch.nn.Module):
         self._structure = structure
         self._uses_diffcp = self._wants_diffcp and structure.dims.kinds <= DIFFCP_CONES
         self.embedding = (diffcp_layer if self._uses_diffcp else embedding_layer)(structure)
-        splits = is_worth_splitting(structure) and not self._uses_diffcp
+        splits = is_worth_splitting(canonical) and not self._uses_diffcp
         self._split = Split(canonical) if splits else None
 
     @torch.compiler.disable
