@@ -1,4 +1,4 @@
-"""DC optimal power flow on MATPOWER cases, which are not part of this project."""
+"""DC optimal power flow on random grids and MATPOWER cases, which are not in this project."""
 
 import re
 
@@ -35,6 +35,13 @@ class Grid:
         self.most = generators[:, 8]
         self.price = costs[:, 5]
 
+    def transfer_factors(self):
+        """The flows that one MW causes, from each bus to the first."""
+        incidence = self.incidence.toarray()[:, 1:]
+        flows = self.susceptance[:, None] * incidence
+        factors = np.pad(flows @ np.linalg.inv(incidence.T @ flows), [(0, 0), (1, 0)])
+        return np.where(abs(factors) > 1e-10, factors, 0)
+
     def problem(self, load):
         """The problem for a load, which may be a Parameter; and the generation."""
         power = cp.Variable(len(self.price), name="power")
@@ -50,3 +57,24 @@ class Grid:
         ]
         cost = self.price @ power + 0.01 * cp.sum_squares(power)
         return cp.Problem(cp.Minimize(cost), constraints), power
+
+
+class RandomGrid(Grid):
+    """A tree with 40% more lines, all between near buses. It can serve loads near `load`, and
+    none that is half as large again."""
+
+    def __init__(self, buses, seed=0):
+        rng = np.random.default_rng(seed)
+        at_buses = sp.eye_array(buses, format="csr")
+        ends = np.append(np.arange(1, buses), rng.integers(1, buses, buses * 2 // 5))
+        starts = np.maximum(ends - rng.integers(1, 12, len(ends)), 0)
+        self.incidence = at_buses[starts] - at_buses[ends]
+        self.susceptance = 100 / np.exp(rng.uniform(np.log(0.005), np.log(0.4), len(ends)))
+        self.load = rng.uniform(10, 150, buses) * (rng.random(buses) < 0.7)
+        self.placed = at_buses[rng.choice(buses, buses // 4, replace=False)].T
+        shares = rng.uniform(0.2, 1, buses // 4)
+        power = shares / shares.sum() * self.load.sum()
+        self.least = np.zeros_like(power)
+        self.most = 1.5 * power
+        self.price = rng.uniform(10, 40, len(power))
+        self.rating = 50 + 1.3 * abs(self.transfer_factors() @ (self.placed @ power - self.load))
