@@ -137,9 +137,8 @@ class SolvabilityLoss(torch.nn.Module):
         if program.structure is not self._structure:  # a constant changed, and the pattern with it
             self._embed(program.canonical)
         settings = Settings(self.solver or cone_solver(), cuda=inputs.cuda)
-        route = diffcp_t_star if self._uses_diffcp else t_star
-        if self._split:
-            route = self._split.t_star
+        whole = diffcp_t_star if self._uses_diffcp else t_star
+        route = self._split.t_star if self._split else whole
         if self.margin:
             tightening = self._tightening_of(program, theta[:1])
             t, gradient = route(self.embedding, tightening.apply(data), settings)

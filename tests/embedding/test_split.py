@@ -8,7 +8,7 @@ import pytest
 import torch
 from grids import RandomGrid
 from loss_on_grids import MODELS
-from support import CONES, RandomCone, count_solves, run, tensor
+from support import CONES, RandomCone, budget, count_solves, run, tensor
 
 import torchrepair as tr
 from torchrepair.embedding import split
@@ -157,3 +157,9 @@ def test_the_optimizer_stops_at_a_load_that_can_be_served():
     problem, _ = MODELS["linear cost"](GRID, load.detach().numpy())
     problem.solve(solver=cp.HIGHS)
     assert problem.status == cp.OPTIMAL
+
+
+def test_a_small_problem_takes_one_solve(monkeypatch):
+    loss = tr.SolvabilityLoss(*budget()[:2])
+    calls = count_solves(monkeypatch)
+    assert loss([[2.0, 2.0], [3.0, 3.0]], 1.0) > 0 and len(calls) == 1

@@ -141,7 +141,7 @@ def _with_bounds_capped(data: ConeData) -> ConeData:
 
 def _without_b(data: ConeData) -> ConeData:
     """Programs that any feasible y solves; only one, if they are all alike."""
-    is_shared = (data.A == data.A[0]).all() and (data.c == data.c[0]).all()
+    is_shared = all((part == part[0]).all() for part in (data.A, data.c))
     programs = data.take(np.arange(1 if is_shared else len(data)))
     programs.b[:] = 0
     return programs
