@@ -14,6 +14,7 @@ import clarabel
 import cvxpy as cp
 import numpy as np
 import pytest
+import qdldl
 import scipy.sparse as sp
 import torch
 from support import cone_data, point
@@ -62,8 +63,8 @@ def test_no_chunk_of_a_batch_begins_after_the_deadline(monkeypatch):
 
 
 def test_no_factorization_begins_that_could_pass_the_deadline(monkeypatch):
-    data, calls, real = box_lp(400), [], kkt.splu
-    monkeypatch.setattr(kkt, "splu", lambda matrix: calls.append(1) or real(matrix))
+    data, calls, real = box_lp(400), [], qdldl.Solver
+    monkeypatch.setattr(qdldl, "Solver", lambda *a, **k: calls.append(1) or real(*a, **k))
     rough = point(np.zeros(400), np.zeros(800))
     kkt.polish(data, rough, deadline=time.monotonic() + 0.01)
     assert not calls

@@ -20,7 +20,14 @@ from ..core.log import log
 from ..solvers import Algorithm, Settings, back_ends
 from .checked_solve import solve_checked
 from .faces import curved_part, is_feasible_on_a_face
-from .interior import distance_from_equations, has_interior, has_interior_nearby, has_objective, is_strictly_convex, lies_inside
+from .interior import (
+    distance_from_equations,
+    has_interior,
+    has_interior_nearby,
+    has_objective,
+    is_strictly_convex,
+    lies_inside,
+)
 
 
 @dataclass(frozen=True)
@@ -163,7 +170,9 @@ def _may_run_away(data: ConeData, point: Solution, is_inside: Mask) -> Mask:
     cones = cones_of(data.structure.dims)
     s = data.b - data.structure.A.dot(data.A, point.x)
     y = abs(point.y)
-    large = np.maximum(abs(point.x).max(1, initial=0), y.max(1, initial=0) * ~is_inside) > _SIGNS.large
+    large = (
+        np.maximum(abs(point.x).max(1, initial=0), y.max(1, initial=0) * ~is_inside) > _SIGNS.large
+    )
     s_block = cones.block_max(abs(s))
     y_block = cones.block_max(y)
     touching = cones.nonlinear & (s_block > _SIGNS.negligible) & (y_block > _SIGNS.negligible)

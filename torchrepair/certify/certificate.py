@@ -35,10 +35,14 @@ def certify(
     is_vertex = gives_vertices(data.structure, settings.solver)
     wish = is_exact_vertex if is_vertex and not is_witnessed else None
     solution, passed = solve_checked(data, settings, tol, persist=persist, known=known, wish=wish)
+    if not passed.any():
+        return Certificate(solution, passed)
 
     def passing() -> tuple[ConeData, Solution]:
+        if passed.all():
+            return data, solution
         at = np.flatnonzero(passed)
-        return (data, solution) if passed.all() else (data.take(at), solution.take(at))
+        return data.take(at), solution.take(at)
 
     # 2. The tolerance's floor hides no conflict, in the constraints or in those of the dual.
     if not is_witnessed:

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import lsmr
 from ..conic.builder import Builder
 from ..conic.cones.product import cones_of
 from ..conic.systems import System, systems_of
-from ..core.arrays import Floats, Indices, Mask
+from ..core.arrays import Floats, Mask
 from ..core.cone_data import ConeData, Solution
 from ..core.cone_dims import ConeDims
 from ..solvers import Settings, solve
@@ -93,24 +93,18 @@ def depth(
     return Depth(deepest, error, point, found.y[:, builder.position[at]])
 
 
-def _equation_columns(system: System) -> Indices:
-    pattern = system.pattern
-    held = (pattern.rows < system.cones.dims.zero) & (pattern.cols < system.width - 1)
-    return np.unique(pattern.cols[held])
-
-
 def can_correct(system: System) -> bool:
-    return system.cones.dims.zero * len(_equation_columns(system)) <= _TOL.dense_entries
+    return system.cones.dims.zero * len(system.equation_columns) <= _TOL.dense_entries
 
 
 def _is_quick_to_correct(system: System) -> bool:
-    short, long = sorted([system.cones.dims.zero, len(_equation_columns(system))])
+    short, long = sorted([system.cones.dims.zero, len(system.equation_columns)])
     return short**2 * long <= _TOL.quick_operations
 
 
 def _on_equations(system: System, H: Floats, point: Floats) -> Floats:
     """Where the equations are nearly dependent, a small residual hides a large error."""
-    if not len(cols := _equation_columns(system)):
+    if not len(cols := system.equation_columns):
         return point
     zero = system.cones.dims.zero
     pattern = system.pattern
@@ -217,21 +211,17 @@ def lies_inside(data: ConeData, point: Solution) -> Mask:
     A = data.structure.A
     cones = cones_of(data.structure.dims)
     s = data.b - A.dot(data.A, point.x)
-    depth = _TOL.least_depth
-    inner = np.where(cones.nonlinear, cones.rotate(s - depth * cones.interior), 0)
-    if not (inside := cones.contains(inner, np.zeros(s.shape))).any():
-        return inside
     rounding = _TOL.precision * (abs(data.b) + A.dot(abs(data.A), abs(point.x)))
     missed = np.where(np.arange(cones.size) < cones.dims.zero, abs(s), np.maximum(-s, 0))
     missed = missed * ~cones.nonlinear + rounding
     pressure = np.maximum(point.y @ (cones.interior * cones.nonlinear), 1)
-    gain = (np.maximum(abs(point.y) / pressure[:, None], 1) * missed).sum(1)
-    inside &= _TOL.depth_over_error * gain < depth
-    if cones.dims.zero and inside.any():
+    error = (np.maximum(abs(point.y) / pressure[:, None], 1) * missed).sum(1)
+    if cones.dims.zero:
         primal = systems_of(data.structure).primal
-        distance = distance_from_equations(primal, data, primal.point(point))
-        inside &= _TOL.depth_over_error * distance < depth
-    return inside
+        error += distance_from_equations(primal, data, primal.point(point))
+    depth = np.maximum(_TOL.least_depth, _TOL.depth_over_error * error)[:, None]
+    inner = np.where(cones.nonlinear, cones.rotate(s - depth * cones.interior), 0)
+    return cones.contains(inner, np.zeros(s.shape))
 
 
 def is_strictly_convex(data: ConeData) -> bool:

@@ -113,7 +113,8 @@ def polish(
     data: ConeData, solution: Solution, *, thin: bool = False, deadline: float = math.inf
 ) -> Solution:
     """Take a solver's points to rounding error, wherever Newton's method can."""
-    if cones_of(data.structure.dims).tangent_entries > _NEWTON.largest:
+    is_large = cones_of(data.structure.dims).tangent_entries > _NEWTON.largest
+    if is_large or not solution.has_point.any():
         return solution
     scaling = Scaling(data)
     out = solution.take(np.arange(len(data)))
@@ -141,7 +142,9 @@ def free_part(data: ConeData, solution: Solution, dx: Floats) -> Floats:
     scaling = Scaling(data)
     data = scaling.data
     v = _slack_minus_dual(data, scaling.scale(solution))
-    return np.concatenate([Linearized(data.take(at), v[at]).free_part(dx[at]) for at in chunks(data)])
+    return np.concatenate(
+        [Linearized(data.take(at), v[at]).free_part(dx[at]) for at in chunks(data)]
+    )
 
 
 class VectorGradient(NamedTuple):

@@ -90,7 +90,9 @@ class Linearized:
                 self._blocks = list(pool.map(factor, range(len(data))))
 
     def _sign(self, rows: int) -> Floats:
-        return np.repeat([1.0, -1.0], [self._width, rows])
+        sign = np.ones(self._width + rows)
+        sign[self._width :] = -1
+        return sign
 
     def _dense(self) -> _Block:
         data = self._data
@@ -149,7 +151,9 @@ class Linearized:
         ]
         i, j, values = map(np.concatenate, zip(*entries, strict=True))
         K = sp.csc_array((values, (i, j)), (len(every),) * 2)
-        return _Block(slice(k, k + 1), rows[None], Sparse(K, self._sign(len(rows)), deadline, earlier))
+        return _Block(
+            slice(k, k + 1), rows[None], Sparse(K, self._sign(len(rows)), deadline, earlier)
+        )
 
     def _apply(self, method: Callable[[Factors], Callable], f: Floats, r: Floats | None) -> Step:
         tangent = self._tangent

@@ -7,11 +7,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ..core.arrays import Floats
-from ..core.cone_data import ConeData, Solution
+from ..core.cone_data import ConeData, Solution, Structure
 from .cones.product import cones_of
 
 
@@ -21,6 +23,9 @@ class _Tolerances:
     empty: float = 1e-200
     # A bound this many times the typical one is a stand-in for infinity.
     loose: float = 1e5
+    # Every check asks for the units, and most matrices never change. Up to this size, comparing
+    # with the last ones is much quicker than working them out again.
+    kept_values: int = 2000
 
 
 _TOL = _Tolerances()
@@ -39,12 +44,41 @@ def _floor(v: Floats) -> Floats:
 def _lower_quartile(v: Floats) -> Floats:
     """Of the nonzero sizes."""
     place = v.shape[1] - 1 - (v != 0).sum(1, keepdims=True) * 3 // 4
-    return np.take_along_axis(np.sort(abs(v), axis=1), place, axis=1)
+    sizes = abs(v)
+    sizes.sort(1)
+    return sizes[np.arange(len(v))[:, None], place]
 
 
-def _typical(v: Floats) -> Floats:
+def _typical(v: Floats, floor: Floats) -> Floats:
     """Not the largest size, so that huge bounds do not set the unit."""
-    return np.maximum(_floor(v), _lower_quartile(v))
+    return np.maximum(floor, _lower_quartile(v))
+
+
+class _Matrices(NamedTuple):
+    """The units that P and A decide."""
+
+    A_size: Floats
+    row: Floats
+    col: Floats
+    curvature: Floats
+
+
+_last: WeakKeyDictionary[Structure, tuple[bytes, _Matrices]] = WeakKeyDictionary()
+
+
+def _equilibrated(data: ConeData) -> _Matrices:
+    structure = data.structure
+    is_small = 0 < data.values.size <= _TOL.kept_values
+    key = data.values[:, : structure.parts.b.start].tobytes() if is_small else b""
+    if key and (known := _last.get(structure)) and known[0] == key:
+        return known[1]
+    A_size = abs(data.A)
+    row = _inverse(cones_of(structure.dims).block_max(structure.A.by_row.max(A_size)))
+    col = _inverse(structure.A.col_max(A_size, row))
+    found = _Matrices(A_size, row, col, structure.P.outer(col, col) * data.P)
+    if key:
+        _last[structure] = key, found
+    return found
 
 
 @dataclass
@@ -58,13 +92,9 @@ class Scaling:
     given: ConeData
 
     def __post_init__(self) -> None:
-        structure = self.given.structure
-        self.A_size = abs(self.given.A)
-        self.row = _inverse(cones_of(structure.dims).block_max(structure.A.by_row.max(self.A_size)))
-        self.col = _inverse(structure.A.col_max(self.A_size, self.row))
+        self.A_size, self.row, self.col, self._curvature = _equilibrated(self.given)
         self.b = self.row * self.given.b
         self.b_floor = _floor(self.b)
-        self._curvature = structure.P.outer(self.col, self.col) * self.given.P
         self.c = self.col * self.given.c
         self.c_floor = _floor(np.concatenate([self.c, self._curvature * self.b_floor], axis=1))
 
@@ -72,8 +102,8 @@ class Scaling:
     def _b_unit(self) -> Floats:
         """Only a row that x = 0 violates says how large x must be. Others may never bind."""
         dims = self.given.structure.dims
-        unit = _typical(self.b)
-        if (unit > self.b_floor).any():
+        unit = _typical(self.b, self.b_floor)
+        if (unit > self.b_floor).any() and (unit > _TOL.loose * abs(self.b))[self.b != 0].any():
             linear = self.b[:, : dims.zero + dims.nonneg]
             demands = np.where((linear < 0) | (np.arange(linear.shape[1]) < dims.zero), linear, 0)
             if demands.size:
@@ -84,7 +114,8 @@ class Scaling:
 
     @cached_property
     def _c_unit(self) -> Floats:
-        return _typical(np.concatenate([self.c, self._curvature * self._b_unit], axis=1))
+        costs = np.concatenate([self.c, self._curvature * self._b_unit], axis=1)
+        return _typical(costs, _floor(costs))
 
     @property
     def x_unit(self) -> Floats:

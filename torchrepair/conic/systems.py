@@ -9,7 +9,9 @@ The last entry of p is τ, which multiplies the constants; τ = 1 gives the usua
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, TypeAlias
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -41,6 +43,13 @@ class System:
     @property
     def width(self) -> int:
         return self.pattern.shape[1]
+
+    @cached_property
+    def equation_columns(self) -> Indices:
+        """The entries of p, but for τ, that some equation holds."""
+        pattern = self.pattern
+        held = (pattern.rows < self.cones.dims.zero) & (pattern.cols < self.width - 1)
+        return np.unique(pattern.cols[held])
 
     def matrix(self, values: Floats) -> Floats:
         """The entries of H, from the values of a batch of programs."""
@@ -89,7 +98,16 @@ def take_margins(margins: Margins | None, index: Indices) -> Margins | None:
     return margins and {system: each[index] for system, each in margins.items()}
 
 
+_known: WeakKeyDictionary[Structure, Systems] = WeakKeyDictionary()
+
+
 def systems_of(structure: Structure) -> Systems:
+    if structure not in _known:
+        _known[structure] = _systems(structure)
+    return _known[structure]
+
+
+def _systems(structure: Structure) -> Systems:
     m = structure.m
     n = structure.n
     A = structure.A

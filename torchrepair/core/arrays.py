@@ -40,7 +40,7 @@ class PerElement:
     """A record in which every field is an array with a line for each element."""
 
     def take(self, index: Indices | Mask | slice) -> Self:
-        return type(self)(*(getattr(self, each.name)[index] for each in fields(self)))
+        return type(self)(*[getattr(self, name)[index] for name in self.__dataclass_fields__])
 
     def joined(self, *others: Self) -> Self:
         names = [each.name for each in fields(self)]

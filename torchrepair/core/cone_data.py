@@ -72,7 +72,11 @@ class ConeData:
     def __init__(self, structure: Structure, values: Floats) -> None:
         self.structure = structure
         self.values = values
-        self.P, self.A, self.b, self.c = (values[:, part] for part in structure.parts)
+        parts = structure.parts
+        self.P = values[:, parts.P]
+        self.A = values[:, parts.A]
+        self.b = values[:, parts.b]
+        self.c = values[:, parts.c]
 
     def __len__(self) -> int:
         return len(self.values)

@@ -37,7 +37,7 @@ class ConeDims:
         """The kinds that are present."""
         return frozenset(compress(CONE_KINDS, self.sizes))
 
-    @property
+    @cached_property
     def polyhedral(self) -> bool:
         return self.kinds <= LINEAR_KINDS
 

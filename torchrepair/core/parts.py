@@ -29,6 +29,8 @@ def from_parts(flat: Tensor, like: Tensor) -> Tensor:
 
 def in_precision(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     """A tensor in the precision of a real dtype, or the nearest that complex tensors have."""
+    if tensor.dtype == dtype:
+        return tensor
     return tensor.to(torch.promote_types(dtype, torch.complex64) if tensor.is_complex() else dtype)
 
 

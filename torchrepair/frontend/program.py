@@ -23,6 +23,8 @@ _INFINITE = 1e20  # a bound this large is no bound, as HiGHS and Clarabel have i
 _OUT_OF_REACH = 1e15
 # Units are chosen again only for a θ whose sizes differ by about so many powers of two.
 _ALIKE_POWERS = 4
+# An entry with this share of its Parameter's largest is small by chance, and not by its units.
+_BY_CHANCE = 2.0**-8
 _KEPT_UNITS = 8  # of the last choices
 
 
@@ -51,9 +53,12 @@ class ConeProgram:
         self._fixed = fixed
         self._in_units: dict[bytes, ConeProgram] = {}
 
-    def in_units_for(self, theta: Floats) -> ConeProgram:
+    def in_units_for(self, theta: Floats, parameters: list[slice]) -> ConeProgram:
         """With its variables in the natural units of a batch (B, k), if those are far better."""
         sizes = abs(theta).max(0, initial=0, where=np.isfinite(theta))
+        for at in parameters:
+            largest = sizes[at].max(initial=0)
+            sizes[at][sizes[at] > _BY_CHANCE * largest] = largest
         with np.errstate(divide="ignore"):
             powers = (np.log2(sizes) / _ALIKE_POWERS).round() + 0.0
         if (program := self._in_units.get(key := powers.tobytes())) is None:

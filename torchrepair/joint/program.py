@@ -106,7 +106,7 @@ class JointProgram:
         builder.minimize_quadratic(quadratic[old.P.rows], quadratic[old.P.cols], of_P)
         prices = of_program[:, of_b if system.is_dual else of_c]
         builder.minimize(self.p[: prices.shape[1]], prices)
-        tied = self._add_metric(builder)
+        tied, sign_rows = self._add_metric(builder)
 
         count = len(self._bounded)
         bounds = builder.rows(ConeDims(nonneg=count), self._numbered(count))
@@ -120,6 +120,7 @@ class JointProgram:
         data = builder.build()
         self.structure = new = data.structure
         self.rows = builder.position[rows]
+        self.sign_rows = builder.position[sign_rows]
         self._fixed = data.values[0]
         numbers = (data.values[1] - self._fixed).round().astype(int)
         self._source = np.where(numbers != 0, abs(numbers) - 1, self._count)
@@ -138,13 +139,16 @@ class JointProgram:
         self._count += count
         return np.arange(2.0)[:, None] * np.arange(self._count - count + 1, self._count + 1)
 
-    def _add_metric(self, builder: Builder) -> Indices:
-        """With every weight 1. Gives the variables whose price is only the tie's."""
+    def _add_metric(self, builder: Builder) -> tuple[Indices, Indices]:
+        """With every weight 1. Gives the variables whose price is only the tie's, and the rows
+        that keep the `signed` ones nonnegative."""
         split = ~self.cost.smooth[self.index]
         self.up = builder.variables(len(split))
-        builder.at_least(self.up[split], 0.0)
         self.down = np.full(len(split), -1)
-        self.down[split] = builder.nonnegative(split.sum())
+        self.down[split] = builder.variables(split.sum())
+        self.signed = np.append(self.up[split], self.down[split])
+        rows = builder.rows(ConeDims(nonneg=len(self.signed)))
+        builder.add(rows, self.signed, 1.0)
         price = np.zeros(len(split))
         self._gain = 1.0  # on r, so that each coordinate's share of its slope is about 1
         for term in self.cost.norms:
@@ -155,7 +159,7 @@ class JointProgram:
                 self._gain = max(self._gain, len(k) / term.stand_in._value(ones)[0])
         for part in (self.up, self.down):
             builder.minimize(part[split], np.where(price > 0, price, _TOL.tie_price)[split])
-        return np.append(*(part[split & (price == 0)] for part in (self.up, self.down)))
+        return self.signed[np.tile(price[split] == 0, 2)], rows
 
     def fill(self, scaling: Scaling, theta0: Floats, weight: Floats, limits: Bounds) -> Filled:
         """`scaling` is that of the user's programs at θ0. The other arrays are (B, k)."""
@@ -235,4 +239,6 @@ def _is_of_that_form(program: ConeProgram, cost: Cost, system: System) -> bool:
     reached = np.flatnonzero(abs(program.linear) @ repairable)
     parts = program.structure.parts
     own = parts.c if system.is_dual else parts.b
-    return bool(np.all(reached >= parts.b.start) & np.any((own.start <= reached) & (reached < own.stop)))
+    return bool(
+        np.all(reached >= parts.b.start) & np.any((own.start <= reached) & (reached < own.stop))
+    )

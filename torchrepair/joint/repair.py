@@ -136,7 +136,9 @@ def repair_jointly(
     scaling = Scaling(data)
     filled = joint.fill(scaling, theta0, weight, limits)
     first = back_ends(joint.structure, settings.solver)[0]
-    start = solve_with(first, joint.weighted(filled, 1 / EPSILON, 1.0), replace(settings, accuracy=_TOL.accuracy))
+    start = solve_with(
+        first, joint.weighted(filled, 1 / EPSILON, 1.0), replace(settings, accuracy=_TOL.accuracy)
+    )
     is_outside = ((theta0 < limits.lower) | (theta0 > limits.upper)) & np.isfinite(weight)
     usable = start.x.any(1) & ~start.claims_unsolvable & ~is_outside.any(1)
     if not len(index := np.flatnonzero(usable)):
@@ -148,7 +150,8 @@ def repair_jointly(
     if not joint.system.is_dual:
         squares[:, joint.p] = sizes * filled.x_unit**2
     with np.errstate(over="ignore", invalid="ignore"):  # a step can diverge
-        limit = _denoised(joint, limit_of(joint, filled, start.take(at), squares, settings.deadline))
+        limit = limit_of(joint, filled, start.take(at), squares, settings.deadline)
+        limit = _denoised(joint, filled, limit)
         theta = _theta(joint, filled, limit, theta0, Bounds(*(each[at] for each in limits)))
         spent = sum(cost.term_values(theta, theta0, weight[at]), np.zeros(len(index)))
         bound = _lower_bound(joint, filled, limit)
@@ -176,8 +179,13 @@ def repair_jointly(
     return found if len(found.index) else None
 
 
-def _denoised(joint: JointProgram, limit: Limit) -> Limit:
-    """With y0 exactly zero on the blocks that are in no conflict."""
+def _denoised(joint: JointProgram, filled: Filled, limit: Limit) -> Limit:
+    """With y0 exactly zero on the blocks that are in no conflict, and so their changes."""
+    limit.z[:, joint.signed] *= ~limit.binds[:, joint.sign_rows]
+    blur = (limit.blur[:, joint.up] * filled.effect).max(1, keepdims=True) + _TOL.rounding
+    moves = abs(joint.change(limit.z)) * filled.effect > blur
+    limit.z[:, joint.up] *= moves
+    limit.z[:, joint.down[joint.down >= 0]] *= moves[:, joint.down >= 0]
     cones = cones_of(joint.structure.dims)
     size = cones.block_max(abs(limit.y0))
     noise = _TOL.least_multiplier * size.max(1, keepdims=True)
@@ -193,12 +201,10 @@ def _theta(
     """A coordinate with no change keeps its bits."""
     free = joint.index
     change = joint.change(limit.z)
-    noise = (limit.blur[:, joint.up] * filled.effect).max(1, keepdims=True) + _TOL.rounding
-    moves = abs(change) * filled.effect > noise
     old = theta0[:, free]
-    new = np.clip(old + filled.unit * change, limits.lower[:, free], limits.upper[:, free])
+    new = (old + filled.unit * change).clip(limits.lower[:, free], limits.upper[:, free])
     theta = theta0.copy()
-    theta[:, free] = np.where(moves, new, old)
+    theta[:, free] = np.where(change != 0, new, old)
     return theta
 
 

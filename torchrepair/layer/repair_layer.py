@@ -146,13 +146,13 @@ class RepairLayer(torch.nn.Module):
         settings = Settings(
             self.solver or cone_solver(), deadline=deadline, active_set=True, cuda=given.cuda
         )
-        policy = policy_for_layer(compiled.structure, self.starts)
+        program = compiled.program()
+        policy = policy_for_layer(program.structure, self.starts)
         options = Options(settings, policy, self.tol, self.margin, grid=grid)
         start = self._last if warm_start else None
         theta = inputs.theta(tensors)
-        batch = BatchRepair(
-            compiled.program().in_units_for(theta), self._joint, theta, options, start
-        )
+        program = program.in_units_for(theta, [layout.slice for layout in compiled.layouts])
+        batch = BatchRepair(program, self._joint, theta, options, start)
         if warm_start:
             point = batch.solution
             solved = batch.ok[:, None]  # a failure's ray is no start
@@ -163,7 +163,7 @@ class RepairLayer(torch.nn.Module):
         readouts = [batch.program.canonical.readouts[key] for key in self._variable_ids]
         verdict = batch.verdict()
         flags = [
-            torch.tensor(f.reshape(inputs.batch_shape), device="cpu").to(given.dtype)
+            torch.from_numpy(f.reshape(inputs.batch_shape).copy())
             for f in (batch.ok, batch.repaired, verdict.optimal)
         ]
         results = Solved.apply(batch, inputs, readouts, *tensors)
@@ -173,9 +173,9 @@ class RepairLayer(torch.nn.Module):
         out = LayerOutput(outputs[: len(readouts)])
         out.values = tuple(outputs[len(readouts) :])
         out.cost = cost
-        out.ok = ok != 0
-        out.repaired = repaired != 0
-        out.optimal = optimal != 0
+        out.ok = ok
+        out.repaired = repaired
+        out.optimal = optimal
         status = verdict.status
         out.status = status[0] if inputs.batch is None else status
         return out

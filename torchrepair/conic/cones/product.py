@@ -159,8 +159,11 @@ class Cones:
         count = len(v)
         softness = (v > 0).astype(float)
         softness[:, : self.dims.zero] = 0
-        of_T = [(no_indices(), no_indices(), v[:, :0])]
-        of_free = of_T.copy()
+        empty = no_indices(), no_indices(), v[:, :0]
+        if self.dims.polyhedral:
+            return Tangent(softness, self.size, *empty, *empty)
+        of_T = []
+        of_free = [empty]
         free_count = 0
         for cone, rows in self._nonlinear_kinds:
             i, j, values, softness[:, rows], free = cone.tangent(v[:, rows])
