@@ -35,6 +35,8 @@ class _Tolerances:
     depth_over_error: float = 100.0
     # and more than a solver's accuracy,
     least_depth: float = 1e-8
+    # though a point whose every row has been measured needs less,
+    least_own_depth: float = 1e-10
     # or more still in balanced coordinates, which magnify every error.
     least_balanced_depth: float = 1e-5
     # A point is corrected by dense algebra, so the equations may have only so many entries.
@@ -219,7 +221,7 @@ def lies_inside(data: ConeData, point: Solution) -> Mask:
     if cones.dims.zero:
         primal = systems_of(data.structure).primal
         error += distance_from_equations(primal, data, primal.point(point))
-    depth = np.maximum(_TOL.least_depth, _TOL.depth_over_error * error)[:, None]
+    depth = np.maximum(_TOL.least_own_depth, _TOL.depth_over_error * error)[:, None]
     inner = np.where(cones.nonlinear, cones.rotate(s - depth * cones.interior), 0)
     return cones.contains(inner, np.zeros(s.shape))
 

@@ -36,7 +36,7 @@ class Groups:
 
     def sum(self, values: Floats) -> Floats:
         if len(values) == 1 and len(self.present):  # the same, in a third of the time
-            return np.bincount(self._labels, values[0], self.count)[None]
+            return np.bincount(self._labels, values[0], self.count)[None].astype(float, copy=False)
         return self._reduce(np.add, values)
 
     def max(self, values: Floats) -> Floats:

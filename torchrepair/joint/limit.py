@@ -14,14 +14,15 @@ import numpy as np
 
 from ..conic.cones.product import cones_of
 from ..conic.linearized import Linearized, chunks
-from ..core.arrays import Floats, Mask, PerElement
+from ..core.arrays import Floats, Mask, PerElement, divisor
 from ..core.cone_data import ConeData, Solution
-from .program import Filled, JointProgram
+from ..instances.options import Options
+from .program import DEPTH, Filled, JointProgram
 
 # With less, a solver could not tell which constraints bind for the sake of f. With more, other
 # ones would bind than in the limit.
 EPSILON = 1e-6
-# Equal factors up and down keep both objectives well above the shift of a factorization.
+# The objective here is r / √ε + f √ε, which keeps both well above the shift of a factorization.
 _ROOT = EPSILON**0.5
 
 
@@ -33,6 +34,8 @@ class _Tolerances:
     steps: int = 8
     # Newton's method doubles the digits, so a step this short leaves only rounding error.
     last_step: float = 1e-7
+    # One this long has left the solver's point behind, and will not come back.
+    diverged: float = 1e3
     # The series in ε ends at a term that is this share of its first,
     last_term: float = 1e-8
     # which takes three terms, unless the binding rows are nearly dependent.
@@ -41,161 +44,206 @@ class _Tolerances:
     near_limit: float = 1e-4
     # A slack, or a multiplier of f, may be negative by this much.
     rounding: float = 1e-10
-    # y0 is known to this share of its largest entry.
+    # y0 is known to this share of its largest entry,
     precision: float = 1e-14
+    # and an entry is noise under this share of it, or under this share of what f adds at ε.
+    least_multiplier: float = 1e-11
+    beside_f: float = 1e-3
+
+
+@dataclass(frozen=True)
+class _Margin:
+    """A plain solve needs room where a conflict presses on a curved boundary."""
+
+    # That leaves a duality gap, which may take this share of what the certificate allows,
+    share_of_tol: float = 0.7
+    # and this share of the cost.
+    share_of_cost: float = 1e-4
+    # In scaled units, a solver needs no more.
+    widest: float = 3e-7
 
 
 _TOL = _Tolerances()
+_MARGIN = _Margin()
 
 
 @dataclass(frozen=True)
 class Limit(PerElement):
     z: Floats  # the joint program's variables
-    y0: Floats
+    y0: Floats  # exactly zero on the blocks that are in no conflict
     y1: Floats
-    binds: Mask  # for the linear rows
     blur: Floats  # like z; a smaller entry cannot be told from zero
-    slack_ties: Floats  # the part of `direction` that nothing holds
     found: Mask
-
-    def multipliers(self, epsilon: float) -> Floats:
-        """For the objective r / √ε + f √ε."""
-        return self.y0 / epsilon**0.5 + self.y1 * epsilon**0.5
+    binds: Mask  # for the linear rows
+    tie: Floats  # (B,); how far z could shrink at no cost
 
 
 class _Point(NamedTuple):
     z: Floats
     y0: Floats
     y1: Floats
+    blur: Floats
+    found: Mask
     near_z: Floats  # the signs at this point tell the constraints that bind in the limit
     near_y: Floats  # in the units of f
-    blur: Floats
-    is_exact: Mask
 
 
 def limit_of(
-    joint: JointProgram, filled: Filled, start: Solution, sizes: Floats, deadline: float
+    joint: JointProgram, filled: Filled, start: Solution, squares: Floats, options: Options
 ) -> Limit:
-    """`start` minimizes r / ε + f. `sizes` weigh the squares of z, for the test of ties."""
-    count = len(start.x)
+    """`start` minimizes r / ε + f. `squares` weigh those of z, for the test of ties."""
+    count, n = start.x.shape
+    m = start.y.shape[1]
     out = Limit(
-        np.zeros(start.x.shape),
-        np.zeros(start.y.shape),
-        np.zeros(start.y.shape),
-        np.zeros(start.y.shape, bool),
-        np.zeros(start.x.shape),
-        np.zeros(start.x.shape),
-        np.zeros(count, bool),
+        z=np.zeros((count, n)),
+        y0=np.zeros((count, m)),
+        y1=np.zeros((count, m)),
+        blur=np.zeros((count, n)),
+        found=np.zeros(count, bool),
+        binds=np.zeros((count, m), bool),
+        tie=np.zeros(count),
     )
     data = joint.weighted(filled, 1 / _ROOT, _ROOT)
     of_f = joint.weighted(filled, 0.0, _ROOT)
     for at in chunks(data):
-        _newton(data.take(at), of_f.take(at), start.take(at), sizes[at], deadline, out.take(at))
+        newton = _Newton(data.take(at), of_f.take(at), joint, options)
+        newton.run(start.take(at), squares[at], out.take(at))
     return out
 
 
-def _newton(
-    data: ConeData, of_f: ConeData, start: Solution, sizes: Floats, deadline: float, out: Limit
-) -> None:
-    A = data.structure.A
-    P = data.structure.P
-    dims = data.structure.dims
-    cones = cones_of(dims)
-    z = start.x
-    slack = data.b - A.dot(data.A, z)
-    binds = start.y > slack
-    y = start.y * _ROOT
-    todo = np.arange(len(data))
-    linearized = None
-    for _ in range(_TOL.steps):
-        binds[:, : dims.zero] = True
-        v = np.where(binds, -1.0, 1.0)
-        s = slack * ~binds
-        if dims.polyhedral:
-            y = y * binds
-        else:
-            v = np.where(cones.nonlinear, slack - y, v)
-            s = np.where(cones.nonlinear, cones.project(v), s)
-            y = np.where(cones.nonlinear, s - v, y * binds)
-        linearized = Linearized(data, v, deadline, linearized)
-        step = linearized.solve(P.dot(data.P, z) + A.transposed_dot(data.A, y) + data.c, s - slack)
-        z = z - step.dx
-        y = y - step.dy
-        slack = data.b - A.dot(data.A, z)
-        is_still = abs(step.dx).max(1) <= _TOL.last_step * (1 + abs(z).max(1))
-        if dims.polyhedral or is_still.any():
-            point = (_by_series if dims.polyhedral else _by_tilt)(linearized, data, of_f, z, y)
-            wrong = _is_wrong(data, binds, point.near_y, data.b - A.dot(data.A, point.near_z))
-            done = (is_still | dims.polyhedral) & ~wrong.any(1)
-            if done.any():
-                at = todo[done]
-                out.z[at] = point.z[done]
-                out.y0[at] = point.y0[done]
-                out.y1[at] = point.y1[done]
-                out.binds[at] = binds[done]
-                out.blur[at] = point.blur[done]
-                out.found[at] = point.is_exact[done]
-                if sizes.any():
-                    out.slack_ties[at] = linearized.free_part(sizes * point.z)[done]
-            if done.all():
+class _Newton:
+    """On the elements that are not yet done. `of_f` has the part of the objective that is f."""
+
+    def __init__(self, data: ConeData, of_f: ConeData, joint: JointProgram, options: Options) -> None:
+        self.data = data
+        self.of_f = of_f
+        self.joint = joint
+        self.options = options
+        self.A = data.structure.A
+        self.P = data.structure.P
+        self.cones = cones_of(data.structure.dims)
+
+    def _slack(self, z: Floats) -> Floats:
+        return self.data.b - self.A.dot(self.data.A, z)
+
+    def run(self, start: Solution, squares: Floats, out: Limit) -> None:
+        cones = self.cones
+        is_linear = cones.dims.polyhedral
+        z = start.x
+        y = start.y * _ROOT
+        slack = self._slack(z)
+        binds = start.y > slack
+        binds[:, : cones.dims.zero] = True
+        todo = np.arange(len(z))
+        linearized = None
+        for _ in range(_TOL.steps):
+            data = self.data
+            v = 1.0 - 2 * binds
+            if is_linear:
+                s = slack * ~binds
+                y = y * binds
+            else:
+                v = np.where(cones.nonlinear, slack - y, v)
+                s = np.where(cones.nonlinear, cones.project(v), slack * ~binds)
+                y = np.where(cones.nonlinear, s - v, y * binds)
+            linearized = Linearized(data, v, self.options.settings.deadline, linearized)
+            gradient = self.P.dot(data.P, z) + self.A.transposed_dot(data.A, y) + data.c
+            step = linearized.solve(gradient, s - slack)
+            length = abs(step.dx).max(1) / (1 + abs(z).max(1))
+            z = z - step.dx
+            y = y - step.dy
+            is_over = ~(length < _TOL.diverged)
+            if (is_still := (length <= _TOL.last_step) | is_linear).any():
+                point = (self._by_series if is_linear else self._by_tilt)(linearized, z, y)
+                wrong = self._wrong(binds, point.near_y, self._slack(point.near_z))
+                if len(done := np.flatnonzero(is_still & ~is_over & ~wrong.any(1))):
+                    slope = squares[todo] * point.z
+                    tie = abs(linearized.free_part(slope)).max(1) / divisor(abs(slope).max(1))
+                    for whole, part in zip(
+                        vars(out).values(), (*point[:5], binds, tie), strict=True
+                    ):
+                        whole[todo[done]] = part[done]
+                    is_over[done] = True
+            else:
+                wrong = self._wrong(binds, y / _ROOT, self._slack(z))
+            if not len(rest := np.flatnonzero(~is_over)):
                 return
-        else:
-            wrong = _is_wrong(data, binds, y / _ROOT, slack)
-            done = is_still
-        binds ^= wrong
-        if done.any():
-            rest = np.flatnonzero(~done)
-            data, of_f = (each.take(rest) for each in (data, of_f))
-            todo, z, y, slack, binds, sizes = (a[rest] for a in (todo, z, y, slack, binds, sizes))
+            self.data = data.take(rest)
+            self.of_f = self.of_f.take(rest)
+            todo = todo[rest]
+            binds = (binds ^ wrong)[rest]
+            z = z[rest]
+            y = y[rest]
+            slack = self._slack(z)
 
+    def _wrong(self, binds: Mask, y: Floats, slack: Floats) -> Mask:
+        """Marks the inequalities that pull where they bind, or are broken where they do not."""
+        dims = self.cones.dims
+        wrong = np.where(binds, y, slack) < -_TOL.rounding
+        wrong[:, : dims.zero] = False
+        wrong[:, dims.zero + dims.nonneg :] = False
+        return wrong
 
-def _is_wrong(data: ConeData, binds: Mask, y: Floats, slack: Floats) -> Mask:
-    """Marks the inequalities that pull where they bind, or are broken where they do not."""
-    dims = data.structure.dims
-    wrong = np.where(binds, y, slack) < -_TOL.rounding
-    wrong[:, : dims.zero] = False
-    wrong[:, dims.zero + dims.nonneg :] = False
-    return wrong
+    def _in_conflict(self, y0: Floats, rest: Floats) -> Mask:
+        size = self.cones.block_max(abs(y0))
+        noise = _TOL.least_multiplier * size + _TOL.beside_f * abs(rest)
+        return size > noise.max(1, keepdims=True)
 
+    def _by_series(self, linearized: Linearized, z: Floats, y: Floats) -> _Point:
+        """On linear constraints, the solution at (1 - τ)ε is a power series in τ."""
+        of_f = self.of_f
+        first = term = linearized.solve(self.P.dot(of_f.P, z) + of_f.c)
+        z = z + first.dx
+        y0 = y + first.dy
+        y1 = -first.dy
+        has_converged = np.logical_not(of_f.P.any(axis=1))
+        if not has_converged.all():
+            enough = _TOL.last_term * abs(first.dy).max(1) + _TOL.rounding * _ROOT
+            for power in range(2, _TOL.terms + 1):
+                term = linearized.solve(self.P.dot(of_f.P, term.dx))
+                z += term.dx
+                y0 += term.dy
+                y1 -= power * term.dy
+                if (has_converged := abs(term.dy).max(1) <= enough).all():
+                    break
+            # Where f alone decides z, y0's rounding error has moved it. Each term repeats that.
+            z -= (power + 1) * term.dx
+        # A linear r has its least at a vertex. The one at ε is as good, and spares a pivot.
+        share = _TOL.near_limit if (self.data.P != of_f.P).any() else 1.0
+        noise = _TOL.precision * abs(y0).max(1, keepdims=True)
+        return _Point(
+            z,
+            y0 * self._in_conflict(y0, y1) * _ROOT,
+            y1 / _ROOT,
+            _TOL.near_limit * abs(first.dx),
+            has_converged,
+            z - share * first.dx,
+            ((y0 + noise) / share + y1) / _ROOT,
+        )
 
-def _by_series(
-    linearized: Linearized, data: ConeData, of_f: ConeData, z: Floats, y: Floats
-) -> _Point:
-    """On linear constraints, the solution at (1 - τ)ε is a power series in τ."""
-    P = data.structure.P
-    first = term = linearized.solve(P.dot(of_f.P, z) + of_f.c)
-    enough = _TOL.last_term * abs(first.dy).max(1)
-    z = z + first.dx
-    y0 = y + first.dy
-    y1 = -first.dy
-    is_exact = ~of_f.P.any(1)
-    if not is_exact.all():
-        for power in range(2, _TOL.terms + 1):
-            term = linearized.solve(P.dot(of_f.P, term.dx))
-            z += term.dx
-            y0 += term.dy
-            y1 -= power * term.dy
-            if (is_exact := abs(term.dy).max(1) <= enough + _TOL.rounding * _ROOT).all():
-                break
-        # Where f alone decides z, the rounding error of y0 has moved it. Every term repeats that.
-        z -= (power + 1) * term.dx
-    # A linear r has its least at a vertex. The one at ε is as good, and the next is a pivot away.
-    share = _TOL.near_limit if (data.P != of_f.P).any() else 1.0
-    noise = _TOL.precision * abs(y0).max(1, keepdims=True)
-    near = z - share * first.dx, ((y0 + noise) / share + y1) / _ROOT
-    return _Point(z, y0 * _ROOT, y1 / _ROOT, *near, _TOL.near_limit * abs(first.dx), is_exact)
+    def _by_tilt(self, linearized: Linearized, z: Floats, y: Floats) -> _Point:
+        """On a curved boundary, the multipliers grow without bound as ε falls, so ε stays. A
+        linear term in r cancels the pull of f on the entries that are in no conflict."""
+        of_f = self.of_f
+        first = linearized.solve(self.P.dot(of_f.P, z) + of_f.c)
+        y0 = y + first.dy
+        y0 *= self._in_conflict(y0, first.dy)
+        tilt = linearized.solve(self.P.dot(self.data.P - of_f.P, first.dx), -self._margin(z, y0))
+        z = z + tilt.dx
+        y = y + tilt.dy
+        blur = _TOL.near_limit**0.5 * abs(first.dx)
+        return _Point(z, y0 * _ROOT, (y - y0) / _ROOT, blur, np.ones(len(z), bool), z, y / _ROOT)
 
-
-def _by_tilt(
-    linearized: Linearized, data: ConeData, of_f: ConeData, z: Floats, y: Floats
-) -> _Point:
-    """On a curved boundary, the multipliers grow without bound as ε falls, so ε stays. A linear
-    term in r cancels the pull of f on the entries that are in no conflict."""
-    P = data.structure.P
-    first = linearized.solve(P.dot(of_f.P, z) + of_f.c)
-    tilt = linearized.solve(P.dot(data.P - of_f.P, first.dx))
-    y0 = y + first.dy
-    y = y + tilt.dy
-    z = z + tilt.dx
-    blur = _TOL.near_limit**0.5 * abs(first.dx)
-    return _Point(z, y0 * _ROOT, (y - y0) / _ROOT, z, y / _ROOT, blur, np.ones(len(z), bool))
+    def _margin(self, z: Floats, y0: Floats) -> Floats:
+        cones = self.cones
+        inward = self.joint.inward
+        change = z.copy()
+        change[:, self.joint.p] = 0
+        terms = cones.rotate(self._slack(change)) * cones.rotate(y0)  # as the certificate has them
+        gap = np.minimum(
+            _MARGIN.share_of_tol * self.options.tol * abs(terms).sum(1),
+            _MARGIN.share_of_cost * abs((self.data.b * y0).sum(1)),
+        )
+        pressure = y0 @ inward
+        depth = np.minimum(gap, _MARGIN.widest * pressure) / divisor(pressure)
+        return np.maximum(depth - DEPTH, 0)[:, None] * inward * (y0 != 0)

@@ -27,20 +27,12 @@ from ..frontend.program import ConeProgram
 from ..metrics.base import ChangeVariables
 from ..metrics.cost import Cost
 
-
-@dataclass(frozen=True)
-class _Tolerances:
-    """In scaled units."""
-
-    # Where r is indifferent to a change (weight 0, Linf), f pays this for it. That is more than
-    # most multipliers, so an entry that need not change does not.
-    tie_price: float = 100.0
-    # Nonlinear cones keep this depth, so that the repaired problem has an interior. It is twice
-    # what a solver can see, and a fifth of the certificate's tolerance.
-    depth: float = 2e-8
-
-
-_TOL = _Tolerances()
+# In scaled units, nonlinear cones keep this depth, so that the solution itself shows an interior.
+# It is far above rounding error, and far under the certificate's tolerance.
+DEPTH = 2e-9
+# Where r is indifferent to a change (weight 0, Linf), f pays this for it. That is more than most
+# multipliers, so an entry that need not change does not.
+_TIE_PRICE = 100.0
 
 
 @dataclass(frozen=True)
@@ -126,9 +118,9 @@ class JointProgram:
         self._source = np.where(numbers != 0, abs(numbers) - 1, self._count)
         self._sign = np.sign(numbers).astype(float)
         self._by_source = Groups(self._source, self._count + 1)
-        self.margin = np.zeros(new.m)
-        self.margin[self.rows] = _TOL.depth * system.cones.interior * system.cones.nonlinear
-        self._fixed[new.parts.b] -= self.margin
+        self.inward = np.zeros(new.m)
+        self.inward[self.rows] = system.cones.interior * system.cones.nonlinear
+        self._fixed[new.parts.b] -= DEPTH * self.inward
         of_f = np.isin(np.arange(new.n), np.append(self.p, tied))
         constraints = np.zeros(new.A.nnz + new.m, bool)
         self._of_f: Mask = np.concatenate([of_f[new.P.rows], constraints, of_f])
@@ -158,7 +150,7 @@ class JointProgram:
                 price[k] = np.ravel(term.stand_in._add_to(builder, change))
                 self._gain = max(self._gain, len(k) / term.stand_in._value(ones)[0])
         for part in (self.up, self.down):
-            builder.minimize(part[split], np.where(price > 0, price, _TOL.tie_price)[split])
+            builder.minimize(part[split], np.where(price > 0, price, _TIE_PRICE)[split])
         return self.signed[np.tile(price[split] == 0, 2)], rows
 
     def fill(self, scaling: Scaling, theta0: Floats, weight: Floats, limits: Bounds) -> Filled:

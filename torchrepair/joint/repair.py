@@ -20,7 +20,7 @@ from ..frontend.program import ConeProgram
 from ..instances.options import Options
 from ..solvers import back_ends, solve_with
 from .limit import EPSILON, Limit, limit_of
-from .program import Filled, JointProgram
+from .program import DEPTH, Filled, JointProgram
 
 
 @dataclass(frozen=True)
@@ -29,10 +29,6 @@ class _Tolerances:
     accuracy: float = 1e-12
     # A change with a smaller effect on the scaled data is rounding error.
     rounding: float = 1e-12
-    # So is a multiplier of the least repair under this share of the largest,
-    least_multiplier: float = 1e-11
-    # or under this share of what f adds to it at ε.
-    beside_f: float = 1e-3
     # A larger share of the solution can move at no cost.
     tie: float = 1e-6
     # The gradient needs fewer digits than the solution, and so can be taken nearer to the limit.
@@ -108,9 +104,12 @@ class JointRepairs:
         limit = self.limit
         root = _TOL.gradient_epsilon**0.5
         data = joint.weighted(self.filled, 1 / root, root)
-        y = limit.multipliers(_TOL.gradient_epsilon)
+        cones = cones_of(data.structure.dims)
+        # Where a conflict presses on a curved boundary, y0 alone is not quite normal to it.
+        is_curved = cones.nonlinear & (limit.y0 != 0)
+        y = limit.y0 / root + limit.y1 * np.where(is_curved, EPSILON / root, root)
         v = data.b - data.structure.A.dot(data.A, limit.z) - y
-        v = np.where(cones_of(data.structure.dims).nonlinear, v, 1.0 - 2 * limit.binds)
+        v = np.where(cones.nonlinear, v, 1.0 - 2 * limit.binds)
         step = least_squares(data, v, dz, np.zeros(y.shape))
         gradient = values_gradient(data.structure, limit.z, y, -step.dx, step.dy)
         return joint.weighted(replace(self.filled, values=gradient), 1 / root, root).values
@@ -150,12 +149,11 @@ def repair_jointly(
     if not joint.system.is_dual:
         squares[:, joint.p] = sizes * filled.x_unit**2
     with np.errstate(over="ignore", invalid="ignore"):  # a step can diverge
-        limit = limit_of(joint, filled, start.take(at), squares, settings.deadline)
-        limit = _denoised(joint, filled, limit)
+        limit = limit_of(joint, filled, start.take(at), squares, options)
+        _denoise(joint, filled, limit)
         theta = _theta(joint, filled, limit, theta0, Bounds(*(each[at] for each in limits)))
         spent = sum(cost.term_values(theta, theta0, weight[at]), np.zeros(len(index)))
         bound = _lower_bound(joint, filled, limit)
-        free = abs(limit.slack_ties).max(1) > _TOL.tie * abs(squares * limit.z).max(1)
         found = JointRepairs(
             index,
             theta,
@@ -163,7 +161,7 @@ def repair_jointly(
             program.data(theta),
             Certificate.none(data.structure, len(index)),
             bound,
-            free | (joint.system.is_dual or not joint.solves_repaired),
+            (limit.tie > _TOL.tie) | (joint.system.is_dual or not joint.solves_repaired),
             joint,
             program,
             theta0,
@@ -179,20 +177,13 @@ def repair_jointly(
     return found if len(found.index) else None
 
 
-def _denoised(joint: JointProgram, filled: Filled, limit: Limit) -> Limit:
-    """With y0 exactly zero on the blocks that are in no conflict, and so their changes."""
+def _denoise(joint: JointProgram, filled: Filled, limit: Limit) -> None:
+    """Make the changes that are in no conflict exactly zero."""
     limit.z[:, joint.signed] *= ~limit.binds[:, joint.sign_rows]
     blur = (limit.blur[:, joint.up] * filled.effect).max(1, keepdims=True) + _TOL.rounding
     moves = abs(joint.change(limit.z)) * filled.effect > blur
     limit.z[:, joint.up] *= moves
     limit.z[:, joint.down[joint.down >= 0]] *= moves[:, joint.down >= 0]
-    cones = cones_of(joint.structure.dims)
-    size = cones.block_max(abs(limit.y0))
-    noise = _TOL.least_multiplier * size.max(1, keepdims=True)
-    noise = noise + _TOL.beside_f * EPSILON * abs(limit.y1).max(1, keepdims=True)
-    stray = limit.y0 * (size <= noise)
-    y1 = limit.y1 if cones.dims.polyhedral else limit.y1 + stray / EPSILON
-    return replace(limit, y0=limit.y0 - stray, y1=y1)
 
 
 def _theta(
@@ -211,7 +202,7 @@ def _theta(
 def _lower_bound(joint: JointProgram, filled: Filled, limit: Limit) -> LowerBound:
     """y0 are multipliers of the least repair: the program without f, and without the margin."""
     least = joint.weighted(filled, 1.0, 0.0)
-    least.b[:] += joint.margin
+    least.b[:] += DEPTH * joint.inward
     point = Solution(limit.z, limit.y0, np.where(limit.found, Status.SOLVED, Status.FAILED))
     bound = LowerBound.by_duality(least, point).joined(LowerBound.of_norms(len(limit.z)))
     return bound.converted(filled.size, power=joint.cost.power)
