@@ -19,12 +19,12 @@ def megabytes(name):
     return int(re.search(rf"{name}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1e3
 
 
-def measured(work):
-    """The least seconds of three runs, and the peak memory that they added."""
+def measured(work, runs=3):
+    """The least seconds of some runs, and the peak memory that they added."""
     ctypes.CDLL(None).malloc_trim(0)  # or the warm-up's freed memory would hide a small case's
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = megabytes("VmRSS")
-    return min(timed(work)[1] for _ in range(3)), megabytes("VmHWM") - before
+    return min(timed(work)[1] for _ in range(runs)), megabytes("VmHWM") - before
 
 
 def horizon(factor):

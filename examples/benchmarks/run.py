@@ -10,6 +10,8 @@ sys.path.append(str(Path(__file__).parent.parent))  # the paper's examples
 import disguises
 import growth
 import hard_models
+import layer_sizes
+import loss_on_grids
 import minibatch
 import nonconvex
 import outcomes
@@ -25,6 +27,8 @@ PARTS = {
         nonconvex,
         hard_models,
         speed,
+        layer_sizes,
+        loss_on_grids,
         growth,
         training,
         outcomes,

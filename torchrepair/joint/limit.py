@@ -114,7 +114,9 @@ def limit_of(
 class _Newton:
     """On the elements that are not yet done. `of_f` has the part of the objective that is f."""
 
-    def __init__(self, data: ConeData, of_f: ConeData, joint: JointProgram, options: Options) -> None:
+    def __init__(
+        self, data: ConeData, of_f: ConeData, joint: JointProgram, options: Options
+    ) -> None:
         self.data = data
         self.of_f = of_f
         self.joint = joint

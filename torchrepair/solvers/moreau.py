@@ -24,6 +24,11 @@ from .threads import seeing_few_cores, thread_count
 class _Tuning:
     # The active-set method works on dense matrices; moreau itself stops choosing it at this size.
     active_set_size: int = 500
+    # Past so many variables, an interior-point method is faster unless this share of A is filled.
+    few_variables: int = 64
+    dense_share: float = 0.03
+    # Each of its steps changes one constraint, so moreau's limit of 200 is too low for many rows.
+    steps_per_row: int = 10
     # Its default tolerance lets through violations that the certificate refuses.
     active_set_tol: float = 1e-10
     # moreau 0.4 keeps a program with fewer variables on the CPU. Up to 750 it also asks for many
@@ -148,7 +153,9 @@ def _suits_active_set(structure: Structure) -> bool:
     """Whether these are small QPs with curvature in every variable."""
     full_diagonal = (structure.P.rows == structure.P.cols).sum() == structure.n
     small = max(structure.m, structure.n) <= _TUNING.active_set_size
-    return bool(structure.dims.polyhedral and full_diagonal and small)
+    filled = structure.A.nnz >= _TUNING.dense_share * structure.m * structure.n
+    quick = small and (filled or structure.n <= _TUNING.few_variables)
+    return bool(structure.dims.polyhedral and full_diagonal and quick)
 
 
 def _build(structure: Structure, choice: _Choice) -> Any:
@@ -166,6 +173,7 @@ def _build(structure: Structure, choice: _Choice) -> Any:
     if choice.active_set:
         own = moreau.ActiveSetSettings(primal_tol=_TUNING.active_set_tol)
         method = {"solver": "active_set", "active_set_settings": own}
+        method["max_iter"] = _TUNING.steps_per_row * (structure.m + structure.n)
     place: dict = (
         {"device": "cpu"} if choice.cuda is None else {"device": "cuda", "device_id": choice.cuda}
     )
