@@ -91,7 +91,7 @@ class _Point(NamedTuple):
 def limit_of(
     joint: JointProgram, filled: Filled, start: Solution, squares: Floats, options: Options
 ) -> Limit:
-    """`start` minimizes r / ε + f. `squares` weigh those of z, for the test of ties."""
+    """`start` minimizes r + εf. `squares` weigh those of z, for the test of ties."""
     count, n = start.x.shape
     m = start.y.shape[1]
     out = Limit(
@@ -132,9 +132,9 @@ class _Newton:
         cones = self.cones
         is_linear = cones.dims.polyhedral
         z = start.x
-        y = start.y * _ROOT
+        y = start.y / _ROOT
         slack = self._slack(z)
-        binds = start.y > slack
+        binds = start.y > EPSILON * slack
         binds[:, : cones.dims.zero] = True
         todo = np.arange(len(z))
         linearized = None

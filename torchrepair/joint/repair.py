@@ -18,7 +18,7 @@ from ..core.log import log
 from ..frontend.layout import Bounds
 from ..frontend.program import ConeProgram
 from ..instances.options import Options
-from ..solvers import back_ends, solve_with
+from ..solvers import Algorithm, back_ends, solve_with
 from .limit import EPSILON, Limit, limit_of
 from .program import DEPTH, Filled, JointProgram
 
@@ -129,14 +129,17 @@ def repair_jointly(
     """
     cost = joint.cost
     settings = options.settings
+    first = back_ends(joint.structure, settings.solver)[0]
+    # Under the user's margin, the joint p is no solution of the repaired problem.
+    if options.margin or first.algorithm is Algorithm.FIRST_ORDER:
+        return None
     weight = cost.weights(theta0)
     lower, upper = cost.bounds(theta0)
     limits = Bounds(options.grid.round(lower, np.inf), options.grid.round(upper, -np.inf))
     scaling = Scaling(data)
     filled = joint.fill(scaling, theta0, weight, limits)
-    first = back_ends(joint.structure, settings.solver)[0]
     start = solve_with(
-        first, joint.weighted(filled, 1 / EPSILON, 1.0), replace(settings, accuracy=_TOL.accuracy)
+        first, joint.weighted(filled, 1.0, EPSILON), replace(settings, accuracy=_TOL.accuracy)
     )
     is_outside = ((theta0 < limits.lower) | (theta0 > limits.upper)) & np.isfinite(weight)
     usable = start.x.any(1) & ~start.claims_unsolvable & ~is_outside.any(1)

@@ -73,10 +73,10 @@ class BatchRepair:
         self._smallest: list[tuple[Indices, Mask, Solution, Smallest]] = []
         if self.ok.all():
             return
-        for claim in (Status.INFEASIBLE, Status.UNBOUNDED) if not options.margin else ():
+        for claim in (Status.INFEASIBLE, Status.UNBOUNDED):
             if len(needy := np.flatnonzero(~self.ok & (self.solution.status == claim))):
                 self._repair_jointly(needy, is_dual=claim is Status.UNBOUNDED)
-        if len(needy := np.flatnonzero(usable & ~self.ok)):
+        if len(needy := np.flatnonzero(usable & ~self.ok & (self.theta == theta0).all(1))):
             coarse = Instances.of(program, cost, theta0[needy], options)
             self._repair(coarse.with_options(grid=Grid()), needy, allowed[needy])
 
@@ -174,7 +174,8 @@ class BatchRepair:
             data = self.data.take(tied)
             given = self.solution.take(tied)
             smallest = Smallest(data, given, self._sizes, options.settings)
-            found = certify(data, options.settings, options.tol, known=smallest.solution)
+            known = smallest.solution.take(np.arange(len(tied)))
+            found = certify(data, options.settings, options.tol, known=known)
             is_taken = smallest.is_found & found.passed
             is_taken &= (found.solution.x == smallest.solution.x).all(1)
             self.certificate.put(tied[is_taken], found.take(np.flatnonzero(is_taken)))

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..certify.floorless import is_feasible
+from ..certify.attainment import is_attained
+from ..certify.floorless import is_feasible_but_for_noise
 from ..core.arrays import Floats
 from ..core.cone_data import Solution
 from ..core.log import log
@@ -30,6 +31,8 @@ class _Weights:
 
 
 _WEIGHTS = _Weights()
+# The share of a row's terms by which a point from Newton's method may miss it.
+_SHARPENED = 1e-11
 
 
 def repair_on_grid(instances: Instances, theta: Floats) -> Certified:
@@ -66,12 +69,15 @@ def rounded_repair(instances: Instances, theta: Floats, solution: Solution) -> F
     out = grid.round(theta)
     todo = np.arange(len(instances))
     only_primal = instances.systems == (program.systems.primal,)
-    if instances.is_convex and only_primal and program.structure.dims.polyhedral:
-        # The dual is as it was, so an LP or QP stays solvable if x stays feasible.
+    if instances.is_convex and only_primal:
+        # The dual is as it was, so the problem stays solvable if x stays feasible, and finite.
         onward = np.where(
             theta > instances.theta0, grid.round(theta, np.inf), grid.round(theta, -np.inf)
         )
-        holds = is_feasible(program.data(onward), solution.x) & instances.allows(onward)
+        data = program.data(onward)
+        holds = is_feasible_but_for_noise(data, solution.x, _SHARPENED) & instances.allows(onward)
+        if not program.structure.dims.polyhedral and len(at := np.flatnonzero(holds)):
+            holds[at] = is_attained(data.take(at), solution.take(at), instances.settings)
         out[holds] = onward[holds]
         todo = todo[~holds]
     if len(todo):
