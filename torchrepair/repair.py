@@ -35,7 +35,6 @@ from .results.repair_result import RepairResult
 from .search.choice import search, seek_impossibility
 from .search.global_search import GLOBAL_SECONDS, prove
 from .search.incumbent import Incumbent
-from .search.one_solve import in_one_solve
 from .search.penalty import penalty_search
 from .solvers import Settings, solver_name
 from .solvers.scip import import_scip
@@ -193,11 +192,9 @@ def _search(
         found = penalty_search(instances, _without_quadratic(compiled))
     elif is_integer:
         found = IntegerSearch(instances).run(best_objective=best_objective, goes_global=goes_global)
-    elif not best_objective and (joint := in_one_solve(instances)):
-        found = joint
     else:
         local = instances.with_share_of_time(_LOCAL_TIME_SHARE) if goes_global else instances
-        found = search(local, best_objective=best_objective)
+        found = search(local, best_objective=best_objective, jointly=True)
     if not found.bound.is_infinite[0]:
         seek_impossibility(instances, found)
     if found.bound.is_infinite[0] or is_integer or method == "penalty":

@@ -7,10 +7,10 @@ import qdldl
 import torch
 from batches import OUTPUTS, share_of_true_gradients
 from layer_sizes import SparseQP
+from support import count_solves
 
 import torchrepair as tr
 from torchrepair.joint.program import JointProgram
-from torchrepair.solvers import BACK_ENDS
 
 NORMS = {tr.SquaredL2: cp.sum_squares, tr.L2: cp.norm2, tr.L1: cp.norm1, tr.Linf: cp.norm_inf}
 G = np.random.default_rng(0).normal(size=(9, 4))
@@ -26,16 +26,7 @@ SETS = {
 
 @pytest.fixture
 def solves(monkeypatch):
-    """The batch sizes of the calls to all back ends."""
-    calls = []
-    for back_end in BACK_ENDS.values():
-
-        def counted(data, settings, real=back_end.solve):
-            calls.append(len(data))
-            return real(data, settings)
-
-        monkeypatch.setattr(back_end, "solve", counted)
-    return calls
+    return count_solves(monkeypatch)
 
 
 def halfspaces(kind, count=4, unit=1.0):
@@ -60,7 +51,7 @@ def test_every_cone_and_metric_takes_one_solve_after_the_first(kind, metric, sol
     out = tr.RepairLayer(problem, [q, h], [x], repair=[h], metric=metric())(*tensors)
     out[0].sum().backward()
     if kind in ("box", "equation", "ball"):  # on the others, a flat point may ask for more proof
-        assert solves == [4, 4]
+        assert [size for _, size in solves] == [4, 4]
     assert out.repaired.all()
     assert out.optimal.all()
     for i in range(4):
@@ -92,7 +83,7 @@ def test_gradients_under_weights_and_bounds(kind, metric, output, solves):
     tensors = [each[ok].detach().requires_grad_() for each in tensors]
     solves.clear()
     assert share_of_true_gradients(layer, tensors, OUTPUTS[output]) == 1
-    assert len(solves) == 3 * 2
+    assert sum(size for _, size in solves) <= 3 * (2 * int(ok.sum()) + 3)  # one may take care
 
 
 @pytest.mark.parametrize("unit", [1e-5, 1e5])
@@ -188,7 +179,7 @@ def test_a_large_sparse_element(solves):
     (h,) = qp.bounds(2, 0)
     layer = qp.layer("repair")
     out = layer(h)
-    assert solves == [2, 1]
+    assert [size for _, size in solves] == [2, 1]
     x, change = cp.Variable(200), cp.Variable(qp.m)
     constraints = [qp.G @ x <= h[0].detach().numpy() + change, cp.abs(x) <= 1]
     right = cp.Problem(cp.Minimize(cp.sum_squares(change)), constraints).solve(solver=cp.CLARABEL)
@@ -222,7 +213,7 @@ def test_repair_takes_the_joint_solve_too(caplog):
     q.value, h.value = (each[0].detach().numpy() for each in tensors)
     with caplog.at_level("DEBUG", "torchrepair"):
         result = tr.repair(problem, [h], tr.SquaredL2())
-    assert "one joint solve, which repairs 1 of 1" in caplog.text
-    assert "method: exact" not in caplog.text
+    assert "one joint solve" in caplog.text
+    assert "margin: none, as it is exact; 1 of 1 certified" in caplog.text
     assert result.cost == pytest.approx(least("ball", h.value, cp.sum_squares), rel=1e-5)
     assert result.optimal

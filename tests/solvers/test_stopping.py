@@ -63,9 +63,9 @@ def test_no_chunk_of_a_batch_begins_after_the_deadline(monkeypatch):
 
 
 def test_no_factorization_begins_that_could_pass_the_deadline(monkeypatch):
-    data, calls, real = box_lp(2000), [], qdldl.Solver
+    data, calls, real = box_lp(700), [], qdldl.Solver
     monkeypatch.setattr(qdldl, "Solver", lambda *a, **k: calls.append(1) or real(*a, **k))
-    rough = point(np.zeros(2000), np.ones(4000))
+    rough = point(np.zeros(700), np.full(1400, 2.0))
     kkt.polish(data, rough, deadline=time.monotonic() + 0.01)
     assert not calls
     kkt.polish(data, rough, deadline=math.inf)

@@ -32,6 +32,7 @@ class _Tolerances:
 
 
 _TOL = _Tolerances()
+SHARPENED = 1e-11  # the share of a row's terms by which a point from Newton's method may miss it
 
 
 def violated_rows(data: ConeData, x: Floats, share: float) -> Mask:

@@ -16,8 +16,7 @@ from ..conic.cones.product import cones_of
 from ..conic.linearized import Linearized, chunks
 from ..core.arrays import Floats, Mask, PerElement, divisor
 from ..core.cone_data import ConeData, Solution
-from ..instances.options import Options
-from .program import DEPTH, Filled, JointProgram
+from .program import Filled, JointProgram
 
 # With less, a solver could not tell which constraints bind for the sake of f. With more, other
 # ones would bind than in the limit.
@@ -53,14 +52,11 @@ class _Tolerances:
 
 @dataclass(frozen=True)
 class _Margin:
-    """A plain solve needs room where a conflict presses on a curved boundary."""
+    """A plain solve needs room in a conflict, unless all constraints are linear."""
 
-    # That leaves a duality gap, which may take this share of what the certificate allows,
-    share_of_tol: float = 0.7
-    # and this share of the cost.
+    share_of_terms: float = 4e-8
+    # It may add no more than this share to the cost.
     share_of_cost: float = 1e-4
-    # In scaled units, a solver needs no more.
-    widest: float = 3e-7
 
 
 _TOL = _Tolerances()
@@ -70,6 +66,7 @@ _MARGIN = _Margin()
 @dataclass(frozen=True)
 class Limit(PerElement):
     z: Floats  # the joint program's variables
+    roomy: Floats  # the same, with a margin on the conflict if some cone is nonlinear
     y0: Floats  # exactly zero on the blocks that are in no conflict
     y1: Floats
     blur: Floats  # like z; a smaller entry cannot be told from zero
@@ -80,6 +77,7 @@ class Limit(PerElement):
 
 class _Point(NamedTuple):
     z: Floats
+    roomy: Floats
     y0: Floats
     y1: Floats
     blur: Floats
@@ -89,13 +87,14 @@ class _Point(NamedTuple):
 
 
 def limit_of(
-    joint: JointProgram, filled: Filled, start: Solution, squares: Floats, options: Options
+    joint: JointProgram, filled: Filled, start: Solution, squares: Floats, deadline: float
 ) -> Limit:
     """`start` minimizes r + εf. `squares` weigh those of z, for the test of ties."""
     count, n = start.x.shape
     m = start.y.shape[1]
     out = Limit(
         z=np.zeros((count, n)),
+        roomy=np.zeros((count, n)),
         y0=np.zeros((count, m)),
         y1=np.zeros((count, m)),
         blur=np.zeros((count, n)),
@@ -106,7 +105,7 @@ def limit_of(
     data = joint.weighted(filled, 1 / _ROOT, _ROOT)
     of_f = joint.weighted(filled, 0.0, _ROOT)
     for at in chunks(data):
-        newton = _Newton(data.take(at), of_f.take(at), joint, options)
+        newton = _Newton(data.take(at), of_f.take(at), joint, deadline)
         newton.run(start.take(at), squares[at], out.take(at))
     return out
 
@@ -115,12 +114,12 @@ class _Newton:
     """On the elements that are not yet done. `of_f` has the part of the objective that is f."""
 
     def __init__(
-        self, data: ConeData, of_f: ConeData, joint: JointProgram, options: Options
+        self, data: ConeData, of_f: ConeData, joint: JointProgram, deadline: float
     ) -> None:
         self.data = data
         self.of_f = of_f
         self.joint = joint
-        self.options = options
+        self.deadline = deadline
         self.A = data.structure.A
         self.P = data.structure.P
         self.cones = cones_of(data.structure.dims)
@@ -148,7 +147,7 @@ class _Newton:
                 v = np.where(cones.nonlinear, slack - y, v)
                 s = np.where(cones.nonlinear, cones.project(v), slack * ~binds)
                 y = np.where(cones.nonlinear, s - v, y * binds)
-            linearized = Linearized(data, v, self.options.settings.deadline, linearized)
+            linearized = Linearized(data, v, self.deadline, linearized)
             gradient = self.P.dot(data.P, z) + self.A.transposed_dot(data.A, y) + data.c
             step = linearized.solve(gradient, s - slack)
             length = abs(step.dx).max(1) / (1 + abs(z).max(1))
@@ -162,7 +161,7 @@ class _Newton:
                     slope = squares[todo] * point.z
                     tie = abs(linearized.free_part(slope)).max(1) / divisor(abs(slope).max(1))
                     for whole, part in zip(
-                        vars(out).values(), (*point[:5], binds, tie), strict=True
+                        vars(out).values(), (*point[:6], binds, tie), strict=True
                     ):
                         whole[todo[done]] = part[done]
                     is_over[done] = True
@@ -215,6 +214,7 @@ class _Newton:
         noise = _TOL.precision * abs(y0).max(1, keepdims=True)
         return _Point(
             z,
+            z.copy(),
             y0 * self._in_conflict(y0, y1) * _ROOT,
             y1 / _ROOT,
             _TOL.near_limit * abs(first.dx),
@@ -230,22 +230,17 @@ class _Newton:
         first = linearized.solve(self.P.dot(of_f.P, z) + of_f.c)
         y0 = y + first.dy
         y0 *= self._in_conflict(y0, first.dy)
-        tilt = linearized.solve(self.P.dot(self.data.P - of_f.P, first.dx), -self._margin(z, y0))
+        tilt = linearized.solve(self.P.dot(self.data.P - of_f.P, first.dx))
         z = z + tilt.dx
         y = y + tilt.dy
         blur = _TOL.near_limit**0.5 * abs(first.dx)
-        return _Point(z, y0 * _ROOT, (y - y0) / _ROOT, blur, np.ones(len(z), bool), z, y / _ROOT)
+        roomy = z + linearized.solve(np.zeros(z.shape), -self._margin(z, y0)).dx
+        found = np.ones(len(z), bool)
+        return _Point(z, roomy, y0 * _ROOT, (y - y0) / _ROOT, blur, found, z, y / _ROOT)
 
     def _margin(self, z: Floats, y0: Floats) -> Floats:
-        cones = self.cones
-        inward = self.joint.inward
-        change = z.copy()
-        change[:, self.joint.p] = 0
-        terms = cones.rotate(self._slack(change)) * cones.rotate(y0)  # as the certificate has them
-        gap = np.minimum(
-            _MARGIN.share_of_tol * self.options.tol * abs(terms).sum(1),
-            _MARGIN.share_of_cost * abs((self.data.b * y0).sum(1)),
-        )
-        pressure = y0 @ inward
-        depth = np.minimum(gap, _MARGIN.widest * pressure) / divisor(pressure)
-        return np.maximum(depth - DEPTH, 0)[:, None] * inward * (y0 != 0)
+        data = self.data
+        terms = self.cones.block_max(abs(data.b) + self.A.dot(abs(data.A), abs(z))) + 1
+        margin = _MARGIN.share_of_terms * terms * self.joint.inward * (y0 != 0)
+        affordable = _MARGIN.share_of_cost * abs((data.b * y0).sum(1))
+        return margin * np.minimum(affordable / divisor((margin * y0).sum(1)), 1)[:, None]

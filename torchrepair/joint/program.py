@@ -29,7 +29,7 @@ from ..metrics.cost import Cost
 
 # In scaled units, nonlinear cones keep this depth, so that the solution itself shows an interior.
 # It is far above rounding error, and far under the certificate's tolerance.
-DEPTH = 2e-9
+_DEPTH = 2e-9
 # Where r is indifferent to a change (weight 0, Linf), f pays this for it. That is more than most
 # multipliers, so an entry that need not change does not.
 _TIE_PRICE = 100.0
@@ -76,6 +76,7 @@ class JointProgram:
         self._by_coordinate = Groups(k, len(self.index))
         # If θ moves the other system's constants, the joint p is optimal for the old ones.
         self.solves_repaired = not np.isin(program.slopes[not is_dual].col, self.index).any()
+        self.holds_x = self.solves_repaired and not is_dual
         self._power = 1 + cost.squared[self.index]
         self._is_priced = cost.weight[self.index] > 0
         lower, upper = (each[0, self.index] for each in cost.bounds(np.ones((1, len(repairable)))))
@@ -119,8 +120,10 @@ class JointProgram:
         self._sign = np.sign(numbers).astype(float)
         self._by_source = Groups(self._source, self._count + 1)
         self.inward = np.zeros(new.m)
-        self.inward[self.rows] = system.cones.interior * system.cones.nonlinear
-        self._fixed[new.parts.b] -= DEPTH * self.inward
+        self.inward[self.rows] = system.cones.interior
+        self.depth = np.zeros(new.m)
+        self.depth[self.rows] = _DEPTH * system.cones.interior * system.cones.nonlinear
+        self._fixed[new.parts.b] -= self.depth
         of_f = np.isin(np.arange(new.n), np.append(self.p, tied))
         constraints = np.zeros(new.A.nnz + new.m, bool)
         self._of_f: Mask = np.concatenate([of_f[new.P.rows], constraints, of_f])

@@ -8,19 +8,19 @@ import numpy as np
 
 from ..certify.certificate import certify
 from ..certify.evidence import Certificate, LowerBound
+from ..certify.floorless import SHARPENED, is_feasible_but_for_noise
 from ..certify.verdict import is_least
 from ..conic.cones.product import cones_of
 from ..conic.kkt import least_squares, values_gradient
 from ..conic.scaling import Scaling
 from ..core.arrays import Floats, Indices, Mask, divisor
 from ..core.cone_data import ConeData, Solution, Status
-from ..core.log import log
 from ..frontend.layout import Bounds
 from ..frontend.program import ConeProgram
 from ..instances.options import Options
 from ..solvers import Algorithm, back_ends, solve_with
 from .limit import EPSILON, Limit, limit_of
-from .program import DEPTH, Filled, JointProgram
+from .program import Filled, JointProgram
 
 
 @dataclass(frozen=True)
@@ -40,15 +40,13 @@ _TOL = _Tolerances()
 
 @dataclass(frozen=True)
 class JointRepairs:
-    """Each is certified and proved least. They are for the elements `index` of a batch."""
+    """Repairs that are proved least, for the elements `index` of a batch."""
 
     index: Indices
-    theta: Floats
-    cost: Floats
-    data: ConeData  # the repaired programs
-    certificate: Certificate
+    theta: Floats  # at which the solution is one
+    values: Floats  # the same, with the margin that a plain solve needs
+    cost: Floats  # of `values`
     bound: LowerBound
-    has_ties: Mask  # whether the repaired problem may have a smaller solution
     joint: JointProgram
     program: ConeProgram
     theta0: Floats
@@ -58,17 +56,51 @@ class JointRepairs:
     def take(self, at: Indices) -> JointRepairs:
         if len(at) == len(self.index):
             return self
-        arrays = ("index", "theta", "cost", "has_ties", "theta0")
-        records = ("data", "certificate", "bound", "filled", "limit")
+        arrays = ("index", "theta", "values", "cost", "theta0")
         return replace(
             self,
             **{name: getattr(self, name)[at] for name in arrays},
-            **{name: getattr(self, name).take(at) for name in records},
+            **{name: getattr(self, name).take(at) for name in ("bound", "filled", "limit")},
         )
 
     @property
-    def differentiates_x(self) -> bool:
-        return self.joint.solves_repaired and not self.joint.system.is_dual
+    def has_ties(self) -> Mask:
+        """Whether the repaired problem may have a smaller solution."""
+        return (self.limit.tie > _TOL.tie) | (not self.joint.holds_x)
+
+    def certificate(self, data: ConeData, options: Options) -> Certificate:
+        """For the programs at `theta`. The margin leaves the dual as it is, so `values` are
+        solvable too if some x is feasible there."""
+        found = certify(data, options.settings, options.tol, known=self._solution())
+        if self.joint.holds_x and not self.joint.structure.dims.polyhedral:
+            x = self.limit.roomy[:, self.joint.p] * self.filled.x_unit
+            found.withdraw(~is_feasible_but_for_noise(self.program.data(self.values), x, SHARPENED))
+        return found
+
+    def _solution(self) -> Solution | None:
+        """That of the repaired programs, where the joint program holds it."""
+        joint = self.joint
+        limit = self.limit
+        dims = joint.system.cones.dims
+        if not joint.solves_repaired or (joint.system.is_dual and not dims.polyhedral):
+            return None
+        y0 = limit.y0[:, joint.rows]
+        y1 = limit.y1[:, joint.rows]
+        share: Floats | float = 1 / EPSILON
+        if joint.structure.dims.polyhedral:
+            # y0 is a ray of the multipliers. Take a little more of it than makes them all positive.
+            pressed = y0[:, dims.zero :]
+            needed = -y1[:, dims.zero :] / np.where(pressed > 0, pressed, np.inf)
+            share = (2 * needed.max(1, initial=0) + 1 / divisor(abs(y0).max(1)))[:, None]
+        multipliers = y1 + share * y0
+        p = limit.z[:, joint.p]
+        structure = self.program.structure
+        x, y = (multipliers, p) if joint.system.is_dual else (p, multipliers)
+        return Solution(
+            x[:, : structure.n] * self.filled.x_unit,
+            y[:, : structure.m] * self.filled.y_unit,
+            np.full(len(p), Status.SOLVED),
+        )
 
     def gradient(self, dx: Floats, d_theta: Floats, d_cost: Floats) -> Floats:
         """A loss's gradient in θ0, from that in the solution, the repaired θ and the cost."""
@@ -87,7 +119,7 @@ class JointRepairs:
         dz = np.zeros(limit.z.shape)
         dz[:, joint.up] = d_up = d_theta[:, free] * filled.unit
         dz[:, joint.down[joint.down >= 0]] = -d_up[:, joint.down >= 0]
-        if self.differentiates_x:
+        if joint.holds_x:
             dz[:, joint.p] = dx * filled.x_unit
         if dz.any():
             values += self._through_solution(dz)
@@ -123,12 +155,12 @@ def repair_jointly(
     options: Options,
     sizes: Floats,
 ) -> JointRepairs | None:
-    """For the programs `data` at θ0. An element that fails any check is left out.
+    """For the programs `data` at θ0. An element whose repair is not proved least is left out.
 
     `sizes` (n,) weigh the squares of the variables, where the smallest solution is wanted.
     """
     cost = joint.cost
-    settings = options.settings
+    settings = replace(options.settings, accuracy=_TOL.accuracy)
     first = back_ends(joint.structure, settings.solver)[0]
     # Under the user's margin, the joint p is no solution of the repaired problem.
     if options.margin or first.algorithm is Algorithm.FIRST_ORDER:
@@ -136,67 +168,53 @@ def repair_jointly(
     weight = cost.weights(theta0)
     lower, upper = cost.bounds(theta0)
     limits = Bounds(options.grid.round(lower, np.inf), options.grid.round(upper, -np.inf))
-    scaling = Scaling(data)
-    filled = joint.fill(scaling, theta0, weight, limits)
-    start = solve_with(
-        first, joint.weighted(filled, 1.0, EPSILON), replace(settings, accuracy=_TOL.accuracy)
-    )
+    filled = joint.fill(Scaling(data), theta0, weight, limits)
+    start = solve_with(first, joint.weighted(filled, 1.0, EPSILON), settings)
     is_outside = ((theta0 < limits.lower) | (theta0 > limits.upper)) & np.isfinite(weight)
     usable = start.x.any(1) & ~start.claims_unsolvable & ~is_outside.any(1)
-    if not len(index := np.flatnonzero(usable)):
-        return None
-    at = slice(None) if usable.all() else index
-    filled = filled.take(at)
-    theta0 = theta0[at]
-    squares = np.zeros((len(index), joint.structure.n))
-    if not joint.system.is_dual:
+    if len(index := np.flatnonzero(usable)) < len(usable):
+        if not len(index):
+            return None
+        filled = filled.take(index)
+        start = start.take(index)
+        theta0, weight, *ends = (each[index] for each in (theta0, weight, *limits))
+        limits = Bounds(*ends)
+    squares = np.zeros(start.x.shape)
+    if joint.holds_x:
         squares[:, joint.p] = sizes * filled.x_unit**2
     with np.errstate(over="ignore", invalid="ignore"):  # a step can diverge
-        limit = limit_of(joint, filled, start.take(at), squares, options)
+        limit = limit_of(joint, filled, start, squares, settings.deadline)
         _denoise(joint, filled, limit)
-        theta = _theta(joint, filled, limit, theta0, Bounds(*(each[at] for each in limits)))
-        spent = sum(cost.term_values(theta, theta0, weight[at]), np.zeros(len(index)))
+        boundary = values = _theta(joint, filled, limit.z, theta0, limits)
+        if not joint.structure.dims.polyhedral:
+            values = _theta(joint, filled, limit.roomy, theta0, limits)
+        spent = sum(cost.term_values(values, theta0, weight), np.zeros(len(index)))
         bound = _lower_bound(joint, filled, limit)
-        found = JointRepairs(
-            index,
-            theta,
-            spent,
-            program.data(theta),
-            Certificate.none(data.structure, len(index)),
-            bound,
-            (limit.tie > _TOL.tie) | (joint.system.is_dual or not joint.solves_repaired),
-            joint,
-            program,
-            theta0,
-            filled,
-            limit,
-        )
-    has_moved = (theta != theta0).any(1)
-    found = found.take(np.flatnonzero(limit.found & has_moved & is_least(spent, bound.values)))
-    if len(found.index):
-        certificate = certify(found.data, settings, options.tol, known=_solution(found))
-        found = replace(found, certificate=certificate).take(np.flatnonzero(certificate.passed))
-    log.debug("method: one joint solve, which repairs %d of %d", len(found.index), len(data))
-    return found if len(found.index) else None
+    theta = boundary if joint.holds_x else values
+    found = JointRepairs(index, theta, values, spent, bound, joint, program, theta0, filled, limit)
+    kept = np.flatnonzero(limit.found & (theta != theta0).any(1) & is_least(spent, bound.values))
+    return found.take(kept) if len(kept) else None
 
 
 def _denoise(joint: JointProgram, filled: Filled, limit: Limit) -> None:
     """Make the changes that are in no conflict exactly zero."""
-    limit.z[:, joint.signed] *= ~limit.binds[:, joint.sign_rows]
+    kept = np.ones(limit.z.shape, bool)
+    kept[:, joint.signed] = ~limit.binds[:, joint.sign_rows]
     blur = (limit.blur[:, joint.up] * filled.effect).max(1, keepdims=True) + _TOL.rounding
-    moves = abs(joint.change(limit.z)) * filled.effect > blur
-    limit.z[:, joint.up] *= moves
-    limit.z[:, joint.down[joint.down >= 0]] *= moves[:, joint.down >= 0]
+    moves = abs(joint.change(limit.z * kept)) * filled.effect > blur
+    kept[:, joint.up] &= moves
+    kept[:, joint.down[joint.down >= 0]] &= moves[:, joint.down >= 0]
+    limit.z[~kept] = limit.roomy[~kept] = 0
 
 
 def _theta(
-    joint: JointProgram, filled: Filled, limit: Limit, theta0: Floats, limits: Bounds
+    joint: JointProgram, filled: Filled, z: Floats, theta0: Floats, limits: Bounds
 ) -> Floats:
     """A coordinate with no change keeps its bits."""
     free = joint.index
-    change = joint.change(limit.z)
+    change = filled.unit * joint.change(z)
     old = theta0[:, free]
-    new = (old + filled.unit * change).clip(limits.lower[:, free], limits.upper[:, free])
+    new = (old + change).clip(limits.lower[:, free], limits.upper[:, free])
     theta = theta0.copy()
     theta[:, free] = np.where(change != 0, new, old)
     return theta
@@ -205,33 +223,7 @@ def _theta(
 def _lower_bound(joint: JointProgram, filled: Filled, limit: Limit) -> LowerBound:
     """y0 are multipliers of the least repair: the program without f, and without the margin."""
     least = joint.weighted(filled, 1.0, 0.0)
-    least.b[:] += DEPTH * joint.inward
+    least.b[:] += joint.depth
     point = Solution(limit.z, limit.y0, np.where(limit.found, Status.SOLVED, Status.FAILED))
     bound = LowerBound.by_duality(least, point).joined(LowerBound.of_norms(len(limit.z)))
     return bound.converted(filled.size, power=joint.cost.power)
-
-
-def _solution(found: JointRepairs) -> Solution | None:
-    """That of the repaired programs, where the joint program holds it."""
-    joint = found.joint
-    limit = found.limit
-    dims = joint.system.cones.dims
-    if not joint.solves_repaired or (joint.system.is_dual and not dims.polyhedral):
-        return None
-    y0 = limit.y0[:, joint.rows]
-    y1 = limit.y1[:, joint.rows]
-    share: Floats | float = 1 / EPSILON
-    if joint.structure.dims.polyhedral:
-        # y0 is a ray of the multipliers. A little more of it than makes them all positive will do.
-        pressed = y0[:, dims.zero :]
-        needed = -y1[:, dims.zero :] / np.where(pressed > 0, pressed, np.inf)
-        share = (2 * needed.max(1, initial=0) + 1 / divisor(abs(y0).max(1)))[:, None]
-    multipliers = y1 + share * y0
-    p = limit.z[:, joint.p]
-    structure = found.data.structure
-    x, y = (multipliers, p) if joint.system.is_dual else (p, multipliers)
-    return Solution(
-        x[:, : structure.n] * found.filled.x_unit,
-        y[:, : structure.m] * found.filled.y_unit,
-        np.full(len(p), Status.SOLVED),
-    )

@@ -118,11 +118,19 @@ class BatchRepair:
         found = joint and repair_jointly(
             joint, program, self._part(needy), self.theta0[needy], self.options, self._sizes
         )
-        if found:
+        if not found:
+            return
+        self.bound = self.bound.joined(found.bound, needy[found.index])
+        data = program.data(found.theta)
+        certificate = found.certificate(data, self.options)
+        passed = np.flatnonzero(certificate.passed)
+        log.debug("method: one joint solve, which repairs %d of %d", len(passed), len(needy))
+        if len(passed):
+            found = found.take(passed)
             at = needy[found.index]
             self._joint.append((at, found))
-            self.bound = self.bound.joined(found.bound, at)
-            self._record(at, found.theta, found.cost, found.data, found.certificate)
+            self._record(at, found.theta, found.cost, data.take(passed), certificate.take(passed))
+            self.values[at] = found.values
             self._finish(at, found.has_ties)
 
     def _repair(self, instances: Instances, needy: Indices, allowed: Mask) -> None:
@@ -160,8 +168,8 @@ class BatchRepair:
     ) -> None:
         if self.theta is self.theta0:
             self.theta = self.theta0.copy()
-            self.values = self.theta0.copy() if self.options.grid.epsilon else self.theta
-        self.theta[at] = theta
+            self.values = self.theta0.copy()
+        self.theta[at] = self.values[at] = theta
         self.cost[at] = cost
         self.data.values[at] = data.values
         self.certificate.put(at, certificate)
@@ -185,7 +193,7 @@ class BatchRepair:
         # So only the returned values get it.
         if options.grid.epsilon:
             coarse = Instances.of(self.program, self._programs.cost, self.theta0[at], options)
-            self.values[at] = rounded_repair(coarse, self.theta[at], self.solution.take(at))
+            self.values[at] = rounded_repair(coarse, self.values[at], self.solution.take(at))
             fits = (np.isfinite(self.values[at]) == np.isfinite(self.theta[at])).all(1)
             self.repaired[at] = fits  # not if the repair overflows the dtype
             self.certificate.withdraw(at[~fits])
@@ -207,7 +215,7 @@ class BatchRepair:
             solution.put(at, given)
         direct = dx.copy()
         for at, found in self._joint:
-            direct[at] *= not found.differentiates_x
+            direct[at] *= not found.joint.holds_x
         at = np.flatnonzero(self.ok & (direct.any(1) | dy.any(1)))
         if len(at):
             values = data_gradient(self._part(at), solution.take(at), direct[at], dy[at])

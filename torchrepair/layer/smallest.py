@@ -81,7 +81,8 @@ class Smallest:
         data = scaling.data
         A = data.structure.A
         P = data.structure.P
-        x, y = (self._found.x, self._found.y)
+        x = self._found.x
+        y = self._found.y
         held = self._held
         pressed, curved, others = self._rows
         dc, db = adjoint(self._data, self._found, dx * scaling.x_unit, np.zeros(y.shape))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..certify.attainment import is_attained
-from ..certify.floorless import is_feasible_but_for_noise
+from ..certify.floorless import SHARPENED, is_feasible_but_for_noise
 from ..core.arrays import Floats
 from ..core.cone_data import Solution
 from ..core.log import log
@@ -31,8 +31,6 @@ class _Weights:
 
 
 _WEIGHTS = _Weights()
-# The share of a row's terms by which a point from Newton's method may miss it.
-_SHARPENED = 1e-11
 
 
 def repair_on_grid(instances: Instances, theta: Floats) -> Certified:
@@ -75,7 +73,7 @@ def rounded_repair(instances: Instances, theta: Floats, solution: Solution) -> F
             theta > instances.theta0, grid.round(theta, np.inf), grid.round(theta, -np.inf)
         )
         data = program.data(onward)
-        holds = is_feasible_but_for_noise(data, solution.x, _SHARPENED) & instances.allows(onward)
+        holds = is_feasible_but_for_noise(data, solution.x, SHARPENED) & instances.allows(onward)
         if not program.structure.dims.polyhedral and len(at := np.flatnonzero(holds)):
             holds[at] = is_attained(data.take(at), solution.take(at), instances.settings)
         out[holds] = onward[holds]

@@ -20,6 +20,7 @@ from ..margin.deep_point import requested_margins
 from ..margin.denoise import Noise, denoised
 from .incumbent import Incumbent
 from .multistart import refine_from
+from .one_solve import least_in_one_solve
 from .shortening import shorten_repair
 
 # L0's reweighting gains little after so many rounds.
@@ -32,8 +33,13 @@ _SIZE_PRICES = (1e-9, 1e-6, 1e-3, 1.0)
 _SHORT_OF_ZERO = Noise(short_of_zero=1e-2)
 
 
-def search(instances: Instances, *, best_objective: bool = False) -> Incumbent:
-    """The best certified repair of each element, by the method that suits the instances."""
+def search(
+    instances: Instances, *, best_objective: bool = False, jointly: bool = False
+) -> Incumbent:
+    """The best certified repair of each element, by the method that suits the instances.
+
+    With `jointly`, a convex repair of one element tries the joint program first.
+    """
     if not len(instances.free):
         log.debug("method: none, as no entry that matters may change")
         return Incumbent(instances)
@@ -41,7 +47,9 @@ def search(instances: Instances, *, best_objective: bool = False) -> Incumbent:
         return Incumbent(instances)
     if instances.cost.counted.any():
         return _fewest(instances)
-    return _least(instances, best_objective=best_objective)
+    if instances.is_convex:
+        return _exact(instances, best_objective=best_objective, jointly=jointly)
+    return _nonconvex(instances)
 
 
 def seek_impossibility(instances: Instances, found: Incumbent) -> None:
@@ -50,16 +58,17 @@ def seek_impossibility(instances: Instances, found: Incumbent) -> None:
         found.bound = found.bound.joined(impossibility(instances.take(todo)), todo)
 
 
-def _least(instances: Instances, *, best_objective: bool = False) -> Incumbent:
-    if instances.is_convex:
-        return _exact(instances, best_objective=best_objective)
-    return _nonconvex(instances)
+def _least(instances: Instances) -> Incumbent:
+    return _exact(instances) if instances.is_convex else _nonconvex(instances)
 
 
-def _exact(instances: Instances, *, best_objective: bool = False) -> Incumbent:
+def _exact(
+    instances: Instances, *, best_objective: bool = False, jointly: bool = False
+) -> Incumbent:
     log.debug("method: exact, as nothing that may change multiplies a variable")
     found = Incumbent(instances)
-    proposal, found.bound = least_repair(instances, instances.systems, prove=True)
+    least = least_in_one_solve(instances) if jointly and not best_objective else None
+    proposal, found.bound = least or least_repair(instances, instances.systems, prove=True)
     found.solved = proposal.solved
     if margins := requested_margins(instances, proposal):
         proposal = least_repair(instances, instances.systems, margins, prove=True).proposal
