@@ -131,6 +131,8 @@ class BatchRepair:
             self._joint.append((at, found))
             self._record(at, found.theta, found.cost, data.take(passed), certificate.take(passed))
             self.values[at] = found.values
+            if not found.joint.holds_x:
+                self._sharpen(at)
             self._finish(at, found.has_ties)
 
     def _repair(self, instances: Instances, needy: Indices, allowed: Mask) -> None:
@@ -158,10 +160,12 @@ class BatchRepair:
         self._groups.append((at, repairs.take(mended)))
         data = self.program.data(best.theta[mended])
         self._record(at, best.theta[mended], best.cost[mended], data, best.certificate.take(mended))
-        # Just inside the boundary, a solver's last digits decide which constraints look active.
-        sharp = polish(data, best.solution.take(mended), thin=True)
-        self.solution.put(at, sharp)
-        self._finish(at, has_ties(data, sharp, self._sizes))
+        self._sharpen(at)
+        self._finish(at, has_ties(data, self.solution.take(at), self._sizes))
+
+    def _sharpen(self, at: Indices) -> None:
+        """Just inside the boundary, a solver's last digits decide which constraints look active."""
+        self.solution.put(at, polish(self.data.take(at), self.solution.take(at), thin=True))
 
     def _record(
         self, at: Indices, theta: Floats, cost: Floats, data: ConeData, certificate: Certificate
