@@ -10,6 +10,8 @@ from .certify.integer_point import check_integer_cones, has_integer_point
 from .certify.verdict import DiagnosisStatus
 from .conic.natural_units import better_units
 from .core.arguments import check_number, deadline_after
+from .core.cone_data import Status
+from .core.log import progress_bar
 from .explain.conflicts import NO_THETA, ConflictSearch
 from .explain.direction import direction_of
 from .frontend.compiled import CompiledProblem
@@ -17,9 +19,11 @@ from .frontend.geometric import Geometric
 from .frontend.size import MAX_SIZE
 from .results import findings
 from .results.diagnosis import Diagnosis
-from .solvers import Settings, solver_name
+from .solvers import Settings, back_ends, solve_with, solver_name
 
 _UNKNOWN = Classified(Finding.UNKNOWN)
+# The first solve's share of a time limit. A conflict needs no objective, and may come sooner.
+_FIRST_SHARE = 0.5
 
 
 def diagnose(
@@ -30,6 +34,7 @@ def diagnose(
     solver: str | None = None,
     max_size: float = MAX_SIZE,
     gp: bool = False,
+    progress: bool | None = None,
 ) -> Diagnosis:
     """Say whether a problem is solvable and, if it is not, why.
 
@@ -41,6 +46,7 @@ def diagnose(
         solver: The back end to try first: "moreau", "clarabel", "scs" or "highs".
         max_size: The size past which a problem is refused.
         gp: Whether the problem is a geometric program.
+        progress: Whether to show a progress bar; by default, only after two seconds.
     """
     settings = Settings(solver_name(solver), deadline=deadline_after(time_limit))
     check_number("conflicts", conflicts, 1, integer=True)
@@ -49,18 +55,38 @@ def diagnose(
     if compiled.program().data(NO_THETA).broken[0]:
         raise ValueError(compiled.fault(NO_THETA[0]))
     compiled.take_natural_units(NO_THETA, linear=True, rows_too=True)
+    with progress_bar("diagnose", "solves", shown=progress) as bar:
+        return _diagnosis(ConflictSearch(compiled, settings, conflicts, geometric, bar.update))
+
+
+def _diagnosis(search: ConflictSearch) -> Diagnosis:
+    compiled = search.compiled
+    settings = search.settings
+    geometric = search.geometric
     program = compiled.program()
     data = program.data(NO_THETA)
-    search = ConflictSearch(compiled, settings, conflicts, geometric)
     check_integer_cones(program)
 
     # 1. A solution of the problem, or of its continuous relaxation; or else a conflict.
     # Integer variables must keep their units, but those of the relaxation need not.
     units = better_units(data, program.canonical.of_objective) if program.integer.any() else None
     relaxation = units.converted if units else data
-    certificate = certify(relaxation, settings, persist=True)
+    first = solve_with(
+        back_ends(relaxation.structure, settings.solver)[0],
+        relaxation,
+        settings.with_share_of_time(_FIRST_SHARE),
+    )
+    # A conflict is cheaper to find than the retries that would confirm a solver's doubt.
+    is_doubted = not first.has_point[0] and first.status[0] != Status.UNBOUNDED
+    if is_doubted and (found := search.run(proved=True)):
+        return found
+    certificate = certify(relaxation, settings, persist=True, known=first)
     solvable = certificate.passed[0]
-    if not solvable and settings.seconds_left and (found := search.run(proved=True)):
+    if (
+        not (solvable or is_doubted)
+        and settings.seconds_left
+        and (found := search.run(proved=True))
+    ):
         return found
     # 2. An integer point; or else a conflict on an integer solver's word.
     if not solvable and not settings.seconds_left:

@@ -31,6 +31,7 @@ class Grid:
         self.incidence = at_buses(lines[:, 0]) - at_buses(lines[:, 1])
         self.susceptance = 100 * lines[:, 3] / (lines[:, 2] ** 2 + lines[:, 3] ** 2)
         self.rating = lines[:, 5]
+        self.angle_limits = np.radians(lines[:, 11:13].T)
         self.least = generators[:, 9]
         self.most = generators[:, 8]
         self.price = costs[:, 5]
@@ -42,7 +43,7 @@ class Grid:
         factors = np.pad(flows @ np.linalg.inv(incidence.T @ flows), [(0, 0), (1, 0)])
         return np.where(abs(factors) > 1e-10, factors, 0)
 
-    def problem(self, load):
+    def problem(self, load, *, angles=False):
         """The problem for a load, which may be a Parameter; and the generation."""
         power = cp.Variable(len(self.price), name="power")
         angle = cp.Variable(len(self.load), name="angle")
@@ -55,6 +56,9 @@ class Grid:
             flow <= self.rating,
             flow >= -self.rating,
         ]
+        if angles:
+            across = self.incidence @ angle
+            constraints += [across >= self.angle_limits[0], across <= self.angle_limits[1]]
         cost = self.price @ power + 0.01 * cp.sum_squares(power)
         return cp.Problem(cp.Minimize(cost), constraints), power
 

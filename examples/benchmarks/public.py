@@ -76,6 +76,20 @@ def feasibility_relaxation(path):
     )
 
 
+def highs_conflict(path, seconds):
+    """The number of bounds in HiGHS's own irreducible conflict, or None; and the time it took."""
+    highs = _highs(path)
+    highs.setOptionValue("iis_strategy", int(highspy.IisStrategy.kIisStrategyIrreducible) + 2)
+    highs.setOptionValue("iis_time_limit", float(seconds))
+    highs.setOptionValue("time_limit", float(seconds))
+    start = time.perf_counter()
+    status, found = highs.getIis()
+    seconds = time.perf_counter() - start
+    sides = {2: 1, 3: 1, 4: 2}  # of a lower bound, an upper one, and both
+    size = sum(sides.get(int(bound), 0) for bound in (*found.row_bound_, *found.col_bound_))
+    return size if size and status == highspy.HighsStatus.kOk else None, seconds
+
+
 def read_sdpa(path):
     """Minimize cᵀx subject to Σ x[i] F[i] ⪰ F0, for one block, with c and F0 as parameters."""
     lines = [line for line in path.read_text().splitlines() if line[:1] not in '"*']

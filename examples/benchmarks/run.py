@@ -7,6 +7,7 @@ from pathlib import Path
 
 sys.path.append(str(Path(__file__).parent.parent))  # the paper's examples
 
+import conflicts
 import disguises
 import growth
 import hard_models
@@ -26,6 +27,7 @@ PARTS = {
         disguises,
         nonconvex,
         hard_models,
+        conflicts,
         speed,
         layer_sizes,
         loss_on_grids,

@@ -12,7 +12,7 @@ from ..conic.cones.product import cones_of
 from ..conic.restrict import restrict
 from ..conic.scaling import Scaling
 from ..conic.systems import feasibility_program, systems_of
-from ..core.arrays import Floats
+from ..core.arrays import Floats, Mask
 from ..core.cone_data import ConeData, Solution, Status
 from ..core.cone_dims import ConeDims
 from ..core.log import log
@@ -29,6 +29,8 @@ class _Tolerances:
     feasible_error: float = 1e-2
     # The back ends to ask, beside a simplex method. Any more would be first-order, with rough rays.
     back_ends: int = 2
+    # A simplex method gets this share of a time limit. If it needs more, a denser ray must do.
+    simplex_share: float = 0.6
 
 
 _TOL = _Tolerances()
@@ -53,8 +55,10 @@ def _rays(data: ConeData, settings: Settings) -> Floats:
     is_lp = data.structure.is_lp
     for back_end in back_ends(data.structure, settings.solver)[: _TOL.back_ends + is_lp]:
         part = data.take(todo)
-        find = _elastic_ray if back_end.algorithm is Algorithm.SIMPLEX else _solver_ray
-        found = find(back_end, part, settings)
+        if back_end.algorithm is Algorithm.SIMPLEX:
+            found = _elastic_ray(back_end, part, settings.with_share_of_time(_TOL.simplex_share))
+        else:
+            found = _solver_ray(back_end, part, settings)
         rays[todo] = checked_ray(part, found.y)
         rough = (found.status == Status.INFEASIBLE) & ~rays[todo].any(1) & (not is_lp)
         for i in np.flatnonzero(rough)[:, None]:
@@ -91,7 +95,37 @@ def _solver_ray(back_end: BackEnd, data: ConeData, settings: Settings) -> Soluti
     return found
 
 
-def _elastic_ray(back_end: BackEnd, data: ConeData, settings: Settings) -> Solution:
+def vertex_ray(
+    data: ConeData, settings: Settings, prices: Floats | float, *, soft_bounds: bool
+) -> Floats:
+    """A checked ray (B, m) of linear rows, or zeros, in one solve. It avoids the rows with high
+    `prices`. Bounds on one variable are free unless they are soft, which takes longer."""
+    scaling = Scaling(data)
+    simplex = back_ends(data.structure, None)[0]
+    settings = replace(settings, accuracy=_TOL.accuracy)
+    found = _elastic_ray(simplex, scaling.data, settings, prices, soft_bounds=soft_bounds)
+    return found.y * scaling.y_unit
+
+
+def _hard_bounds(data: ConeData) -> Mask:
+    """Marks the rows that bound one variable, and leave it some value. Presolve removes those."""
+    A = data.structure.A
+    is_bound = (np.diff(A.by_row.offsets) == 1)[A.rows] & (data.A != 0)
+    bound = data.b[:, A.rows] / np.where(is_bound, data.A, 1)
+    is_equation = A.rows < data.structure.dims.zero
+    lower = A.by_col.max(np.where(is_bound & (is_equation | (data.A < 0)), bound, -np.inf))
+    upper = -A.by_col.max(np.where(is_bound & (is_equation | (data.A > 0)), -bound, -np.inf))
+    return A.by_row.sum(1.0 * (is_bound & (lower <= upper)[:, A.cols])) > 0
+
+
+def _elastic_ray(
+    back_end: BackEnd,
+    data: ConeData,
+    settings: Settings,
+    prices: Floats | float = 1.0,
+    *,
+    soft_bounds: bool = False,
+) -> Solution:
     """Minimize the worst violation of linear rows. At a vertex, the multipliers are the ray of an
     irreducible conflict (Gleeson and Ryan, "Identifying minimally infeasible subsystems of
     inequalities", 1990). This objective picks the one that is violated most."""
@@ -106,11 +140,15 @@ def _elastic_ray(back_end: BackEnd, data: ConeData, settings: Settings) -> Solut
     mirrored = builder.rows(ConeDims(nonneg=zero), -data.b[:, :zero])
     builder.add(rows[A.rows], x[A.cols], -data.A)
     builder.add(mirrored[A.rows[equal]], x[A.cols[equal]], data.A[:, equal])
-    builder.add(np.append(rows, mirrored), worst, 1.0)
+    give = np.where(
+        np.zeros(data.b.shape, bool) if soft_bounds else _hard_bounds(data), 0.0, prices
+    )
+    builder.add(rows, worst, give)
+    builder.add(mirrored, worst, give[:, :zero])
     builder.minimize(worst, 1.0)
     found = solve_with(back_end, builder.build(), settings)
     y = found.y[:, builder.position[rows]]
     y[:, :zero] -= found.y[:, builder.position[mirrored]]
-    for i in range(len(data)):
+    for i in np.flatnonzero(y.any(1)):
         y[i] = checked_vertex_ray(data.take(np.array([i])), y[i])
     return Solution(found.x[:, x], y, found.status)

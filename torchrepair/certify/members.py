@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components
@@ -97,6 +99,27 @@ class Members:
     def __len__(self) -> int:
         return len(self.first_row)
 
+    @cached_property
+    def linear(self) -> Indices:
+        """Those whose rows are all linear."""
+        return np.flatnonzero(self.rows @ self._cones.nonlinear == 0)
+
+    @cached_property
+    def _variables(self) -> sp.csr_array:
+        """Members × variables."""
+        A = self._canonical.structure.A
+        return self.rows @ _incidence(A.rows, A.cols, A.shape)
+
+    @cached_property
+    def sizes(self) -> Floats:
+        """How many entries each one's rows have."""
+        return self._variables.sum(axis=1)
+
+    def on_variables_of(self, members: Indices) -> Indices:
+        """Those that hold no variable but theirs."""
+        is_other = self._variables[members].sum(axis=0) == 0
+        return np.flatnonzero(self._variables @ is_other == 0)
+
     def orders(self) -> list[Indices]:
         """Likely orders of time: by the entry within a constraint, as a horizon is written with
         arrays, and by the constraint, as it is in a loop. Attributes come first in both."""
@@ -112,8 +135,7 @@ class Members:
 
     def by_distance(self, among: Indices, anchor: int) -> Indices:
         """Some members, the nearest to one of them first. Neighbours share a variable."""
-        A = self._canonical.structure.A
-        holds = self.rows[among] @ _incidence(A.rows, A.cols, A.shape)
+        holds = self._variables[among]
         graph = sp.block_array([[None, holds], [holds.T, None]], format="csr")
         reached = breadth_first_order(
             graph, int((among == anchor).argmax()), return_predecessors=False

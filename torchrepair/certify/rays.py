@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from ..conic.cones.product import cones_of
+from ..conic.factors import Sparse
 from ..conic.scaling import Scaling
 from ..core.arrays import Floats, Mask, divisor
 from ..core.cone_data import ConeData, Solution, Status
@@ -57,8 +57,9 @@ class _DirectionTolerances:
 class _Refinement:
     # Each step removes most of an entry that is noise, and so shows the next beneath it.
     steps: int = 4
-    # The equations are dependent, as the ray solves them all. This shift picks one solution.
-    shift: float = 1e-12
+    # The weight of the step's length. The equations are dependent, as the ray solves them all, and
+    # with this, singular values under about 1e-6 count as zero.
+    weight: float = 3e-5
     # An entry that a step leaves with under this share of itself was meant to be zero.
     vanished: float = 1e-3
 
@@ -122,12 +123,23 @@ def checked_vertex_ray(data: ConeData, y: Floats) -> Floats:
     for _ in range(_REFINEMENT.steps):
         if (checked := checked_ray(data, y[None])[0]).any() or not y.any():
             return checked
-        terms = (data.structure.A.csc(data.A[0]).T * y).tocsr()
-        terms = sp.diags_array(1 / divisor(abs(terms).sum(1))) @ terms
-        normal = terms @ terms.T + _REFINEMENT.shift * sp.eye_array(terms.shape[0])
-        kept = 1 - terms.T @ splu(normal.tocsc()).solve(terms.sum(1))
-        y = y * np.where(kept > _REFINEMENT.vanished, kept, 0)
+        used = np.flatnonzero(y)
+        terms = (data.structure.A.csr(data.A[0])[used].T * y[used]).tocsr()
+        terms = terms[np.flatnonzero(sizes := abs(terms).sum(1))] / sizes[sizes != 0, None]
+        kept = 1 - _shortest_solution(terms, terms.sum(1))
+        y[used] *= np.where(kept > _REFINEMENT.vanished, kept, 0)
     return checked_ray(data, y[None])[0]
+
+
+def _shortest_solution(matrix: sp.sparray, target: Floats) -> Floats:
+    """By the augmented system, since one dense column would fill the normal equations."""
+    m, n = matrix.shape
+    blocks = [[_REFINEMENT.weight * sp.eye_array(n), matrix.T], [None, sp.eye_array(m)]]
+    upper = sp.block_array(blocks, format="csc")
+    upper.sort_indices()
+    upper.data[upper.indptr[n + 1 :] - 1] = 0
+    factors = Sparse(upper, np.repeat([1.0, -1.0], [n, m]))
+    return factors.solve(np.append(np.zeros(n), target)[None])[0, :n]
 
 
 def checked_direction(data: ConeData, d: Floats) -> Floats:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 import time
-from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from ..solvers import BACK_ENDS, Algorithm, Settings
 from ..solvers.highs_rows import SwitchedRows
 from ..solvers.integer import solve_integer
 from .certificate import certify
-from .farkas import infeasibility_proof
+from .farkas import infeasibility_proof, vertex_ray
 from .integer_point import is_integer_point
 from .members import Members
 from .rays import checked_vertex_ray
@@ -41,15 +42,20 @@ class Answered(NamedTuple):
     x: Floats | None = None  # a feasible point, if one is at hand
 
 
+class Core(NamedTuple):
+    members: Indices
+    ray: Floats  # (m,); it is checked, and uses only their rows
+
+
+@dataclass
 class Subsystems:
-    """For any cones: each choice is solved afresh."""
+    """For any cones: each choice is solved afresh. `tick` is called after each solve."""
 
-    has_sparse_rays = False
-
-    def __init__(self, data: ConeData, members: Members, settings: Settings) -> None:
-        self.data = data
-        self.members = members
-        self.settings = settings
+    data: ConeData
+    members: Members
+    settings: Settings
+    tick: Callable[[], object]
+    has_sparse_rays: ClassVar[bool] = False
 
     def test(self, chosen: Indices) -> Answered:
         if not (rows := self.members.rows_of(chosen)).any():
@@ -57,35 +63,67 @@ class Subsystems:
         part = restrict(self.data, rows)
         if certify(part, self.settings).passed[0]:
             return Answered(feasible=True, core=None)
-        return Answered(feasible=False, core=self.proved_core(chosen))
+        core = self.proved_core(chosen)
+        return Answered(feasible=False, core=core.members if core else None)
 
     def quick_test(self, chosen: Indices) -> Answered:
         """The same, but it may give up where an answer would be dear."""
         return self.test(chosen)
 
-    def proved_core(self, chosen: Indices) -> Indices | None:
+    def proved_core(self, chosen: Indices) -> Core | None:
+        return self._core(chosen, lambda part, _: infeasibility_proof(part, self.settings))
+
+    def quick_core(
+        self, chosen: Indices, prices: Floats | None, *, soft_bounds: bool
+    ) -> Core | None:
+        """The same, in one solve if the rows are linear. The rest is as for `vertex_ray`."""
+        return self.proved_core(chosen)
+
+    def _core(self, chosen: Indices, ray_of: Callable[[ConeData, Mask], Floats]) -> Core | None:
         rows = self.members.rows_of(chosen)
         ray = np.zeros(len(rows))
-        ray[rows] = infeasibility_proof(restrict(self.data, rows), self.settings)[0]
-        return self.members.behind(chosen, ray) if ray.any() else None
+        if rows.any():
+            ray[rows] = ray_of(restrict(self.data, rows), rows)[0]
+            self.tick()
+        return Core(self.members.behind(chosen, ray), ray) if ray.any() else None
+
+    def hurried(self, share: float) -> Subsystems:
+        """With this share of the time that is left."""
+        return replace(self, settings=self.settings.with_share_of_time(share))
+
+    def linear_part(self, core: Core) -> Subsystems:
+        """If these members are all linear, the subsystems of linear members; or else these."""
+        is_linear = np.isin(core.members, self.members.linear).all()
+        if self.has_sparse_rays or not (is_linear and _may_use_simplex(self.settings)):
+            return self
+        return LinearSubsystems(self.data, self.members, self.settings, self.tick)
+
+    def usable(self, members: Indices) -> Indices:
+        return np.intersect1d(members, self.members.linear) if self.has_sparse_rays else members
 
     def within(self, chosen: Indices) -> Subsystems:
         """The same, perhaps faster, for choices among these members alone."""
         return self
 
 
+@dataclass
 class LinearSubsystems(Subsystems):
-    """One simplex solver, in which rows are switched off and on. Each solve takes a few pivots."""
+    """Tests share one simplex solver, in which rows are switched off and on."""
 
-    has_sparse_rays = True
+    among: Indices | None = None  # the members that it holds, if not all
+    has_sparse_rays: ClassVar[bool] = True
 
-    def __init__(
-        self, data: ConeData, members: Members, settings: Settings, rows: Mask | None = None
-    ) -> None:
-        super().__init__(data, members, settings)
-        self._rows = np.ones(data.structure.m, bool) if rows is None else rows
-        self._scaling = Scaling(restrict(data, self._rows))
-        self._solver = SwitchedRows(self._scaling.data, replace(settings, accuracy=_ACCURACY))
+    @cached_property
+    def _rows(self) -> Mask:
+        return self.members.rows_of(self.members.linear if self.among is None else self.among)
+
+    @cached_property
+    def _scaling(self) -> Scaling:
+        return Scaling(restrict(self.data, self._rows))
+
+    @cached_property
+    def _solver(self) -> SwitchedRows:
+        return SwitchedRows(self._scaling.data, replace(self.settings, accuracy=_ACCURACY))
 
     def test(self, chosen: Indices) -> Answered:
         answer = self.quick_test(chosen)
@@ -106,14 +144,17 @@ class LinearSubsystems(Subsystems):
             feasible=False, core=self.members.behind(chosen, ray) if ray.any() else None
         )
 
-    def proved_core(self, chosen: Indices) -> Indices | None:
-        feasible, core, _ = self.quick_test(chosen)
-        return core if feasible or core is not None else super().proved_core(chosen)
+    def quick_core(
+        self, chosen: Indices, prices: Floats | None, *, soft_bounds: bool
+    ) -> Core | None:
+        def ray_of(part: ConeData, rows: Mask) -> Floats:
+            own = 1.0 if prices is None else prices[rows]
+            return vertex_ray(part, self.settings, own, soft_bounds=soft_bounds)
+
+        return self._core(chosen, ray_of)
 
     def within(self, chosen: Indices) -> Subsystems:
-        return LinearSubsystems(
-            self.data, self.members, self.settings, self.members.rows_of(chosen)
-        )
+        return replace(self, among=chosen)
 
 
 class IntegerSubsystems(Subsystems):
@@ -121,7 +162,7 @@ class IntegerSubsystems(Subsystems):
 
     def __init__(self, relaxed: Subsystems, integer: Mask, patience: float = math.inf) -> None:
         """Each integer solve gets `patience` seconds."""
-        super().__init__(relaxed.data, relaxed.members, relaxed.settings)
+        super().__init__(relaxed.data, relaxed.members, relaxed.settings, relaxed.tick)
         self._relaxed = relaxed
         self._integer = integer
         self._patience = patience
@@ -160,8 +201,12 @@ def _holds(data: ConeData, x: Floats) -> bool:
     return bool(residual_error(data, point, TOLERANCE)[0] <= 1)
 
 
-def subsystems_of(data: ConeData, members: Members, settings: Settings) -> Subsystems:
-    first = settings.solver and BACK_ENDS[settings.solver].algorithm
-    if data.structure.dims.polyhedral and first in (None, Algorithm.SIMPLEX):
-        return LinearSubsystems(data, members, settings)
-    return Subsystems(data, members, settings)
+def _may_use_simplex(settings: Settings) -> bool:
+    return not settings.solver or BACK_ENDS[settings.solver].algorithm is Algorithm.SIMPLEX
+
+
+def subsystems_of(
+    data: ConeData, members: Members, settings: Settings, tick: Callable[[], object]
+) -> Subsystems:
+    is_linear = data.structure.dims.polyhedral and _may_use_simplex(settings)
+    return (LinearSubsystems if is_linear else Subsystems)(data, members, settings, tick)

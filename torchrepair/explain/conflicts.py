@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain
 
 import cvxpy as cp
@@ -31,11 +31,17 @@ class ConflictSearch:
     """`geometric` is given if `compiled` is its problem in logarithms."""
 
     def __init__(
-        self, compiled: CompiledProblem, settings: Settings, count: int, geometric: Geometric | None
+        self,
+        compiled: CompiledProblem,
+        settings: Settings,
+        count: int,
+        geometric: Geometric | None,
+        tick: Callable[[], object],
     ) -> None:
         self.compiled = compiled
         self.settings = settings
         self.count = count
+        self.tick = tick
         self.geometric = geometric
 
     def run(self, *, proved: bool) -> Diagnosis | None:
@@ -73,7 +79,7 @@ class ConflictSearch:
     ) -> Diagnosis | None:
         integer = compiled.program().integer
         members = Members(compiled.canonical(), compiled.user_columns())
-        continuous = subsystems_of(data, members, self.settings)
+        continuous = subsystems_of(data, members, self.settings, self.tick)
         integers = IntegerSubsystems(continuous, integer)
         allowed = np.arange(len(members))
         note = "" if proved else findings.INTEGRALITY

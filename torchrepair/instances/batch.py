@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -98,7 +97,7 @@ class Instances:
         return self.with_options(settings=replace(self.settings, **changes))
 
     def with_share_of_time(self, share: float) -> Instances:
-        return self.with_settings(deadline=time.monotonic() + share * self.settings.seconds_left)
+        return self.with_options(settings=self.settings.with_share_of_time(share))
 
     @property
     def settings(self) -> Settings:

@@ -41,6 +41,9 @@ class Settings:
         """For some of the elements."""
         return replace(self, start=self.start.take(index)) if self.start else self
 
+    def with_share_of_time(self, share: float) -> Settings:
+        return replace(self, deadline=time.monotonic() + share * self.seconds_left)
+
     @property
     def seconds_left(self) -> float:
         return max(self.deadline - time.monotonic(), 0.0)

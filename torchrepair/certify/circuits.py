@@ -1,0 +1,95 @@
+"""Show that the members of a linear conflict are needed, with one factorization for all of them.
+
+The rows that a vertex ray combines are a circuit: all but any one are independent, and so can hold
+as equations whatever their constants are.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..conic.linearized import Linearized
+from ..conic.restrict import restrict, used_columns
+from ..conic.scaling import Scaling
+from ..core.arrays import Floats, Indices, Mask
+from ..core.cone_data import ConeData
+from ..solvers import Settings
+from .floorless import violated_rows
+from .members import Members
+
+
+@dataclass(frozen=True)
+class _Tolerances:
+    """In scaled units."""
+
+    # Dependent rows miss random constants of size 1 by this little about once in 1e5 tries,
+    residual: float = 1e-7
+    # and so in all of these tries, never.
+    tries: int = 2
+    # A point may miss a row by this share of its terms, which is a hundredth of the certificate's.
+    share: float = 1e-9
+    # An entry under this share of a point's largest is the rounding error of a zero.
+    noise: float = 1e-13
+
+
+_TOL = _Tolerances()
+
+
+def needed_members(
+    data: ConeData, members: Members, conflict: Indices, ray: Floats, settings: Settings
+) -> Mask:
+    """Marks those without which the others are shown to be feasible. Their rows are linear."""
+    support = ray != 0
+    circuit = _Circuit(data, ray, settings.deadline)
+    brought = members.rows[conflict]
+    if np.array_equal(members.rows_of(conflict), support) and brought.nnz == support.sum():
+        return np.full(len(conflict), circuit.has_full_rank())
+    # A member with a function in it brings rows that the ray does not use, so points are checked.
+    rows = members.rows_of(conflict)
+    part = restrict(data, rows)
+    columns = used_columns(data, rows)
+    count = np.bincount(brought.indices, minlength=len(rows)) + members.always
+    needed = np.zeros(len(conflict), bool)
+    for k, own in enumerate(np.split(brought.indices, brought.indptr[1:-1])):
+        gone = np.zeros(len(rows), bool)
+        gone[own] = count[own] == 1
+        if (gone & support).any() and settings.seconds_left:
+            x = circuit.point_without(int(abs(ray * gone).argmax()))[columns]
+            needed[k] = not (violated_rows(part, x[None], _TOL.share)[0] & ~gone[rows]).any()
+    return needed
+
+
+class _Circuit:
+    def __init__(self, data: ConeData, ray: Floats, deadline: float) -> None:
+        self._support = support = ray != 0
+        self._columns = used_columns(data, support)
+        self._width = data.structure.n
+        self._scaling = Scaling(restrict(data, support))
+        self._data = self._scaling.data
+        self._ray = ray[support] / self._scaling.y_unit[0]
+        self._equations = Linearized(self._data, -np.ones(self._data.b.shape), deadline)
+
+    def _meeting(self, constants: Floats, but: int) -> tuple[Floats, float]:
+        """The point that meets these constants in all rows but one, and by how much it misses."""
+        data = self._data
+        constants = constants.copy()
+        constants[but] -= self._ray @ constants / self._ray[but]
+        x = self._equations.least_squares(np.zeros(data.c.shape), constants[None]).dx
+        missed = abs(data.structure.A.dot(data.A, x)[0] - constants)
+        return x[0], np.delete(missed, but).max(initial=0)
+
+    def has_full_rank(self) -> bool:
+        random = np.random.default_rng(0)
+        largest = int(abs(self._ray).argmax())
+        tries = (random.normal(size=len(self._ray)) for _ in range(_TOL.tries))
+        return all(self._meeting(each, largest)[1] <= _TOL.residual for each in tries)
+
+    def point_without(self, row: int) -> Floats:
+        """(n,), at which the circuit's other rows hold as equations."""
+        scaled, _ = self._meeting(self._data.b[0], int(self._support[:row].sum()))
+        scaled[abs(scaled) < _TOL.noise * abs(scaled).max()] = 0
+        x = np.zeros(self._width)
+        x[self._columns] = (scaled * self._scaling.x_unit[0])[: len(self._columns)]
+        return x

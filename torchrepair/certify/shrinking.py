@@ -1,0 +1,115 @@
+"""Look for a smaller conflict than the first, within a few times the effort that it took.
+
+Effort is counted in the entries of the programs that are solved, so that the answer is the same on
+every machine.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import cycle
+
+import numpy as np
+
+from ..core.arrays import Floats, Indices
+from .subsystems import Core, Subsystems
+
+
+@dataclass(frozen=True)
+class _Effort:
+    # A conflict of so few members is as plain as any.
+    small: int = 3
+    # The search may take this multiple of the first solve,
+    multiple: float = 6.0
+    # or this one, if the conflict has so many members that no gain would make it readable.
+    multiple_if_huge: float = 1.0
+    huge: int = 500
+    # Setting up a solve takes as long as so many entries do.
+    setup: int = 400
+    # A try that cuts the conflict to this share is free, so a search that gains goes on.
+    clear_gain: float = 0.8
+    # The standard deviation of the logarithms of random prices: enough to move to a far vertex.
+    spread: float = 2.0
+
+
+_EFFORT = _Effort()
+
+
+class Shrinking:
+    """`best` is the smallest conflict so far among the allowed members."""
+
+    def __init__(self, subsystems: Subsystems, allowed: Indices, first: Core) -> None:
+        self.best = first
+        self._subsystems = subsystems
+        self._members = subsystems.members
+        self._allowed = allowed
+        self._random = np.random.default_rng(0)
+        is_huge = len(first.members) > _EFFORT.huge
+        multiple = _EFFORT.multiple_if_huge if is_huge else _EFFORT.multiple
+        self._left = multiple * self._effort(allowed)
+
+    def run(self) -> Core:
+        """The searches take turns, one solve each."""
+        searches = [self._earliest(order) for order in self._members.orders()]
+        if self._subsystems.has_sparse_rays:
+            nearby = self._nearby()
+            elsewhere = self._elsewhere()
+            searches = [nearby, searches[0], nearby, elsewhere, nearby, *searches[1:], elsewhere]
+        idle = 0
+        for search in cycle(searches):
+            if len(self.best.members) <= _EFFORT.small or self._left <= 0 or idle > len(searches):
+                break
+            idle = 0 if self._subsystems.settings.seconds_left and next(search, False) else idle + 1
+        return self.best
+
+    def _effort(self, chosen: Indices) -> float:
+        return _EFFORT.setup + self._members.sizes[chosen].sum()
+
+    def _try(
+        self, chosen: Indices, prices: Floats | None = None, *, local: bool = False
+    ) -> Core | None:
+        found = self._subsystems.quick_core(chosen, prices, soft_bounds=local)
+        size = len(found.members) if found else np.inf
+        if size > _EFFORT.clear_gain * len(self.best.members):
+            self._left -= self._effort(chosen)
+        if found and size <= len(self.best.members):
+            self.best = found
+        return found
+
+    def _earliest(self, order: Indices) -> Iterator[bool]:
+        """By bisection, the first member in this order to complete a conflict; and then the
+        nearest that it needs."""
+        order = order[np.isin(order, self._allowed)]
+        for is_last in (False, True):
+            low = 0
+            core = self.best
+            while (
+                high := np.flatnonzero(np.isin(order, core.members)).max(initial=0) + 1
+            ) > low + 1:
+                middle = (low + high) // 2
+                if found := self._try(order[:middle]):
+                    core = found
+                else:
+                    low = middle
+                yield True
+            if not is_last:
+                order = self._members.by_distance(order[:high], order[high - 1])
+
+    def _nearby(self) -> Iterator[bool]:
+        """Among the members on the same variables, without one that the ray hardly needs."""
+        tried = np.zeros(len(self._members), bool)
+        while len(untried := self.best.members[~tried[self.best.members]]):
+            near = np.intersect1d(self._members.on_variables_of(self.best.members), self._allowed)
+            if len(near) == len(self.best.members):
+                return
+            weakest = untried[(self._members.rows[untried] @ abs(self.best.ray)).argmin()]
+            tried[weakest] = True
+            self._try(near[near != weakest], local=True)
+            yield True
+
+    def _elsewhere(self) -> Iterator[bool]:
+        while True:
+            prices = np.exp(_EFFORT.spread * self._random.normal(size=len(self.best.ray)))
+            self._try(self._allowed, prices)
+            yield True
