@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,12 @@ Broadcast = Floats | float  # broadcast to (batch, entries)
 # that is derived from them takes as long as the solve, so the last ones are kept.
 _KEPT_PATTERNS = 64
 _KEPT_ENTRIES = 5000
+
+
+class _Order(NamedTuple):
+    dims: ConeDims
+    position: Indices  # of each row
+    row_at: Indices  # each position
 
 
 class Builder:
@@ -51,18 +58,24 @@ class Builder:
 
     def add(self, rows: Indices, cols: Indices, values: Broadcast) -> None:
         """Add values[k] times variable cols[k] to row rows[k]. One row or column may serve all."""
+        if len(rows) == 1:
+            rows = rows.repeat(len(cols))
+        elif len(cols) == 1:
+            cols = cols.repeat(len(rows))
         if len(rows) != len(cols):
-            rows, cols = np.broadcast_arrays(rows, cols)
-        self._terms.append((rows, cols, values))
+            raise ValueError(f"There are {len(rows)} rows for {len(cols)} variables.")
+        if len(rows):
+            self._terms.append((rows, cols, values))
 
     def add_constant(self, rows: Indices, values: Broadcast) -> None:
-        self._constants.append((rows, values))
+        if len(rows) and not (isinstance(values, float) and values == 0):
+            self._constants.append((rows, values))
 
     def at_least(self, cols: Indices, bound: Broadcast) -> None:
-        self.add(self.rows(ConeDims(nonneg=len(cols)), -bound), cols, 1.0)
+        self.add(self.rows(_inequalities(len(cols)), -bound), cols, 1.0)
 
     def at_most(self, cols: Indices, bound: Broadcast) -> None:
-        self.add(self.rows(ConeDims(nonneg=len(cols)), bound), cols, -1.0)
+        self.add(self.rows(_inequalities(len(cols)), bound), cols, -1.0)
 
     def equal(
         self, pattern: Pattern, values: Floats, cols: Indices, target: Broadcast = 0.0
@@ -100,21 +113,21 @@ class Builder:
     @property
     def position(self) -> Indices:
         """Where each row goes in the programs, whose rows are sorted by the kind of cone."""
-        sizes = np.array([dims.sizes for dims in self._cones], int).reshape(-1, len(CONE_KINDS))
-        kind = np.repeat(np.tile(np.arange(len(CONE_KINDS)), len(sizes)), sizes.ravel())
-        position = np.empty(self.m, int)
-        position[kind.argsort(kind="stable")] = np.arange(self.m)
-        return position
+        return self._order().position
+
+    def _order(self) -> _Order:
+        order = _ordered if self.m <= _KEPT_ENTRIES else _ordered.__wrapped__
+        return order(tuple(self._cones))
 
     def build(self) -> ConeData:
-        position = self.position
+        dims, position, row_at = self._order()
         P, P_values = self._matrix(self._quadratic, np.arange(self.n))
         A, A_values = self._matrix(self._terms, position)
         b = self._vector(self._constants, self.m)
         c = self._vector(self._linear, self.n)
-        values = np.concatenate([P_values, -A_values, b[:, position.argsort()], c], axis=1)
+        values = np.concatenate([P_values, -A_values, b.take(row_at, axis=1), c], axis=1)
         structure = _shared_structure if max(P.nnz, A.nnz) <= _KEPT_ENTRIES else Structure
-        return ConeData(structure(P, A, sum(self._cones, ConeDims())), values)
+        return ConeData(structure(P, A, dims), values)
 
     def _stack(self, parts: list) -> tuple[Indices, Floats]:
         """The leading indices of some parts, and their values, each joined."""
@@ -122,8 +135,9 @@ class Builder:
         values = np.empty((self.batch, len(index)))
         start = 0
         for part in parts:
-            values[:, start : start + len(part[0])] = part[-1]
-            start += len(part[0])
+            stop = start + len(part[0])
+            values[:, start:stop] = part[-1]
+            start = stop
         return index, values
 
     def _vector(self, parts: list[tuple[Indices, Broadcast]], size: int) -> Floats:
@@ -133,13 +147,30 @@ class Builder:
         return sums.astype(float, copy=False).reshape(self.batch, size)
 
     def _matrix(self, parts: list, position: Indices) -> tuple[Pattern, Floats]:
+        if not parts:
+            return _arranged(b"", (len(position), self.n))[0], np.zeros((self.batch, 0))
         rows, values = self._stack(parts)
-        cols = np.concatenate([np.zeros(0, int), *(part[1] for part in parts)])
+        cols = np.concatenate([part[1] for part in parts])
         used = np.flatnonzero(values.any(0))
         entries = np.array([position[rows[used]], cols[used]], np.int64).tobytes()
         arrange = _arranged if len(used) <= _KEPT_ENTRIES else _arranged.__wrapped__
         pattern, by_place = arrange(entries, (len(position), self.n))
         return pattern, by_place.sum(values.take(used, axis=1))
+
+
+@lru_cache(_KEPT_PATTERNS)
+def _inequalities(count: int) -> ConeDims:
+    return ConeDims(nonneg=count)
+
+
+@lru_cache(_KEPT_PATTERNS)
+def _ordered(cones: tuple[ConeDims, ...]) -> _Order:
+    sizes = np.array([dims.sizes for dims in cones], int).reshape(-1, len(CONE_KINDS))
+    kind = np.repeat(np.tile(np.arange(len(CONE_KINDS)), len(sizes)), sizes.ravel())
+    row_at = kind.argsort(kind="stable")
+    position = row_at.argsort()
+    position.flags.writeable = False  # it is shared
+    return _Order(sum(cones, ConeDims()), position, row_at)
 
 
 @lru_cache(_KEPT_PATTERNS)
