@@ -52,7 +52,7 @@ class CompiledProblem:
             self.layouts = layouts_of(self.parameters)
             self._lifts = lifts
             self._lift: Lift | None = None
-            self.has_natural_units = False
+            self._in_users_units: ConeProgram | None = None  # once it has left them
             chosen = {p.id for p in self.parameters}
             others = [p for p in known if p.id not in chosen]
             for parameter in known:
@@ -100,7 +100,8 @@ class CompiledProblem:
         `linear` tells that an LP will lead to nothing but LPs.
         """
         old = self.canonical()
-        data = self.program().data(theta)
+        program = self.program()
+        data = program.data(theta)
         for_simplex = old.structure.is_lp and linear
         if old.integer.any() or not (
             units := better_units(data, old.of_objective, for_simplex=for_simplex)
@@ -110,7 +111,14 @@ class CompiledProblem:
         new = old.in_units(units, rows_too=rows_too)
         self._compiled = (current_theta(self._frozen), new)
         self._current = None
-        self.has_natural_units = True
+        self._in_users_units = program
+
+    @property
+    def has_natural_units(self) -> bool:
+        return self._in_users_units is not None
+
+    def program_in_users_units(self) -> ConeProgram:
+        return self._in_users_units or self.program()
 
     def _compile(self, frozen: Floats) -> Canonical:
         with using_cvxpy():
@@ -207,14 +215,14 @@ class CompiledProblem:
         return f"The constraint {constraint_name(self.problem.constraints[owners[0]], owners[0])}"
 
     def is_as_cvxpy_has_it(self, theta: Floats, solver: str | None) -> bool:
-        """Whether the program at θ (1, k) is, entry for entry, what CVXPY gives this solver."""
-        differs = self._frozen or self._lift or self.has_natural_units or not self.quadratic
-        if differs or self.program().absent(theta).any():
+        """Whether `program_in_users_units` at θ (1, k) is just what CVXPY gives this solver."""
+        program = self.program_in_users_units()
+        if self._frozen or self._lift or not self.quadratic or program.absent(theta).any():
             return False
-        canonical = self.canonical()
+        structure = program.structure
         if solver == cp.HIGHS:  # it would get bounds on the variables, in place of some rows
-            return self.structure.is_lp and bool((canonical.role == Role.CONSTRAINT).all())
-        return solver == cp.CLARABEL and not self.structure.dims.power  # some may be its own kind
+            return structure.is_lp and bool((program.canonical.role == Role.CONSTRAINT).all())
+        return solver == cp.CLARABEL and not structure.dims.power  # some may be its own kind
 
     def twin(self) -> tuple[cp.Problem, list[Layout]]:
         """A copy of the problem with Parameters of its own for θ, which are free to be set."""

@@ -24,13 +24,27 @@ _TIME_LIMIT_OPTION = {
     "CLARABEL": "time_limit",
     "HIGHS": "time_limit",
 }
+# For each kind of problem. To pick one, CVXPY tries to import every commercial solver, which takes
+# longer than a small solve.
+_defaults: dict[tuple, str | None] = {}
 
 
 def default_solver(problem: cp.Problem) -> str | None:
     """The one that `problem.solve()` picks."""
     with using_cvxpy():
-        solver = pick_default_solver(make_problem_form(problem, gp=False, ignore_dpp=False))
-    return solver.name() if solver else None
+        form = make_problem_form(problem, gp=False, ignore_dpp=False)
+        key = (
+            frozenset(form.cones()),
+            frozenset(form.cones(quad_obj=True)),
+            form.has_quadratic_objective(),
+            form.is_mixed_integer(),
+            form.has_constraints(),
+            cp.settings.DEFAULT_TO_COMMERCIAL_SOLVERS,
+        )
+        if key not in _defaults:
+            solver = pick_default_solver(form)
+            _defaults[key] = solver.name() if solver else None
+        return _defaults[key]
 
 
 def plain_status(problem: cp.Problem, seconds: float, solver: str | None = None) -> str:

@@ -10,6 +10,7 @@ from typing import Any
 
 import highspy
 import numpy as np
+import scipy.sparse as sp
 
 from ..core.arrays import Floats, Mask
 from ..core.cone_data import ConeData, Solution, Status
@@ -32,6 +33,9 @@ class _Tuning:
     tightest: float = 1e-10
     # The smallest coefficient that it can be told to keep.
     smallest_coefficient: float = 1e-12
+    # It is told so only if it would drop one as it is. For the same limit clears the rounding error
+    # from its proofs of infeasibility, and if those fail, it pivots on for long and in vain.
+    dropped_coefficient: float = 1e-9
     # Tight tolerances can stall an LP with more rows, whose vertex is far more exact than they say.
     tight_rows: int = 2000
     # With more rows, its interior-point method is faster. Crossover still gives a vertex.
@@ -39,6 +43,8 @@ class _Tuning:
     # The simplex method can cycle, so it gets this many pivots, and more for each row and column.
     pivots: int = 1000
     pivots_each: int = 10
+    # The interior-point method is done in some dozens of steps, or else never.
+    interior_steps: int = 200
     # An LP with fewer nonzeros is done before anyone could press Ctrl-C.
     quick_nonzeros: int = 20_000
     # An integer may be off by this much. Its own 1e-6 lets a big-M constraint leak.
@@ -79,7 +85,7 @@ class HighsModel:
         highs: Any = highspy.Highs()  # its type stubs lack some of its methods
         self._highs = highs
         highs.silent()
-        for name, value in self._options(m, n, gap).items():
+        for name, value in self._options(A, gap).items():
             self._set(name, value)
         free = np.full(n, np.inf)
         kinds = np.zeros(n, np.int32) if integer is None else integer.astype(np.int32)
@@ -115,7 +121,8 @@ class HighsModel:
         if self._highs.setOptionValue(name, value) != _OK:
             raise RuntimeError(f"HiGHS {self._highs.version()} refused the option {name}={value}.")
 
-    def _options(self, m: int, n: int, gap: float) -> dict[str, Any]:
+    def _options(self, A: sp.csc_array, gap: float) -> dict[str, Any]:
+        m, n = A.shape
         accuracy = self._settings.accuracy
         if self._is_integer:
             return {
@@ -128,10 +135,12 @@ class HighsModel:
             "presolve": "choose" if self._settings.presolve else "off",
         }
         if accuracy is not None:
-            options["small_matrix_value"] = _TUNING.smallest_coefficient
+            wants_all_digits = accuracy <= _TUNING.tightest
+            if wants_all_digits or (abs(A.data) <= _TUNING.dropped_coefficient).any():
+                options["small_matrix_value"] = _TUNING.smallest_coefficient
             if m > _TUNING.simplex_rows:
                 options["solver"] = "ipm"
-            if m <= _TUNING.tight_rows or accuracy <= _TUNING.tightest:
+            if m <= _TUNING.tight_rows or wants_all_digits:
                 tolerance = max(accuracy, _TUNING.tightest)
                 options |= {
                     f"{side}_feasibility_tolerance": tolerance for side in ("primal", "dual")
@@ -163,6 +172,18 @@ class HighsModel:
         return (
             Status.FAILED if ran == _ERROR else _STATUS.get(highs.getModelStatus(), Status.FAILED)
         )
+
+    def run_to_a_verdict(self) -> Status:
+        """The dual simplex method gives up on many infeasible LPs that have free variables. The
+        interior-point method settles those far sooner than another back end would."""
+        status = self.run()
+        if self._highs.getModelStatus() != highspy.HighsModelStatus.kUnknown:
+            return status
+        log.debug("retry: by HiGHS's interior-point method, as its simplex method gave up")
+        self._highs.clearSolver()
+        self._set("solver", "ipm")
+        self._set("ipm_iteration_limit", _TUNING.interior_steps)
+        return self.run()
 
     def _run_alone(self) -> Any:
         """On the caller's thread, since handing it over would take as long as solving it."""
@@ -216,13 +237,13 @@ class HighsModel:
 
 def _solve(data: ConeData, settings: Settings) -> Solution:
     solution = Solution.failed(data.structure, len(data))
+    is_plain = settings.accuracy is None  # and so is to say what the user's own solve would
     for i in range(len(data)):
         model = HighsModel(data.take(np.array([i])), settings)
-        status = model.run()
+        status = model.run() if is_plain else model.run_to_a_verdict()
         if status == Status.SOLVED:
             solution.x[i], solution.y[i] = model.point()
-        # A point gets checked, and a plain solve is to say what the user's own would.
-        if status == Status.SOLVED or model.is_whole or settings.accuracy is None:
+        if status == Status.SOLVED or model.is_whole or is_plain:  # a point gets checked
             solution.status[i] = status
     return solution
 

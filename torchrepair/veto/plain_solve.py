@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from enum import Enum, auto
 from functools import cached_property
 
@@ -87,14 +88,22 @@ class PlainSolve:
             return True
         return NaturalUnits(self.compiled.program().data(theta[None]), of_objective).has_outliers
 
+    def may_suit_default(self, theta: Floats) -> bool:
+        """Whether a margin is worth seeking for CVXPY's default solver, which has failed.
+
+        On a large LP it costs as much as several repairs, and cannot mend a loose bound.
+        """
+        structure = self.compiled.structure
+        return not (structure.is_lp and structure.size > _SMALL and self.has_other_cause(theta))
+
     def working_solver(self, theta: Floats) -> str | None:
         names = dict.fromkeys([self._promised, *STOCK_SOLVERS])
         return next((name for name in names if self._succeeds(name, theta)), None)
 
-    def _on_our_program(self, solver: str | None, theta: Floats) -> bool:
-        data = self.compiled.program().data(theta[None])
+    def _on_our_program(self, solver: str | None, theta: Floats, *, presolve: bool = True) -> bool:
+        data = self.compiled.program_in_users_units().data(theta[None])
         back_end = next(b for b in plain_back_ends(data.structure) if b.cvxpy_name == solver)
-        solution = solve_plainly(back_end, data, self.settings)
+        solution = solve_plainly(back_end, data, replace(self.settings, presolve=presolve))
         return bool(solution.status[0] == Status.SOLVED)
 
     def _succeeds(self, solver: str | None, theta: Floats) -> bool:
@@ -107,8 +116,10 @@ class PlainSolve:
         return default_solver(self.compiled.problem)
 
     def _solve(self, solver: str | None, theta: Floats) -> bool:
-        if self.compiled.is_as_cvxpy_has_it(theta[None], solver):
-            return self._on_our_program(solver, theta)
+        presolve = solver != WITHOUT_PRESOLVE
+        name = solver if presolve else cp.HIGHS
+        if self.compiled.is_as_cvxpy_has_it(theta[None], name):
+            return self._on_our_program(name, theta, presolve=presolve)
         if solver not in self._twins:
             self._twins[solver] = self.compiled.twin()
         problem, layouts = self._twins[solver]
