@@ -143,7 +143,7 @@ def _nonconvex(instances: Instances) -> Incumbent:
         held_pending = False
 
     if policy.thorough:
-        found.bound = lower_bound(instances)
+        found.bound = _convex_bound(instances)
     refine_from(instances, Proposal(start, convex.found, {}), found)
     if held_pending and margin:
         exact = _exact(held)
@@ -155,6 +155,20 @@ def _nonconvex(instances: Instances) -> Incumbent:
     if policy.thorough and found.best.ok.any() and not margin:
         shorten_repair(instances, found)
     return found
+
+
+def _convex_bound(instances: Instances) -> LowerBound:
+    """`lower_bound`, without its solve where the convex part cannot ask for any change."""
+    free = instances.free
+    is_all_nonconvex = all(
+        np.array_equal(free.touched(system), free.touched(system, matrix_only=True))
+        for system in instances.systems
+    )
+    within_bounds = instances.changed_by(np.zeros(free.unit.shape))
+    is_allowed = instances.allows(instances.theta0) & (within_bounds == instances.theta0).all(1)
+    if is_all_nonconvex and is_allowed.all() and not instances.cost.functions:
+        return LowerBound.of_norms(len(instances))
+    return lower_bound(instances)
 
 
 def _fewest(instances: Instances) -> Incumbent:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import compress
 
@@ -47,6 +48,8 @@ class _Tolerances:
     # Where only the floor on τ has stopped a repair, the floor is lowered by this factor, so often.
     floor_factor: float = 0.1
     floor_lowerings: int = 3
+    # On the way there, a step that gains a smaller share is the last, as later ones gain less yet.
+    least_gain_at_floor: float = OPTIMALITY_GAP / 4
 
 
 _TOL = _Tolerances()
@@ -84,6 +87,8 @@ class Contest:
         self.systems = systems
         self.found = found
         self.disappointed = np.zeros(len(index), bool)  # a cheaper end did not certify
+        self._evaluated = np.zeros(0)  # the θ that `_objective` is for
+        self._objective = np.full(len(index), np.inf)
 
     def run(self, convex: Proposal) -> None:
         instances = self.instances
@@ -108,8 +113,13 @@ class Contest:
     def _to_beat(self) -> Floats:
         """The objective of the best certified repairs; infinite where there is none."""
         best = self.found.best
-        objective = self.instances.objective(best.theta[self.index])
-        return np.where(best.ok[self.index], objective, np.inf)
+        ok = best.ok[self.index]
+        theta = best.theta[self.index]
+        # A function metric is slow to evaluate.
+        if ok.any() and not np.array_equal(theta, self._evaluated):
+            self._evaluated = theta
+            self._objective = self.instances.objective(theta)
+        return np.where(ok, self._objective, np.inf)
 
     def enter(self, starts: Starts) -> None:
         """Refine a wave, and offer its ends in order of merit for as long as they could win."""
@@ -123,6 +133,7 @@ class Contest:
         ranking = np.lexsort((ends.merit.reshape(-1, count), stranded.reshape(-1, count)))
         tried = np.full(len(instances), -np.inf)
         long_shots = np.zeros(len(instances), int)
+        follows = instances.policy.thorough and not instances.options.margin
         for rank in range(count):
             pick = np.arange(len(instances)) * count + ranking[:, rank]
             merit = ends.merit[pick]
@@ -133,23 +144,21 @@ class Contest:
             )
             # With a margin, every end costs more than its merit, and the first that passes will do.
             wanted &= ~(np.isfinite(before) & bool(instances.options.margin and rank))
-            wanted &= stranded[pick] | (
-                merit > tried + instances.policy.least_gain * abs(merit)
-            )  # not the same again
+            is_new = merit - tried > instances.policy.least_gain * abs(merit)
+            wanted &= stranded[pick] | is_new
             if wanted.any():
                 tried[wanted] = merit[wanted]
-                self.disappointed |= wanted & ~self._offer(ends, pick, wanted)
-                if instances.policy.thorough and not instances.options.margin:
-                    self._follow_to_infinity(ends.proposal.take(pick), self._to_beat() < before)
+                offer = self._offer_with_limit if follows else self._offer
+                self.disappointed |= wanted & ~offer(ends.take(pick), wanted)
             elif not (stranded[pick].any() or instances.options.margin):
                 self.found.keep_in_reserve(ends.proposal.take(pick))
 
-    def _offer(self, ends: Refined, pick: Indices, wanted: Mask) -> Mask:
-        """Gives the elements for which the picked ends were certified, or were no gain."""
+    def _offer(self, ends: Refined, wanted: Mask) -> Mask:
+        """Gives the elements whose ends were certified, or were no gain."""
         instances = self.instances
         found = self.found
         index = self.index
-        proposal = ends.proposal.take(pick)
+        proposal = ends.proposal.take(np.arange(len(index)))  # a copy, as it is changed
         before = found.best.cost[index]
         proposal.found &= wanted
         if margins := requested_margins(instances, proposal):
@@ -159,7 +168,7 @@ class Contest:
             ).proposal
             proposal.found &= wanted
         else:
-            _remove_violation(instances, proposal, ends.violation[pick])
+            _remove_violation(instances, proposal, ends.violation)
         if instances.policy.differentiable:
             if not margins and not instances.structure.dims.polyhedral and proposal.found.any():
                 margins = constant_margins(instances, proposal)
@@ -168,33 +177,57 @@ class Contest:
         improved = found.best.cost[index] < before
         found.keep_margins(margins, index, improved)
         if improved[0]:
-            found.path = ends.paths[pick[0]]
+            found.path = ends.paths[0]
             found.is_approached = any(runs_away(point)[0] for point in proposal.points.values())
-        return certified.ok | (ends.merit[pick] * (1 + OPTIMALITY_GAP) >= self._to_beat())
+        return certified.ok | (ends.merit * (1 + OPTIMALITY_GAP) >= self._to_beat())
 
-    def _follow_to_infinity(self, proposal: Proposal, going: Mask) -> None:
-        """Lower the floor on τ for as long as that gains, and the result is still certified."""
+    def _offer_with_limit(self, end: Refined, wanted: Mask) -> Mask:
+        """`_offer` for a batch of one, and then the ends that lie further toward infinity."""
         instances = self.instances
+        further = self._toward_infinity(end)
+        is_sure = instances.structure.dims.polyhedral and end.violation[0] <= _TOL.feasible
+        if is_sure and instances.policy.batched and np.isinf(instances.settings.deadline):
+            # The last is all but sure to be certified, and then the others need not be.
+            passed = np.zeros(1, bool)
+            for each in reversed([end, *further]):
+                if each.merit[0] < self._to_beat()[0]:
+                    passed |= self._offer(each, wanted)
+                else:
+                    self.found.keep_in_reserve(each.proposal)
+            return passed
+        before = self._to_beat()[0]
+        passed = self._offer(end, wanted)
+        goes_on = self._to_beat()[0] < before
+        while goes_on and (deeper := next(further, None)):
+            before = self._to_beat()[0]
+            self._offer(deeper, wanted)
+            goes_on = _has_more_to_gain(before, self._to_beat()[0])
+        return passed
+
+    def _toward_infinity(self, end: Refined) -> Iterator[Refined]:
+        """The ends under ever lower floors on τ, for as long as the floor is what stops them."""
+        policy = self.instances.policy
+        least_gain = max(policy.least_gain, _TOL.least_gain_at_floor)
+        rough = self.instances.with_options(policy=replace(policy, least_gain=least_gain))
         floor = TAU_FLOOR
-        everyone = np.arange(len(self.index))
         for _ in range(_TOL.floor_lowerings):
-            going = going & np.any([runs_away(p, floor) for p in proposal.points.values()], axis=0)
-            if not going.any():
+            if not any(runs_away(point, floor)[0] for point in end.proposal.points.values()):
                 return
             floor = floor * _TOL.floor_factor
-            before = self._to_beat()
-            path = self.found.path
             log.debug("retry: with τ down to %g, as the least cost is only approached", floor)
-            starts = Starts.single(proposal.theta, proposal.points)
-            ends = refine(
-                instances.with_share_of_time(_TOL.wave_time), starts, self.systems, floor=floor
-            )
-            ends.paths[0] = path + ends.paths[0][1:]
-            self._offer(ends, everyone, going)
-            # What is left to gain is about that factor of this gain.
-            gain = (before - self._to_beat()) * _TOL.floor_factor
-            proposal = ends.proposal
-            going = going & (gain > OPTIMALITY_GAP / 2 * abs(before))
+            last = end
+            hurried = rough.with_share_of_time(_TOL.wave_time)
+            starts = Starts.single(last.proposal.theta, last.proposal.points)
+            end = refine(hurried, starts, self.systems, floor=floor)
+            end.paths[0] = last.paths[0] + end.paths[0][1:]
+            yield end
+            if not _has_more_to_gain(last.merit[0], end.merit[0]):
+                return
+
+
+def _has_more_to_gain(before: float, after: float) -> bool:
+    """From a lower floor on τ, which gains about `floor_factor` times what the last one did."""
+    return bool((before - after) * _TOL.floor_factor > OPTIMALITY_GAP / 2 * abs(before))
 
 
 def _remove_violation(instances: Instances, proposal: Proposal, violation: Floats) -> None:

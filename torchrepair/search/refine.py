@@ -1,8 +1,9 @@
 """Refinement where θ multiplies variables: convex steps within a trust region.
 
 It minimizes r(θ) + ρ v(θ), where v(θ) is the least violation of the systems. A step solves the
-linearized subproblem, solves again for the points at the new θ, and is judged by the rules of
-`trust_region`. The duality gap is left out, as that equation has no interior.
+linearized subproblem, and is judged by the rules of `trust_region`. Its points are solved for again
+at the new θ, unless none can be better. The duality gap is left out, as that equation has no
+interior.
 
 A least repair that is not attained sends the points to infinity, where such steps would crawl.
 So the points are homogeneous (p of length 1, τ above a floor), which puts infinity close by.
@@ -22,14 +23,23 @@ from ..certify.verdict import OPTIMALITY_GAP
 from ..conic.builder import Builder
 from ..conic.systems import Margins, System, take_margins
 from ..core.arrays import Floats, Indices, Mask
+from ..core.cone_data import Solution
 from ..core.log import log
 from ..instances.batch import Instances
 from ..instances.proposal import Proposal, Step
 from ..instances.subproblem import Normalization, Subproblem
 from .homogeneous import TAU_FLOOR, tau_floor, unit_tau
+from .meeting import meetings
 from .starts import Starts
 from .trust_region import Prediction, is_acceptable, neglects_violation, next_radius, next_rho
-from .violation import Violation, least_violation, make_elastic, solve_roughly, takes_vertices
+from .violation import (
+    Violation,
+    least_violation,
+    make_elastic,
+    solve_roughly,
+    takes_vertices,
+    violation_of,
+)
 
 
 @dataclass(frozen=True)
@@ -53,6 +63,8 @@ class _Tolerances:
     least_rows: int = 10
     # A gain that is this share of that noise, at the price ρ, is none.
     noise_share: float = 0.1
+    # A step that moves θ by fewer scaled units has left it as it was, and its points are exact.
+    no_move: float = 1e-7
     # A multiplier under this share of ρ is an interior-point solver's zero.
     least_multiplier_share: float = 1e-4
     # The subproblem's unit is the merit, or this share of the first guess if the merit is zero.
@@ -90,6 +102,10 @@ class Refined:
     merit: Floats
     violation: Floats  # with τ = 1
     paths: list[list[Step]]
+
+    def take(self, index: Indices) -> Refined:
+        paths = [self.paths[i] for i in index]
+        return Refined(self.proposal.take(index), self.merit[index], self.violation[index], paths)
 
 
 class _Trial(NamedTuple):
@@ -166,10 +182,11 @@ class _Search:
         self.tau_fixed = self.feasible_path & (self.violation > self.noise)
         self.rho = _TOL.first_rho * self.guess / np.where(self.tau_fixed, self.tau, 1)
         self.radius = np.maximum(
-            _TOL.first_radius, _distance(instances, self.theta, instances.theta0)
+            _TOL.first_radius, _length(instances, _move(instances, self.theta, instances.theta0))
         )
         self.active = np.isfinite(self.violation)
         self.steps = 0
+        self._last: tuple[Indices, Solution] | None = None  # a step's starts, and its solution
         self.rejections = np.zeros(count, int)
         self.paths: list[list[Step]] = [[] for _ in range(count)]
         self._record(np.flatnonzero(self.active))
@@ -194,7 +211,7 @@ class _Search:
         stays_fixed = (short & ~retreats) | (self.tau_fixed[at] & ~accepted)
         self.tau_fixed[at] = self.feasible_path[at] & infeasible & stays_fixed
 
-        # Retire the starts that have converged, are stuck, or lag behind.
+        # Retire the starts that have converged, are stuck, lag behind, or follow another.
         self.steps += 1
         self._record(at[accepted])
         progress = accepted | neglected | (short & stationary)
@@ -202,9 +219,10 @@ class _Search:
         self.active[at] = ~(stationary & ~infeasible) & ~self._is_stuck(at)
         if self.steps > 1:
             self._drop_laggards(trial, rho)
+        self._drop_followers()
 
     def _propose(self, at: Indices) -> _Trial:
-        """Solve the linearized subproblem, and then for the points at its θ."""
+        """Solve the linearized subproblem, and find the violation at its θ."""
         instances = self.instances.take(at)
         theta = self.theta[at]
         guess = self.guess[at]
@@ -228,10 +246,14 @@ class _Search:
         elastic = np.concatenate(elastics)
         sub.builder.minimize(elastic, (rho / size)[:, None])
         sub.trust(theta, self.radius[at])
-        found = solve_roughly(instances, sub.builder)
+        found = solve_roughly(instances, sub.builder, self._warm_start(at))
+        self._last = at, found
 
         new = np.where(found.has_point[:, None], sub.theta(found), theta)
-        reached = least_violation(instances, new, normalizations, margins)
+        reached = violation_of(instances, new, sub.points(found), margins)
+        move = _move(instances, new, theta)
+        are_best = (move <= _TOL.no_move).all(1) | (reached.violation.sum(1) <= self.noise)
+        self._best_points(at, new, reached, normalizations, found.has_point & ~are_best)
         objective = instances.objective(new)
         rows = np.concatenate(
             [rows[instances.free.touched(s)] for s, (_, rows) in sub.systems.items()]
@@ -242,7 +264,7 @@ class _Search:
         step = Prediction(
             status=found.status,
             solved=found.has_point,
-            length=_distance(instances, new, theta),
+            length=_length(instances, move),
             saving=saving,
             before=self.violation[at],
             predicted=np.maximum(found.x[:, elastic].sum(1), 0),
@@ -250,6 +272,33 @@ class _Search:
             multiplier=multiplier * (multiplier > _TOL.least_multiplier_share * rho),
         )
         return _Trial(at, size, new, objective, reached, step)
+
+    def _warm_start(self, at: Indices) -> Solution | None:
+        """The last step's solution, unless that was the first, which ends too far from the next."""
+        if self._last is None or self.steps == 1:
+            return None
+        earlier, solution = self._last
+        start = solution.take(np.searchsorted(earlier, at))
+        return start if start.has_point.all() else None
+
+    def _best_points(
+        self,
+        at: Indices,
+        theta: Floats,
+        reached: Violation,
+        normalizations: dict[System, Normalization],
+        poor: Mask,
+    ) -> None:
+        """Solve again for the points at the new θ, where those in `reached` are `poor`."""
+        if len(index := np.flatnonzero(poor)):
+            own = {
+                s: Normalization(n.normal[index], n.floor[index]) for s, n in normalizations.items()
+            }
+            margins = take_margins(self.margins, at[index])
+            best = least_violation(self.instances.take(at[index]), theta[index], own, margins)
+            reached.violation[index] = best.violation
+            for system, point in best.points.items():
+                reached.points[system][index] = point
 
     def _judge(self, trial: _Trial) -> _Judgement:
         at = trial.at
@@ -290,10 +339,26 @@ class _Search:
             np.column_stack([self.rivals, objectives[:, :-1]]), axis=1
         ).ravel()[at]
         leading = feasible[at] & (self.objective[at] <= rival)
+        price = step.removal_price(rho)
         with np.errstate(invalid="ignore"):
-            merit = self.objective[at] + step.removal_price(rho) * self.violation[at]
-            behind = merit - _STOP.outlook * step.gain(rho) > rival - OPTIMALITY_GAP * abs(rival)
+            merit = self.objective[at] + price * self.violation[at]
+            hope = _STOP.outlook * step.gain(price)
+            behind = merit - hope > rival - OPTIMALITY_GAP * abs(rival)
         self.active[at[step.solved & behind & ~leading]] = False
+
+    def _drop_followers(self) -> None:
+        """Stop the starts that have met an earlier one, which has ended or keeps the same rules."""
+        count = len(self.group) // len(self.rivals)
+        active = self.active.reshape(-1, 1, count)
+        if not active[..., 1:].any():
+            return
+        on_path = self.feasible_path.reshape(-1, 1, count)
+        has_points = np.isfinite(self.violation).reshape(-1, 1, count)
+        leads = has_points & (~active | (on_path == on_path.mT))
+        met = (meetings(self.instances, self.theta, self.points, count) & leads).any(2).ravel()
+        # One that is stopped short of feasibility has no repair to offer.
+        self.violation[met & self.active & (self.violation > self.noise)] = np.inf
+        self.active &= ~met
 
     @property
     def tau(self) -> Floats:
@@ -339,9 +404,13 @@ class _Search:
         )
 
 
-def _distance(instances: Instances, theta: Floats, other: Floats) -> Floats:
-    """In the norm of the trust region: the largest move of a matrix entry, in scaled units."""
-    move = abs(instances.change(theta) - instances.change(other)) / instances.free.unit
+def _move(instances: Instances, theta: Floats, other: Floats) -> Floats:
+    """Of each free coordinate, in scaled units."""
+    return abs(instances.change(theta) - instances.change(other)) / instances.free.unit
+
+
+def _length(instances: Instances, move: Floats) -> Floats:
+    """In the norm of the trust region: the largest move of a matrix entry."""
     return move[:, instances.free.in_matrix].max(1, initial=0)
 
 

@@ -107,8 +107,10 @@ def next_radius(radius: Floats, step: Prediction, ratio: Floats, keep: Mask) -> 
         (ratio > _RADIUS.fair_ratio, radius),
         (is_acceptable(ratio), _RADIUS.poor_share * length),
     ]
-    conditions, choices = zip(*rules, strict=True)
-    return np.select(conditions, choices, _RADIUS.rejected_share * length)
+    chosen = _RADIUS.rejected_share * length
+    for condition, choice in reversed(rules):  # the first that applies
+        chosen = np.where(condition, choice, chosen)
+    return chosen
 
 
 def neglects_violation(step: Prediction, radius: Floats, noise: float) -> Mask:

@@ -27,6 +27,9 @@ class _Tolerances:
     # The accuracy of a batch of small programs, and of a large one, which a tighter one can stall.
     batch_accuracy: float = 1e-9
     large_accuracy: float = 1e-8
+    # An elastic variable moves a nonlinear block along the cone's axis, which is a longer way than
+    # the shortest by about this factor.
+    slant: float = 2**0.5
 
 
 _TOL = _Tolerances()
@@ -48,12 +51,13 @@ def make_elastic(
         builder.add(rows, p[-1:], -margins[system])
     equal = np.flatnonzero(touched[: cones.dims.zero])
     inward = np.flatnonzero(touched & (cones.interior != 0))
-    blocks, block = np.unique(cones.block[inward], return_inverse=True)
-    slack = builder.nonnegative(2 * len(equal) + len(blocks))
-    builder.add(
-        rows[np.tile(equal, 2)], slack[: 2 * len(equal)], np.repeat([1.0, -1.0], len(equal))
-    )
-    builder.add(rows[inward], slack[2 * len(equal) + block], cones.interior[inward])
+    # An inequality or a cone has one variable, and an equation one for each sign.
+    has_one = np.bincount(cones.block[inward], minlength=cones.block_count) > 0
+    slack = builder.nonnegative(2 * len(equal) + int(has_one.sum()))
+    builder.add(rows[equal], slack[: len(equal)], 1.0)
+    builder.add(rows[equal], slack[len(equal) : 2 * len(equal)], -1.0)
+    own = 2 * len(equal) + has_one.cumsum()[cones.block[inward]] - 1
+    builder.add(rows[inward], slack[own], cones.interior[inward])
     return slack
 
 
@@ -62,8 +66,10 @@ def takes_vertices(instances: Instances) -> bool:
     return instances.uses_simplex and not instances.policy.batched
 
 
-def solve_roughly(instances: Instances, builder: Builder) -> Solution:
-    """With no certificate."""
+def solve_roughly(
+    instances: Instances, builder: Builder, start: Solution | None = None
+) -> Solution:
+    """With no certificate. `start` is a warm start, which is used if it has the right shape."""
     policy = instances.policy
     settings = instances.settings
     solver = settings.solver or (cone_solver() if policy.batched else None)
@@ -71,7 +77,8 @@ def solve_roughly(instances: Instances, builder: Builder) -> Solution:
     data = builder.build()
     settings = replace(settings, solver=solver, active_set=False, accuracy=accuracy)
     if not (merging := Merging(data)).pays:
-        return solve(data, settings)
+        fits = start and (start.x.shape, start.y.shape) == (data.c.shape, data.b.shape)
+        return solve(data, replace(settings, start=start if fits else None))
     found, holds = merging.expanded(solve(merging.smaller(), settings))
     if len(rest := np.flatnonzero(~holds)):
         found.put(rest, solve(data.take(rest), settings))
@@ -104,6 +111,23 @@ def least_violation(
         for system, (p, _) in parts.items()
     }
     return Violation(points, np.where(solved, np.maximum(violation, 0), np.inf))
+
+
+def violation_of(
+    instances: Instances, theta: Floats, points: Points, margins: Margins | None
+) -> Violation:
+    """That of these very points, which takes no solve. On nonlinear cones it is an estimate."""
+    values = instances.scaled(theta).values
+    totals = []
+    for system, point in points.items():
+        cones = system.cones
+        slack = system.pattern.dot(system.matrix(values), point)
+        if margins and system in margins:
+            slack = slack - point[:, -1:] * margins[system]
+        outside = (cones.project(slack) - slack) * instances.free.touched(system)
+        outside = outside * np.where(cones.nonlinear, _TOL.slant, 1)
+        totals.append(np.sqrt(cones.by_block.sum(outside**2)).sum(1))
+    return Violation(points, np.stack(totals, axis=1))
 
 
 def points_at(

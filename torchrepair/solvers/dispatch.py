@@ -131,5 +131,5 @@ def solve(data: ConeData, settings: Settings) -> Solution:
         )
         if len(failed):
             log.debug("retry: %d failed, so %s is next", len(failed), back_end.name)
-            solution.put(failed, solve_with(back_end, data.take(failed), settings))
+            solution.put(failed, solve_with(back_end, data.take(failed), settings.take(failed)))
     return solution
