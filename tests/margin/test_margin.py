@@ -50,6 +50,9 @@ class Pretending:
 
     has_other_cause = working_solver
 
+    def may_suit_default(self, theta):
+        return True
+
 
 def reviewed(needed, otherwise):
     instances, _ = ball()

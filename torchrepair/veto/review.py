@@ -13,18 +13,24 @@ from typing import NamedTuple
 import numpy as np
 
 from ..certify.certificate import is_strictly_solvable
-from ..certify.verdict import is_least
+from ..certify.verdict import OPTIMALITY_GAP, is_least
 from ..core.arrays import Floats
 from ..core.log import log
 from ..instances.batch import Instances
 from ..margin.certified import Certified, certified_at
 from ..margin.step_inside import StepInside
 from ..search.incumbent import Incumbent, Offer
+from ..search.shortening import between, strictly_certified
 from .plain_solve import Answer, PlainSolve
 
 # The share of the cost that is spent, at most, to suit CVXPY's default solver too. It is half of
 # what `optimal` allows for the margin.
 _DEFAULT_SOLVER_BUDGET = 5e-4
+# Where to look between a repair that is refused and one that is taken. Near the boundary a solver
+# fails now and then, and not from some point on, so these are tried in turn, the cheapest first.
+_SHARES = np.linspace(0, 1, 14)[1:-1] ** 2
+# Each scan that finds one is followed by a finer one, up to so many.
+_SCANS = 3
 
 
 class _Choice(NamedTuple):
@@ -41,6 +47,10 @@ def review(instances: Instances, found: Incumbent, plain: PlainSolve) -> str:
     # 1. The cheapest repair that the promised solver takes.
     for offer in offers:
         chosen = _taken(instances, offer, plain, chosen)
+    for _ in range(0 if instances.is_convex else _SCANS):
+        if not (nearer := chosen and _nearer(instances, offers[0].certified, chosen, plain)):
+            break
+        chosen = nearer
     # 2. If there is none, or an equally cheap vertex might do better, the search's reserves.
     has_ties = instances.is_convex and instances.structure.dims.polyhedral and found.optimal[0]
     reserves = chain(*found.reserves)
@@ -107,9 +117,29 @@ def _taken(
             continue
         if (certified := _certified(instances, offer, theta)).ok[0]:
             chosen = _Choice(certified, answer)
-            if answer is not Answer.DEFAULT_SOLVER_FAILS:
+            if answer is not Answer.DEFAULT_SOLVER_FAILS or not plain.may_suit_default(theta[0]):
                 break
     return chosen or rival
+
+
+def _nearer(
+    instances: Instances, least: Certified, chosen: _Choice, plain: PlainSolve
+) -> _Choice | None:
+    """The cheapest repair that is taken on the line from the refused `least` to the chosen one."""
+    cost = chosen.certified.cost[0]
+    is_near = cost - least.cost[0] <= OPTIMALITY_GAP * abs(cost)
+    if is_near or instances.options.margin or instances.program.integer.any():
+        return None
+    for share in _SHARES:
+        theta = between(instances, least.theta, chosen.certified.theta, share)
+        if not (instances.settings.seconds_left and instances.cost_of(theta)[0] < cost):
+            break
+        if not instances.allows(theta)[0] or (answer := plain.answer(theta[0])) is Answer.REFUSED:
+            continue
+        if certified := strictly_certified(instances, theta):
+            log.debug("margin: a plain solve takes %.2g of the way to the dearer repair", share)
+            return _Choice(certified, answer)
+    return None
 
 
 def _strictly_solvable(instances: Instances, offers: list[Offer]) -> Certified | None:
