@@ -101,3 +101,14 @@ def test_a_bound_that_forces_a_change_is_in_the_lower_bound():
     problem, parameters = known.reciprocal()
     result = tr.repair(problem, parameters, tr.L1(lower=0.5))
     assert (result.cost, result.lower_bound) == pytest.approx((0.5, 0.5))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_coefficient_that_must_cancel_does_so_exactly(seed):
+    """Only θ = (0.7, 0, 0.7) will do."""
+    theta, x = cp.Parameter(3, value=[0.35, 0.3, 0.4]), cp.Variable(3)
+    constraints = [x == theta, cp.multiply(theta, x) == 0.7 * x, x @ np.array([1, 2, 4]) == 3.5]
+    problem = cp.Problem(cp.Minimize(0), constraints)
+    result = tr.repair(problem, seed=seed, progress=False)
+    assert result.values[0].tolist() == [0.7, 0, 0.7]
+    assert_repaired(problem, result)

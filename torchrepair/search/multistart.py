@@ -17,6 +17,7 @@ from ..instances.batch import Instances
 from ..instances.proposal import Proposal
 from ..margin.candidates import constant_margins
 from ..margin.deep_point import requested_margins
+from .cancellation import with_exact_zeros
 from .columns import column_seeds, seed_at
 from .homogeneous import TAU_FLOOR, runs_away
 from .incumbent import Incumbent
@@ -173,13 +174,19 @@ class Contest:
             if not margins and not instances.structure.dims.polyhedral and proposal.found.any():
                 margins = constant_margins(instances, proposal)
             proposal = replace(sharpened(instances, proposal, margins), exact=True)
-        certified = found.offer(instances, proposal, index).best
+        passed = found.offer(instances, proposal, index).best.ok
+        if (failed := proposal.found & ~passed).any():
+            theta = with_exact_zeros(instances, proposal.theta)
+            if (failed := failed & (theta != proposal.theta).any(1)).any():
+                log.debug("retry: with the coefficients that all but cancel at exactly zero")
+                cancelled = Proposal(theta, failed, proposal.points, exact=True)
+                passed = passed | found.offer(instances, cancelled, index).best.ok
         improved = found.best.cost[index] < before
         found.keep_margins(margins, index, improved)
         if improved[0]:
             found.path = ends.paths[0]
             found.is_approached = any(runs_away(point)[0] for point in proposal.points.values())
-        return certified.ok | (ends.merit * (1 + OPTIMALITY_GAP) >= self._to_beat())
+        return passed | (ends.merit * (1 + OPTIMALITY_GAP) >= self._to_beat())
 
     def _offer_with_limit(self, end: Refined, wanted: Mask) -> Mask:
         """`_offer` for a batch of one, and then the ends that lie further toward infinity."""
