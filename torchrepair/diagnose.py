@@ -19,7 +19,7 @@ from .frontend.geometric import Geometric
 from .frontend.size import MAX_SIZE
 from .results import findings
 from .results.diagnosis import Diagnosis
-from .solvers import Settings, back_ends, solve_with, solver_name
+from .solvers import Algorithm, Settings, back_ends, solve_with, solver_name
 
 _UNKNOWN = Classified(Finding.UNKNOWN)
 # The first solve's share of a time limit. A conflict needs no objective, and may come sooner.
@@ -71,13 +71,12 @@ def _diagnosis(search: ConflictSearch) -> Diagnosis:
     # Integer variables must keep their units, but those of the relaxation need not.
     units = better_units(data, program.canonical.of_objective) if program.integer.any() else None
     relaxation = units.converted if units else data
-    first = solve_with(
-        back_ends(relaxation.structure, settings.solver)[0],
-        relaxation,
-        settings.with_share_of_time(_FIRST_SHARE),
-    )
+    back_end = back_ends(relaxation.structure, settings.solver)[0]
+    first = None
+    if back_end.algorithm is not Algorithm.SIMPLEX:  # which finds a conflict as soon as a solution
+        first = solve_with(back_end, relaxation, settings.with_share_of_time(_FIRST_SHARE))
     # A conflict is cheaper to find than the retries that would confirm a solver's doubt.
-    is_doubted = not first.has_point[0] and first.status[0] != Status.UNBOUNDED
+    is_doubted = not first or not (first.has_point[0] or first.status[0] == Status.UNBOUNDED)
     if is_doubted and (found := search.run(proved=True)):
         return found
     certificate = certify(relaxation, settings, persist=True, known=first)

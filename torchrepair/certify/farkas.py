@@ -31,6 +31,9 @@ class _Tolerances:
     back_ends: int = 2
     # A simplex method gets this share of a time limit. If it needs more, a denser ray must do.
     simplex_share: float = 0.6
+    # HiGHS rounds multipliers under 1e-14 to zero, and a ray through a large network needs smaller
+    # shares of its largest than that. This price makes them all larger.
+    violation_price: float = 1e5
 
 
 _TOL = _Tolerances()
@@ -145,7 +148,7 @@ def _elastic_ray(
     )
     builder.add(rows, worst, give)
     builder.add(mirrored, worst, give[:, :zero])
-    builder.minimize(worst, 1.0)
+    builder.minimize(worst, _TOL.violation_price)
     found = solve_with(back_end, builder.build(), settings)
     y = found.y[:, builder.position[rows]]
     y[:, :zero] -= found.y[:, builder.position[mirrored]]

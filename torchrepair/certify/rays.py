@@ -119,16 +119,32 @@ def checked_vertex_ray(data: ConeData, y: Floats) -> Floats:
 
     Each step changes the entries by the least shares of themselves that make Aᵀy = 0.
     """
-    y = cones_of(data.structure.dims).project_dual(y[None])[0]
+    y = _with_true_signs(data, y)
     for _ in range(_REFINEMENT.steps):
         if (checked := checked_ray(data, y[None])[0]).any() or not y.any():
             return checked
         used = np.flatnonzero(y)
         terms = (data.structure.A.csr(data.A[0])[used].T * y[used]).tocsr()
         terms = terms[np.flatnonzero(sizes := abs(terms).sum(1))] / sizes[sizes != 0, None]
+        if not terms.nnz:
+            break
         kept = 1 - _shortest_solution(terms, terms.sum(1))
         y[used] *= np.where(kept > _REFINEMENT.vanished, kept, 0)
     return checked_ray(data, y[None])[0]
+
+
+def _with_true_signs(data: ConeData, y: Floats) -> Floats:
+    """A solver leaves tiny multipliers negative. On a range, those belong to its other end."""
+    A = data.structure.A
+    y = y.copy()
+    if len(wrong := np.flatnonzero((y < 0) & (np.arange(len(y)) >= data.structure.dims.zero))):
+        keys = A.dot(data.A, np.random.default_rng(0).random(data.c.shape))[0]
+        order = keys.argsort()
+        opposite = order[np.minimum(np.searchsorted(keys[order], -keys[wrong]), len(y) - 1)]
+        moved = np.where(keys[opposite] == -keys[wrong], -y[wrong], 0)
+        y[wrong] = 0
+        np.add.at(y, opposite, moved)
+    return y
 
 
 def _shortest_solution(matrix: sp.sparray, target: Floats) -> Floats:

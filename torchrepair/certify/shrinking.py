@@ -22,7 +22,7 @@ class _Effort:
     small: int = 3
     # The search may take this multiple of the first solve,
     multiple: float = 6.0
-    # or this one, if the conflict has so many members that no gain would make it readable.
+    # or this one, if it gave a vertex with so many members that no gain would make it readable.
     multiple_if_huge: float = 1.0
     huge: int = 500
     # Setting up a solve takes as long as so many entries do.
@@ -45,7 +45,8 @@ class Shrinking:
         self._members = subsystems.members
         self._allowed = allowed
         self._random = np.random.default_rng(0)
-        is_huge = len(first.members) > _EFFORT.huge
+        is_vertex = len(first.members) <= subsystems.data.structure.n + 1
+        is_huge = is_vertex and len(first.members) > _EFFORT.huge
         multiple = _EFFORT.multiple_if_huge if is_huge else _EFFORT.multiple
         self._left = multiple * self._effort(allowed)
 
