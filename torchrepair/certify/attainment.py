@@ -72,7 +72,9 @@ _SIGNS = _Signs()
 _PATH = _Path()
 
 
-def is_attained(data: ConeData, solution: Solution, settings: Settings) -> Mask:
+def is_attained(
+    data: ConeData, solution: Solution, settings: Settings, *, inside_only: bool = False
+) -> Mask:
     """For points with small residuals: is there a primal and a dual solution near them?"""
     attained = np.ones(len(data), bool)
     if not len(data):
@@ -84,10 +86,14 @@ def is_attained(data: ConeData, solution: Solution, settings: Settings) -> Mask:
     solution = scaling.scale(solution)
     is_inside = lies_inside(data, solution)
     far = _may_run_away(data, solution, is_inside)
-    if (settled := is_inside & (~far | is_strictly_convex(data))).all():
+    settled = is_inside & (~far | is_strictly_convex(data))
+    if inside_only:
+        attained = is_inside.copy()
+        settled |= ~is_inside
+    if settled.all():
         return attained
     far &= ~settled
-    chained = ~far & ~is_inside & _may_hide_a_chain(data, solution)
+    chained = ~far & ~settled & _may_hide_a_chain(data, solution)
     if len(at := np.flatnonzero(chained)):
         primal = systems_of(data.structure).primal
         chained[at] = ~has_interior_nearby(primal, data.take(at), primal.point(solution)[at])

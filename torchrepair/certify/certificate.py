@@ -25,10 +25,12 @@ def certify(
     persist: bool = False,
     known: Solution | None = None,
     witness: Floats | None = None,
+    inside_only: bool = False,
 ) -> Certificate:
     """Solve, and check. No argument skips a check: `persist` only buys more tries.
 
     `known` stands in for the first solve. `witness` (B, n) is thought to be exactly feasible.
+    With `inside_only`, a point that is not itself inside the nonlinear cones fails at once.
     """
     is_witnessed = witness is not None and is_exactly_feasible(data, witness, tol).all()
     # 1. The residuals are small.
@@ -50,7 +52,7 @@ def certify(
     passed[passed] = ~hides_direction(*passing(), settings, tol)
     # 3. The point is not on its way to infinity.
     if not data.structure.dims.polyhedral:
-        passed[passed] = is_attained(*passing(), settings)
+        passed[passed] = is_attained(*passing(), settings, inside_only=inside_only)
     return Certificate(solution, passed)
 
 

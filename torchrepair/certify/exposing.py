@@ -35,6 +35,8 @@ class _Tolerances:
     # Guesses of where its noise begins, the lowest rank first. A false part of size λ leaves a
     # residual near λ², so the square of the last must be far above `FACE_ERROR`.
     cuts: tuple[float, ...] = (0.9, 1e-1, 1e-2, 1e-3, 1e-4)
+    # On a linear row it leaves one near λ, so the last guess goes lower there.
+    linear_cut: float = 1e-6
     # A part that the steps shrink below this share of the cut was noise after all.
     kept_share: float = 0.3
     # Enough to reach rounding error even where each step only halves the error.
@@ -76,12 +78,16 @@ def exposed_faces(
         return []
     y = y / largest
     tried = set()
-    for cut in _TOL.cuts:
+    for cut, linear_cut in [
+        *zip(_TOL.cuts, _TOL.cuts, strict=True),
+        (_TOL.cuts[-1], _TOL.linear_cut),
+    ]:
+        cuts = np.where(cones.nonlinear, cut, linear_cut)
         guess = [
             Exposed(cone, rows, face, face.start)
             for cone, blocks in cones.kinds
             for rows in blocks[(blocks[:, 0] >= cones.dims.zero) & y[blocks].any(1)]
-            if (face := cone.exposed(y[rows], cut))
+            if (face := cone.exposed(y[rows], cuts[rows[0]]))
         ]
         shape = tuple((each.rows[0], len(each.u)) for each in guess)
         if shape in tried or not any(cones.nonlinear[each.rows[0]] for each in guess):
@@ -89,7 +95,9 @@ def exposed_faces(
         tried.add(shape)
         with np.errstate(all="ignore"):  # a wrong guess can leave its cone's domain
             found = _Conditions(cones, H, p, y, guess).solved(settings)
-        if found and all(_keeps_its_rank(each, _TOL.kept_share * cut) for each in found):
+        if found and all(
+            _keeps_its_rank(each, _TOL.kept_share * cuts[each.rows[0]]) for each in found
+        ):
             return found
     return []
 

@@ -7,17 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..conic.balance import Balanced
-from ..conic.builder import Builder
 from ..conic.cones.product import cones_of
 from ..conic.restrict import restrict
 from ..conic.scaling import Scaling
 from ..conic.systems import feasibility_program, systems_of
-from ..core.arrays import Floats, Mask
+from ..core.arrays import Floats
 from ..core.cone_data import ConeData, Solution, Status
-from ..core.cone_dims import ConeDims
 from ..core.log import log
 from ..solvers import Algorithm, BackEnd, Settings, back_ends, solve_with
-from .rays import checked_direction, checked_ray, checked_vertex_ray
+from .elastic import elastic_solution
+from .rays import checked_direction, checked_ray
 from .residuals import TOLERANCE, residual_error
 
 
@@ -31,9 +30,6 @@ class _Tolerances:
     back_ends: int = 2
     # A simplex method gets this share of a time limit. If it needs more, a denser ray must do.
     simplex_share: float = 0.6
-    # HiGHS rounds multipliers under 1e-14 to zero, and a ray through a large network needs smaller
-    # shares of its largest than that. This price makes them all larger.
-    violation_price: float = 1e5
 
 
 _TOL = _Tolerances()
@@ -59,7 +55,7 @@ def _rays(data: ConeData, settings: Settings) -> Floats:
     for back_end in back_ends(data.structure, settings.solver)[: _TOL.back_ends + is_lp]:
         part = data.take(todo)
         if back_end.algorithm is Algorithm.SIMPLEX:
-            found = _elastic_ray(back_end, part, settings.with_share_of_time(_TOL.simplex_share))
+            found = elastic_solution(part, settings.with_share_of_time(_TOL.simplex_share))
         else:
             found = _solver_ray(back_end, part, settings)
         rays[todo] = checked_ray(part, found.y)
@@ -96,62 +92,3 @@ def _solver_ray(back_end: BackEnd, data: ConeData, settings: Settings) -> Soluti
     found = solve_with(back_end, data, settings)
     found.y[found.has_point] = 0
     return found
-
-
-def vertex_ray(
-    data: ConeData, settings: Settings, prices: Floats | float, *, soft_bounds: bool
-) -> Floats:
-    """A checked ray (B, m) of linear rows, or zeros, in one solve. It avoids the rows with high
-    `prices`. Bounds on one variable are free unless they are soft, which takes longer."""
-    scaling = Scaling(data)
-    simplex = back_ends(data.structure, None)[0]
-    settings = replace(settings, accuracy=_TOL.accuracy)
-    found = _elastic_ray(simplex, scaling.data, settings, prices, soft_bounds=soft_bounds)
-    return found.y * scaling.y_unit
-
-
-def _hard_bounds(data: ConeData) -> Mask:
-    """Marks the rows that bound one variable, and leave it some value. Presolve removes those."""
-    A = data.structure.A
-    is_bound = (np.diff(A.by_row.offsets) == 1)[A.rows] & (data.A != 0)
-    bound = data.b[:, A.rows] / np.where(is_bound, data.A, 1)
-    is_equation = A.rows < data.structure.dims.zero
-    lower = A.by_col.max(np.where(is_bound & (is_equation | (data.A < 0)), bound, -np.inf))
-    upper = -A.by_col.max(np.where(is_bound & (is_equation | (data.A > 0)), -bound, -np.inf))
-    return A.by_row.sum(1.0 * (is_bound & (lower <= upper)[:, A.cols])) > 0
-
-
-def _elastic_ray(
-    back_end: BackEnd,
-    data: ConeData,
-    settings: Settings,
-    prices: Floats | float = 1.0,
-    *,
-    soft_bounds: bool = False,
-) -> Solution:
-    """Minimize the worst violation of linear rows. At a vertex, the multipliers are the ray of an
-    irreducible conflict (Gleeson and Ryan, "Identifying minimally infeasible subsystems of
-    inequalities", 1990). This objective picks the one that is violated most."""
-    structure = data.structure
-    builder = Builder(len(data))
-    A = structure.A
-    zero = structure.dims.zero
-    x = builder.variables(structure.n)
-    worst = builder.nonnegative(1)
-    equal = A.rows < zero
-    rows = builder.rows(ConeDims(nonneg=structure.m), data.b)
-    mirrored = builder.rows(ConeDims(nonneg=zero), -data.b[:, :zero])
-    builder.add(rows[A.rows], x[A.cols], -data.A)
-    builder.add(mirrored[A.rows[equal]], x[A.cols[equal]], data.A[:, equal])
-    give = np.where(
-        np.zeros(data.b.shape, bool) if soft_bounds else _hard_bounds(data), 0.0, prices
-    )
-    builder.add(rows, worst, give)
-    builder.add(mirrored, worst, give[:, :zero])
-    builder.minimize(worst, _TOL.violation_price)
-    found = solve_with(back_end, builder.build(), settings)
-    y = found.y[:, builder.position[rows]]
-    y[:, :zero] -= found.y[:, builder.position[mirrored]]
-    for i in np.flatnonzero(y.any(1)):
-        y[i] = checked_vertex_ray(data.take(np.array([i])), y[i])
-    return Solution(found.x[:, x], y, found.status)

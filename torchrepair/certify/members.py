@@ -115,6 +115,9 @@ class Members:
         """How many entries each one's rows have."""
         return self._variables.sum(axis=1)
 
+    def sharing_variables(self, members: Indices) -> Indices:
+        return np.flatnonzero(self._variables @ self._variables[members].sum(axis=0))
+
     def on_variables_of(self, members: Indices) -> Indices:
         """Those that hold no variable but theirs."""
         is_other = self._variables[members].sum(axis=0) == 0

@@ -98,7 +98,15 @@ class Shrinking:
                 order = self._members.by_distance(order[:high], order[high - 1])
 
     def _nearby(self) -> Iterator[bool]:
-        """Among the members on the same variables, without one that the ray hardly needs."""
+        """Among the neighbours, if they are few; and then among the members on the same variables,
+        each time without one that the ray hardly needs."""
+        members = self._members
+        around = members.on_variables_of(members.sharing_variables(self.best.members))
+        if (
+            self._effort(around := np.intersect1d(around, self._allowed))
+            < self._effort(self._allowed) / 2
+        ):
+            self._try(around, local=True)
         tried = np.zeros(len(self._members), bool)
         while len(untried := self.best.members[~tried[self.best.members]]):
             near = np.intersect1d(self._members.on_variables_of(self.best.members), self._allowed)

@@ -19,11 +19,13 @@ from ..solvers import BACK_ENDS, Algorithm, Settings
 from ..solvers.highs_rows import SwitchedRows
 from ..solvers.integer import solve_integer
 from .certificate import certify
-from .farkas import infeasibility_proof, vertex_ray
+from .elastic import vertex_ray
+from .farkas import infeasibility_proof
 from .integer_point import is_integer_point
 from .members import Members
 from .rays import checked_vertex_ray
 from .residuals import TOLERANCE, residual_error
+from .sieve import sieved
 
 # A ray must be ten times as exact as `checked_ray` asks of linear rows.
 _ACCURACY = 1e-10
@@ -61,8 +63,12 @@ class Subsystems:
         if not (rows := self.members.rows_of(chosen)).any():
             return Answered(feasible=True, core=None)
         part = restrict(self.data, rows)
-        if certify(part, self.settings).passed[0]:
+        smaller = sieved(part)
+        if certify(smaller, self.settings).passed[0]:
             return Answered(feasible=True, core=None)
+        if smaller is not part:  # a ray of the rest does not tell which members the sieve used
+            is_proved = infeasibility_proof(smaller, self.settings).any()
+            return Answered(feasible=False, core=chosen if is_proved else None)
         core = self.proved_core(chosen)
         return Answered(feasible=False, core=core.members if core else None)
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,9 +18,9 @@ import qdldl
 import scipy.sparse as sp
 from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import LinearOperator, gmres
+from scipy.sparse.linalg import splu
 
-from ..core.arrays import Floats
+from ..core.arrays import Floats, Mask
 
 
 @dataclass(frozen=True)
@@ -38,15 +39,17 @@ class _Tolerances:
     refined: float = 1e-10
     # or once a step leaves more than this share of it.
     stalled: float = 0.25
-    # What is left then lies along a few eigenvalues under the shift, or along the null space.
-    # A Krylov method finds one of the former in about each step.
-    krylov_steps: int = 20
-    krylov_residual: float = 1e-7
+    # What is left then lies along eigenvalues under the shift, or along the null space. An LU tells
+    # which. It is cheap while L has fewer entries, and harmless with fewer unknowns than these.
+    cheap_fill: int = 100_000
+    small: int = 3000
+    # A row is dense, as the minimum degree order has it, past this many times the root of the size.
+    dense_row: float = 10.0
     # Each pass takes about eight digits of the null space out of a vector.
     filter_passes: int = 2
     # A sparse factorization cannot be stopped, so none is begun that might pass a deadline. This is
-    # a low guess at its operations a second.
-    operations: float = 5e8
+    # a low guess at its operations a second, which allows for an LU after it.
+    operations: float = 2e8
 
 
 _TOL = _Tolerances()
@@ -89,8 +92,7 @@ class Dense(Factors):
 
     def least_squares(self, rhs: Floats) -> Floats:
         u = self.solve(rhs)
-        carried = _TOL.dense_shift * abs(u).max(1)
-        bad = ~((carried <= _TOL.inconsistent * abs(rhs).max(1)) & (u.any(1) | ~rhs.any(1)))
+        bad = ~_is_consistent(u, rhs)
         if bad.any():
             K = self._matrices[bad]
             eye = np.broadcast_to(_TOL.damping * np.eye(K.shape[1]), K.shape)
@@ -149,28 +151,48 @@ class Sparse(Factors):
             last = _TOL.stalled * error
         return (u, error <= enough) if math.isfinite(error) else (np.zeros(len(rhs)), False)
 
+    @cached_property
+    def _pivoted(self) -> Callable[[Floats], Floats] | None:
+        """An LU, for eigenvalues under the sparse shift. A dense row could fill all of it."""
+        matrix = self._upper + self._lower - sp.diags_array(self._diagonal)
+        if len(self._shift) > _TOL.small and _dense_rows(matrix).any():
+            return None
+        shift = sp.diags_array(_TOL.dense_shift * np.sign(self._shift))
+        try:
+            return splu((matrix + shift).tocsc()).solve
+        except RuntimeError:  # exactly singular
+            return None
+
     def solve(self, rhs: Floats) -> Floats:
-        return self._refined(rhs[0])[0][None]
+        u, has_converged = self._refined(rhs[0])
+        is_cheap = (
+            self._solver and not has_converged and self._solver.factors()[0].nnz < _TOL.cheap_fill
+        )
+        return (self._pivoted(rhs[0]) if is_cheap and self._pivoted else u)[None]
 
     def least_squares(self, rhs: Floats) -> Floats:
         u, has_converged = self._refined(rhs[0])
-        if has_converged or not u.any():
+        if has_converged or not self._solver:
             return u[None]
-        operator = LinearOperator(self._upper.shape, lambda v: self._times(self._shifted(v)))
-        v, has_failed = gmres(
-            operator, rhs[0], rtol=_TOL.krylov_residual, restart=_TOL.krylov_steps, maxiter=1
-        )
-        u = self._shifted(v)
-        if not has_failed and _TOL.dense_shift * abs(u).max() <= _TOL.inconsistent * abs(rhs).max():
-            return u[None]
+        if self._pivoted and _is_consistent(u := self._pivoted(rhs[0])[None], rhs)[0]:
+            return u
         for _ in range(_TOL.filter_passes):
             rhs = rhs - self.null_part(rhs)
-        u = self.solve(rhs)
+        u = self._refined(rhs[0])[0][None]
         return u - self.null_part(u)
 
     def null_part(self, u: Floats) -> Floats:
         # Twice, as once leaves the shift over each other eigenvalue.
         return self._shifted(self._shift * self._shifted(self._shift * u[0]))[None]
+
+
+def _is_consistent(u: Floats, rhs: Floats) -> Mask:
+    carried = _TOL.dense_shift * abs(u).max(1)
+    return (carried <= _TOL.inconsistent * abs(rhs).max(1)) & (u.any(1) | ~rhs.any(1))
+
+
+def _dense_rows(matrix: sp.csr_array | sp.csc_array) -> Mask:
+    return np.diff(matrix.indptr) > _TOL.dense_row * matrix.shape[0] ** 0.5
 
 
 def _same_pattern(a: sp.csc_array, b: sp.csc_array) -> bool:
@@ -181,7 +203,7 @@ def _factoring_seconds(upper: sp.csc_array) -> float:
     """A guess, from the envelope in the reverse Cuthill-McKee order, with dense rows last."""
     pattern = (abs(upper) + abs(upper.T)).tocsr()
     size = pattern.shape[0]
-    is_dense = np.diff(pattern.indptr) ** 2 > 100 * size  # as the minimum degree order has it
+    is_dense = _dense_rows(pattern)
     rest = np.flatnonzero(~is_dense)
     operations = float(is_dense.sum()) ** 2 * size
     if len(rest):

@@ -183,3 +183,7 @@ class Linearized:
     def free_part(self, dx: Floats) -> Floats:
         """The part of dx that leaves the objective and the binding constraints as they are."""
         return self._apply(lambda factors: factors.null_part, dx, None).dx
+
+    def idle_part(self, dy: Floats) -> Floats:
+        """The part of dy by which redundant constraints only cancel each other."""
+        return self._apply(lambda factors: factors.null_part, np.zeros(self._data.c.shape), dy).dy

@@ -30,11 +30,15 @@ class _Tolerances:
     """In scaled units."""
 
     # Most elements take one step, or two on a curved boundary. Others change the binding rows.
-    steps: int = 8
+    steps: int = 12
     # Newton's method doubles the digits, so a step this short leaves only rounding error.
     last_step: float = 1e-7
     # One this long has left the solver's point behind, and will not come back.
     diverged: float = 1e3
+    # On a curved boundary, f may pull the point this far from the limit. If it pulls further, as
+    # in a slight conflict, ε is lowered: to pull half as far, but by no more than this factor.
+    pull: float = 2e-5
+    least_share: float = 1e-2
     # The series in ε ends at a term that is this share of its first,
     last_term: float = 1e-8
     # which takes three terms, unless the binding rows are nearly dependent.
@@ -48,6 +52,8 @@ class _Tolerances:
     # and an entry is noise under this share of it, or under this share of what f adds at ε.
     least_multiplier: float = 1e-11
     beside_f: float = 1e-3
+    # A multiplier within this factor of what f adds may be all f's.
+    like_f: float = 30.0
 
 
 @dataclass(frozen=True)
@@ -72,6 +78,7 @@ class Limit(PerElement):
     blur: Floats  # like z; a smaller entry cannot be told from zero
     found: Mask
     binds: Mask  # for the linear rows
+    epsilon: Floats  # (B, 1); at which y0 + εy1 are the multipliers of z, on a curved boundary
     tie: Floats  # (B,); how far z could shrink at no cost
 
 
@@ -84,6 +91,7 @@ class _Point(NamedTuple):
     found: Mask
     near_z: Floats  # the signs at this point tell the constraints that bind in the limit
     near_y: Floats  # in the units of f
+    pull: Floats  # from the point at ε to the limit, to first order
 
 
 def limit_of(
@@ -100,6 +108,7 @@ def limit_of(
         blur=np.zeros((count, n)),
         found=np.zeros(count, bool),
         binds=np.zeros((count, m), bool),
+        epsilon=np.ones((count, 1)),
         tie=np.zeros(count),
     )
     data = joint.weighted(filled, 1 / _ROOT, _ROOT)
@@ -136,6 +145,7 @@ class _Newton:
         binds = start.y > EPSILON * slack
         binds[:, : cones.dims.zero] = True
         todo = np.arange(len(z))
+        share = np.ones((len(z), 1))  # of EPSILON
         linearized = None
         for _ in range(_TOL.steps):
             data = self.data
@@ -157,11 +167,18 @@ class _Newton:
             if (is_still := (length <= _TOL.last_step) | is_linear).any():
                 point = (self._by_series if is_linear else self._by_tilt)(linearized, z, y)
                 wrong = self._wrong(binds, point.near_y, self._slack(point.near_z))
+                if not is_linear:
+                    lower = self._lowering(point, is_still & ~wrong.any(1))
+                    is_still &= lower[:, 0] == 1
+                    z = z + (1 - lower) * point.pull
+                    y = y - (1 - lower) * point.y1 * _ROOT
+                    point.y1[:] /= share
+                    share *= lower
                 if len(done := np.flatnonzero(is_still & ~is_over & ~wrong.any(1))):
                     slope = squares[todo] * point.z
                     tie = abs(linearized.free_part(slope)).max(1) / divisor(abs(slope).max(1))
                     for whole, part in zip(
-                        vars(out).values(), (*point[:6], binds, tie), strict=True
+                        vars(out).values(), (*point[:6], binds, EPSILON * share, tie), strict=True
                     ):
                         whole[todo[done]] = part[done]
                     is_over[done] = True
@@ -170,12 +187,23 @@ class _Newton:
             if not len(rest := np.flatnonzero(~is_over)):
                 return
             self.data = data.take(rest)
+            share = share[rest]
             self.of_f = self.of_f.take(rest)
             todo = todo[rest]
             binds = (binds ^ wrong)[rest]
             z = z[rest]
             y = y[rest]
             slack = self._slack(z)
+
+    def _lowering(self, point: _Point, is_exact: Mask) -> Floats:
+        """Lower ε where f pulls too far, and give the factor (B, 1)."""
+        pull = abs(point.pull).max(1) / (1 + abs(point.z).max(1))
+        wanted = np.maximum(_TOL.pull / 2 / divisor(pull), _TOL.least_share)
+        lower = np.where(is_exact & (pull > _TOL.pull), wanted, 1)[:, None]
+        for own, of_f in ((self.data.P, self.of_f.P), (self.data.c, self.of_f.c)):
+            own -= (1 - lower) * of_f
+            of_f *= lower
+        return lower
 
     def _wrong(self, binds: Mask, y: Floats, slack: Floats) -> Mask:
         """Marks the inequalities that pull where they bind, or are broken where they do not."""
@@ -190,13 +218,19 @@ class _Newton:
         noise = _TOL.least_multiplier * size + _TOL.beside_f * abs(rest)
         return size > noise.max(1, keepdims=True)
 
+    def _idle(self, linearized: Linearized, y: Floats, of_f: Floats) -> Floats:
+        """How redundant constraints share the multipliers of f. No derivative tells that."""
+        is_small = self.cones.block_max(abs(y)) <= _TOL.like_f * abs(of_f).max(1, keepdims=True)
+        return linearized.idle_part(y * is_small)
+
     def _by_series(self, linearized: Linearized, z: Floats, y: Floats) -> _Point:
         """On linear constraints, the solution at (1 - τ)ε is a power series in τ."""
         of_f = self.of_f
         first = term = linearized.solve(self.P.dot(of_f.P, z) + of_f.c)
+        idle = self._idle(linearized, y, first.dy)
         z = z + first.dx
-        y0 = y + first.dy
-        y1 = -first.dy
+        y0 = y + first.dy - idle
+        y1 = idle - first.dy
         has_converged = np.logical_not(of_f.P.any(axis=1))
         if not has_converged.all():
             enough = _TOL.last_term * abs(first.dy).max(1) + _TOL.rounding * _ROOT
@@ -221,6 +255,7 @@ class _Newton:
             has_converged,
             z - share * first.dx,
             ((y0 + noise) / share + y1) / _ROOT,
+            first.dx,
         )
 
     def _by_tilt(self, linearized: Linearized, z: Floats, y: Floats) -> _Point:
@@ -228,15 +263,19 @@ class _Newton:
         linear term in r cancels the pull of f on the entries that are in no conflict."""
         of_f = self.of_f
         first = linearized.solve(self.P.dot(of_f.P, z) + of_f.c)
-        y0 = y + first.dy
+        y0 = y + first.dy - self._idle(linearized, y, first.dy)
         y0 *= self._in_conflict(y0, first.dy)
-        tilt = linearized.solve(self.P.dot(self.data.P - of_f.P, first.dx))
-        z = z + tilt.dx
-        y = y + tilt.dy
         blur = _TOL.near_limit**0.5 * abs(first.dx)
+        wanted = first.dx
+        for _ in range(2):  # the second time, for what is left of those entries
+            if (force := self.P.dot(self.data.P - of_f.P, wanted)).any():
+                tilt = linearized.solve(force)
+                z = z + tilt.dx
+                y = y + tilt.dy
+            wanted = -z * (abs(z) <= blur[:, self.joint.up].max(1, keepdims=True))
         roomy = z + linearized.solve(np.zeros(z.shape), -self._margin(z, y0)).dx
         found = np.ones(len(z), bool)
-        return _Point(z, roomy, y0 * _ROOT, (y - y0) / _ROOT, blur, found, z, y / _ROOT)
+        return _Point(z, roomy, y0 * _ROOT, (y - y0) / _ROOT, blur, found, z, y / _ROOT, first.dx)
 
     def _margin(self, z: Floats, y0: Floats) -> Floats:
         data = self.data

@@ -183,7 +183,7 @@ class JointProgram:
         units = scaling.factors, scaling.x_unit, scaling.y_unit
         return Filled(values, *units, unit, unit * reach, size / self._gain, scale, slopes)
 
-    def weighted(self, filled: Filled, of_r: float, of_f: float) -> ConeData:
+    def weighted(self, filled: Filled, of_r: Floats | float, of_f: Floats | float) -> ConeData:
         weights = np.where(self._of_r, of_r, np.where(self._of_f, of_f, 1))
         return ConeData(self.structure, filled.values * weights)
 
@@ -208,8 +208,9 @@ class JointProgram:
 class JointPrograms:
     """Those of one metric, each built when it is first needed."""
 
-    def __init__(self, cost: Cost) -> None:
+    def __init__(self, cost: Cost, wants_multipliers: bool = False) -> None:
         self.cost = cost
+        self.wants_multipliers = wants_multipliers
         self._built: WeakKeyDictionary[Canonical, dict[bool, JointProgram | None]]
         self._built = WeakKeyDictionary()
 
@@ -218,11 +219,13 @@ class JointPrograms:
         known = self._built.setdefault(program.canonical, {})
         if is_dual not in known:
             fits = _is_of_that_form(program, self.cost, program.systems[is_dual])
+            # With a nonlinear cone, the joint multipliers are of size 1 / ε, needed or not.
+            fits &= program.structure.dims.polyhedral or not self.wants_multipliers
             known[is_dual] = JointProgram(program, self.cost, is_dual=is_dual) if fits else None
         return known[is_dual]
 
     def __reduce__(self) -> tuple:
-        return JointPrograms, (self.cost,)
+        return JointPrograms, (self.cost, self.wants_multipliers)
 
 
 def _is_of_that_form(program: ConeProgram, cost: Cost, system: System) -> bool:

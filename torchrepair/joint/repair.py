@@ -31,8 +31,8 @@ class _Tolerances:
     rounding: float = 1e-12
     # A larger share of the solution can move at no cost.
     tie: float = 1e-6
-    # The gradient needs fewer digits than the solution, and so can be taken nearer to the limit.
-    gradient_epsilon: float = 1e-8
+    # The gradient needs fewer digits than the solution, and so can be taken at this share of ε.
+    gradient_share: float = 1e-2
 
 
 _TOL = _Tolerances()
@@ -71,7 +71,8 @@ class JointRepairs:
     def certificate(self, data: ConeData, options: Options) -> Certificate:
         """For the programs at `theta`. The margin leaves the dual as it is, so `values` are
         solvable too if some x is feasible there."""
-        found = certify(data, options.settings, options.tol, known=self._solution())
+        known = self._solution()
+        found = certify(data, options.settings, options.tol, known=known, inside_only=bool(known))
         if self.joint.holds_x and not self.joint.structure.dims.polyhedral:
             x = self.limit.roomy[:, self.joint.p] * self.filled.x_unit
             found.withdraw(~is_feasible_but_for_noise(self.program.data(self.values), x, SHARPENED))
@@ -86,7 +87,7 @@ class JointRepairs:
             return None
         y0 = limit.y0[:, joint.rows]
         y1 = limit.y1[:, joint.rows]
-        share: Floats | float = 1 / EPSILON
+        share = 1 / limit.epsilon
         if joint.structure.dims.polyhedral:
             # y0 is a ray of the multipliers. Take a little more of it than makes them all positive.
             pressed = y0[:, dims.zero :]
@@ -134,12 +135,12 @@ class JointRepairs:
     def _through_solution(self, dz: Floats) -> Floats:
         joint = self.joint
         limit = self.limit
-        root = _TOL.gradient_epsilon**0.5
+        root = np.sqrt(_TOL.gradient_share * limit.epsilon)
         data = joint.weighted(self.filled, 1 / root, root)
         cones = cones_of(data.structure.dims)
         # Where a conflict presses on a curved boundary, y0 alone is not quite normal to it.
         is_curved = cones.nonlinear & (limit.y0 != 0)
-        y = limit.y0 / root + limit.y1 * np.where(is_curved, EPSILON / root, root)
+        y = limit.y0 / root + limit.y1 * np.where(is_curved, limit.epsilon / root, root)
         v = data.b - data.structure.A.dot(data.A, limit.z) - y
         v = np.where(cones.nonlinear, v, 1.0 - 2 * limit.binds)
         step = least_squares(data, v, dz, np.zeros(y.shape))

@@ -119,6 +119,7 @@ class BatchRepair:
             joint, program, self._part(needy), self.theta0[needy], self.options, self._sizes
         )
         if not found:
+            log.debug("method: one joint solve, which repairs %d of %d", 0, len(needy))
             return
         self.bound = self.bound.joined(found.bound, needy[found.index])
         data = program.data(found.theta)

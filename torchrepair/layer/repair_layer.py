@@ -107,8 +107,10 @@ class RepairLayer(torch.nn.Module):
             "parameters",
         )
         layouts = {layout.parameter.id: layout for layout in compiled.layouts}
-        self._joint = JointPrograms(Cost(metric, compiled.layouts, [layouts[p.id] for p in chosen]))
+        cost = Cost(metric, compiled.layouts, [layouts[p.id] for p in chosen])
         check_readable(problem, compiled.canonical(), variables)
+        readouts = compiled.canonical().readouts
+        self._joint = JointPrograms(cost, any(readouts[each.id].is_dual for each in variables))
         self._last: Solution | None = None
         self._variable_ids = [variable.id for variable in variables]
         if repair is None and (names := compiled.in_matrix()):

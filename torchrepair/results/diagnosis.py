@@ -16,6 +16,7 @@ from ..core.text import readable
 from .report import ROWS, Report, Reported, entry_name
 
 _INDICES = 5
+_FEW = 4  # so many constraints that are alike, such as a start and a target, each get a line
 
 
 @dataclass(repr=False, eq=False)
@@ -95,18 +96,20 @@ def _alike(
     conflict: list[tuple[cp.Constraint, list[Any]]], names: list[str], most: int
 ) -> list[list[int]]:
     """Groups of the constraints. While there are lines to spare, a constraint whose constants are
-    unlike those that most of its group share is set apart."""
+    unlike those that most of its group share is set apart, and so is each of a group of few."""
     groups: dict[Any, list[int]] = {}
     for k, (name, (constraint, _)) in enumerate(zip(names, conflict, strict=True)):
         likeness = re.sub(r"-?[\d.]+(e[-+]?\d+)?", "", constraint.label or readable(constraint))
+        likeness = re.sub(r"\s+", " ", likeness)
         groups.setdefault((likeness, name.startswith("#")), []).append(k)
     out = []
     spare = most - len(groups)
-    for group in groups.values():
+    for group in sorted(groups.values(), key=len):
         constants = [tuple(map(str, conflict[k][0].constants())) for k in group]
         usual, count = Counter(constants).most_common(1)[0]
         odd = [k for k, own in zip(group, constants, strict=True) if own != usual]
-        odd = odd if len(odd) < count and len(odd) <= spare else []
+        odd = group[1:] if len(group) <= _FEW else odd if len(odd) < count else []
+        odd = odd if len(odd) <= spare else []
         out += [[k for k in group if k not in odd], *([k] for k in odd)]
         spare -= len(odd)
     return out
@@ -118,9 +121,12 @@ def _conflict_rows(
     """Where they do not fit, constraints that differ only in their numbers share a line."""
     fits = len(conflict) <= most
     groups = [[k] for k in range(len(conflict))] if fits else _alike(conflict, names, most)
-    rarest = sorted(groups, key=len)
+    # What is unlike the rest is most likely the mistake, so it comes first.
+    sizes = [sum(len(conflict[k][1]) for k in group) for group in groups]
+    rarest = [group for _, group in sorted(zip(sizes, groups, strict=True))]
+    is_long = sum(sizes) > most
     rows = []
-    for first, *others in sorted(rarest[:most]):
+    for first, *others in rarest[:most] if is_long else groups:
         constraint, indices = conflict[first]
         shown = _INDICES if np.ndim(indices[0]) == 0 else 2
         more = f" and {len(indices) - shown:,} more" if len(indices) > shown else ""
