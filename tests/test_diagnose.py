@@ -104,9 +104,9 @@ def test_the_spacecraft_lacks_fuel_or_thrust():
 def test_a_conflict_cut_short_is_not_called_irreducible(monkeypatch):
     real, x = conflict.deletion_filter, cp.Variable(5)
 
-    def out_of_time(subsystems, members):
+    def out_of_time(subsystems, *members):
         subsystems.settings = type(subsystems.settings)(deadline=0)
-        return real(subsystems, members)
+        return real(subsystems, *members)
 
     monkeypatch.setattr(conflict, "deletion_filter", out_of_time)
     diagnosis = diagnose(cp.norm(x) <= 1, x >= 1)

@@ -76,7 +76,7 @@ def _diagnosis(search: ConflictSearch) -> Diagnosis:
     if back_end.algorithm is not Algorithm.SIMPLEX:  # which finds a conflict as soon as a solution
         first = solve_with(back_end, relaxation, settings.with_share_of_time(_FIRST_SHARE))
     # A conflict is cheaper to find than the retries that would confirm a solver's doubt.
-    is_doubted = not first or not (first.has_point[0] or first.status[0] == Status.UNBOUNDED)
+    is_doubted = not first or first.status[0] not in (Status.SOLVED, Status.UNBOUNDED)
     if is_doubted and (found := search.run(proved=True)):
         return found
     certificate = certify(relaxation, settings, persist=True, known=first)

@@ -52,6 +52,13 @@ def test_pricing(example, capsys):
     assert before < least < with_margin and with_margin >= 95
 
 
+def test_power_grid(example):
+    names = example("power_grid")
+    assert names["diagnosis"].irreducible and Path("power_grid.png").exists()
+    assert names["problem"].status == "optimal"
+    assert set(names["upgraded"]) & set(names["in_conflict"])
+
+
 def test_regularizer(example):
     names = example("regularizer")
     assert names["result"].status == "repaired" and names["radius"](names["model"]) <= 0.95 + 1e-6

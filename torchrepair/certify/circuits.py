@@ -18,6 +18,7 @@ from ..core.cone_data import ConeData
 from ..solvers import Settings
 from .floorless import violated_rows
 from .members import Members
+from .residuals import TOLERANCE
 
 
 @dataclass(frozen=True)
@@ -28,10 +29,10 @@ class _Tolerances:
     residual: float = 1e-7
     # and so in all of these tries, never.
     tries: int = 2
-    # A point may miss a row by this share of its terms, which is a hundredth of the certificate's.
-    share: float = 1e-9
+    # Without a row of little weight, the point is far out, and takes a second solve to be exact.
+    rounds: int = 2
     # An entry under this share of a point's largest is the rounding error of a zero.
-    noise: float = 1e-13
+    noise: float = 1e-15
 
 
 _TOL = _Tolerances()
@@ -42,6 +43,8 @@ def needed_members(
 ) -> Mask:
     """Marks those without which the others are shown to be feasible. Their rows are linear."""
     support = ray != 0
+    if support.sum() > len(used_columns(data, support)) + 1:  # too many to be independent
+        return np.zeros(len(conflict), bool)
     circuit = _Circuit(data, ray, settings.deadline)
     brought = members.rows[conflict]
     if np.array_equal(members.rows_of(conflict), support) and brought.nnz == support.sum():
@@ -57,7 +60,7 @@ def needed_members(
         gone[own] = count[own] == 1
         if (gone & support).any() and settings.seconds_left:
             x = circuit.point_without(int(abs(ray * gone).argmax()))[columns]
-            needed[k] = not (violated_rows(part, x[None], _TOL.share)[0] & ~gone[rows]).any()
+            needed[k] = not (violated_rows(part, x[None], TOLERANCE)[0] & ~gone[rows]).any()
     return needed
 
 
@@ -74,11 +77,14 @@ class _Circuit:
     def _meeting(self, constants: Floats, but: int) -> tuple[Floats, float]:
         """The point that meets these constants in all rows but one, and by how much it misses."""
         data = self._data
-        constants = constants.copy()
-        constants[but] -= self._ray @ constants / self._ray[but]
-        x = self._equations.least_squares(np.zeros(data.c.shape), constants[None]).dx
-        missed = abs(data.structure.A.dot(data.A, x)[0] - constants)
-        return x[0], np.delete(missed, but).max(initial=0)
+        x = np.zeros(data.c.shape)
+        missed = constants.copy()
+        for _ in range(_TOL.rounds):
+            missed[but] = 0
+            missed[but] = -self._ray @ missed / self._ray[but]  # which leaves the rows consistent
+            x += self._equations.solve(np.zeros(x.shape), missed[None]).dx
+            missed = constants - data.structure.A.dot(data.A, x)[0]
+        return x[0], np.delete(abs(missed), but).max(initial=0)
 
     def has_full_rank(self) -> bool:
         random = np.random.default_rng(0)

@@ -8,6 +8,7 @@ subsystems of inequalities", 1990). It is always feasible, so the solver can pre
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,10 +28,13 @@ class _Tolerances:
     # But with more rows, so tight a tolerance takes ten times as long. A vertex is exact anyway.
     tight_rows: int = 2000
     loose_accuracy: float = 1e-9
-    # HiGHS's tolerance on multipliers is absolute. This price makes them large beside it.
-    price: float = 1e5
+    # HiGHS's tolerance on multipliers is absolute. These prices, for the tight and the loose one,
+    # make it 1e-12 of their size. It fails at much less.
+    prices: tuple[float, float] = (1e2, 1e5)
     # A row whose multiplier is a smaller share of the largest is in the ray's tail.
     tail: float = 1e-6
+    # The shortest rows are tried by themselves if they hold under this share of the entries.
+    short_share: float = 0.5
 
 
 _TOL = _Tolerances()
@@ -44,15 +48,36 @@ def vertex_ray(
     Bounds on one variable have none unless they are soft, which takes longer.
     """
     scaling = Scaling(data)
-    return (
-        elastic_solution(scaling.data, settings, prices, soft_bounds=soft_bounds).y * scaling.y_unit
-    )
+    return _checked(scaling.data, settings, prices, soft_bounds=soft_bounds).y * scaling.y_unit
 
 
-def elastic_solution(
-    data: ConeData, settings: Settings, prices: Floats | float = 1.0, *, soft_bounds: bool = False
-) -> Solution:
+def elastic_solution(data: ConeData, settings: Settings) -> Solution:
     """For scaled programs: the points that violate them least, with checked rays or zeros as y."""
+    if len(data) == 1 and (rows := _short_rows(data)).any():
+        found = Solution.failed(data.structure, 1)
+        found.y[:, rows] = _checked(restrict(data, rows), settings, 1.0, soft_bounds=False).y
+        if found.y.any():
+            return found
+    return _checked(data, settings, 1.0, soft_bounds=False)
+
+
+def _short_rows(data: ConeData) -> Mask:
+    """Bounds that cross, and rows of two entries with the bounds on those, if they are a small part
+    and might conflict. Many a slip lies there, and takes no solve of the whole."""
+    A = data.structure.A
+    start = _within_bounds(data)
+    length = np.diff(A.by_row.offsets)
+    rows = start.is_crossed[0] if start.is_crossed.any() else length == 2
+    rows[A.rows[(length == 1)[A.rows] & np.isin(A.cols, A.cols[rows[A.rows]])]] = True
+    is_small = length[rows].sum() < _TOL.short_share * A.nnz
+    excess = (A.dot(data.A, start.x) - data.b)[0]
+    excess[: data.structure.dims.zero] = abs(excess[: data.structure.dims.zero])
+    return rows & (is_small and (excess[rows] > 0).any())
+
+
+def _checked(
+    data: ConeData, settings: Settings, prices: Floats | float, *, soft_bounds: bool
+) -> Solution:
     found = _least_violation(data, settings, prices, soft_bounds=soft_bounds)
     for i in np.flatnonzero(found.y.any(1)):
         one = data.take(np.array([i]))
@@ -85,7 +110,7 @@ def _least_violation(
 ) -> Solution:
     structure = data.structure
     A = structure.A
-    start, is_bound = _within_bounds(data)
+    start, is_bound, _ = _within_bounds(data)
     violation = A.dot(data.A, start) - data.b
     is_equation = np.arange(structure.m) < structure.dims.zero
     give = np.maximum(violation, 0) + prices
@@ -99,20 +124,29 @@ def _least_violation(
     rows = builder.rows(structure.dims, data.b)
     builder.add(rows[A.rows], x[A.cols], -data.A)
     builder.add(rows, share, give)
-    builder.minimize(share, _TOL.price)
-    accuracy = _TOL.accuracy if structure.m <= _TOL.tight_rows else _TOL.loose_accuracy
+    is_large = structure.m > _TOL.tight_rows
+    builder.minimize(share, _TOL.prices[is_large])
+    accuracy = _TOL.loose_accuracy if is_large else _TOL.accuracy
     simplex = back_ends(structure, None)[0]
-    found = solve_with(simplex, builder.build(), replace(settings, accuracy=accuracy))
+    found = solve_with(
+        simplex, builder.build(), replace(settings, accuracy=accuracy, few_pivots=True)
+    )
     return Solution(found.x[:, x], found.y[:, builder.position[rows]], found.status)
 
 
-def _within_bounds(data: ConeData) -> tuple[Floats, Mask]:
-    """The point nearest to 0 within the rows that bound one variable; and those that it meets."""
+class _Start(NamedTuple):
+    x: Floats  # the nearest to 0 within the rows that bound one variable
+    is_met: Mask  # of those rows
+    is_crossed: Mask  # the others of them, which leave their variable no value
+
+
+def _within_bounds(data: ConeData) -> _Start:
     A = data.structure.A
     is_bound = (np.diff(A.by_row.offsets) == 1)[A.rows] & (data.A != 0)
     bound = data.b[:, A.rows] / np.where(is_bound, data.A, 1)
     is_equation = A.rows < data.structure.dims.zero
     lower = A.by_col.max(np.where(is_bound & (is_equation | (data.A < 0)), bound, -np.inf))
     upper = -A.by_col.max(np.where(is_bound & (is_equation | (data.A > 0)), -bound, -np.inf))
-    is_met = A.by_row.sum(1.0 * (is_bound & (lower <= upper)[:, A.cols])) > 0
-    return np.minimum(np.maximum(0, lower), upper), is_met
+    has_room = (lower <= upper)[:, A.cols]
+    marks = (A.by_row.sum(1.0 * (is_bound & each)) > 0 for each in (has_room, ~has_room))
+    return _Start(np.minimum(np.maximum(0, lower), upper), *marks)

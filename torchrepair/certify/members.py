@@ -35,6 +35,7 @@ class Members:
 
     def __init__(self, canonical: Canonical, user_columns: Indices) -> None:
         self._canonical = canonical
+        self._user_columns = user_columns
         self._cones = cones_of(canonical.structure.dims)
         uses = self._auxiliary_uses(user_columns)
         has_auxiliary = (uses.sum(axis=1) > 0)[self._cones.block]
@@ -106,14 +107,15 @@ class Members:
 
     @cached_property
     def _variables(self) -> sp.csr_array:
-        """Members × variables."""
+        """Members × variables, of which only the user's count."""
         A = self._canonical.structure.A
-        return self.rows @ _incidence(A.rows, A.cols, A.shape)
+        own = np.isin(A.cols, self._user_columns)
+        return self.rows @ _incidence(A.rows[own], A.cols[own], A.shape)
 
     @cached_property
     def sizes(self) -> Floats:
         """How many entries each one's rows have."""
-        return self._variables.sum(axis=1)
+        return self.rows @ np.diff(self._canonical.structure.A.by_row.offsets)
 
     def sharing_variables(self, members: Indices) -> Indices:
         return np.flatnonzero(self._variables @ self._variables[members].sum(axis=0))

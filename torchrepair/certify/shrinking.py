@@ -21,16 +21,20 @@ class _Effort:
     # A conflict of so few members is as plain as any.
     small: int = 3
     # The search may take this multiple of the first solve,
-    multiple: float = 6.0
+    multiple: float = 5.0
     # or this one, if it gave a vertex with so many members that no gain would make it readable.
     multiple_if_huge: float = 1.0
-    huge: int = 500
+    huge: int = 300
+    # With other cones, each member costs a solve later on, so more is worth spending.
+    multiple_if_curved: float = 15.0
     # Setting up a solve takes as long as so many entries do.
     setup: int = 400
     # A try that cuts the conflict to this share is free, so a search that gains goes on.
     clear_gain: float = 0.8
     # The standard deviation of the logarithms of random prices: enough to move to a far vertex.
     spread: float = 2.0
+    # The price of the last member in an order, where the first has 1.
+    last_price: float = 1e5
 
 
 _EFFORT = _Effort()
@@ -48,15 +52,21 @@ class Shrinking:
         is_vertex = len(first.members) <= subsystems.data.structure.n + 1
         is_huge = is_vertex and len(first.members) > _EFFORT.huge
         multiple = _EFFORT.multiple_if_huge if is_huge else _EFFORT.multiple
+        if not subsystems.has_sparse_rays:
+            multiple = _EFFORT.multiple_if_curved
         self._left = multiple * self._effort(allowed)
 
     def run(self) -> Core:
         """The searches take turns, one solve each."""
-        searches = [self._earliest(order) for order in self._members.orders()]
-        if self._subsystems.has_sparse_rays:
+        is_linear = self._subsystems.has_sparse_rays
+        earliest = self._earliest_by_price if is_linear else self._earliest_by_bisection
+        searches = [
+            earliest(order[np.isin(order, self._allowed)]) for order in self._members.orders()
+        ]
+        if is_linear:
             nearby = self._nearby()
             elsewhere = self._elsewhere()
-            searches = [nearby, searches[0], nearby, elsewhere, nearby, *searches[1:], elsewhere]
+            searches = [nearby, *searches[:2], nearby, elsewhere, nearby, searches[2], elsewhere]
         idle = 0
         for search in cycle(searches):
             if len(self.best.members) <= _EFFORT.small or self._left <= 0 or idle > len(searches):
@@ -78,10 +88,19 @@ class Shrinking:
             self.best = found
         return found
 
-    def _earliest(self, order: Indices) -> Iterator[bool]:
-        """By bisection, the first member in this order to complete a conflict; and then the
-        nearest that it needs."""
-        order = order[np.isin(order, self._allowed)]
+    def _earliest_by_price(self, order: Indices) -> Iterator[bool]:
+        """Among the members on the same variables, where a later one in this order is dearer."""
+        size = np.inf
+        while size > (size := len(self.best.members)):
+            near = order[np.isin(order, self._members.on_variables_of(self.best.members))]
+            rows = self._members.rows[near].tocoo()
+            prices = np.ones(len(self.best.ray))
+            prices[rows.col] = _EFFORT.last_price ** (rows.row / len(near))
+            self._try(near, prices, local=True)
+            yield True
+
+    def _earliest_by_bisection(self, order: Indices) -> Iterator[bool]:
+        """The first member in this order to complete a conflict, with the nearest that it needs."""
         for is_last in (False, True):
             low = 0
             core = self.best

@@ -35,6 +35,7 @@ class Settings:
     active_set: bool = False  # allow an active-set method for small QPs
     start: Solution | None = None  # for each element, if the back end can start warm
     presolve: bool = True  # let a simplex method reduce an LP first
+    few_pivots: bool = False  # most rows will not bind, so a simplex method suits any size
     cuda: int | None = None  # the GPU that holds the caller's tensors
 
     def take(self, index: Indices) -> Settings:

@@ -138,7 +138,7 @@ class HighsModel:
             wants_all_digits = accuracy <= _TUNING.tightest
             if wants_all_digits or (abs(A.data) <= _TUNING.dropped_coefficient).any():
                 options["small_matrix_value"] = _TUNING.smallest_coefficient
-            if m > _TUNING.simplex_rows:
+            if m > _TUNING.simplex_rows and not self._settings.few_pivots:
                 options["solver"] = "ipm"
             if m <= _TUNING.tight_rows or wants_all_digits:
                 tolerance = max(accuracy, _TUNING.tightest)
