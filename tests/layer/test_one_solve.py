@@ -217,3 +217,53 @@ def test_repair_takes_the_joint_solve_too(caplog):
     assert "margin: none, as it is exact; 1 of 1 certified" in caplog.text
     assert result.cost == pytest.approx(least("ball", h.value, cp.sum_squares), rel=1e-5)
     assert result.optimal
+
+
+def test_the_gradient_on_a_grid_whose_factors_are_ill_conditioned():
+    rng, n = np.random.default_rng(1), 40
+    ends = np.vstack(
+        [np.c_[np.arange(n), np.roll(np.arange(n), 1)], rng.permutation(2 * n).reshape(n, 2) % n]
+    )
+    N = (np.eye(n)[ends[:, 0]] - np.eye(n)[ends[:, 1]]).T
+    power, angle, load, cap = cp.Variable(n), cp.Variable(n), cp.Parameter(n), cp.Parameter(2 * n)
+    flow = cp.multiply(rng.uniform(5, 20, 2 * n), N.T @ angle)
+    rules = [
+        power - load == N @ flow,
+        power >= 0,
+        power <= rng.uniform(0, 3, n),
+        cp.abs(flow) <= cap,
+        angle[0] == 0,
+    ]
+    problem = cp.Problem(cp.Minimize(rng.uniform(10, 50, n) @ power + cp.sum_squares(power)), rules)
+    layer = tr.RepairLayer(problem, [load, cap], [angle], metric=[tr.SquaredL2(3), tr.SquaredL2()])
+    tensors = [
+        torch.tensor(rng.uniform(low, high, (6, k)), requires_grad=True)
+        for low, high, k in ((0.7, 2, n), (0.3, 1, 2 * n))
+    ]
+    assert share_of_true_gradients(layer, tensors, OUTPUTS["x"], step=1e-5) == 1
+
+
+def test_redundant_constraints_take_no_more_solves(solves):
+    x, u, start = cp.Variable(9), cp.Variable(8), cp.Parameter()
+    rules = [x[0] == start, x[1:] == x[:-1] + u, cp.abs(u) <= 1, cp.abs(x) <= 2]
+    problem = cp.Problem(cp.Minimize(cp.norm1(x) + 0.3 * cp.norm1(u)), rules)
+    out = tr.RepairLayer(problem, [start], [x])(3.0)
+    np.testing.assert_allclose(out[0], [2, 1, *[0] * 7], atol=1e-8)
+    assert len(solves) == 2
+
+
+@pytest.mark.parametrize("shortfall", [1e-1, 1e-3])
+def test_a_slight_conflict_with_a_ball_is_mended_where_they_touch(shortfall):
+    x, low = cp.Variable(2), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(-x[1]), [cp.norm(x) <= 1, x[0] >= low])
+    out = tr.RepairLayer(problem, [low], [x])(1 + shortfall)
+    np.testing.assert_allclose(out[0], [1, 0], atol=1e-4)
+
+
+def test_a_cone_that_does_not_bind_leaves_the_multipliers_moderate():
+    x, ends = cp.Variable(2), cp.Parameter(2)
+    rules = [x[0] >= ends[0], x[0] <= ends[1], cp.norm(x) <= 1]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - np.array([1, 0.2]))), rules)
+    duals = [rule.dual_variables[0] for rule in rules[:2]]
+    low, high = tr.RepairLayer(problem, [ends], duals)(np.array([0.5, -0.1]))
+    assert (high - low).item() == pytest.approx(1.6, rel=1e-5) and high < 100
