@@ -8,6 +8,7 @@ from pathlib import Path
 sys.path.append(str(Path(__file__).parent.parent))  # the paper's examples
 
 import disguises
+import fewest
 import growth
 import hard_models
 import layer_sizes
@@ -26,6 +27,7 @@ PARTS = {
         disguises,
         nonconvex,
         hard_models,
+        fewest,
         speed,
         layer_sizes,
         loss_on_grids,

@@ -12,8 +12,9 @@ from ..certify.verdict import OPTIMALITY_GAP
 from ..core.log import log
 from ..exact.best_objective import with_best_objective
 from ..exact.convex import least_repair, repair_at, with_small_points
-from ..exact.fewest import fewest_entries, is_small_lp, reweighted
+from ..exact.fewest import counts_linear_rows, fewest_entries
 from ..exact.relaxation import impossibility, lower_bound
+from ..exact.reweighting import reweighted
 from ..instances.batch import Instances
 from ..instances.proposal import Proposal
 from ..margin.deep_point import requested_margins
@@ -25,6 +26,8 @@ from .shortening import shorten_repair
 
 # L0's reweighting gains little after so many rounds.
 _REWEIGHTINGS = 3
+# The search for the fewest entries gets this share of the time. The rest is for certifying them.
+_FEWEST_TIME_SHARE = 0.7
 # Of the equally cheap repairs, so many others are kept in reserve.
 _TIES = 3
 # Prices on the size of runaway points, from one that barely shows to one as large as r.
@@ -158,19 +161,24 @@ def _nonconvex(instances: Instances) -> Incumbent:
 
 
 def _fewest(instances: Instances) -> Incumbent:
-    """Reweighted L1, in which a small change grows dear; then the exact search, if it is small."""
-    log.debug("method: reweighted L1, as the metric counts entries")
+    """L1 first. Then a search among linear rows, or else L1 in which a small change grows dear."""
     found = _least(instances)
     found.bound = LowerBound.none(len(instances))  # it was L1's
     found.solved = None
+    if counts_linear_rows(instances) and found.best.ok.all():
+        log.debug("method: dropping rows and set covering, as the metric counts entries of an LP")
+        hurried = instances.with_share_of_time(_FEWEST_TIME_SHARE)
+        fewest = fewest_entries(hurried, found.best.cost[0])
+        found.bound = fewest.bound
+        found.cut_short = not hurried.settings.seconds_left
+        if fewest.count < found.best.cost[0]:
+            found.take_over(_exact(instances.only(fewest.support)))
+        if found.best.cost[0] <= fewest.count < np.inf:
+            return found
+    log.debug("method: reweighted L1, as the metric counts entries")
     boundary = found.best.boundary.copy()
     for _ in range(_REWEIGHTINGS if found.best.ok.any() else 0):
         other = _least(reweighted(instances, boundary))
         found.take_over(other)
         boundary[other.best.ok] = other.best.boundary[other.best.ok]
-    if is_small_lp(instances) and found.best.ok.all():
-        log.debug("method: set covering, as this is a small LP")
-        support, found.bound = fewest_entries(instances, found.best.cost[0])
-        if support is not None:
-            found.take_over(_exact(instances.only(support)))
     return found
