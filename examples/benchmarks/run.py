@@ -7,6 +7,7 @@ from pathlib import Path
 
 sys.path.append(str(Path(__file__).parent.parent))  # the paper's examples
 
+import conflicts
 import disguises
 import fewest
 import growth
@@ -28,6 +29,7 @@ PARTS = {
         nonconvex,
         hard_models,
         fewest,
+        conflicts,
         speed,
         layer_sizes,
         loss_on_grids,
