@@ -194,7 +194,7 @@ def _search(
         found = IntegerSearch(instances).run(best_objective=best_objective, goes_global=goes_global)
     else:
         local = instances.with_share_of_time(_LOCAL_TIME_SHARE) if goes_global else instances
-        found = search(local, best_objective=best_objective, jointly=True)
+        found = search(local, best_objective=best_objective, alone=True)
     if not found.bound.is_infinite[0]:
         seek_impossibility(instances, found)
     if found.bound.is_infinite[0] or is_integer or method == "penalty":

@@ -20,7 +20,7 @@ def test_only_coordinates_that_reach_the_program_are_free(instances):
 
 def test_holding_the_matrix_leaves_a_convex_repair(instances):
     held = instances.with_matrix_held().take(np.zeros(2, int))
-    proposal, bound = least_repair(held, held.systems, prove=True)
+    proposal, bound, _ = least_repair(held, held.systems, prove=True)
     assert held.is_convex and not instances.is_convex
     np.testing.assert_allclose(bound.values, 2)
     np.testing.assert_allclose(proposal.theta, [[2, 8, 7]] * 2)

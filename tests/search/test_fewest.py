@@ -85,7 +85,7 @@ def test_weights_choose_among_repairs_of_one_count(cheap):
 
 def test_a_false_ray_proves_nothing(monkeypatch):
     true = ElasticLP.multipliers
-    monkeypatch.setattr(ElasticLP, "multipliers", lambda lp: np.roll(true(lp), 1))
+    monkeypatch.setattr(ElasticLP, "multipliers", lambda lp: 1.0 * (true(lp) == true(lp).max()))
     result = fewest.ours(*fewest.random_rows(12, 2))
     assert result.ok and result.lower_bound == 0
 

@@ -74,10 +74,10 @@ class Covering:
         return LowerBound.on_solvers_word(IntegerAnswer(None, self._bound))
 
     def _grow(self, chosen: Mask, *, disjoint: bool = False) -> bool:
-        """Add entries until they are enough, with a new conflict at each step. Did it learn any?"""
+        """Add entries until they are enough, with a conflict at each step. False, if stuck."""
         counting = self._counting
         chosen = chosen.copy()
-        before = len(self._conflicts)
+        before = len(self._conflicts), self._known
         while len(self._conflicts) < _EFFORT.conflicts and self._lp.work < _EFFORT.work:
             chosen = counting.pairs.whole(chosen)
             if (violation := self._lp.solve(np.where(chosen, 0, np.inf))) is None:
@@ -97,7 +97,7 @@ class Covering:
             else:
                 seen = np.bincount(np.concatenate(self._conflicts))
                 chosen[conflict[seen[conflict].argmax()]] = True
-        return len(self._conflicts) > before
+        return (len(self._conflicts), self._known) != before
 
     def _checked_conflict(self, chosen: Mask) -> Indices:
         """Entries outside `chosen`, one of which must change too; none, if the ray fails."""

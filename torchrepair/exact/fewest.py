@@ -39,7 +39,7 @@ def fewest_entries(instances: Instances, known: float) -> Fewest:
     bound = covering.run()
     best = best if covering.best is None else covering.best
     support = np.zeros(instances.theta0.shape[1], bool)
-    if best is None:
+    if best is None or not best.any():  # a conflict can be too slight for the solver to see
         return Fewest(support, math.inf, bound)
     support[instances.free.index] = counting.pairs.whole(best) | counting.costless
     return Fewest(support, counting.count(best), bound)

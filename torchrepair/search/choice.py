@@ -15,6 +15,7 @@ from ..exact.convex import least_repair, repair_at, with_small_points
 from ..exact.fewest import counts_linear_rows, fewest_entries
 from ..exact.relaxation import impossibility, lower_bound
 from ..exact.reweighting import reweighted
+from ..exact.ties import plainest
 from ..instances.batch import Instances
 from ..instances.proposal import Proposal
 from ..margin.deep_point import requested_margins
@@ -37,11 +38,12 @@ _SHORT_OF_ZERO = Noise(short_of_zero=1e-2)
 
 
 def search(
-    instances: Instances, *, best_objective: bool = False, jointly: bool = False
+    instances: Instances, *, best_objective: bool = False, alone: bool = False
 ) -> Incumbent:
     """The best certified repair of each element, by the method that suits the instances.
 
-    With `jointly`, a convex repair of one element tries the joint program first.
+    `alone` is for one element whose repair a person will read. If that is convex, it tries the
+    joint program first, and takes the plainest of the equally cheap repairs.
     """
     if not len(instances.free):
         log.debug("method: none, as no entry that matters may change")
@@ -51,7 +53,7 @@ def search(
     if instances.cost.counted.any():
         return _fewest(instances)
     if instances.is_convex:
-        return _exact(instances, best_objective=best_objective, jointly=jointly)
+        return _exact(instances, best_objective=best_objective, alone=alone)
     return _nonconvex(instances)
 
 
@@ -66,20 +68,28 @@ def _least(instances: Instances) -> Incumbent:
 
 
 def _exact(
-    instances: Instances, *, best_objective: bool = False, jointly: bool = False
+    instances: Instances, *, best_objective: bool = False, alone: bool = False
 ) -> Incumbent:
     log.debug("method: exact, as nothing that may change multiplies a variable")
     found = Incumbent(instances)
-    least = least_in_one_solve(instances) if jointly and not best_objective else None
-    proposal, found.bound = least or least_repair(instances, instances.systems, prove=True)
-    found.solved = proposal.solved
-    if margins := requested_margins(instances, proposal):
-        proposal = least_repair(instances, instances.systems, margins, prove=True).proposal
+    has_choice = alone and not best_objective
+    least = least_in_one_solve(instances) if has_choice else None
+    least = least or least_repair(instances, instances.systems, prove=True)
+    found.bound = least.bound
+    if margins := requested_margins(instances, least.proposal):
+        least = least_repair(instances, instances.systems, margins, prove=True)
         found.margins = margins
-        found.solved = proposal.solved
+    proposal = least.proposal
+    found.solved = proposal.solved
     if best_objective and proposal.found.all():
         proposal = with_best_objective(instances, proposal, margins)
-    hopeless = found.offer(instances, proposal).other_system_fails
+    if has_choice and (plainer := plainest(instances, least, margins)):
+        found.offer(instances, plainer)
+    if found.optimal.all() or (margins and found.best.ok.all()):
+        found.keep_in_reserve(proposal)
+        hopeless = np.zeros(len(instances), bool)
+    else:
+        hopeless = found.offer(instances, proposal).other_system_fails
     if best_objective:
         return found
     if instances.structure.dims.polyhedral:
