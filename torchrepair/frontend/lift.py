@@ -14,6 +14,7 @@ from .cvxpy_state import LOCK
 from .expressions import set_unchecked, substitute
 from .layout import Layout, layouts_of
 from .lifting import Definition
+from .ranges import Range, range_of
 
 
 @dataclass(frozen=True)
@@ -109,6 +110,23 @@ class Lift:
                 np.maximum(sides, 1) * step[:, cols[at]]
             )
         return out
+
+    def ranges(self, low: Floats, high: Floats) -> Range:
+        """Of φ, while θ (k,) is within these bounds; infinite where that is not known."""
+        box = np.array([low, high])
+        parts = []
+        with LOCK, np.errstate(all="ignore"):
+            given = {
+                lay.parameter.id: Range(*lay.scatter(box[:, lay.slice]).reshape(2, *lay.shape))
+                for lay in self._inputs
+            }
+            for layout, expression, each in zip(
+                self._outputs, self._expressions, self.definitions, strict=True
+            ):
+                found = None if each.is_root else range_of(expression, given)
+                ends = [np.broadcast_to(end, layout.shape) for end in found or (-np.inf, np.inf)]
+                parts.append(layout.gather(np.array(ends, float).reshape(2, -1)))
+        return Range(*np.concatenate(parts, axis=1))
 
     def fault(self, theta: Floats) -> str | None:
         """Why φ has no value at θ (k,), if it has none."""

@@ -11,6 +11,7 @@ from ..certify.evidence import LowerBound
 from ..certify.verdict import OPTIMALITY_GAP
 from ..core.log import log
 from ..exact.best_objective import with_best_objective
+from ..exact.cheaper_box import bound_by_box
 from ..exact.convex import least_repair, repair_at, with_small_points
 from ..exact.fewest import counts_linear_rows, fewest_entries
 from ..exact.relaxation import impossibility, lower_bound
@@ -54,7 +55,10 @@ def search(
         return _fewest(instances)
     if instances.is_convex:
         return _exact(instances, best_objective=best_objective, alone=alone)
-    return _nonconvex(instances)
+    found = _nonconvex(instances)
+    if alone and found.best.ok[0] and not found.optimal[0]:
+        found.bound = found.bound.joined(bound_by_box(instances, found.best.boundary))
+    return found
 
 
 def seek_impossibility(instances: Instances, found: Incumbent) -> None:
