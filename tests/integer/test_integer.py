@@ -195,3 +195,16 @@ def test_a_big_m_does_not_leak(big):
     status, result = tr.diagnose(problem).status, tr.repair(problem)
     assert status != "solvable" and (result.status == "failed" or result.cost == pytest.approx(5))
     assert big > 1e6 or (status == "infeasible" and result.optimal)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("need", "start"),
+    [([250, 250, 3.2e6, 250], 1e6), ([250, -250, -3.2e9, 250], 1e3), ([250, -250, -3.2e9, 0], 0)],
+)
+def test_a_big_m_that_is_too_small_grows_to_the_largest_flow(need, start):
+    bought, sold = cp.Variable(4, nonneg=True), cp.Variable(4, nonneg=True)
+    sells, big = cp.Variable(4, boolean=True), cp.Parameter(value=start)
+    rules = [bought - sold == need, bought <= big * (1 - sells), sold <= big * sells]
+    result = tr.repair(cp.Problem(cp.Minimize(cp.sum(bought)), rules))
+    assert result.values[0].item() == pytest.approx(np.abs(need).max(), rel=1e-12)

@@ -18,6 +18,9 @@ WITHOUT_PRESOLVE = "HIGHS, presolve='off'"
 STOCK_SOLVERS = ("CLARABEL", "HIGHS", "OSQP", "SCS")  # every CVXPY has them; the most exact first
 # SCS can spend minutes in vain. OSQP's polishing prints, and changes no status.
 _OPTIONS: dict[str, dict[str, Any]] = {"SCS": {"max_iters": 5000}, "OSQP": {"polishing": False}}
+# HiGHS can cycle on a QP for ever, so it gets this many steps, and more for each variable.
+_QP_STEPS = 10_000
+_QP_STEPS_EACH = 10
 _TIME_LIMIT_OPTION = {
     "SCS": "time_limit_secs",
     "OSQP": "time_limit",
@@ -60,6 +63,9 @@ def plain_status(problem: cp.Problem, seconds: float, solver: str | None = None)
         options |= _OPTIONS.get(name, {})
         if name in _TIME_LIMIT_OPTION and np.isfinite(seconds):
             options[_TIME_LIMIT_OPTION[name]] = max(seconds, SHORTEST_TIME_LIMIT)
+        if name == "HIGHS":
+            count = sum(variable.size for variable in problem.variables())
+            options["qp_iteration_limit"] = _QP_STEPS + _QP_STEPS_EACH * count
         if name == "CLARABEL":
             options["max_threads"] = clarabel_threads()
         try:

@@ -50,6 +50,8 @@ class _Effort:
     rounds: int = 5
     # Then at so many random matrices.
     random_starts: int = 4
+    # If all that finds nothing, with every coefficient moved by so many units, as a big-M may need.
+    far_moves: tuple[float, ...] = (1e3, -1e3, 1e6, -1e6, 1e9, -1e9)
     # A repair that is not proved least is sought again in units of its own cost, so many times,
     resizings: int = 6
     # unless that cost is within this factor of one that was the unit before.
@@ -189,6 +191,10 @@ class IntegerSearch:
                 break
         for _ in range(_EFFORT.random_starts):
             self._offer(least_violating(self._hurried, scattered(instances, random)))
+        for move in _EFFORT.far_moves:
+            if not found.best.ok[0]:
+                theta = instances.changed_by(move * instances.free.unit * instances.free.in_matrix)
+                self._offer(least_violating(self._hurried, theta))
 
     def _prove(self) -> None:
         instances = self._hurried

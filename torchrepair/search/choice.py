@@ -38,9 +38,7 @@ _SIZE_PRICES = (1e-9, 1e-6, 1e-3, 1.0)
 _SHORT_OF_ZERO = Noise(short_of_zero=1e-2)
 
 
-def search(
-    instances: Instances, *, best_objective: bool = False, alone: bool = False
-) -> Incumbent:
+def search(instances: Instances, *, best_objective: bool = False, alone: bool = False) -> Incumbent:
     """The best certified repair of each element, by the method that suits the instances.
 
     `alone` is for one element whose repair a person will read. If that is convex, it tries the
@@ -71,9 +69,7 @@ def _least(instances: Instances) -> Incumbent:
     return _exact(instances) if instances.is_convex else _nonconvex(instances)
 
 
-def _exact(
-    instances: Instances, *, best_objective: bool = False, alone: bool = False
-) -> Incumbent:
+def _exact(instances: Instances, *, best_objective: bool = False, alone: bool = False) -> Incumbent:
     log.debug("method: exact, as nothing that may change multiplies a variable")
     found = Incumbent(instances)
     has_choice = alone and not best_objective

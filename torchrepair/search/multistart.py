@@ -140,9 +140,8 @@ class Contest:
             merit = ends.merit[pick]
             before = self._to_beat()
             long_shots += stranded[pick]
-            wanted = (merit + OPTIMALITY_GAP * abs(merit) * (rank > 0) < before) & (
-                long_shots <= _TOL.stranded_offers
-            )
+            least_gain = OPTIMALITY_GAP * abs(merit) if rank else 0  # a merit can be infinite
+            wanted = (merit + least_gain < before) & (long_shots <= _TOL.stranded_offers)
             # With a margin, every end costs more than its merit, and the first that passes will do.
             wanted &= ~(np.isfinite(before) & bool(instances.options.margin and rank))
             is_new = merit - tried > instances.policy.least_gain * abs(merit)
