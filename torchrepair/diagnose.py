@@ -20,6 +20,8 @@ from .frontend.size import MAX_SIZE
 from .results import findings
 from .results.diagnosis import Diagnosis
 from .solvers import Algorithm, Settings, back_ends, solve_with, solver_name
+from .veto.contradiction import contradiction
+from .veto.plain_solve import PlainSolve
 
 _UNKNOWN = Classified(Finding.UNKNOWN)
 # The first solve's share of a time limit. A conflict needs no objective, and may come sooner.
@@ -56,7 +58,10 @@ def diagnose(
         raise ValueError(compiled.fault(NO_THETA[0]))
     compiled.take_natural_units(NO_THETA, linear=True, rows_too=True)
     with progress_bar("diagnose", "solves", shown=progress) as bar:
-        return _diagnosis(ConflictSearch(compiled, settings, conflicts, geometric, bar.update))
+        found = _diagnosis(ConflictSearch(compiled, settings, conflicts, geometric, bar.update))
+    if note := contradiction(PlainSolve(compiled, settings), NO_THETA[0], found.status):
+        found.message += f" {note}"
+    return found
 
 
 def _diagnosis(search: ConflictSearch) -> Diagnosis:

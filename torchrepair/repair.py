@@ -38,6 +38,7 @@ from .search.incumbent import Incumbent
 from .search.penalty import penalty_search
 from .solvers import Settings, solver_name
 from .solvers.scip import import_scip
+from .veto.contradiction import contradiction
 from .veto.plain_solve import PlainSolve
 from .veto.review import review
 
@@ -148,10 +149,13 @@ def _repair(
     *,
     best_objective: bool,
 ) -> RepairResult:
-    if found := _as_it_is(instances):
-        return result_of(request, instances, found)
-
     compiled = request.compiled
+    plain = PlainSolve(compiled, instances.settings)
+    if found := _as_it_is(instances):
+        return result_of(
+            request, instances, found, contradiction(plain, instances.theta0[0], "solvable")
+        )
+
     size = compiled.structure.size
     log.debug("policy: by its size of %d stored values, %s", size, instances.policy)
     # An expression that breaks DPP has no value at some of the θ that a search tries.
@@ -159,7 +163,7 @@ def _repair(
     with progress_bar("repair", "steps", shown=progress) as bar, quiet:
         instances = instances.with_options(tick=bar.update)
         found = _search(method, compiled, instances, best_objective=best_objective)
-        advice = review(instances, found, PlainSolve(compiled, instances.settings))
+        advice = review(instances, found, plain)
     log.debug("result: cost %.6g, lower bound %.6g", found.best.cost[0], found.bound.values[0])
     return result_of(
         request, instances, found, advice or cause_of_failure(request, instances, found)

@@ -109,11 +109,11 @@ def test_only_certify_makes_evidence_and_turns_it_into_a_status():
         assert found(rule) and not found(rule, outside="certify/")
 
 
-def test_only_the_entry_point_knows_of_the_veto():
+def test_only_the_entry_points_know_of_the_veto():
     def imports(node):
         return isinstance(node, ast.ImportFrom) and "veto" in (node.module or "")
 
-    assert found(imports) and not found(imports, outside=("repair.py", "veto/"))
+    assert found(imports) and not found(imports, outside=("repair.py", "diagnose.py", "veto/"))
 
 
 def test_one_assignment_to_a_line():

@@ -38,7 +38,8 @@ def range_of(node: Any, given: Mapping[int, Range]) -> Range | None:
     # CVXPY's word on monotonicity holds only within an atom's domain, and away from a pole.
     if isinstance(node, DivExpression) and not np.all(ranges[1].low > 0):
         return None
-    if not node.is_atom_affine() and not all(np.all(each.low >= 0) for each in ranges):
+    is_unlimited = node.is_atom_affine() or isinstance(node, type(cp.exp(node)))
+    if not is_unlimited and not all(np.all(each.low >= 0) for each in ranges):
         return None
     signed = node.copy([_with_sign(*each) for each in zip(node.args, ranges, strict=True)])
     ends = []

@@ -16,9 +16,17 @@ from ..frontend.cvxpy_state import using_cvxpy
 from ..frontend.layout import Layout
 from ..frontend.plain_status import STOCK_SOLVERS, WITHOUT_PRESOLVE, default_solver, plain_status
 from ..solvers import Settings, plain_back_ends, solve_plainly
+from .far_data import rescaling_hint
 
 # Past this many stored values, compiling the problem once more for a plain solve is not worth it.
 _SMALL = 2000
+_IN_CVXPY = {
+    Status.SOLVED: cp.OPTIMAL,
+    Status.INACCURATE: cp.OPTIMAL_INACCURATE,
+    Status.INFEASIBLE: cp.INFEASIBLE,
+    Status.UNBOUNDED: cp.UNBOUNDED,
+}
+UNCHECKED = "The time limit came before a plain solve was tried on it, so yours may disagree."
 
 
 class Answer(Enum):
@@ -38,20 +46,23 @@ class PlainSolve:
         self.compiled = compiled
         self.settings = settings
         structure = compiled.structure
+        self.is_small = structure.size <= _SMALL
         # In natural units, a plain solve sees other numbers than we do, and far worse ones.
-        self.is_thorough = structure.size <= _SMALL or compiled.has_natural_units
+        self.is_thorough = self.is_small or compiled.has_natural_units
         self._is_large_lp = structure.is_lp and not self.is_thorough
+        # A large LP is not compiled again for this: CVXPY's default seldom fails on one.
+        self.tries_default = not self._is_large_lp
         # CVXPY can see cones in a function of parameters, where we see only its value.
         self._promised = plain_back_ends(structure)[-1 if compiled.program().lift else 0].cvxpy_name
         dims = structure.dims
         self._default = self._promised if not dims.polyhedral and not dims.psd else None
         # A copy for each solver, since a problem remembers only its last compilation.
         self._twins: dict[str | None, tuple[cp.Problem, list[Layout]]] = {}
-        self._known: dict[tuple[str | None, bytes], bool] = {}
+        self._known: dict[tuple[str | None, bytes], str] = {}
 
     def answer(self, theta: Floats) -> Answer:
         if not self.is_thorough and not self._default:
-            if self._on_our_program(self._promised, theta):
+            if self._on_our_program(self._promised, theta) == cp.OPTIMAL:
                 return Answer.ACCEPTED
             # The LP that finds a margin is larger than the repair's own, and can stall as well.
             works = self._is_large_lp and self._succeeds(WITHOUT_PRESOLVE, theta)
@@ -65,21 +76,30 @@ class PlainSolve:
         """For the report, if a plain solve will fail."""
         if answer is Answer.ONLY_WITHOUT_PRESOLVE:
             return f"HiGHS's presolve may fail on it. {_use(WITHOUT_PRESOLVE)}"
-        # A large LP is not compiled again for this: CVXPY's default seldom fails on one.
-        solvers: list[str | None] = [] if self._is_large_lp else [self._default]
+        solvers = [self._default] * self.tries_default
         if answer is Answer.REFUSED and self._promised not in solvers:
             solvers.append(self._promised)
-        failing = [name or "default solver" for name in solvers if not self._succeeds(name, theta)]
-        if not failing:
-            return ""
-        working = self.working_solver(theta)
+        said = {name: self.status(name, theta) for name in solvers}
+        failing = [name for name in solvers if said[name] not in (None, cp.OPTIMAL)]
+        if failing:
+            names = " and ".join(
+                name or f"default solver, {self.default_name}," for name in failing
+            )
+            return f"CVXPY's {names} failed on a copy of it. {self.remedy(theta, has_result=True)}"
+        if answer is Answer.REFUSED and not self.settings.seconds_left:
+            return f"{UNCHECKED} Its solution is in result.solution."
+        return UNCHECKED * (None in said.values())
+
+    def remedy(self, theta: Floats, right: str = cp.OPTIMAL, *, has_result: bool = False) -> str:
+        """A solver that gives the `right` status, or else the data to rescale."""
+        if working := self.working_solver(theta, right):
+            return _use(working) if has_result else f"Use problem.solve(solver=cp.{working})."
+        fault = "Its other solvers failed too."
         if not self.settings.seconds_left:
-            unchecked = "The time limit came before a plain solve was tried on it."
-            return f"{unchecked} Its solution is in result.solution." * (answer is Answer.REFUSED)
-        fault = f"CVXPY's {' and '.join(failing)} failed on a copy of it."
-        if working:
-            return f"{fault} {_use(working)}"
-        return f"{fault} Its other solvers failed too. Take result.solution, or rescale the data."
+            fault = "The time limit came before its other solvers were tried."
+        with using_cvxpy():
+            hint = rescaling_hint(self._twin(None, theta))
+        return f"{fault} {'Take result.solution, or' if has_result else 'Try to'} {hint}."
 
     def has_other_cause(self, theta: Floats) -> bool:
         """Whether a badly scaled objective or a loose bound would explain a refusal."""
@@ -96,37 +116,47 @@ class PlainSolve:
         structure = self.compiled.structure
         return not (structure.is_lp and structure.size > _SMALL and self.has_other_cause(theta))
 
-    def working_solver(self, theta: Floats) -> str | None:
+    def working_solver(self, theta: Floats, right: str = cp.OPTIMAL) -> str | None:
         names = dict.fromkeys([self._promised, *STOCK_SOLVERS])
-        return next((name for name in names if self._succeeds(name, theta)), None)
+        return next((name for name in names if self.status(name, theta) == right), None)
 
-    def _on_our_program(self, solver: str | None, theta: Floats, *, presolve: bool = True) -> bool:
+    def status(self, solver: str | None, theta: Floats) -> str | None:
+        """None, if the time limit came first."""
+        solver = solver or self.default_name
+        if (key := (solver, theta.tobytes())) not in self._known and self.settings.seconds_left:
+            said = self._solve(solver, theta)
+            if said == cp.OPTIMAL or self.settings.seconds_left:
+                self._known[key] = said
+        return self._known.get(key)
+
+    @cached_property
+    def default_name(self) -> str | None:
+        return self._default or default_solver(self.compiled.problem)
+
+    def _succeeds(self, solver: str | None, theta: Floats) -> bool:
+        return self.status(solver, theta) == cp.OPTIMAL
+
+    def _on_our_program(self, solver: str | None, theta: Floats, *, presolve: bool = True) -> str:
         data = self.compiled.program_in_users_units().data(theta[None])
         back_end = next(b for b in plain_back_ends(data.structure) if b.cvxpy_name == solver)
         solution = solve_plainly(back_end, data, replace(self.settings, presolve=presolve))
-        return bool(solution.status[0] == Status.SOLVED)
+        return _IN_CVXPY.get(Status(solution.status[0]), cp.SOLVER_ERROR)
 
-    def _succeeds(self, solver: str | None, theta: Floats) -> bool:
-        if (key := (solver, theta.tobytes())) not in self._known and self.settings.seconds_left:
-            self._known[key] = self._solve(solver or self._default_name, theta)
-        return self._known.get(key, False)
-
-    @cached_property
-    def _default_name(self) -> str | None:
-        return default_solver(self.compiled.problem)
-
-    def _solve(self, solver: str | None, theta: Floats) -> bool:
+    def _solve(self, solver: str | None, theta: Floats) -> str:
         presolve = solver != WITHOUT_PRESOLVE
         name = solver if presolve else cp.HIGHS
         if self.compiled.is_as_cvxpy_has_it(theta[None], name):
             return self._on_our_program(name, theta, presolve=presolve)
+        with using_cvxpy():
+            return plain_status(self._twin(solver, theta), self.settings.seconds_left, solver)
+
+    def _twin(self, solver: str | None, theta: Floats) -> cp.Problem:
         if solver not in self._twins:
             self._twins[solver] = self.compiled.twin()
         problem, layouts = self._twins[solver]
-        with using_cvxpy():
-            for layout in layouts:
-                layout.assign(theta[layout.slice])
-            return plain_status(problem, self.settings.seconds_left, solver) == cp.OPTIMAL
+        for layout in layouts:
+            layout.assign(theta[layout.slice])
+        return problem
 
 
 def _use(solver: str) -> str:
