@@ -49,3 +49,15 @@ def test_one_of_the_terms_of_a_radius_changes(start):
     (entry,) = np.flatnonzero(change)
     assert start[entry] == max(start)
     assert change[entry] == pytest.approx(10 - sum(start), rel=1e-4)
+
+
+def test_so_it_is_in_a_large_linear_program():
+    rng = np.random.default_rng(0)
+    supply, demand = rng.uniform(1, 2, (2, 40))
+    demand *= (supply.sum() + 0.5) / demand.sum()
+    flow, other = cp.Variable((40, 40), nonneg=True), cp.Variable(500, bounds=[0, 1])
+    sides = cp.Parameter(80, value=np.append(supply, demand))
+    rules = [cp.sum(flow, 1) <= sides[:40], cp.sum(flow, 0) >= sides[40:], cp.sum(other) >= 9]
+    result = tr.repair(cp.Problem(cp.Minimize(cp.sum(flow)), rules))
+    change = abs(result.values[0].numpy() - sides.value)
+    assert change == pytest.approx(0.5 * (sides.value == sides.value.max()), abs=1e-9)

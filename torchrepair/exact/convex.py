@@ -49,7 +49,8 @@ _POLISH_SIZE = 1000  # variables and rows, past which Newton's method costs more
 class Least(NamedTuple):
     proposal: Proposal
     bound: LowerBound  # on r
-    tied: Mask | None = None  # (B, f); the free coordinates that an equally cheap repair may change
+    # For one element: the program that gave the proposal, with its solution.
+    source: tuple[Subproblem, Solution] | None = None
 
 
 _Constrain: TypeAlias = Callable[[Subproblem, Indices], None]
@@ -67,7 +68,7 @@ def minimize(instances: Instances, constrain: _Constrain, *, prove: bool) -> Lea
     dearest = instances.typical_objective(1.0)
     todo = np.arange(count)
     has_passed = np.zeros(count, bool)
-    tied = np.ones(instances.free.movable.shape, bool)
+    source = None
     for _ in range(_RESCALING.passes):
         part = instances.take(todo)
         sub = Subproblem(part, size[todo])
@@ -76,7 +77,8 @@ def minimize(instances: Instances, constrain: _Constrain, *, prove: bool) -> Lea
         good = solution.has_point & (passed | ~has_passed[todo])
         has_passed[todo[good]] = passed[good]
         theta = _keep(proposal, sub, solution, todo, good)
-        tied[todo[good]] = sub.tied(data, solution)[good]
+        if count == 1 and good[0]:
+            source = sub, solution
         found = abs(part.objective(theta))
         share = (
             _RESCALING.vertex_share
@@ -97,7 +99,7 @@ def minimize(instances: Instances, constrain: _Constrain, *, prove: bool) -> Lea
         bound = bound.joined(LowerBound.of_norms(count))
     if prove:
         bound = _with_true_weights(instances, constrain, proposal, bound)
-    return Least(proposal, bound.converted(1.0, power=instances.cost.power), tied)
+    return Least(proposal, bound.converted(1.0, power=instances.cost.power), source)
 
 
 def _with_true_weights(

@@ -37,8 +37,6 @@ class _Tolerances:
     tied_coordinates: int = 100
     # A weight that is not zero counts for at least this share of the tie price.
     least_price_share: float = 1e-3
-    # A reduced cost under this share of the price is zero.
-    tied_share: float = 1e-6
     # A trust region's limit cannot bind beyond this, and would only upset a solver.
     farthest_limit: float = 1e4
     # A variable's upper limit stays this far above its lower one, so that there is an interior.
@@ -111,7 +109,7 @@ class Subproblem:
         self.builder.at_least(self.up[self._split], 0.0)
         self.down = np.full(len(free), -1)
         self.down[self._split] = self.builder.nonnegative(self._split.sum())
-        self._signs = np.arange(self.builder.m)  # the rows up ≥ 0, and then down ≥ 0
+        self.signs = np.arange(self.builder.m)  # the rows up ≥ 0, and then down ≥ 0
         self._place = np.full(len(cost.weight) + 1, -1)  # of each coordinate among the free
         self._place[free] = np.arange(len(free))
         self._terms: list[_Term] = []
@@ -328,14 +326,6 @@ class Subproblem:
         return (
             LowerBound.by_duality(true, solution).only(is_true).converted(self.size[:, 0], constant)
         )
-
-    def tied(self, data: ConeData, solution: Solution) -> Mask:
-        """The free coordinates whose change is worth its price; no least repair changes another."""
-        reduced = solution.y[:, self.builder.position[self._signs]]
-        least = np.minimum(*np.split(reduced, 2, axis=1))
-        tied = np.ones(self.unit.shape, bool)
-        tied[:, self._split] = least <= _TOL.tied_share * data.c[:, self.up[self._split]]
-        return tied
 
     def change(self, x: Floats) -> Floats:
         """θ - θ0 on the free coordinates, from the program's variables."""

@@ -16,7 +16,7 @@ from ..exact.convex import least_repair, repair_at, with_small_points
 from ..exact.fewest import counts_linear_rows, fewest_entries
 from ..exact.relaxation import impossibility, lower_bound
 from ..exact.reweighting import reweighted
-from ..exact.ties import plainest
+from ..exact.ties import for_first_solve, plainest
 from ..instances.batch import Instances
 from ..instances.proposal import Proposal
 from ..margin.deep_point import requested_margins
@@ -74,10 +74,11 @@ def _exact(instances: Instances, *, best_objective: bool = False, alone: bool = 
     found = Incumbent(instances)
     has_choice = alone and not best_objective
     least = least_in_one_solve(instances) if has_choice else None
-    least = least or least_repair(instances, instances.systems, prove=True)
+    tilted = for_first_solve(instances) if has_choice else instances
+    least = least or least_repair(tilted, instances.systems, prove=True)
     found.bound = least.bound
     if margins := requested_margins(instances, least.proposal):
-        least = least_repair(instances, instances.systems, margins, prove=True)
+        least = least_repair(tilted, instances.systems, margins, prove=True)
         found.margins = margins
     proposal = least.proposal
     found.solved = proposal.solved
