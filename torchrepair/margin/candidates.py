@@ -35,6 +35,9 @@ class _Steps:
     differentiable_fraction: float = 3e-5
     # Each fraction is this many times the last.
     growth: float = 10.0
+    # Where the first was shrunk, the second adds all that `optimal` allows to the cost. So this
+    # many times the first is tried between them.
+    half_step: float = 4.0
     # Past the deep point, margins add these shares to the cost, until it has nearly doubled.
     wide_rises: tuple[float, ...] = (0.01, 0.03, 0.1, 0.3, 0.95)
     # A deep point's share of the time that is left. The rest is for the other line, and to certify.
@@ -129,6 +132,8 @@ class Candidates(Iterator[Candidate]):
         fraction = np.zeros(len(todo))
         first = _first_fraction(sparse, np.flatnonzero(todo))
         fraction[todo] = np.maximum(first, grid.epsilon / sparse.depth)
+        is_dear = self._instances.policy.thorough and (first < _STEPS.first_fraction).all()
+        growths = iter([_STEPS.half_step, _STEPS.growth / _STEPS.half_step] if is_dear else [])
         while (todo & (fraction < _STEPS.growth)).any():
             for line, entries in (
                 (sparse, "only the repaired entries"),
@@ -138,7 +143,7 @@ class Candidates(Iterator[Candidate]):
                     share = np.minimum(fraction[at], 1)
                     margin = f"{line.depth * share.max():.1e} of each row's size"
                     yield Candidate(at, grid.round(line.at(at, share)), f"{margin}, in {entries}")
-            fraction *= _STEPS.growth
+            fraction *= next(growths, _STEPS.growth)
 
     def dear(self) -> Iterator[Floats]:
         """For one element of a convex repair: margins that add a fair share to the cost."""
