@@ -33,12 +33,12 @@ def test_nothing_changes_until_apply():
     assert max(np.max(c.violation()) for c in problem.constraints) < 1e-6
 
 
-def test_a_solvable_problem_takes_one_solve(monkeypatch):
+def test_a_solvable_problem_takes_one_solve_and_the_users_own(monkeypatch):
     calls = count_solves(monkeypatch)
     problem, parameters = spacecraft.landing()
     parameters[1].value, parameters[2].value = 900.0, 200.0
     result = tr.repair(problem, parameters)
-    assert (result.status, result.cost, result.optimal, len(calls)) == ("solvable", 0, True, 1)
+    assert (result.status, result.cost, result.optimal, len(calls)) == ("solvable", 0, True, 2)
 
 
 @pytest.mark.parametrize(

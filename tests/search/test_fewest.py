@@ -92,7 +92,7 @@ def test_a_false_ray_proves_nothing(monkeypatch):
 
 def test_reweighting_takes_over_if_the_simplex_method_fails(monkeypatch):
     monkeypatch.setattr(ElasticLP, "solve", lambda *_: None)
-    A, b = fewest.random_rows(20, 2)
+    A, b = fewest.classification(60, 3)
     result = fewest.ours(A, b)
     assert result.cost < (tr.repair(*rows(A, b)).values[0].numpy() != b).sum()
     assert_holds(A, b, result)

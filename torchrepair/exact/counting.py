@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..core.arrays import Mask
+from ..core.arrays import Mask, no_indices
 from ..instances.batch import Instances
 from ..instances.subproblem import Subproblem
 from ..solvers.elastic import ElasticRows
@@ -37,8 +37,10 @@ def _rows(instances: Instances) -> ElasticRows:
         sub.add_system(system)
     data = sub.builder.build()
     A = data.structure.A.csc(data.A[0])
-    # The rows up ≥ 0 and down ≥ 0 are the only ones that do not hold up - down.
-    kept = np.flatnonzero(abs(A[:, sub.up] + A[:, sub.down]).sum(1) == 0)
-    points = np.concatenate([np.zeros(0, int), *(placed.p for placed in sub.systems.values())])
+    # The other rows are the stand-in's.
+    rows = [each.rows for each in (*sub.systems.values(), *sub.limits)]
+    kept = np.unique(sub.builder.position[np.concatenate([no_indices(), *rows])])
+    equations = int((kept < data.structure.dims.zero).sum())
+    points = np.concatenate([no_indices(), *(placed.p for placed in sub.systems.values())])
     A = A[kept]
-    return ElasticRows(A[:, points], A[:, sub.up], data.b[0, kept], data.structure.dims.zero)
+    return ElasticRows(A[:, points], A[:, sub.up], data.b[0, kept], equations)

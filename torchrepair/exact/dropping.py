@@ -8,8 +8,7 @@ heuristic finish from there.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -44,7 +43,8 @@ _NO_CHANGE = 1e-9
 _PRICE_RANGE = 1e4
 
 
-class _Repair(NamedTuple):
+@dataclass(frozen=True)
+class _Repair:
     count: float
     change: Floats  # in size, and zero where there is none
     price: Floats  # under which it was found
@@ -151,4 +151,4 @@ class _Search:
         freed[charged] = False
         price[charged] *= random.lognormal(0, _EFFORT.noise, len(charged))
         other = self.descend(price, freed, 0, 1)
-        return other and other._replace(price=repair.price)
+        return other and replace(other, price=repair.price)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,7 +16,8 @@ from .covering import Covering
 from .dropping import few_entries
 
 
-class Fewest(NamedTuple):
+@dataclass(frozen=True)
+class Fewest:
     support: Mask  # over θ: entries that seem to be enough, which is yet to be certified
     count: float  # theirs; infinite if none were found
     bound: LowerBound

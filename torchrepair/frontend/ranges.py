@@ -26,7 +26,8 @@ def range_of(node: Any, given: Mapping[int, Range]) -> Range | None:
     if isinstance(node, cp.Parameter):
         return given[node.id]
     if not node.parameters():
-        return Range(node.value, node.value) if isinstance(node.value, np.ndarray | float) else None
+        value: Any = node.value
+        return Range(value, value) if isinstance(value, np.ndarray | float) else None
     ranges = [each for arg in node.args if (each := range_of(arg, given))]
     if len(ranges) < len(node.args) or not isinstance(node, AffAtom | Elementwise):
         return None
