@@ -38,7 +38,7 @@ def _rows(instances: Instances) -> ElasticRows:
     data = sub.builder.build()
     A = data.structure.A.csc(data.A[0])
     # The other rows are the stand-in's.
-    rows = [each.rows for each in (*sub.systems.values(), *sub.limits)]
+    rows = [each.rows for each in sub.systems.values()] + [each.rows for each in sub.limits]
     kept = np.unique(sub.builder.position[np.concatenate([no_indices(), *rows])])
     equations = int((kept < data.structure.dims.zero).sum())
     points = np.concatenate([no_indices(), *(placed.p for placed in sub.systems.values())])

@@ -27,7 +27,8 @@ def range_of(node: Any, given: Mapping[int, Range]) -> Range | None:
         return given[node.id]
     if not node.parameters():
         value: Any = node.value
-        return Range(value, value) if isinstance(value, np.ndarray | float) else None
+        is_dense = isinstance(value, np.ndarray | float)
+        return Range(np.asarray(value), np.asarray(value)) if is_dense else None
     ranges = [each for arg in node.args if (each := range_of(arg, given))]
     if len(ranges) < len(node.args) or not isinstance(node, AffAtom | Elementwise):
         return None
