@@ -9,6 +9,7 @@ sys.path.append(str(Path(__file__).parent.parent))  # the paper's examples
 
 import conflicts
 import disguises
+import fewest
 import growth
 import hard_models
 import layer_sizes
@@ -27,6 +28,7 @@ PARTS = {
         disguises,
         nonconvex,
         hard_models,
+        fewest,
         conflicts,
         speed,
         layer_sizes,

@@ -109,6 +109,7 @@ class Subproblem:
         self.builder.at_least(self.up[self._split], 0.0)
         self.down = np.full(len(free), -1)
         self.down[self._split] = self.builder.nonnegative(self._split.sum())
+        self.signs = np.arange(self.builder.m)  # the rows up ≥ 0, and then down ≥ 0
         self._place = np.full(len(cost.weight) + 1, -1)  # of each coordinate among the free
         self._place[free] = np.arange(len(free))
         self._terms: list[_Term] = []

@@ -11,9 +11,12 @@ from ..certify.evidence import LowerBound
 from ..certify.verdict import OPTIMALITY_GAP
 from ..core.log import log
 from ..exact.best_objective import with_best_objective
+from ..exact.cheaper_box import bound_by_box
 from ..exact.convex import least_repair, repair_at, with_small_points
-from ..exact.fewest import fewest_entries, is_small_lp, reweighted
+from ..exact.fewest import counts_linear_rows, fewest_entries
 from ..exact.relaxation import impossibility, lower_bound
+from ..exact.reweighting import reweighted
+from ..exact.ties import for_first_solve, plainest
 from ..instances.batch import Instances
 from ..instances.proposal import Proposal
 from ..margin.deep_point import requested_margins
@@ -25,6 +28,8 @@ from .shortening import shorten_repair
 
 # L0's reweighting gains little after so many rounds.
 _REWEIGHTINGS = 3
+# The search for the fewest entries gets this share of the time. The rest is for certifying them.
+_FEWEST_TIME_SHARE = 0.7
 # Of the equally cheap repairs, so many others are kept in reserve.
 _TIES = 3
 # Prices on the size of runaway points, from one that barely shows to one as large as r.
@@ -33,12 +38,11 @@ _SIZE_PRICES = (1e-9, 1e-6, 1e-3, 1.0)
 _SHORT_OF_ZERO = Noise(short_of_zero=1e-2)
 
 
-def search(
-    instances: Instances, *, best_objective: bool = False, jointly: bool = False
-) -> Incumbent:
+def search(instances: Instances, *, best_objective: bool = False, alone: bool = False) -> Incumbent:
     """The best certified repair of each element, by the method that suits the instances.
 
-    With `jointly`, a convex repair of one element tries the joint program first.
+    `alone` is for one element whose repair a person will read. If that is convex, it tries the
+    joint program first, and takes the plainest of the equally cheap repairs.
     """
     if not len(instances.free):
         log.debug("method: none, as no entry that matters may change")
@@ -48,8 +52,11 @@ def search(
     if instances.cost.counted.any():
         return _fewest(instances)
     if instances.is_convex:
-        return _exact(instances, best_objective=best_objective, jointly=jointly)
-    return _nonconvex(instances)
+        return _exact(instances, best_objective=best_objective, alone=alone)
+    found = _nonconvex(instances)
+    if alone and found.best.ok[0] and not found.optimal[0]:
+        found.bound = found.bound.joined(bound_by_box(instances, found.best.boundary))
+    return found
 
 
 def seek_impossibility(instances: Instances, found: Incumbent) -> None:
@@ -62,21 +69,28 @@ def _least(instances: Instances) -> Incumbent:
     return _exact(instances) if instances.is_convex else _nonconvex(instances)
 
 
-def _exact(
-    instances: Instances, *, best_objective: bool = False, jointly: bool = False
-) -> Incumbent:
+def _exact(instances: Instances, *, best_objective: bool = False, alone: bool = False) -> Incumbent:
     log.debug("method: exact, as nothing that may change multiplies a variable")
     found = Incumbent(instances)
-    least = least_in_one_solve(instances) if jointly and not best_objective else None
-    proposal, found.bound = least or least_repair(instances, instances.systems, prove=True)
-    found.solved = proposal.solved
-    if margins := requested_margins(instances, proposal):
-        proposal = least_repair(instances, instances.systems, margins, prove=True).proposal
+    has_choice = alone and not best_objective
+    least = least_in_one_solve(instances) if has_choice else None
+    tilted = for_first_solve(instances) if has_choice else instances
+    least = least or least_repair(tilted, instances.systems, prove=True)
+    found.bound = least.bound
+    if margins := requested_margins(instances, least.proposal):
+        least = least_repair(tilted, instances.systems, margins, prove=True)
         found.margins = margins
-        found.solved = proposal.solved
+    proposal = least.proposal
+    found.solved = proposal.solved
     if best_objective and proposal.found.all():
         proposal = with_best_objective(instances, proposal, margins)
-    hopeless = found.offer(instances, proposal).other_system_fails
+    if has_choice and (plainer := plainest(instances, least, margins)):
+        found.offer(instances, plainer)
+    if found.optimal.all() or (margins and found.best.ok.all()):
+        found.keep_in_reserve(proposal)
+        hopeless = np.zeros(len(instances), bool)
+    else:
+        hopeless = found.offer(instances, proposal).other_system_fails
     if best_objective:
         return found
     if instances.structure.dims.polyhedral:
@@ -172,19 +186,24 @@ def _convex_bound(instances: Instances) -> LowerBound:
 
 
 def _fewest(instances: Instances) -> Incumbent:
-    """Reweighted L1, in which a small change grows dear; then the exact search, if it is small."""
-    log.debug("method: reweighted L1, as the metric counts entries")
+    """L1 first. Then a search among linear rows, or else L1 in which a small change grows dear."""
     found = _least(instances)
     found.bound = LowerBound.none(len(instances))  # it was L1's
     found.solved = None
+    if counts_linear_rows(instances) and found.best.ok.all():
+        log.debug("method: dropping rows and set covering, as the metric counts entries of an LP")
+        hurried = instances.with_share_of_time(_FEWEST_TIME_SHARE)
+        fewest = fewest_entries(hurried, found.best.cost[0])
+        found.bound = fewest.bound
+        found.cut_short = not hurried.settings.seconds_left
+        if fewest.count < found.best.cost[0]:
+            found.take_over(_exact(instances.only(fewest.support)))
+        if found.best.cost[0] <= fewest.count < np.inf:
+            return found
+    log.debug("method: reweighted L1, as the metric counts entries")
     boundary = found.best.boundary.copy()
     for _ in range(_REWEIGHTINGS if found.best.ok.any() else 0):
         other = _least(reweighted(instances, boundary))
         found.take_over(other)
         boundary[other.best.ok] = other.best.boundary[other.best.ok]
-    if is_small_lp(instances) and found.best.ok.all():
-        log.debug("method: set covering, as this is a small LP")
-        support, found.bound = fewest_entries(instances, found.best.cost[0])
-        if support is not None:
-            found.take_over(_exact(instances.only(support)))
     return found
