@@ -92,7 +92,7 @@ def rows(cases):
         )
         theirs = ""
         if path:
-            count, spent = public.highs_conflict(path, 20)
+            count, spent = public.highs_conflict(path, 5)
             theirs = f"{count or 'none'} in {ms(spent)}"
         ratios.append(seconds / plain)
         yield name, size, ms(seconds), f"{ratios[-1]:.1f}", theirs
@@ -125,7 +125,7 @@ def footprint(build, size):
 
 
 def growth_rows():
-    for name, build, size in (("hours of storage", storage, 8760), ("scenarios", pooling, 8000)):
+    for name, build, size in (("hours of storage", storage, 8760), ("scenarios", pooling, 800)):
         (time_1, memory_1), (time_10, memory_10) = (
             alone(footprint, build, size * k) for k in (1, 10)
         )

@@ -238,17 +238,18 @@ def test_the_gradient_on_a_grid_whose_factors_are_ill_conditioned():
     layer = tr.RepairLayer(problem, [load, cap], [angle], metric=[tr.SquaredL2(3), tr.SquaredL2()])
     tensors = [
         torch.tensor(rng.uniform(low, high, (6, k)), requires_grad=True)
-        for low, high, k in ((0.7, 2, n), (0.3, 1, 2 * n))
+        for low, high, k in ((1.2, 2.8, n), (0.3, 1, 2 * n))
     ]
+    assert layer(*tensors).repaired.all()
     assert share_of_true_gradients(layer, tensors, OUTPUTS["x"], step=1e-5) == 1
 
 
 def test_redundant_constraints_take_no_more_solves(solves):
     x, u, start = cp.Variable(9), cp.Variable(8), cp.Parameter()
-    rules = [x[0] == start, x[1:] == x[:-1] + u, cp.abs(u) <= 1, cp.abs(x) <= 2]
+    rules = [x[0] == start, x[1:] == x[:-1] + u, cp.abs(u) <= 1, x <= 2.5]
     problem = cp.Problem(cp.Minimize(cp.norm1(x) + 0.3 * cp.norm1(u)), rules)
     out = tr.RepairLayer(problem, [start], [x])(3.0)
-    np.testing.assert_allclose(out[0], [2, 1, *[0] * 7], atol=1e-8)
+    np.testing.assert_allclose(out[0], [2.5, 1.5, 0.5, *[0] * 6], atol=1e-8)
     assert len(solves) == 2
 
 

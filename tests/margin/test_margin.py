@@ -91,3 +91,16 @@ def test_a_margin_is_in_the_units_of_the_users_inequality(function):
     assert layer(1.0).values[0].item() == pytest.approx(needed, abs=1e-3)
     loss = tr.SolvabilityLoss(problem, [cap], margin=0.1)
     assert loss(needed + 0.01) == 0 < loss(needed - 0.05)
+
+
+def test_a_view_on_many_scenarios_needs_only_a_slight_margin():
+    """At the least repair, all but a few of the probabilities are zero."""
+    n = 300
+    returns = np.random.default_rng(0).normal(0, 0.02, n)
+    q, tail, view = cp.Variable(n), cp.Variable(n), cp.Parameter(value=0.07)
+    rules = [cp.sum(q) == 1, returns @ q == 0, returns**2 @ q <= 0.015**2]
+    rules += [tail >= 0, tail <= q / 0.05, cp.sum(tail) == 1]
+    most = cp.Problem(cp.Maximize(-returns @ tail), rules).solve(solver=cp.HIGHS)
+    entropy = cp.sum(cp.rel_entr(q, np.full(n, 1 / n)))
+    result = tr.repair(cp.Problem(cp.Minimize(entropy), [*rules, -returns @ tail == view]))
+    assert result.optimal and result.cost == pytest.approx(0.07 - most, rel=1e-3)

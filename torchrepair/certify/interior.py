@@ -3,7 +3,7 @@
 See Ben-Tal and Nemirovski, "Lectures on modern convex optimization", the conic duality theorem.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from ..conic.cones.product import cones_of
 from ..conic.systems import System, systems_of
 from ..core.arrays import Floats, Mask
 from ..core.cone_data import ConeData, Solution
-from ..core.cone_dims import ConeDims
+from ..core.cone_dims import LINEAR_KINDS, ConeDims
 from ..solvers import Settings, solve
 
 
@@ -39,6 +39,8 @@ class _Tolerances:
     least_own_depth: float = 1e-10
     # or more still in balanced coordinates, which magnify every error.
     least_balanced_depth: float = 1e-5
+    # An LP is solved to this, well under the least depth.
+    vertex_accuracy: float = 1e-10
     # A point is corrected by dense algebra, so the equations may have only so many entries.
     dense_entries: float = 4e6
     # Past this many operations, that takes longer than a solve, and is done only if it must be.
@@ -127,21 +129,28 @@ def distance_from_equations(system: System, data: ConeData, point: Floats) -> Fl
 
 
 def deepest_point(
-    system: System, data: ConeData, settings: Settings, *, exact: bool, reach: float = np.inf
+    system: System,
+    data: ConeData,
+    settings: Settings,
+    *,
+    exact: bool,
+    reach: float = np.inf,
+    rows: Mask | None = None,
 ) -> Depth:
-    """The point of moderate size that lies deepest in the nonlinear cones.
+    """The point of moderate size that lies deepest in the nonlinear cones, or in `rows`.
 
     Its error includes the depth that it gains by missing the linear rows.
     """
     cones = system.cones
     largest_cost = system.is_dual * abs(data.c).max(1, keepdims=True)
     moderate = np.maximum(min(reach, _TOL.reach), _TOL.reach_over_cost * largest_cost)
-    found = depth(system, data, cones.nonlinear, settings, reach=moderate, exact=exact)
+    rows = cones.nonlinear if rows is None else rows
+    found = depth(system, data, rows, settings, reach=moderate, exact=exact)
     H = system.matrix(data.values)
     s = system.pattern.dot(H, found.point)
     missed = np.where(np.arange(cones.size) < cones.dims.zero, abs(s), np.maximum(-s, 0))
     missed += _TOL.precision * system.pattern.dot(abs(H), abs(found.point))
-    gain = (abs(found.multipliers) * missed)[:, ~cones.nonlinear].sum(1)
+    gain = (abs(found.multipliers) * missed)[:, ~rows].sum(1)
     return found._replace(error=np.maximum(found.error, gain))
 
 
@@ -156,10 +165,43 @@ def has_interior(
     if not len(data) or (balanced and not can_correct(system)):
         return np.zeros(len(data), bool)
     exact = balanced or (not system.is_dual and _is_quick_to_correct(system))
+    if not (balanced or system.is_dual) and (domains := _domains(data)):
+        linear, signs = domains
+        primal = systems_of(linear.structure).primal
+        tight = replace(settings, accuracy=_TOL.vertex_accuracy)
+        t, error, *_ = deepest_point(primal, linear, tight, exact=exact, rows=signs)
+        if (deep := is_deep(t, error)).all():
+            return deep
     t, error, *_ = deepest_point(system, data, settings, exact=exact)
     if not balanced:
         return is_deep(t, error)
     return (t > _TOL.least_balanced_depth) & is_deep(t, error / least_coefficient(data))
+
+
+def _domains(data: ConeData) -> tuple[ConeData, Mask] | None:
+    """An LP with the same interior, and its rows that must be positive, if every nonlinear cone is
+    the epigraph of an entropy or a logarithm.
+
+    (x, y, z) is inside the exponential cone if y and z are positive and x is low enough, which a
+    variable of its own can make it. Solvers fail on thousands of such cones near their apex.
+    """
+    structure = data.structure
+    dims = structure.dims
+    if not dims.exp or dims.kinds - LINEAR_KINDS != {"exp"}:
+        return None
+    A = structure.A
+    first = dims.start("exp")
+    heads = first + 3 * np.arange(dims.exp)
+    is_own = (np.bincount(A.cols, minlength=structure.n) == 1)[A.cols] & (data.A != 0).all(0)
+    if not np.isin(heads, A.rows[is_own]).all():
+        return None
+    builder = Builder(len(data))
+    x = builder.variables(structure.n)
+    kept = ~np.isin(np.arange(structure.m), heads)
+    builder.rows(ConeDims(zero=dims.zero, nonneg=dims.nonneg + 2 * dims.exp), data.b[:, kept])
+    at = kept[A.rows]
+    builder.add((kept.cumsum() - 1)[A.rows[at]], x[A.cols[at]], -data.A[:, at])
+    return builder.build(), np.arange(kept.sum()) >= first
 
 
 def least_coefficient(data: ConeData) -> Floats:

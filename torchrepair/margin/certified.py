@@ -9,7 +9,7 @@ import numpy as np
 from ..certify.certificate import certify
 from ..certify.evidence import Certificate
 from ..core.arrays import Floats, Indices, Mask
-from ..core.cone_data import ConeData, Solution
+from ..core.cone_data import ConeData, Solution, Status
 from ..core.log import log
 from ..instances.batch import Instances
 from ..solvers import plain_back_ends, solve_plainly
@@ -95,7 +95,8 @@ def _first_solve(instances: Instances, data: ConeData, *, is_repair: bool) -> So
     settings = instances.settings
     back_end = plain_back_ends(data.structure)[0]
     solution = solve_plainly(back_end, data, settings)
-    if instances.policy.is_large_lp and is_repair and not solution.has_point[0]:
+    is_refused = solution.status[0] in (Status.INFEASIBLE, Status.FAILED)
+    if instances.policy.is_large_lp and is_repair and is_refused:
         log.debug("retry: without presolve, which can be wrong where an LP is barely feasible")
         return solve_plainly(back_end, data, replace(settings, presolve=False))
     return solution
