@@ -82,15 +82,11 @@ def _diagnosis(search: ConflictSearch) -> Diagnosis:
         first = solve_with(back_end, relaxation, settings.with_share_of_time(_FIRST_SHARE))
     # A conflict is cheaper to find than the retries that would confirm a solver's doubt.
     is_doubted = not first or first.status[0] not in (Status.SOLVED, Status.UNBOUNDED)
-    if is_doubted and (found := search.run(proved=True)):
+    if is_doubted and (found := search.first_look()):
         return found
     certificate = certify(relaxation, settings, persist=True, known=first)
     solvable = certificate.passed[0]
-    if (
-        not (solvable or is_doubted)
-        and settings.seconds_left
-        and (found := search.run(proved=True))
-    ):
+    if not solvable and settings.seconds_left and (found := search.run(proved=True)):
         return found
     # 2. An integer point; or else a conflict on an integer solver's word.
     if not solvable and not settings.seconds_left:

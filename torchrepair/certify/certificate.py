@@ -59,7 +59,11 @@ def certify(
 def is_strictly_solvable(data: ConeData, solution: Solution, settings: Settings) -> bool:
     """For one certified program: whether it is solvable by more than the residuals' tolerance."""
     if data.structure.dims.polyhedral:
-        return bool(is_feasible(data, polish(data, solution, deadline=settings.deadline).x)[0])
+        if is_feasible(data, polish(data, solution, deadline=settings.deadline).x)[0]:
+            return True
+        # A badly scaled objective can cost a point its last digits, and has no bearing on this.
+        bare = data.without_objective()
+        return bool(is_feasible(bare, solve_checked(bare, settings).solution.x)[0])
     scaling = Scaling(data)
     if meets_slater(scaling.data, settings)[0]:
         return True

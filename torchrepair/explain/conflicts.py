@@ -55,6 +55,11 @@ class ConflictSearch:
                     return found
         return None
 
+    def first_look(self) -> Diagnosis | None:
+        """Only among the constraints, and in their own units."""
+        compiled = next(self._feasibility_problems())
+        return self._search(compiled, compiled.program().data(NO_THETA), proved=True)
+
     def _feasibility_problems(self) -> Iterator[CompiledProblem]:
         """The objective's functions have domains too, which come in if the constraints agree."""
         problem = self.compiled.problem
