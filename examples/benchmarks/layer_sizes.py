@@ -19,7 +19,6 @@ import torchrepair as tr
 
 BY_VARIABLES = [(30, 64), (120, 32), (320, 8), (600, 4), (2000, 2), (3200, 2)]
 BY_BATCH = [(120, batch) for batch in (2, 16, 128, 1280)]
-STOCK_LIMIT = 40_000  # variables times elements; past this, the stock layer takes minutes
 
 
 class SparseQP:
@@ -64,11 +63,9 @@ def memory(n, batch, kind):
 
 def measure(n, batch):
     """Seconds and added megabytes, each by the kind of layer."""
-    qp, kinds = (
-        SparseQP(n),
-        ["repair", "slack", *["stock"] * (n * batch <= STOCK_LIMIT and n < 1e3)],
-    )
-    repeats = 7 if n * batch <= STOCK_LIMIT and n < 1000 else 1
+    has_stock = n <= 120 and batch <= 64  # at 320 variables, the stock layer takes many minutes
+    qp, kinds = SparseQP(n), ["repair", "slack", *["stock"] * has_stock]
+    repeats = 5 if n < 1000 and batch < 1000 else 1
     seconds = medians(lambda seed: qp.bounds(batch, seed), *map(qp.step, kinds), repeats=repeats)
     return dict(zip(kinds, seconds, strict=True)), {k: alone(memory, n, batch, k) for k in kinds}
 

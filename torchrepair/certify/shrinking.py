@@ -25,6 +25,8 @@ class _Effort:
     # or this one, if it gave a vertex with so many members that no gain would make it readable.
     multiple_if_huge: float = 1.0
     huge: int = 300
+    # If that is this share of all members, too few are left to make another.
+    nearly_all: float = 0.95
     # With other cones, each member costs a solve later on, so more is worth spending.
     multiple_if_curved: float = 15.0
     # Setting up a solve takes as long as so many entries do.
@@ -52,6 +54,8 @@ class Shrinking:
         is_vertex = len(first.members) <= subsystems.data.structure.n + 1
         is_huge = is_vertex and len(first.members) > _EFFORT.huge
         multiple = _EFFORT.multiple_if_huge if is_huge else _EFFORT.multiple
+        if is_huge and len(first.members) > _EFFORT.nearly_all * len(allowed):
+            multiple = 0.0
         if not subsystems.has_sparse_rays:
             multiple = _EFFORT.multiple_if_curved
         self._left = multiple * self._effort(allowed)
