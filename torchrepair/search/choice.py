@@ -96,6 +96,8 @@ def _exact(instances: Instances, *, best_objective: bool = False, alone: bool = 
     if instances.structure.dims.polyhedral:
         if instances.policy.batched and not margins:
             found.reserves.append(_ties(instances))
+        elif tilted is not instances and not margins:
+            found.reserves.append(least_repair(each, each.systems).proposal for each in [instances])
         return found
     # On nonlinear cones, the least repair may only be approached as the points run away.
     prices = iter(_SIZE_PRICES)

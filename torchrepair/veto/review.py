@@ -17,6 +17,7 @@ from ..certify.verdict import OPTIMALITY_GAP, is_least
 from ..core.arrays import Floats
 from ..core.log import log
 from ..instances.batch import Instances
+from ..instances.proposal import Proposal
 from ..margin.certified import Certified, certified_at
 from ..margin.step_inside import StepInside
 from ..search.incumbent import Incumbent, Offer
@@ -60,6 +61,8 @@ def review(instances: Instances, found: Incumbent, plain: PlainSolve) -> str:
         step = StepInside(instances, proposal)
         if step.best.ok[0]:
             chosen = _taken(instances, Offer(step.best, step), plain, chosen)
+    if chosen and chosen.answer is Answer.ONLY_WITHOUT_PRESOLVE:
+        chosen = _with_presolve(instances, found, next(reserves, None), plain) or chosen
     # 3. If that is dear still, the least one, if some other solver takes it, or if what
     # upsets the solvers has no bearing on the repair.
     if chosen is None or (
@@ -80,6 +83,17 @@ def review(instances: Instances, found: Incumbent, plain: PlainSolve) -> str:
         return ""
     found.best = chosen.certified
     return plain.advice(chosen.certified.theta[0], chosen.answer)
+
+
+def _with_presolve(
+    instances: Instances, found: Incumbent, proposal: Proposal | None, plain: PlainSolve
+) -> _Choice | None:
+    """Another least repair, if the solver takes that one at its default settings."""
+    if proposal is None or not (step := StepInside(instances, proposal)).best.ok[0]:
+        return None
+    other = _taken(instances, Offer(step.best, step), plain, None)
+    is_taken = other is not None and other.answer is not Answer.ONLY_WITHOUT_PRESOLVE
+    return other if is_taken and _is_least(other, found) else None
 
 
 def _is_least(choice: _Choice | None, found: Incumbent) -> bool:
