@@ -47,10 +47,10 @@ def needed_members(
         return np.zeros(len(conflict), bool)
     circuit = _Circuit(data, ray, settings.deadline)
     brought = members.rows[conflict]
-    if np.array_equal(members.rows_of(conflict), support) and brought.nnz == support.sum():
+    rows = members.rows_of(conflict)
+    if np.array_equal(rows, support) and brought.nnz == support.sum():
         return np.full(len(conflict), circuit.has_full_rank())
     # A member with a function in it brings rows that the ray does not use, so points are checked.
-    rows = members.rows_of(conflict)
     part = restrict(data, rows)
     columns = used_columns(data, rows)
     count = np.bincount(brought.indices, minlength=len(rows)) + members.always

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Floats
+from ..core.arrays import Floats, Mask
 from ..core.cone_data import ConeData, Solution, Structure
 from .cones.product import cones_of
 from .linearized import Linearized, Step, chunks
@@ -137,13 +137,14 @@ def polish(
     return out
 
 
-def free_part(data: ConeData, solution: Solution, dx: Floats) -> Floats:
-    """The part of dx, in scaled units, that leaves a solution a solution."""
+def has_ties(data: ConeData, solution: Solution, sizes: Floats) -> Mask:
+    """Whether some move that costs nothing would lower the squares of x, weighed by `sizes`."""
     scaling = Scaling(data)
     data = scaling.data
+    slope = sizes * solution.x * scaling.x_unit
     v = _slack_minus_dual(data, scaling.scale(solution))
     return np.concatenate(
-        [Linearized(data.take(at), v[at]).free_part(dx[at]) for at in chunks(data)]
+        [Linearized(data.take(at), v[at]).is_tied(slope[at]) for at in chunks(data)]
     )
 
 

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..core.arrays import Floats, Indices
+from ..core.arrays import Floats, Indices, Mask
 from ..core.cone_data import ConeData
 from ..solvers.threads import thread_count
 from .cones.product import cones_of
@@ -37,6 +37,8 @@ class _Sizes:
 
 
 _SIZES = _Sizes()
+# A solution has ties if a larger share of it can move at no cost.
+_TIE = 1e-6
 
 
 class Step(NamedTuple):
@@ -105,17 +107,15 @@ class Linearized:
         rows = (~binds).argsort(1, kind="stable")[:, : binds.sum(1).max()]  # padded with idle ones
         at = np.arange(count)[:, None], rows
         M = structure.A.dense(data.A)
-        if structure.dims.polyhedral:
-            M = M[at] * binds[at][:, :, None]
-        else:
-            first = structure.dims.zero + structure.dims.nonneg
+        if not structure.dims.polyhedral:
+            first = tangent.first
             T = np.zeros((count, structure.m - first, structure.m - first))
             T[:, tangent.i - first, tangent.j - first] = tangent.values
             curved = T @ M[:, first:]
             M = np.concatenate([M, np.zeros((count, structure.m, width - n))], axis=2)
             M[:, first:, :n] = curved
             M[:, tangent.free_rows, n + tangent.free_cols] = tangent.free
-            M = M[at] * binds[at][:, :, None]
+        M = M[at] * binds[at][:, :, None]
         size = width + rows.shape[1]
         K = np.zeros((count, size, size))
         K[:, structure.P.rows, structure.P.cols] = data.P
@@ -133,7 +133,7 @@ class Linearized:
         binds = tangent.binds[k]
         rows = np.flatnonzero(binds)
         place = self._width + binds.cumsum() - 1
-        is_linear = A.rows < structure.dims.zero + structure.dims.nonneg
+        is_linear = A.rows < tangent.first
         of_M = [(A.rows[is_linear], A.cols[is_linear], data.A[k, is_linear])]
         if not structure.dims.polyhedral:
             T = sp.csr_array((tangent.values[k], (tangent.i, tangent.j)), (structure.m,) * 2)
@@ -183,6 +183,10 @@ class Linearized:
     def free_part(self, dx: Floats) -> Floats:
         """The part of dx that leaves the objective and the binding constraints as they are."""
         return self._apply(lambda factors: factors.null_part, dx, None).dx
+
+    def is_tied(self, slope: Floats) -> Mask:
+        """Whether some move that costs nothing would lower a function with this slope in x."""
+        return abs(self.free_part(slope)).max(1) > _TIE * abs(slope).max(1)
 
     def idle_part(self, dy: Floats) -> Floats:
         """The part of dy by which redundant constraints only cancel each other."""

@@ -22,7 +22,7 @@ from cvxpy.reductions.solvers.solving_chain import resolve_and_build_chain
 from cvxpy.utilities import scopes
 
 from ..conic.natural_units import NaturalUnits
-from ..core.arrays import Indices, Mask, no_indices
+from ..core.arrays import Floats, Indices, Mask, no_indices
 from ..core.cone_data import Structure
 from ..core.cone_dims import ConeDims
 from ..core.pattern import Entries, Pattern
@@ -89,6 +89,15 @@ class Canonical:
         own = [each.index[each.scale != 0] for each in self.readouts.values() if not each.is_dual]
         priced = np.diff(self.map.indptr)[self.structure.parts.c] > 0
         return objective_rows(self.structure, defining, own, priced)
+
+    @cached_property
+    def sizes(self) -> Floats:
+        """(n,). With these weights, the squares of x add up to those of the user's variables."""
+        sizes = np.zeros(self.structure.n)
+        for readout in self.readouts.values():
+            if not readout.is_dual:
+                np.add.at(sizes, readout.index, abs(readout.scale) ** 2)
+        return sizes
 
     def in_units(self, units: NaturalUnits, *, rows_too: bool) -> Canonical:
         """If the rows change too, the dual variables can no longer be read."""

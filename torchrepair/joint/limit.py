@@ -79,7 +79,7 @@ class Limit(PerElement):
     found: Mask
     binds: Mask  # for the linear rows
     epsilon: Floats  # (B, 1); at which y0 + εy1 are the multipliers of z, on a curved boundary
-    tie: Floats  # (B,); how far z could shrink at no cost
+    is_tied: Mask  # whether z could shrink at no cost
 
 
 class _Point(NamedTuple):
@@ -92,6 +92,11 @@ class _Point(NamedTuple):
     near_z: Floats  # the signs at this point tell the constraints that bind in the limit
     near_y: Floats  # in the units of f
     pull: Floats  # from the point at ε to the limit, to first order
+
+    def as_limit(self, binds: Mask, epsilon: Floats, is_tied: Mask) -> Limit:
+        return Limit(
+            self.z, self.roomy, self.y0, self.y1, self.blur, self.found, binds, epsilon, is_tied
+        )
 
 
 def limit_of(
@@ -109,7 +114,7 @@ def limit_of(
         found=np.zeros(count, bool),
         binds=np.zeros((count, m), bool),
         epsilon=np.ones((count, 1)),
-        tie=np.zeros(count),
+        is_tied=np.zeros(count, bool),
     )
     data = joint.weighted(filled, 1 / _ROOT, _ROOT)
     of_f = joint.weighted(filled, 0.0, _ROOT)
@@ -175,12 +180,10 @@ class _Newton:
                     point.y1[:] /= share
                     share *= lower
                 if len(done := np.flatnonzero(is_still & ~is_over & ~wrong.any(1))):
-                    slope = squares[todo] * point.z
-                    tie = abs(linearized.free_part(slope)).max(1) / divisor(abs(slope).max(1))
-                    for whole, part in zip(
-                        vars(out).values(), (*point[:6], binds, EPSILON * share, tie), strict=True
-                    ):
-                        whole[todo[done]] = part[done]
+                    is_tied = linearized.is_tied(squares[todo] * point.z)
+                    limit = point.as_limit(binds, EPSILON * share, is_tied)
+                    for name, whole in vars(out).items():
+                        whole[todo[done]] = getattr(limit, name)[done]
                     is_over[done] = True
             else:
                 wrong = self._wrong(binds, y / _ROOT, self._slack(z))

@@ -29,8 +29,6 @@ class _Tolerances:
     accuracy: float = 1e-12
     # A change with a smaller effect on the scaled data is rounding error.
     rounding: float = 1e-12
-    # A larger share of the solution can move at no cost.
-    tie: float = 1e-6
     # The gradient needs fewer digits than the solution, and so can be taken at this share of ε.
     gradient_share: float = 1e-2
 
@@ -66,7 +64,7 @@ class JointRepairs:
     @property
     def has_ties(self) -> Mask:
         """Whether the repaired problem may have a smaller solution."""
-        return (self.limit.tie > _TOL.tie) | (not self.joint.holds_x)
+        return self.limit.is_tied | (not self.joint.holds_x)
 
     def certificate(self, data: ConeData, options: Options) -> Certificate:
         """For the programs at `theta`. The margin leaves the dual as it is, so `values` are

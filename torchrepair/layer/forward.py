@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from ..certify.certificate import certify
 from ..certify.evidence import Certificate, LowerBound
 from ..certify.verdict import Verdict, verdict_on
-from ..conic.kkt import data_gradient, polish
+from ..conic.kkt import data_gradient, has_ties, polish
 from ..core.arrays import Floats, Indices, Mask
 from ..core.cone_data import ConeData, Solution, Status
 from ..core.log import log
@@ -28,7 +27,7 @@ from ..search.homogeneous import runs_away
 from ..search.incumbent import Incumbent
 from ..solvers import back_ends, solve_with
 from .gradient import Repairs, repair_gradient
-from .smallest import Smallest, has_ties, sizes_of
+from .smallest import Smallest
 
 
 class BatchRepair:
@@ -88,10 +87,6 @@ class BatchRepair:
     def solution(self) -> Solution:
         return self.certificate.solution
 
-    @cached_property
-    def _sizes(self) -> Floats:
-        return sizes_of(self.program.canonical)
-
     def verdict(self) -> Verdict:
         return verdict_on(self.certificate, self.repaired, self.cost, self.bound)
 
@@ -116,7 +111,12 @@ class BatchRepair:
         program = self.program
         joint = self._programs.of(program, is_dual=is_dual)
         found = joint and repair_jointly(
-            joint, program, self._part(needy), self.theta0[needy], self.options, self._sizes
+            joint,
+            program,
+            self._part(needy),
+            self.theta0[needy],
+            self.options,
+            program.canonical.sizes,
         )
         if not found:
             log.debug("method: one joint solve, which repairs %d of %d", 0, len(needy))
@@ -162,7 +162,7 @@ class BatchRepair:
         data = self.program.data(best.theta[mended])
         self._record(at, best.theta[mended], best.cost[mended], data, best.certificate.take(mended))
         self._sharpen(at)
-        self._finish(at, has_ties(data, self.solution.take(at), self._sizes))
+        self._finish(at, has_ties(data, self.solution.take(at), self.program.canonical.sizes))
 
     def _sharpen(self, at: Indices) -> None:
         """Just inside the boundary, a solver's last digits decide which constraints look active."""
@@ -186,7 +186,7 @@ class BatchRepair:
         if len(tied := at[ties]):
             data = self.data.take(tied)
             given = self.solution.take(tied)
-            smallest = Smallest(data, given, self._sizes, options.settings)
+            smallest = Smallest(data, given, self.program.canonical.sizes, options.settings)
             known = smallest.solution.take(np.arange(len(tied)))
             found = certify(data, options.settings, options.tol, known=known)
             is_taken = smallest.is_found & found.passed

@@ -10,33 +10,15 @@ import numpy as np
 from ..certify.checked_solve import solve_checked
 from ..conic.builder import Builder
 from ..conic.cones.product import cones_of
-from ..conic.kkt import adjoint, free_part, polish
+from ..conic.kkt import adjoint, polish
 from ..conic.scaling import Scaling
-from ..core.arrays import Floats, Mask, divisor
+from ..core.arrays import Floats, divisor
 from ..core.cone_data import ConeData, Solution
 from ..core.cone_dims import ConeDims
-from ..frontend.canonical import Canonical
 from ..solvers import Settings
 
-# A larger share of a solution can move at no cost.
-_TIE = 1e-6
 # In scaled units, a smaller multiplier is rounding error, and holds no slack in place.
 _LEAST_MULTIPLIER = 1e-9
-
-
-def sizes_of(canonical: Canonical) -> Floats:
-    """(n,). With these weights, the squares of x add up to those of the user's variables."""
-    sizes = np.zeros(canonical.structure.n)
-    for readout in canonical.readouts.values():
-        if not readout.is_dual:
-            np.add.at(sizes, readout.index, abs(readout.scale) ** 2)
-    return sizes
-
-
-def has_ties(data: ConeData, solution: Solution, sizes: Floats) -> Mask:
-    """Whether some move that costs nothing would make the solution smaller."""
-    slope = sizes * solution.x * Scaling(data).x_unit
-    return abs(free_part(data, solution, slope)).max(1) > _TIE * abs(slope).max(1)
 
 
 class Smallest:

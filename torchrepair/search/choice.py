@@ -97,7 +97,7 @@ def _exact(instances: Instances, *, best_objective: bool = False, alone: bool = 
         if instances.policy.batched and not margins:
             found.reserves.append(_ties(instances))
         elif tilted is not instances and not margins:
-            found.reserves.append(least_repair(each, each.systems).proposal for each in [instances])
+            found.reserves.append(_untilted(instances))
         return found
     # On nonlinear cones, the least repair may only be approached as the points run away.
     prices = iter(_SIZE_PRICES)
@@ -115,6 +115,11 @@ def _with_small_points(instances: Instances, price: float) -> Proposal:
     log.debug("retry: with a price of %g on the points' size, as they may run away", price)
     proposal = with_small_points(instances, price)
     return replace(proposal, theta=denoised(instances, proposal.theta, _SHORT_OF_ZERO))
+
+
+def _untilted(instances: Instances) -> Iterator[Proposal]:
+    """The least repair under the user's own weights. It is solved only if it is asked for."""
+    yield least_repair(instances, instances.systems).proposal
 
 
 def _ties(instances: Instances) -> Iterator[Proposal]:
