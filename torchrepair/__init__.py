@@ -1,6 +1,7 @@
 """The smallest change to a convex problem's parameters that makes it solvable."""
 
 from .certify.verdict import DiagnosisStatus, RepairStatus
+from .core.box import Box
 from .diagnose import diagnose
 from .instances.proposal import Step
 from .layer import LayerOutput, RepairError, RepairLayer
@@ -20,6 +21,7 @@ __all__ = [
     "L0",
     "L1",
     "L2",
+    "Box",
     "Diagnosis",
     "DiagnosisStatus",
     "LayerOutput",
