@@ -28,7 +28,7 @@ class _Tolerances:
 _TOL = _Tolerances()
 
 
-def _allowed(constant: Floats, terms: Floats, floor: Floats, tol: float) -> Floats:
+def allowed_error(constant: Floats, terms: Floats, floor: Floats, tol: float) -> Floats:
     excused = _TOL.cancellation * np.maximum(constant.max(1, keepdims=True, initial=0), floor)
     return tol * (floor + constant + np.minimum(terms, excused)) + ROUNDING * terms
 
@@ -54,14 +54,16 @@ def residual_error(data: ConeData, solution: Solution, tol: float) -> Floats:
         s = (data.b - A.dot(data.A, x)) * units.row
         terms = cones.block_max(A.dot(units.A_size, abs(x))) * units.row
         outside = s - cones.project(s)
-        error = _worst(outside, _allowed(cones.block_max(abs(units.b)), terms, units.b_floor, tol))
+        error = _worst(
+            outside, allowed_error(cones.block_max(abs(units.b)), terms, units.b_floor, tol)
+        )
 
         # Px + Aᵀy + c = 0
         Px = P.dot(data.P, x)
         dual = Px + A.transposed_dot(data.A, y) + data.c
         terms = A.transposed_dot(units.A_size, abs(y)) + P.dot(abs(data.P), abs(x))
         constant = abs(units.c) + units.col * abs(Px)
-        allowed = _allowed(constant, units.col * terms, units.c_floor, tol)
+        allowed = allowed_error(constant, units.col * terms, units.c_floor, tol)
         error = np.maximum(error, _worst(units.col * dual, allowed))
 
         # xᵀPx + cᵀx + bᵀy = 0
@@ -84,5 +86,5 @@ def _in_nonlinear_cones(data: ConeData, x: Floats, units: Scaling, tol: float) -
     A, values = cones.rotate_rows(data.structure.A, data.A)
     b = cones.rotate(units.b)
     terms = A.dot(abs(values), abs(x)) * units.row
-    slack = np.where(cones.nonlinear, _allowed(abs(b), terms, units.b_floor, tol), np.inf)
+    slack = np.where(cones.nonlinear, allowed_error(abs(b), terms, units.b_floor, tol), np.inf)
     return cones.contains(np.nan_to_num(b - A.dot(values, x) * units.row), np.nan_to_num(slack))
