@@ -268,3 +268,32 @@ def test_a_cone_that_does_not_bind_leaves_the_multipliers_moderate():
     duals = [rule.dual_variables[0] for rule in rules[:2]]
     low, high = tr.RepairLayer(problem, [ends], duals)(np.array([0.5, -0.1]))
     assert (high - low).item() == pytest.approx(1.6, rel=1e-5) and high < 100
+
+
+@pytest.mark.parametrize("metric", [tr.SquaredL2, tr.L1])
+def test_a_few_large_elements_take_one_solve_whether_or_not_they_are_solvable(
+    metric, solves, monkeypatch
+):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    qp, x, h = SparseQP(230), cp.Variable(230), cp.Parameter(345)
+    constraints = [qp.G @ x <= h, x <= 1, x >= -1]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x) + qp.q @ x), constraints)
+    layer, tensors = tr.RepairLayer(problem, [h], [x], metric=metric()), qp.bounds(2, 0)
+    out = layer(*tensors)
+    assert len(solves) == 1
+    assert out.status == ("repaired", "solvable")
+    assert torch.equal(out.values[0][1], tensors[0][1])
+    h.value = tensors[0][1].detach().numpy()
+    problem.solve(solver=cp.CLARABEL)
+    np.testing.assert_allclose(out[0][1].detach(), x.value, atol=1e-5)
+    assert share_of_true_gradients(layer, tensors, OUTPUTS["x"]) == 1
+
+
+def test_the_gradient_of_a_repair_reuses_the_factors_of_the_forward_pass(monkeypatch):
+    qp = SparseQP(120)
+    (h,) = qp.bounds(1, 0)
+    out = qp.layer("repair")(h)[0].square().sum()
+    monkeypatch.setattr(qdldl, "Solver", None)
+    (first,) = torch.autograd.grad(out, h, retain_graph=True)
+    assert first.any()
+    assert torch.equal(first, *torch.autograd.grad(out, h))

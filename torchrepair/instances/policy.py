@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from ..core.cone_data import Structure
 
 
@@ -23,6 +21,8 @@ class _Effort:
     column_budget: int = 3_500_000
     # Past this size, a solve takes longer than setting it up, so nothing is gained by batching.
     batched: int = 2000
+    # With more rows and variables, a solver's steps outweigh all else that a layer does.
+    long_solves: int = 1000
     # The least gain worth a step grows in proportion from there, between these shares of the cost.
     least_gain: tuple[float, float] = (1e-5, 1e-3)
     # Newton's method finishes a layer's repairs, and needs the right constraints to be binding.
@@ -50,6 +50,8 @@ class Policy:
     # Then a solver's "infeasible" is taken as the end of a try, though it proves nothing. And the
     # LP that finds a margin may stall, so a repair should be a vertex that needs none.
     is_large_lp: bool = False
+    # Then a layer would rather solve a larger program than wait for two solves in a row.
+    has_long_solves: bool = False
     # Spend solves on a lower bound, and on the last digits of a cost that is only approached.
     thorough: bool = True
     # Make the repair a smooth function of θ0: a fixed margin, and points at rounding error.
@@ -62,11 +64,12 @@ def _by_size(structure: Structure) -> Policy:
     starts = round(effort.most_starts * (effort.tiny / size) ** effort.decay)
     small = size <= effort.batched
     return Policy(
-        starts=int(np.clip(starts, effort.fewest_starts, effort.most_starts)),
+        starts=min(max(starts, effort.fewest_starts), effort.most_starts),
         columns=effort.column_budget // (2 * size),  # each has two signs
-        least_gain=float(np.clip(effort.least_gain[0] * size / effort.batched, *effort.least_gain)),
+        least_gain=min(effort.least_gain[0] * max(size / effort.batched, 1), effort.least_gain[1]),
         batched=small,
         is_large_lp=structure.is_lp and not small,
+        has_long_solves=structure.m + structure.n > effort.long_solves,
     )
 
 
@@ -84,7 +87,8 @@ def policy_without_bound(structure: Structure) -> Policy:
 
 def policy_for_layer(structure: Structure, starts: int) -> Policy:
     return replace(
-        policy_without_bound(structure),
+        _by_size(structure),
+        thorough=False,
         starts=starts,
         least_gain=_EFFORT.layer_least_gain,
         differentiable=True,

@@ -7,14 +7,15 @@ repair, and y1 those of f.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..conic.cones.product import cones_of
-from ..conic.linearized import Linearized, chunks
-from ..core.arrays import Floats, Mask, PerElement, divisor
+from ..conic.linearized import Linearized, Step, chunks
+from ..core.arrays import Floats, Indices, Mask, PerElement, divisor
 from ..core.cone_data import ConeData, Solution
 from .program import Filled, JointProgram
 
@@ -54,6 +55,8 @@ class _Tolerances:
     beside_f: float = 1e-3
     # A multiplier within this factor of what f adds may be all f's.
     like_f: float = 30.0
+    # The factors of so many chunks are kept for the gradient, which bounds their memory.
+    kept_chunks: int = 8
 
 
 @dataclass(frozen=True)
@@ -80,6 +83,33 @@ class Limit(PerElement):
     binds: Mask  # for the linear rows
     epsilon: Floats  # (B, 1); at which y0 + εy1 are the multipliers of z, on a curved boundary
     is_tied: Mask  # whether z could shrink at no cost
+    index: Indices  # in the batch that `limit_of` was given
+
+
+class Factored(NamedTuple):
+    """One Newton step on linear constraints. It was the last for the elements that are `done`."""
+
+    elements: Indices
+    done: Indices  # into `elements`
+    linearized: Linearized
+    of_f: ConeData
+
+    def adjoint(self, dz: Floats, share: float) -> tuple[Step, Mask]:
+        """The solution of the linearized conditions at this `share` of ε, and where it was found.
+
+        It is a power series in 1 - share. In the end its terms repeat, where f alone decides z.
+        """
+        P = self.of_f.structure.P
+        dx, dy = term = self.linearized.least_squares(dz, np.zeros(self.of_f.b.shape))
+        enough = _TOL.last_term * (abs(dy).max(1) + abs(dz).max(1))
+        for power in range(1, _TOL.terms + 1):
+            term = self.linearized.solve(P.dot(self.of_f.P, term.dx))
+            dx += (1 - share) ** power * term.dx
+            dy += (1 - share) ** power * term.dy
+            if (has_converged := abs(term.dy).max(1) <= enough).all():
+                break
+        dx += (1 - share) ** (power + 1) / share * term.dx
+        return Step(dx * share**0.5, dy), has_converged  # in that program, ε's root is smaller too
 
 
 class _Point(NamedTuple):
@@ -93,35 +123,39 @@ class _Point(NamedTuple):
     near_y: Floats  # in the units of f
     pull: Floats  # from the point at ε to the limit, to first order
 
-    def as_limit(self, binds: Mask, epsilon: Floats, is_tied: Mask) -> Limit:
-        return Limit(
-            self.z, self.roomy, self.y0, self.y1, self.blur, self.found, binds, epsilon, is_tied
-        )
+    def as_limit(self, binds: Mask, epsilon: Floats, is_tied: Mask, index: Indices) -> Limit:
+        own = self.z, self.roomy, self.y0, self.y1, self.blur, self.found
+        return Limit(*own, binds, epsilon, is_tied, index)
 
 
 def limit_of(
-    joint: JointProgram, filled: Filled, start: Solution, squares: Floats, deadline: float
-) -> Limit:
-    """`start` minimizes r + εf. `squares` weigh those of z, for the test of ties."""
-    count, n = start.x.shape
-    m = start.y.shape[1]
-    out = Limit(
-        z=np.zeros((count, n)),
-        roomy=np.zeros((count, n)),
-        y0=np.zeros((count, m)),
-        y1=np.zeros((count, m)),
-        blur=np.zeros((count, n)),
-        found=np.zeros(count, bool),
-        binds=np.zeros((count, m), bool),
-        epsilon=np.ones((count, 1)),
-        is_tied=np.zeros(count, bool),
-    )
+    joint: JointProgram,
+    filled: Filled,
+    start: Solution,
+    squares: Floats,
+    usable: Mask,
+    deadline: float,
+) -> tuple[Limit | None, list[Factored]]:
+    """For the `usable` elements that reach it, in their order. `start` minimizes r + εf, and
+    `squares` weigh those of z, for the test of ties."""
+    if len(index := np.flatnonzero(usable)) < len(usable):
+        filled = filled.take(index)
+        start = start.take(index)
+        squares = squares[index]
     data = joint.weighted(filled, 1 / _ROOT, _ROOT)
     of_f = joint.weighted(filled, 0.0, _ROOT)
-    for at in chunks(data):
+    limits = []
+    kept = []
+    for count, at in enumerate(chunks(data)):
         newton = _Newton(data.take(at), of_f.take(at), joint, deadline)
-        newton.run(start.take(at), squares[at], out.take(at))
-    return out
+        for limit, factored in newton.run(start.take(at), squares[at], index[at]):
+            limits.append(limit)
+            if count < _TOL.kept_chunks and data.structure.dims.polyhedral:
+                kept.append(factored)
+    if len(limits) <= 1:
+        return next(iter(limits), None), kept
+    whole = Limit.joined(*limits)
+    return whole.take(whole.index.argsort()), kept
 
 
 class _Newton:
@@ -141,7 +175,10 @@ class _Newton:
     def _slack(self, z: Floats) -> Floats:
         return self.data.b - self.A.dot(self.data.A, z)
 
-    def run(self, start: Solution, squares: Floats, out: Limit) -> None:
+    def run(
+        self, start: Solution, squares: Floats, index: Indices
+    ) -> Iterator[tuple[Limit, Factored]]:
+        """Gives the elements that are done, step by step."""
         cones = self.cones
         is_linear = cones.dims.polyhedral
         z = start.x
@@ -149,7 +186,6 @@ class _Newton:
         slack = self._slack(z)
         binds = start.y > EPSILON * slack
         binds[:, : cones.dims.zero] = True
-        todo = np.arange(len(z))
         share = np.ones((len(z), 1))  # of EPSILON
         linearized = None
         for _ in range(_TOL.steps):
@@ -162,7 +198,7 @@ class _Newton:
                 v = np.where(cones.nonlinear, slack - y, v)
                 s = np.where(cones.nonlinear, cones.project(v), slack * ~binds)
                 y = np.where(cones.nonlinear, s - v, y * binds)
-            linearized = Linearized(data, v, self.deadline, linearized)
+            linearized = Linearized(data, v, self.deadline, None if is_linear else linearized)
             gradient = self.P.dot(data.P, z) + self.A.transposed_dot(data.A, y) + data.c
             step = linearized.solve(gradient, s - slack)
             length = abs(step.dx).max(1) / (1 + abs(z).max(1))
@@ -180,10 +216,13 @@ class _Newton:
                     point.y1[:] /= share
                     share *= lower
                 if len(done := np.flatnonzero(is_still & ~is_over & ~wrong.any(1))):
-                    is_tied = linearized.is_tied(squares[todo] * point.z)
-                    limit = point.as_limit(binds, EPSILON * share, is_tied)
-                    for name, whole in vars(out).items():
-                        whole[todo[done]] = getattr(limit, name)[done]
+                    is_tied = linearized.is_tied(squares * point.z)
+                    limit = point.as_limit(binds, EPSILON * share, is_tied, index)
+                    factored = Factored(index, done, linearized, self.of_f)
+                    if len(done) == len(index):
+                        yield limit, factored
+                        return
+                    yield limit.take(done), factored
                     is_over[done] = True
             else:
                 wrong = self._wrong(binds, y / _ROOT, self._slack(z))
@@ -192,7 +231,8 @@ class _Newton:
             self.data = data.take(rest)
             share = share[rest]
             self.of_f = self.of_f.take(rest)
-            todo = todo[rest]
+            index = index[rest]
+            squares = squares[rest]
             binds = (binds ^ wrong)[rest]
             z = z[rest]
             y = y[rest]

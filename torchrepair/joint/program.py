@@ -77,6 +77,8 @@ class JointProgram:
         # If θ moves the other system's constants, the joint p is optimal for the old ones.
         self.solves_repaired = not np.isin(program.slopes[not is_dual].col, self.index).any()
         self.holds_x = self.solves_repaired and not is_dual
+        # On a nonlinear cone, p keeps a depth that a solvable problem does not ask for.
+        self.solves_as_is = self.holds_x and program.structure.dims.polyhedral
         self._power = 1 + cost.squared[self.index]
         self._is_priced = cost.weight[self.index] > 0
         lower, upper = (each[0, self.index] for each in cost.bounds(np.ones((1, len(repairable)))))

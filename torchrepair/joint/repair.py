@@ -12,6 +12,7 @@ from ..certify.floorless import SHARPENED, is_feasible_but_for_noise
 from ..certify.verdict import is_least
 from ..conic.cones.product import cones_of
 from ..conic.kkt import least_squares, values_gradient
+from ..conic.linearized import Step
 from ..conic.scaling import Scaling
 from ..core.arrays import Floats, Indices, Mask, divisor
 from ..core.cone_data import ConeData, Solution, Status
@@ -19,7 +20,7 @@ from ..frontend.layout import Bounds
 from ..frontend.program import ConeProgram
 from ..instances.options import Options
 from ..solvers import Algorithm, back_ends, solve_with
-from .limit import EPSILON, Limit, limit_of
+from .limit import EPSILON, Factored, Limit, limit_of
 from .program import Filled, JointProgram
 
 
@@ -38,7 +39,8 @@ _TOL = _Tolerances()
 
 @dataclass(frozen=True)
 class JointRepairs:
-    """Repairs that are proved least, for the elements `index` of a batch."""
+    """Repairs that are proved least, for the elements `index` of a batch. On linear constraints,
+    some may have turned out to need no change."""
 
     index: Indices
     theta: Floats  # at which the solution is one
@@ -50,6 +52,7 @@ class JointRepairs:
     theta0: Floats
     filled: Filled
     limit: Limit
+    factored: list[Factored]
 
     def take(self, at: Indices) -> JointRepairs:
         if len(at) == len(self.index):
@@ -60,6 +63,10 @@ class JointRepairs:
             **{name: getattr(self, name)[at] for name in arrays},
             **{name: getattr(self, name).take(at) for name in ("bound", "filled", "limit")},
         )
+
+    @property
+    def is_changed(self) -> Mask:
+        return (self.theta != self.theta0).any(1)
 
     @property
     def has_ties(self) -> Mask:
@@ -139,11 +146,32 @@ class JointRepairs:
         # Where a conflict presses on a curved boundary, y0 alone is not quite normal to it.
         is_curved = cones.nonlinear & (limit.y0 != 0)
         y = limit.y0 / root + limit.y1 * np.where(is_curved, limit.epsilon / root, root)
-        v = data.b - data.structure.A.dot(data.A, limit.z) - y
-        v = np.where(cones.nonlinear, v, 1.0 - 2 * limit.binds)
-        step = least_squares(data, v, dz, np.zeros(y.shape))
+        step, is_known = self._by_kept_factors(dz)
+        if len(rest := np.flatnonzero(~is_known)):
+            v = data.b - data.structure.A.dot(data.A, limit.z) - y
+            v = np.where(cones.nonlinear, v, 1.0 - 2 * limit.binds)
+            new = least_squares(data.take(rest), v[rest], dz[rest], step.dy[rest])
+            step.dx[rest], step.dy[rest] = new
         gradient = values_gradient(data.structure, limit.z, y, -step.dx, step.dy)
         return joint.weighted(replace(self.filled, values=gradient), 1 / root, root).values
+
+    def _by_kept_factors(self, dz: Floats) -> tuple[Step, Mask]:
+        """The adjoint's step, and where that is known. Elsewhere it is zero."""
+        index = self.limit.index
+        step = Step(np.zeros(dz.shape), np.zeros(self.limit.y0.shape))
+        is_known = np.zeros(len(dz), bool)
+        for factored in self.factored:
+            done = factored.done[np.isin(factored.elements[factored.done], index)]
+            at = index.searchsorted(factored.elements[done])
+            given = np.zeros(factored.of_f.c.shape)
+            given[done] = dz[at]
+            (dx, dy), is_found = factored.adjoint(given, _TOL.gradient_share)
+            at = at[is_found[done]]
+            done = done[is_found[done]]
+            step.dx[at] = dx[done]
+            step.dy[at] = dy[done]
+            is_known[at] = True
+        return step, is_known
 
 
 def repair_jointly(
@@ -171,18 +199,17 @@ def repair_jointly(
     start = solve_with(first, joint.weighted(filled, 1.0, EPSILON), settings)
     is_outside = ((theta0 < limits.lower) | (theta0 > limits.upper)) & np.isfinite(weight)
     usable = start.x.any(1) & ~start.claims_unsolvable & ~is_outside.any(1)
-    if len(index := np.flatnonzero(usable)) < len(usable):
-        if not len(index):
-            return None
-        filled = filled.take(index)
-        start = start.take(index)
-        theta0, weight, *ends = (each[index] for each in (theta0, weight, *limits))
-        limits = Bounds(*ends)
     squares = np.zeros(start.x.shape)
     if joint.holds_x:
         squares[:, joint.p] = sizes * filled.x_unit**2
     with np.errstate(over="ignore", invalid="ignore"):  # a step can diverge
-        limit = limit_of(joint, filled, start, squares, settings.deadline)
+        limit, factored = limit_of(joint, filled, start, squares, usable, settings.deadline)
+        if not limit:
+            return None
+        if len(index := limit.index) < len(usable):
+            filled = filled.take(index)
+            theta0, weight, *ends = (each[index] for each in (theta0, weight, *limits))
+            limits = Bounds(*ends)
         _denoise(joint, filled, limit)
         boundary = values = _theta(joint, filled, limit.z, theta0, limits)
         if not joint.structure.dims.polyhedral:
@@ -190,8 +217,11 @@ def repair_jointly(
         spent = sum(cost.term_values(values, theta0, weight), np.zeros(len(index)))
         bound = _lower_bound(joint, filled, limit)
     theta = boundary if joint.holds_x else values
-    found = JointRepairs(index, theta, values, spent, bound, joint, program, theta0, filled, limit)
-    kept = np.flatnonzero(limit.found & (theta != theta0).any(1) & is_least(spent, bound.values))
+    found = JointRepairs(
+        index, theta, values, spent, bound, joint, program, theta0, filled, limit, factored
+    )
+    is_answer = found.is_changed | joint.solves_as_is
+    kept = np.flatnonzero(limit.found & is_answer & is_least(spent, bound.values))
     return found.take(kept) if len(kept) else None
 
 

@@ -26,6 +26,7 @@ from ..search.choice import search, seek_impossibility
 from ..search.homogeneous import runs_away
 from ..search.incumbent import Incumbent
 from ..solvers import back_ends, solve_with
+from ..solvers.threads import thread_count
 from .gradient import Repairs, repair_gradient
 from .smallest import Smallest
 
@@ -65,15 +66,21 @@ class BatchRepair:
         usable = ~self.broken
         usable[list(self.misfit)] = False
 
-        self._solve_as_is(np.flatnonzero(usable & allowed), start, persist=False)
         self._programs = joint
         self._joint: list[tuple[Indices, JointRepairs]] = []
         self._groups: list[tuple[Indices, Repairs]] = []  # the careful path's
         self._smallest: list[tuple[Indices, Mask, Solution, Smallest]] = []
+        todo = np.flatnonzero(usable & allowed)
+        claims = [Status.INFEASIBLE, Status.UNBOUNDED]
+        if start is None and self._is_one_round(len(todo)):
+            self._repair_jointly(todo, is_dual=False)
+            claims.remove(Status.INFEASIBLE)
+            todo = todo[~self.ok[todo]]
+        self._solve_as_is(todo, start, persist=False)
         if self.ok.all():
             return
-        for claim in (Status.INFEASIBLE, Status.UNBOUNDED):
-            if len(needy := np.flatnonzero(~self.ok & (self.solution.status == claim))):
+        for claim in claims:
+            if len(needy := np.flatnonzero(~self.ok & (self.solution.status == claim.value))):
                 self._repair_jointly(needy, is_dual=claim is Status.UNBOUNDED)
         if len(needy := np.flatnonzero(usable & ~self.ok & (self.theta == theta0).all(1))):
             coarse = Instances.of(program, cost, theta0[needy], options)
@@ -89,6 +96,14 @@ class BatchRepair:
 
     def verdict(self) -> Verdict:
         return verdict_on(self.certificate, self.repaired, self.cost, self.bound)
+
+    def _is_one_round(self, count: int) -> bool:
+        """Whether to begin with the joint program. If each of a few long solves has its own core,
+        a first solve would double the wait as soon as one element is infeasible."""
+        if not (self.options.policy.has_long_solves and 1 < count <= thread_count()):
+            return False
+        joint = self._programs.of(self.program, is_dual=False)
+        return bool(joint and joint.solves_as_is)
 
     def _part(self, index: Indices) -> ConeData:
         return self.data if len(index) == len(self.data) else self.data.take(index)
@@ -124,7 +139,11 @@ class BatchRepair:
         self.bound = self.bound.joined(found.bound, needy[found.index])
         data = program.data(found.theta)
         certificate = found.certificate(data, self.options)
-        passed = np.flatnonzero(certificate.passed)
+        is_changed = found.is_changed
+        if not is_changed.all():
+            as_is = np.flatnonzero(certificate.passed & ~is_changed)
+            self.certificate.put(needy[found.index[as_is]], certificate.take(as_is))
+        passed = np.flatnonzero(certificate.passed & is_changed)
         log.debug("method: one joint solve, which repairs %d of %d", len(passed), len(needy))
         if len(passed):
             found = found.take(passed)

@@ -27,7 +27,7 @@ def least_in_one_solve(instances: Instances) -> Least | None:
     found = joint and repair_jointly(
         joint, program, program.data(theta0), theta0, instances.options, sizes
     )
-    if not found:
+    if not found or not found.is_changed[0]:
         return None
     log.debug("method: one joint solve")
     point = np.append(found.limit.z[:, found.joint.p], [[1.0]], axis=1)
