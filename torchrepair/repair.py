@@ -151,10 +151,18 @@ def _repair(
 ) -> RepairResult:
     compiled = request.compiled
     plain = PlainSolve(compiled, instances.settings)
-    if found := _as_it_is(instances):
-        return result_of(
-            request, instances, found, contradiction(plain, instances.theta0[0], "solvable")
-        )
+
+    def unchanged(*, persist: bool) -> RepairResult | None:
+        if not (found := _as_it_is(instances, persist=persist)):
+            return None
+        advice = contradiction(plain, instances.theta0[0], "solvable")
+        return result_of(request, instances, found, advice)
+
+    # A solver's "infeasible" is doubted. An LP's least repair mostly bears it out with its bound.
+    is_doubted = not instances.policy.is_large_lp
+    awaits_bound = instances.is_convex and instances.uses_simplex and method != "penalty"
+    if result := unchanged(persist=is_doubted and not awaits_bound):
+        return result
 
     size = compiled.structure.size
     log.debug("policy: by its size of %d stored values, %s", size, instances.policy)
@@ -163,6 +171,9 @@ def _repair(
     with progress_bar("repair", "steps", shown=progress) as bar, quiet:
         instances = instances.with_options(tick=bar.update)
         found = _search(method, compiled, instances, best_objective=best_objective)
+        is_open = is_doubted and awaits_bound and not found.bound.values[0] > 0
+        if is_open and (result := unchanged(persist=True)):
+            return result
         advice = review(instances, found, plain)
     log.debug("result: cost %.6g, lower bound %.6g", found.best.cost[0], found.bound.values[0])
     return result_of(
@@ -170,7 +181,7 @@ def _repair(
     )
 
 
-def _as_it_is(instances: Instances) -> Incumbent | None:
+def _as_it_is(instances: Instances, *, persist: bool) -> Incumbent | None:
     """θ0 itself, if it is certified. With integer variables, the search itself finds that out."""
     theta0 = instances.theta0
     options = instances.options
@@ -178,7 +189,7 @@ def _as_it_is(instances: Instances) -> Incumbent | None:
         return None
     data = instances.program.data(theta0)
     found = Incumbent(instances)
-    checked = certify(data, options.settings, options.tol, persist=not options.policy.is_large_lp)
+    checked = certify(data, options.settings, options.tol, persist=persist)
     found.best = Certified.of(instances, theta0, checked, theta0)
     log.debug(
         "certificate: the problem is %s solvable as it is", "" if found.best.ok[0] else "not shown"

@@ -59,6 +59,8 @@ def solve_checked(
     """
     order = back_ends(data.structure, settings.solver)
     first = known or solve_with(order[0], data, settings)
+    if not persist and first.claims_unsolvable.all():
+        return Checked(first, np.zeros(len(data), bool))
     best = _Best(data, first, tol, settings.deadline, wish)
     if best.is_settled.all() or not settings.seconds_left:
         return Checked(best.solution, best.passed)

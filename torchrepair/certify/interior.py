@@ -5,6 +5,7 @@ See Ben-Tal and Nemirovski, "Lectures on modern convex optimization", the conic 
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
@@ -45,6 +46,8 @@ class _Tolerances:
     dense_entries: float = 4e6
     # Past this many operations, that takes longer than a solve, and is done only if it must be.
     quick_operations: float = 3e6
+    # Most equations never change, so an inverse with up to so many entries is kept.
+    kept_entries: int = 100_000
     # The share of its terms by which float64 can miss an equation.
     precision: float = 1e-16
     # A step inward aims at this depth: far above any error, yet so short that curvature is lost.
@@ -55,6 +58,7 @@ class _Tolerances:
 
 
 _TOL = _Tolerances()
+_last_inverse: WeakKeyDictionary[System, tuple[bytes, Floats]] = WeakKeyDictionary()
 
 
 class Depth(NamedTuple):
@@ -113,11 +117,18 @@ def _on_equations(system: System, H: Floats, point: Floats) -> Floats:
     zero = system.cones.dims.zero
     pattern = system.pattern
     held = (pattern.rows < zero) & (pattern.cols < system.width - 1)
-    equations = np.zeros((len(H), zero, len(cols)))
-    equations[:, pattern.rows[held], np.searchsorted(cols, pattern.cols[held])] = H[:, held]
-    unmet = pattern.dot(H, point)[:, :zero, None]
+    values = H[:, held]
+    if (values == values[:1]).all():
+        values = values[:1]
+    known, inverse = _last_inverse.get(system, (None, values))
+    if known != values.tobytes():
+        equations = np.zeros((len(values), zero, len(cols)))
+        equations[:, pattern.rows[held], np.searchsorted(cols, pattern.cols[held])] = values
+        inverse = np.asarray(np.linalg.pinv(equations, rtol=_TOL.rounding), float)
+        if inverse.size <= _TOL.kept_entries:
+            _last_inverse[system] = values.tobytes(), inverse
     point = point.copy()
-    point[:, cols] -= (np.linalg.pinv(equations, rtol=_TOL.rounding) @ unmet)[..., 0]
+    point[:, cols] -= (inverse @ pattern.dot(H, point)[:, :zero, None])[..., 0]
     return point
 
 

@@ -31,7 +31,7 @@ class _Newton:
 
     # Convergence is quadratic, so a solver's point needs few steps, or none will help.
     steps: int = 4
-    # Rounding error, below which a step gains nothing.
+    # Rounding error, as a share of the point's largest entry, below which a step gains nothing.
     converged: float = 1e-14
     # A point this good is not worth a factorization.
     sharp: float = 1e-13
@@ -89,9 +89,10 @@ def _newton(
     v = _slack_minus_dual(data, best)
     F, _ = _residual(data, x, v)
     error = abs(F).max(1)
+    rounding = _NEWTON.converged * abs(x).max(1, initial=1)
     for _ in range(_NEWTON.steps):
         # A step may cross a kink and get worse; the next one can still end up better.
-        todo = np.flatnonzero((error > _NEWTON.converged) & (abs(F).max(1) < _NEWTON.diverged))
+        todo = np.flatnonzero((error > rounding) & (abs(F).max(1) < _NEWTON.diverged))
         if not len(todo):
             break
         part = data.take(todo)

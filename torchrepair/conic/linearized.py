@@ -73,9 +73,9 @@ class Linearized:
         self._data = data
         structure = data.structure
         self._tangent = cones_of(structure.dims).tangent(v)
-        self._width = structure.n + self._tangent.free_count
+        self._width = structure.n + self._tangent.places.free_count
         size = structure.n + structure.m
-        filled = structure.P.nnz + 2 * structure.A.nnz + len(self._tangent.i)
+        filled = structure.P.nnz + 2 * structure.A.nnz + len(self._tangent.places.i)
         if size <= _SIZES.dense_unknowns or filled > _SIZES.dense_share * size**2:
             self._blocks = [self._dense()]
             return
@@ -108,13 +108,13 @@ class Linearized:
         at = np.arange(count)[:, None], rows
         M = structure.A.dense(data.A)
         if not structure.dims.polyhedral:
-            first = tangent.first
+            first = tangent.places.first
             T = np.zeros((count, structure.m - first, structure.m - first))
-            T[:, tangent.i - first, tangent.j - first] = tangent.values
+            T[:, tangent.places.i - first, tangent.places.j - first] = tangent.values
             curved = T @ M[:, first:]
             M = np.concatenate([M, np.zeros((count, structure.m, width - n))], axis=2)
             M[:, first:, :n] = curved
-            M[:, tangent.free_rows, n + tangent.free_cols] = tangent.free
+            M[:, tangent.places.free_rows, n + tangent.places.free_cols] = tangent.free
         M = M[at] * binds[at][:, :, None]
         size = width + rows.shape[1]
         K = np.zeros((count, size, size))
@@ -133,13 +133,17 @@ class Linearized:
         binds = tangent.binds[k]
         rows = np.flatnonzero(binds)
         place = self._width + binds.cumsum() - 1
-        is_linear = A.rows < tangent.first
+        is_linear = A.rows < tangent.places.first
         of_M = [(A.rows[is_linear], A.cols[is_linear], data.A[k, is_linear])]
         if not structure.dims.polyhedral:
-            T = sp.csr_array((tangent.values[k], (tangent.i, tangent.j)), (structure.m,) * 2)
+            T = sp.csr_array(
+                (tangent.values[k], (tangent.places.i, tangent.places.j)), (structure.m,) * 2
+            )
             curved = (T @ A.csr(data.A[k])).tocoo()
             of_M.append((curved.row, curved.col, curved.data))
-            of_M.append((tangent.free_rows, structure.n + tangent.free_cols, tangent.free[k]))
+            of_M.append(
+                (tangent.places.free_rows, structure.n + tangent.places.free_cols, tangent.free[k])
+            )
         i, j, values = map(np.concatenate, zip(*of_M, strict=True))
         kept = binds[i] & (values != 0)
         upper = P.rows <= P.cols

@@ -14,7 +14,7 @@ from ..core.arrays import Floats, Mask
 from ..core.cone_data import ConeData, Structure
 from ..core.cone_dims import ConeDims
 from ..core.log import log
-from ..core.pattern import Pattern
+from ..core.pattern import Pattern, times_each
 from .canonical import Canonical, Role
 from .lift import Lift
 
@@ -145,7 +145,7 @@ class ConeProgram:
         return np.concatenate([theta, self.lift(theta)], axis=1) if self.lift else theta
 
     def _values(self, theta: Floats) -> Floats:
-        return np.add((self.linear @ self._lifted(theta).T).T, self.offset, order="C")
+        return np.add(times_each(self.linear, self._lifted(theta)), self.offset, order="C")
 
     def _absent(self, values: Floats) -> Mask:
         """Marks the values of the inequalities whose bound is infinite."""

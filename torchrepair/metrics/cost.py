@@ -105,6 +105,11 @@ class Cost:
         return not (self.smooth.any() or self.round.any())
 
     @property
+    def is_nonneg(self) -> bool:
+        """Whether r is plainly never negative."""
+        return all(term.compiled.is_nonneg for term in self.functions)
+
+    @property
     def terms(self) -> list[NormTerm | FunctionTerm]:
         return [*self.norms, *self.functions]
 
@@ -131,8 +136,8 @@ class Cost:
         self._upper[layout.slice] = upper
 
     def bounds(self, theta0: Floats) -> Bounds:
-        lower = np.tile(self._lower, (len(theta0), 1))
-        upper = np.tile(self._upper, (len(theta0), 1))
+        lower = self._lower[None].repeat(len(theta0), 0)
+        upper = self._upper[None].repeat(len(theta0), 0)
         for layout in self.repairable:
             at = layout.slice
             attributes = layout.parameter.attributes

@@ -66,6 +66,7 @@ class FunctionMetric:
             self._program = CompiledProblem(self._problem, []).program()
         self._data = self._program.data(np.zeros((1, 0)))
         self.constant = float(self._program.constant_term[1])  # which `add_to` leaves out
+        self.is_nonneg = bool(self._problem.objective.expr.is_nonneg())
         self.is_quadratic = bool(self._data.structure.P.nnz)
         readouts = self._program.canonical.readouts
         columns = [
@@ -121,13 +122,16 @@ class FunctionMetric:
             return self._least_value(entries)
         out = np.empty(len(entries))
         ends = np.cumsum([variable.size for variable in self._variables])[:-1]
+        parts = np.split(entries, ends, axis=1)
+        slack = _TOL.constraint * (1 + abs(entries[:, self.used]).max(1, initial=0))
+        objective = self._problem.objective
+        constraints = self._problem.constraints
         with LOCK, np.errstate(all="ignore"):
-            for k, row in enumerate(entries):
-                for variable, part in zip(self._variables, np.split(row, ends), strict=True):
-                    set_unchecked(variable, part.reshape(variable.shape))
-                slack = _TOL.constraint * (1 + abs(row[self.used]).max(initial=0))
-                holds = all(np.max(c.violation()) <= slack for c in self._problem.constraints)
-                out[k] = self._problem.objective.value if holds else np.inf
+            for k in range(len(entries)):
+                for variable, part in zip(self._variables, parts, strict=True):
+                    set_unchecked(variable, part[k].reshape(variable.shape))
+                holds = all(np.max(c.violation()) <= slack[k] for c in constraints)
+                out[k] = objective.value if holds else np.inf
         return np.where(np.isnan(out), np.inf, out)
 
     def _least_value(self, entries: Floats) -> Floats:

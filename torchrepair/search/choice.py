@@ -187,7 +187,8 @@ def _convex_bound(instances: Instances) -> LowerBound:
     )
     within_bounds = instances.changed_by(np.zeros(free.unit.shape))
     is_allowed = instances.allows(instances.theta0) & (within_bounds == instances.theta0).all(1)
-    if is_all_nonconvex and is_allowed.all() and not instances.cost.functions:
+    is_free = instances.cost.is_nonneg and not instances.cost_of(instances.theta0).any()
+    if is_all_nonconvex and is_allowed.all() and is_free:
         return LowerBound.of_norms(len(instances))
     return lower_bound(instances)
 

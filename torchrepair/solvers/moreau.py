@@ -151,7 +151,8 @@ def _warm_start(data: ConeData, start: Solution | None) -> Any:
 
 def _suits_active_set(structure: Structure) -> bool:
     """Whether these are small QPs with curvature in every variable."""
-    full_diagonal = (structure.P.rows == structure.P.cols).sum() == structure.n
+    P = structure.P
+    full_diagonal = P.nnz >= structure.n and np.count_nonzero(P.rows == P.cols) == structure.n
     small = max(structure.m, structure.n) <= _TUNING.active_set_size
     filled = structure.A.nnz >= _TUNING.dense_share * structure.m * structure.n
     quick = small and (filled or structure.n <= _TUNING.few_variables)

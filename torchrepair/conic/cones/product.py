@@ -12,14 +12,14 @@ import scipy.sparse as sp
 
 from ...core.arrays import Floats, Indices, Mask, no_indices
 from ...core.cone_dims import CONE_KINDS, ConeDims
-from ...core.pattern import Entries, Groups, Pattern
+from ...core.pattern import Entries, Groups, Pattern, times_each
 from .base import Cone
 from .exponential import Exponential
 from .linear import Nonnegative, Zero
 from .power import Power
 from .second_order import SecondOrder
 from .semidefinite import Semidefinite
-from .tangent import Tangent
+from .tangent import Places, Tangent
 
 # For each field of `ConeDims`: its cone, given the number that the field holds for the block.
 _CONE_OF: dict[str, Callable[[Any], Cone]] = {
@@ -75,6 +75,7 @@ class Cones:
             self.interior[rows] = cone.interior
         heads = [rows[:, 0] for cone, rows in self.kinds if isinstance(cone, SecondOrder)]
         self.heads = np.concatenate([np.zeros(0, int), *heads])
+        self._seconds = self.heads + 1
 
     def select(self, rows: Mask) -> ConeDims:
         """The product of the blocks that hold these rows, which are whole blocks."""
@@ -95,10 +96,10 @@ class Cones:
         if not len(self.heads):
             return v.copy()
         out = v.copy()
-        first = v[:, self.heads]
-        second = v[:, self.heads + 1]
+        first = v.take(self.heads, axis=1)
+        second = v.take(self._seconds, axis=1)
         out[:, self.heads] = (first + second) / 2**0.5
-        out[:, self.heads + 1] = (first - second) / 2**0.5
+        out[:, self._seconds] = (first - second) / 2**0.5
         return out
 
     def rotate_rows(self, pattern: Pattern, values: Floats) -> tuple[Pattern, Floats]:
@@ -106,7 +107,7 @@ class Cones:
         if not len(self.heads):
             return pattern, values
         rotation = self.rotation(pattern)
-        return rotation.pattern, (rotation.map @ values.T).T
+        return rotation.pattern, times_each(rotation.map, values)
 
     def rotation(self, pattern: Pattern) -> Rotation:
         if self.dims not in (known := _rotations.setdefault(pattern, {})):
@@ -130,7 +131,7 @@ class Cones:
 
     def contains(self, v: Floats, slack: Floats) -> Mask:
         """`Cone.contains` for all blocks of each element."""
-        return np.all(~self.outside(v, slack), axis=1)
+        return np.logical_not(self.outside(v, slack).any(1))
 
     def outside(self, v: Floats, slack: Floats) -> Mask:
         """Marks the rows of the blocks for which `Cone.contains` is false."""
@@ -143,7 +144,7 @@ class Cones:
 
     def block_max(self, v: Floats) -> Floats:
         """Each entry replaced by the largest of its block."""
-        return v if self.dims.polyhedral else self.by_block.max(v)[:, self.block]
+        return v if self.dims.polyhedral else self.by_block.max(v).take(self.block, axis=1)
 
     def project(self, v: Floats) -> Floats:
         out = np.maximum(v, 0)  # the linear rows need no gathering into blocks
@@ -156,28 +157,30 @@ class Cones:
         return v + self.project(-v)
 
     def tangent(self, v: Floats) -> Tangent:
-        count = len(v)
         softness = (v > 0).astype(float)
         softness[:, : self.dims.zero] = 0
-        empty = no_indices(), no_indices(), v[:, :0]
-        if self.dims.polyhedral:
-            return Tangent(softness, self.size, *empty, *empty)
-        of_T = []
-        of_free = [empty]
+        of_T = [v[:, :0]]
+        of_free = [v[:, :0]]
+        for cone, rows in self._nonlinear_kinds:
+            _, _, values, softness[:, rows], free = cone.tangent(v[:, rows])
+            of_T.append(values.reshape(len(v), -1))
+            if free is not None:
+                of_free.append(free.reshape(len(v), -1))
+        return Tangent(self._places, softness, np.concatenate(of_T, 1), np.concatenate(of_free, 1))
+
+    @cached_property
+    def _places(self) -> Places:
+        of_T = [(no_indices(), no_indices())]
+        of_free = [(no_indices(), no_indices())]
         free_count = 0
         for cone, rows in self._nonlinear_kinds:
-            i, j, values, softness[:, rows], free = cone.tangent(v[:, rows])
-            of_T.append((rows[:, i].ravel(), rows[:, j].ravel(), values.reshape(count, -1)))
+            i, j, _, _, free = cone.tangent(self.interior[None, rows[:1]])
+            of_T.append((rows[:, i].ravel(), rows[:, j].ravel()))
             if free is not None:
-                cols = free_count + np.arange(len(rows)).repeat(cone.size)
-                of_free.append((rows.ravel(), cols, free.reshape(count, -1)))
+                of_free.append((rows.ravel(), free_count + np.arange(len(rows)).repeat(cone.size)))
                 free_count += len(rows)
-        return Tangent(
-            softness,
-            self.dims.zero + self.dims.nonneg,
-            *(np.concatenate(each, -1) for each in zip(*of_T, strict=True)),
-            *(np.concatenate(each, -1) for each in zip(*of_free, strict=True)),
-        )
+        sides = (*zip(*of_T, strict=True), *zip(*of_free, strict=True))
+        return Places(self.dims.zero + self.dims.nonneg, self.size, *map(np.concatenate, sides))
 
     @property
     def tangent_entries(self) -> int:
@@ -185,8 +188,12 @@ class Cones:
 
     def map_dual(self, y: Floats) -> Floats:
         """Ty, which is in K exactly if y is in the dual cone."""
-        i, j, values = self.dual_map
-        return Groups(i, self.size).sum(y[:, j] * values)
+        _, j, values = self.dual_map
+        return self._by_dual_row.sum(y.take(j, axis=1) * values)
+
+    @cached_property
+    def _by_dual_row(self) -> Groups:
+        return Groups(self.dual_map.rows, self.size)
 
     @cached_property
     def dual_map(self) -> Entries:

@@ -33,11 +33,13 @@ class SecondOrder(Cone):
     def __init__(self, size: int) -> None:
         self.interior = np.eye(1, size)[0]
         self._arrow = np.append(np.zeros(size, int), np.arange(1, size))  # the rows of T's entries
+        self._arrow_cols = np.append(np.arange(size), np.arange(1, size))
 
     @staticmethod
     def _split(v: Floats) -> tuple[Floats, Floats, Floats]:
-        norm = np.linalg.norm(v[..., 1:], axis=-1, keepdims=True)
-        return v[..., :1], norm, v[..., 1:] / np.where(norm > 0, norm, 1)
+        u = v[..., 1:]
+        norm = np.sqrt((u * u).sum(-1, keepdims=True))
+        return v[..., :1], norm, u / (norm + (norm == 0))
 
     def constraints(self, v: cp.Expression, rows: Indices) -> list[cp.Constraint]:
         return [cp.SOC(v[rows[:, 0]], v[rows[:, 1:].T])]
@@ -88,16 +90,16 @@ class SecondOrder(Cone):
     def tangent(self, v: Floats) -> BlockTangent:
         """Sparse: the first row is the normal, and the others curve, but for along u."""
         t, norm, unit = self._split(v)
-        shrink = np.clip((t + norm) / np.where(norm > 0, 2 * norm, 1), 0, 1)
+        shrink = np.minimum(np.maximum(t + norm, 0) / (2 * norm + (norm == 0)), 1)
         is_inside = (norm <= t) & (t > 0)
         on_boundary = abs(t) < norm
         shrink = np.where(is_inside, 1, shrink)
         head = np.where(on_boundary, 0.5**0.5, ~is_inside)
         radial = on_boundary * unit
-        tail = np.ones_like(unit)
+        tail = np.ones(unit.shape)
         return BlockTangent(
             self._arrow,
-            np.append(np.arange(self.size), np.arange(1, self.size)),
+            self._arrow_cols,
             np.concatenate([head, -head * radial, np.sqrt(1 - shrink) * tail], -1),
             np.concatenate([is_inside, shrink * tail], -1),
             np.concatenate([0 * t, radial], -1),

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ...core.arrays import Floats, Indices, Mask
+from ...core.arrays import Floats, Indices
 from ...core.pattern import Groups
 
 # An eigenvalue of the projection's derivative that is nearer to 1 is 1, but for rounding.
@@ -33,43 +31,40 @@ class BlockTangent(NamedTuple):
         return cls(i, j, T.reshape(*T.shape[:-2], -1), values)
 
 
-@dataclass
+class Places:
+    """Where a product of cones has the entries of T and u. That is the same at every point."""
+
+    def __init__(
+        self, first: int, size: int, i: Indices, j: Indices, free_rows: Indices, free_cols: Indices
+    ) -> None:
+        self.first = first  # of the nonlinear rows, which alone have entries
+        self.i = i
+        self.j = j
+        self.free_rows = free_rows
+        self.free_cols = free_cols  # one for each α
+        self.free_count = int(free_cols[-1]) + 1 if len(free_cols) else 0
+        self.by_row = Groups(i - first, size - first)
+        self.by_col = Groups(j - first, size - first)
+
+
 class Tangent:
     """The same for a product of cones. On a linear row, T is 1 if it `binds`, and otherwise 0."""
 
-    softness: Floats  # (B, m)
-    first: int  # of the nonlinear rows, for which the rest is given
-    i: Indices
-    j: Indices
-    values: Floats  # (B, entries)
-    free_rows: Indices
-    free_cols: Indices  # one for each α
-    free: Floats  # (B, entries)
-
-    @cached_property
-    def binds(self) -> Mask:
-        return self.softness < 1
-
-    @property
-    def free_count(self) -> int:
-        return int(self.free_cols[-1]) + 1 if len(self.free_cols) else 0
-
-    @cached_property
-    def _by_row(self) -> Groups:
-        return Groups(self.i - self.first, self.softness.shape[1] - self.first)
-
-    @cached_property
-    def _by_col(self) -> Groups:
-        return Groups(self.j - self.first, self.softness.shape[1] - self.first)
+    def __init__(self, places: Places, softness: Floats, values: Floats, free: Floats) -> None:
+        self.places = places
+        self.softness = softness  # (B, m)
+        self.values = values  # (B, entries), as is the next
+        self.free = free
+        self.binds = softness < 1
 
     def times(self, r: Floats) -> Floats:
         out = r * self.binds
-        if len(self.i):
-            out[:, self.first :] = self._by_row.sum(self.values * r.take(self.j, axis=1))
+        if len((at := self.places).i):
+            out[:, at.first :] = at.by_row.sum(self.values * r.take(at.j, axis=1))
         return out
 
     def transposed_times(self, t: Floats) -> Floats:
         out = t * self.binds
-        if len(self.i):
-            out[:, self.first :] = self._by_col.sum(self.values * t.take(self.i, axis=1))
+        if len((at := self.places).i):
+            out[:, at.first :] = at.by_col.sum(self.values * t.take(at.i, axis=1))
         return out
