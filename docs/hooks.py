@@ -26,6 +26,7 @@ def on_files(files, config):
 
 
 def on_page_markdown(markdown, **_):
+    markdown = markdown.replace("](../README.md", "](index.md")
     return re.sub(r"\]\(\.\./(examples/[\w/]+\.py)\)", r"](\1.md)", markdown)
 
 

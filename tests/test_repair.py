@@ -145,11 +145,19 @@ def test_faulty_solvers_prove_nothing(monkeypatch, fault):
     assert tr.diagnose(known.production()[0]).status == "unknown"
 
 
-def test_progress(capsys):
+def test_progress(capsys, monkeypatch):
+    monkeypatch.delenv("TQDM_DISABLE", raising=False)
     tr.repair(*known.production(), progress=False)
     assert capsys.readouterr() == ("", "")
     tr.repair(*known.production(), progress=True)
     assert "repair" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("value", "is_shown"), [("1", False), ("True", False), ("0", True)])
+def test_tqdms_own_switch_turns_progress_off(value, is_shown, capsys, monkeypatch):
+    monkeypatch.setenv("TQDM_DISABLE", value)
+    tr.repair(*known.production(), progress=True)
+    assert bool(capsys.readouterr().err) == is_shown
 
 
 @pytest.mark.parametrize("method", ["auto", "penalty"])
