@@ -6,7 +6,7 @@ import numpy as np
 
 from ..conic.cones.product import cones_of
 from ..conic.scaling import Scaling
-from ..core.arrays import Floats, Mask
+from ..core.arrays import Floats, Mask, finite_part
 from ..core.cone_data import ConeData, Solution
 
 TOLERANCE = 1e-7  # the default `tol`: ten times what interior-point solvers promise
@@ -86,5 +86,6 @@ def _in_nonlinear_cones(data: ConeData, x: Floats, units: Scaling, tol: float) -
     A, values = cones.rotate_rows(data.structure.A, data.A)
     b = cones.rotate(units.b)
     terms = A.dot(abs(values), abs(x)) * units.row
-    slack = np.where(cones.nonlinear, allowed_error(abs(b), terms, units.b_floor, tol), np.inf)
-    return cones.contains(np.nan_to_num(b - A.dot(values, x) * units.row), np.nan_to_num(slack))
+    slack = finite_part(allowed_error(abs(b), terms, units.b_floor, tol))
+    s = finite_part(b - A.dot(values, x) * units.row)  # an overflow has failed the first test
+    return cones.contains(s, np.where(cones.nonlinear, slack, np.inf))

@@ -135,6 +135,10 @@ class Solution:
     def claims_unsolvable(self) -> Mask:
         return _CLAIMS_UNSOLVABLE[self.status]
 
+    def fits(self, data: ConeData) -> bool:
+        """Whether it has the shape of a solution of those programs."""
+        return (self.x.shape, self.y.shape) == (data.c.shape, data.b.shape)
+
     def take(self, index: Indices | slice) -> Solution:
         return Solution(self.x[index], self.y[index], self.status[index])
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from ..core.arrays import Floats
-from .layout import Layout
+from .layout import Bounds, Layout
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,10 @@ class Grid:
         for layout, dtype in zip(self.layouts, self.dtypes, strict=True):
             theta[:, layout.slice] = rounded(theta[:, layout.slice], dtype, toward)
         return theta
+
+    def within(self, bounds: Bounds) -> Bounds:
+        """The widest bounds on the grid that lie within these."""
+        return Bounds(self.round(bounds.lower, np.inf), self.round(bounds.upper, -np.inf))
 
 
 def rounded(values: Floats, dtype: torch.dtype, toward: float | None = None) -> Floats:

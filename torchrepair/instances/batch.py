@@ -54,9 +54,9 @@ class Instances:
     ) -> Instances:
         if limits is None:
             weight = cost.weights(theta0)
-            lower, upper = cost.bounds(theta0)
-            lower = np.where(np.isinf(weight), -np.inf, options.grid.round(lower, np.inf))
-            upper = np.where(np.isinf(weight), np.inf, options.grid.round(upper, -np.inf))
+            lower, upper = options.grid.within(cost.bounds(theta0))
+            lower = np.where(np.isinf(weight), -np.inf, lower)
+            upper = np.where(np.isinf(weight), np.inf, upper)
             limits = Limits(lower, upper, weight, weight)
         units = units or Units.at(program, theta0)
         tied = ~cost.separable | _out_of_bounds(theta0, limits).any(0)

@@ -193,8 +193,7 @@ def repair_jointly(
     if options.margin or first.algorithm is Algorithm.FIRST_ORDER:
         return None
     weight = cost.weights(theta0)
-    lower, upper = cost.bounds(theta0)
-    limits = Bounds(options.grid.round(lower, np.inf), options.grid.round(upper, -np.inf))
+    limits = options.grid.within(cost.bounds(theta0))
     filled = joint.fill(Scaling(data), theta0, weight, limits)
     start = solve_with(first, joint.weighted(filled, 1.0, EPSILON), settings)
     is_outside = ((theta0 < limits.lower) | (theta0 > limits.upper)) & np.isfinite(weight)

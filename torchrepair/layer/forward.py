@@ -114,7 +114,7 @@ class BatchRepair:
         data = self._part(index)
         settings = self.options.settings
         warm = None
-        if start and (start.x.shape, start.y.shape) == (self.data.c.shape, self.data.b.shape):
+        if start and start.fits(self.data):
             first = back_ends(data.structure, settings.solver)[0]
             warm = solve_with(first, data, replace(settings, start=start.take(index)))
         found = certify(data, settings, self.options.tol, persist=persist, known=warm)

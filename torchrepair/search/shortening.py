@@ -48,14 +48,17 @@ def between(instances: Instances, near: Floats, far: Floats, share: float) -> Fl
     return instances.options.grid.round(instances.changed_by(mixed))
 
 
+def is_strict(instances: Instances, certified: Certified) -> bool:
+    """Whether a repair is solvable by more than the certificate's tolerance."""
+    data = instances.program.data(certified.theta)
+    return certified.ok[0] and is_strictly_solvable(data, certified.solution, instances.settings)
+
+
 def strictly_certified(instances: Instances, theta: Floats) -> Certified | None:
     """A search along a line would find any θ that passes only by the certificate's tolerance, so
     this asks for more."""
     certified = certified_at(instances, theta, theta)
-    data = instances.program.data(theta)
-    if certified.ok[0] and is_strictly_solvable(data, certified.solution, instances.settings):
-        return certified
-    return None
+    return certified if is_strict(instances, certified) else None
 
 
 def _narrow_margin(instances: Instances, found: Incumbent, wide: Certified) -> None:

@@ -77,8 +77,7 @@ def solve_roughly(
     data = builder.build()
     settings = replace(settings, solver=solver, active_set=False, accuracy=accuracy)
     if not (merging := Merging(data)).pays:
-        fits = start and (start.x.shape, start.y.shape) == (data.c.shape, data.b.shape)
-        return solve(data, replace(settings, start=start if fits else None))
+        return solve(data, replace(settings, start=start if start and start.fits(data) else None))
     found, holds = merging.expanded(solve(merging.smaller(), settings))
     if len(rest := np.flatnonzero(~holds)):
         found.put(rest, solve(data.take(rest), settings))

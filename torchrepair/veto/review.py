@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..certify.certificate import is_strictly_solvable
 from ..certify.verdict import OPTIMALITY_GAP, is_least
 from ..core.arrays import Floats
 from ..core.log import log
@@ -21,7 +20,7 @@ from ..instances.proposal import Proposal
 from ..margin.certified import Certified, certified_at
 from ..margin.step_inside import StepInside
 from ..search.incumbent import Incumbent, Offer
-from ..search.shortening import between, strictly_certified
+from ..search.shortening import between, is_strict, strictly_certified
 from .plain_solve import Answer, PlainSolve
 
 # The share of the cost that is spent, at most, to suit CVXPY's default solver too. It is half of
@@ -58,9 +57,7 @@ def review(instances: Instances, found: Incumbent, plain: PlainSolve) -> str:
     while (chosen is None or (has_ties and not _is_least(chosen, found))) and (
         instances.settings.seconds_left and (proposal := next(reserves, None))
     ):
-        step = StepInside(instances, proposal)
-        if step.best.ok[0]:
-            chosen = _taken(instances, Offer(step.best, step), plain, chosen)
+        chosen = _from_reserve(instances, proposal, plain, chosen)
     if chosen and chosen.answer is Answer.ONLY_WITHOUT_PRESOLVE:
         chosen = _with_presolve(instances, found, next(reserves, None), plain) or chosen
     # 3. If that is dear still, the least one, if some other solver takes it, or if what
@@ -85,13 +82,18 @@ def review(instances: Instances, found: Incumbent, plain: PlainSolve) -> str:
     return plain.advice(chosen.certified.theta[0], chosen.answer)
 
 
+def _from_reserve(
+    instances: Instances, proposal: Proposal, plain: PlainSolve, rival: _Choice | None
+) -> _Choice | None:
+    step = StepInside(instances, proposal)
+    return _taken(instances, Offer(step.best, step), plain, rival) if step.best.ok[0] else rival
+
+
 def _with_presolve(
     instances: Instances, found: Incumbent, proposal: Proposal | None, plain: PlainSolve
 ) -> _Choice | None:
     """Another least repair, if the solver takes that one at its default settings."""
-    if proposal is None or not (step := StepInside(instances, proposal)).best.ok[0]:
-        return None
-    other = _taken(instances, Offer(step.best, step), plain, None)
+    other = _from_reserve(instances, proposal, plain, None) if proposal else None
     is_taken = other is not None and other.answer is not Answer.ONLY_WITHOUT_PRESOLVE
     return other if is_taken and _is_least(other, found) else None
 
@@ -162,10 +164,6 @@ def _strictly_solvable(instances: Instances, offers: list[Offer]) -> Certified |
         return offers[0].certified
     for offer in offers:
         for theta in _values_of(offer, at_any_cost=False):
-            certified = _certified(instances, offer, theta)
-            data = instances.program.data(theta)
-            if certified.ok[0] and is_strictly_solvable(
-                data, certified.solution, instances.settings
-            ):
+            if is_strict(instances, certified := _certified(instances, offer, theta)):
                 return certified
     return None if instances.settings.seconds_left else offers[0].certified
