@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..conic.linearized import Linearized
 from ..conic.restrict import restrict, used_columns
@@ -16,6 +17,7 @@ from ..conic.scaling import Scaling
 from ..core.arrays import Floats, Indices, Mask
 from ..core.cone_data import ConeData
 from ..solvers import Settings
+from ..solvers.elastic import linear_program
 from .floorless import violated_rows
 from .members import Members
 from .residuals import TOLERANCE
@@ -33,6 +35,8 @@ class _Tolerances:
     rounds: int = 2
     # An entry under this share of a point's largest is the rounding error of a zero.
     noise: float = 1e-15
+    # A row that a random move of size 1 changes by less has only its rounding error.
+    unmoved: float = 1e-11
 
 
 _TOL = _Tolerances()
@@ -48,20 +52,57 @@ def needed_members(
     circuit = _Circuit(data, ray, settings.deadline)
     brought = members.rows[conflict]
     rows = members.rows_of(conflict)
-    if np.array_equal(rows, support) and brought.nnz == support.sum():
-        return np.full(len(conflict), circuit.has_full_rank())
+    is_shared = np.bincount(brought.indices, minlength=len(rows)) + members.always > 1
+    can_leave = brought @ (support & ~is_shared) > 0  # it takes a row of the circuit with it
+    if np.array_equal(rows, support):
+        return can_leave & circuit.has_full_rank()
     # A member with a function in it brings rows that the ray does not use, so points are checked.
+    # If those rows are the same at all points, two are enough: each shows them for the other.
+    points_are_alike = (
+        not (members.always & ~support).any()
+        and _unused_rows_are_fixed(data, brought, support, settings.deadline)
+        and circuit.has_full_rank()
+    )
     part = restrict(data, rows)
     columns = used_columns(data, rows)
-    count = np.bincount(brought.indices, minlength=len(rows)) + members.always
     needed = np.zeros(len(conflict), bool)
-    for k, own in enumerate(np.split(brought.indices, brought.indptr[1:-1])):
-        gone = np.zeros(len(rows), bool)
-        gone[own] = count[own] == 1
-        if (gone & support).any() and settings.seconds_left:
+    # The heaviest come first, as their points are the nearest, and so the most exact.
+    for k in np.argsort(-(brought @ abs(ray)), kind="stable"):
+        if points_are_alike and needed.sum() > 1:
+            return can_leave
+        if can_leave[k] and settings.seconds_left:
+            gone = np.zeros(len(rows), bool)
+            gone[brought.indices[brought.indptr[k] : brought.indptr[k + 1]]] = True
+            gone &= ~is_shared
             x = circuit.point_without(int(abs(ray * gone).argmax()))[columns]
             needed[k] = not (violated_rows(part, x[None], TOLERANCE)[0] & ~gone[rows]).any()
     return needed
+
+
+def _unused_rows_are_fixed(
+    data: ConeData, brought: sp.csr_array, support: Mask, deadline: float
+) -> bool:
+    """Whether each member's rows outside the circuit are combinations of its rows within it.
+
+    In `abs(x) <= 1`, the equations x = t and t = 1 settle the row -x ≤ t. To test all members at
+    once, each gets its own copy of the variables.
+    """
+    member, row = brought[np.flatnonzero(brought @ ~support)].tocoo().coords
+    entries = data.structure.A.csr(data.A[0])[row].tocoo()
+    keys = member[entries.row].astype(np.int64) * data.structure.n + entries.col
+    copies, column = np.unique(keys, return_inverse=True)
+    A = sp.csr_array((entries.data, (entries.row, column)), shape=(len(row), max(len(copies), 1)))
+    apart = Scaling(linear_program(A, np.zeros(len(row)), 0, np.zeros(A.shape[1]))).data
+    equations = Linearized(apart, np.where(support[row], -1.0, 1.0)[None], deadline)
+    random = np.random.default_rng(0)
+    for _ in range(_TOL.tries):
+        move = random.normal(size=apart.c.shape)
+        for _ in range(_TOL.rounds):  # onto the moves that the circuit's rows allow
+            change = apart.structure.A.dot(apart.A, move)
+            move -= equations.solve(np.zeros(move.shape), change).dx
+        if abs(apart.structure.A.dot(apart.A, move)).max() > _TOL.unmoved:
+            return False
+    return True
 
 
 class _Circuit:
