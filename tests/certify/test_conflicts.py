@@ -6,12 +6,27 @@ import grids
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from support import cone_data, count_solves
+from support import cone_data
+from support import count_solves as count_back_ends
 
 import torchrepair as tr
 from torchrepair.certify.circuits import _Circuit
 from torchrepair.certify.shrinking import Shrinking
 from torchrepair.core.cone_dims import ConeDims
+from torchrepair.explain.conflicts import ConflictSearch
+from torchrepair.solvers import few_pivots
+
+
+def count_calls(monkeypatch, owner, name, calls):
+    real = getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *a, **k: calls.append(a) or real(*a, **k))
+    return calls
+
+
+def count_solves(monkeypatch):
+    return count_calls(
+        monkeypatch, few_pivots._Impatient, "run_within", count_back_ends(monkeypatch)
+    )
 
 
 def entries_of(diagnosis):
@@ -124,3 +139,41 @@ def test_a_semidefinite_conflict_is_followed_onto_its_face():
 def test_progress_is_shown_on_request(capsys):
     tr.diagnose(models.storage(24), progress=True)
     assert "diagnose" in capsys.readouterr().err
+
+
+def ramp(steps):
+    """Every step's limit is needed, and each brings a row that the ray does not use."""
+    x = cp.Variable(steps + 1)
+    return cp.Problem(cp.Minimize(0), [x[0] == 0, cp.abs(cp.diff(x)) <= 1, x[-1] >= steps + 1])
+
+
+def test_a_long_conflict_with_abs_is_proved_from_two_points(monkeypatch):
+    points = count_calls(monkeypatch, _Circuit, "point_without", [])
+    diagnosis = tr.diagnose(ramp(400))
+    assert len(points) == 2 and len(entries_of(diagnosis)) == 402
+    assert_irreducible(diagnosis, samples=3)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_rows_that_the_ray_leaves_unused_can_make_a_member_needless(seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(8)
+    A = rng.normal(size=(6, 8)) * (rng.random((6, 8)) < 0.6)
+    size = [cp.norm_inf, cp.norm1][seed % 2]
+    rules = [A @ x == 3 * rng.normal(size=6), size(x) <= 1, cp.abs(cp.diff(x)) <= 0.5]
+    assert_irreducible(tr.diagnose(cp.Problem(cp.Minimize(0), rules)), samples=20)
+
+
+def test_a_simplex_method_that_takes_too_many_pivots_gives_way(monkeypatch, caplog):
+    monkeypatch.setattr(few_pivots, "_PATIENCE", few_pivots._Patience(0, 1, 0))
+    rng, w = np.random.default_rng(0), cp.Variable(6)
+    with caplog.at_level("DEBUG", "torchrepair"):
+        diagnosis = tr.diagnose(cp.Problem(cp.Minimize(0), [rng.normal(size=(80, 6)) @ w >= 1]))
+    assert "after 1 pivots" in caplog.text and len(entries_of(diagnosis)) == 7
+    assert_irreducible(diagnosis)
+
+
+def test_a_first_look_that_finds_nothing_is_not_repeated(monkeypatch):
+    searches, x = count_calls(monkeypatch, ConflictSearch, "_search", []), cp.Variable(2)
+    assert tr.diagnose(cp.Problem(cp.Maximize(x[0]), [x[1] <= x[0]])).status == "unbounded"
+    seen = [data.values.tobytes() for _, _, data in searches]
+    assert seen and len(set(seen)) == len(seen)

@@ -17,15 +17,14 @@ from ..conic.restrict import restrict
 from ..conic.scaling import Scaling
 from ..core.arrays import Floats, Mask
 from ..core.cone_data import ConeData, Solution
-from ..solvers import Settings, back_ends, solve_with
-from .rays import checked_vertex_ray
+from ..solvers import Settings, solve_with
+from ..solvers.few_pivots import FEW_PIVOTS
+from .rays import RAY_ACCURACY, checked_vertex_ray
 
 
 @dataclass(frozen=True)
 class _Tolerances:
-    # A ray must be ten times as exact as `checked_ray` asks of linear rows.
-    accuracy: float = 1e-10
-    # But with more rows, so tight a tolerance takes ten times as long. A vertex is exact anyway.
+    # With more rows, `RAY_ACCURACY` takes ten times as long. A vertex is exact anyway.
     tight_rows: int = 2000
     loose_accuracy: float = 1e-9
     # HiGHS's tolerance on multipliers is absolute. These prices, for the tight and the loose one,
@@ -33,6 +32,8 @@ class _Tolerances:
     prices: tuple[float, float] = (1e2, 1e5)
     # A row whose multiplier is a smaller share of the largest is in the ray's tail.
     tail: float = 1e-6
+    # A ray that passes as it is keeps a tail with under this share of its rows.
+    short_tail: float = 0.1
     # The shortest rows are tried by themselves if they hold under this share of the entries.
     short_share: float = 0.5
 
@@ -80,28 +81,35 @@ def _checked(
 ) -> Solution:
     found = _least_violation(data, settings, prices, soft_bounds=soft_bounds)
     for i in np.flatnonzero(found.y.any(1)):
-        one = data.take(np.array([i]))
-        shorter = _without_tail(one, found.y[i], settings)
-        found.y[i] = shorter if shorter.any() else checked_vertex_ray(one, found.y[i])
+        found.y[i] = _checked_without_tail(data.take(np.array([i])), found.y[i], settings)
     return found
 
 
-def _without_tail(data: ConeData, y: Floats, settings: Settings) -> Floats:
+def _checked_without_tail(data: ConeData, y: Floats, settings: Settings) -> Floats:
+    is_large = abs(y) > _TOL.tail * abs(y).max()
+    tail = np.count_nonzero(y[~is_large])
+    if tail < _TOL.short_tail * np.count_nonzero(y):
+        ray = checked_vertex_ray(data, y)
+        return ray if ray.any() or not tail else _ray_near(data, is_large, settings)
+    ray = _ray_near(data, is_large, settings)
+    return ray if ray.any() else checked_vertex_ray(data, y)
+
+
+def _ray_near(data: ConeData, is_large: Mask, settings: Settings) -> Floats:
     """Through a network, multipliers fade with distance until no solver has their digits. The
     inequalities at the edge of the rest can take their place, in a far smaller conflict."""
     A = data.structure.A
-    is_large = abs(y) > _TOL.tail * abs(y).max()
-    ray = np.zeros(len(y))
-    is_equation = np.arange(len(y)) < data.structure.dims.zero
-    if y[~is_large].any():
-        # A variable in no equation, such as the bound on a flow's size, leads no further.
-        is_outside = np.isin(np.arange(A.shape[1]), A.cols[is_equation[A.rows]])
-        is_outside[A.cols[is_large[A.rows]]] = False
-        is_within = np.bincount(A.rows[is_outside[A.cols]], minlength=len(y)) == 0
-        rows = is_large | (is_within & ~is_equation)
-        part = restrict(data, rows)
-        found = _least_violation(part, settings, 1.0, soft_bounds=False)
-        ray[rows] = checked_vertex_ray(part, found.y[0])
+    is_equation = np.arange(len(is_large)) < data.structure.dims.zero
+    # A variable in no equation, such as the bound on a flow's size, leads no further.
+    is_outside = np.isin(np.arange(A.shape[1]), A.cols[is_equation[A.rows]])
+    is_outside[A.cols[is_large[A.rows]]] = False
+    is_within = np.bincount(A.rows[is_outside[A.cols]], minlength=len(is_large)) == 0
+    rows = is_large | (is_within & ~is_equation)
+    part = restrict(data, rows)
+    ray = np.zeros(len(rows))
+    ray[rows] = checked_vertex_ray(
+        part, _least_violation(part, settings, 1.0, soft_bounds=False).y[0]
+    )
     return ray
 
 
@@ -126,11 +134,8 @@ def _least_violation(
     builder.add(rows, share, give)
     is_large = structure.m > _TOL.tight_rows
     builder.minimize(share, _TOL.prices[is_large])
-    accuracy = _TOL.loose_accuracy if is_large else _TOL.accuracy
-    simplex = back_ends(structure, None)[0]
-    found = solve_with(
-        simplex, builder.build(), replace(settings, accuracy=accuracy, few_pivots=True)
-    )
+    accuracy = _TOL.loose_accuracy if is_large else RAY_ACCURACY
+    found = solve_with(FEW_PIVOTS, builder.build(), replace(settings, accuracy=accuracy))
     return Solution(found.x[:, x], found.y[:, builder.position[rows]], found.status)
 
 

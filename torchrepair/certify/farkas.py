@@ -16,14 +16,12 @@ from ..core.cone_data import ConeData, Solution, Status
 from ..core.log import log
 from ..solvers import Algorithm, BackEnd, Settings, back_ends, solve_with
 from .elastic import elastic_solution
-from .rays import checked_direction, checked_ray
+from .rays import RAY_ACCURACY, checked_direction, checked_ray
 from .residuals import TOLERANCE, residual_error
 
 
 @dataclass(frozen=True)
 class _Tolerances:
-    # A ray must be ten times as exact as `checked_ray` asks of linear rows.
-    accuracy: float = 1e-10
     # A point within this share of the certificate's tolerance shows that no ray exists.
     feasible_error: float = 1e-2
     # The back ends to ask, beside a simplex method. Any more would be first-order, with rough rays.
@@ -48,7 +46,7 @@ def infeasibility_proof(data: ConeData, settings: Settings) -> Floats:
 
 
 def _rays(data: ConeData, settings: Settings) -> Floats:
-    settings = replace(settings, rays=True, accuracy=_TOL.accuracy, active_set=False)
+    settings = replace(settings, rays=True, accuracy=RAY_ACCURACY, active_set=False)
     rays = np.zeros_like(data.b)
     todo = np.arange(len(data))
     is_lp = data.structure.is_lp

@@ -65,6 +65,7 @@ class _Refinement:
 
 
 _FARKAS = _FarkasTolerances()
+RAY_ACCURACY = _FARKAS.linear_share / 10  # to ask of a solver, so that its ray passes with room
 _DIRECTION = _DirectionTolerances()
 _REFINEMENT = _Refinement()
 

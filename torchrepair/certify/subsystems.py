@@ -23,12 +23,10 @@ from .elastic import vertex_ray
 from .farkas import infeasibility_proof
 from .integer_point import is_integer_point
 from .members import Members
-from .rays import checked_vertex_ray
+from .rays import RAY_ACCURACY, checked_vertex_ray
 from .residuals import TOLERANCE, residual_error
 from .sieve import sieved
 
-# A ray must be ten times as exact as `checked_ray` asks of linear rows.
-_ACCURACY = 1e-10
 # An integer solver's point meets its constraints to 1e-6, and no Newton step can sharpen it.
 _INTEGER_TOL = 1e-5
 # Without its bounds, an integer program may never end. So a part of a conflict gets as long as the
@@ -129,7 +127,7 @@ class LinearSubsystems(Subsystems):
 
     @cached_property
     def _solver(self) -> SwitchedRows:
-        return SwitchedRows(self._scaling.data, replace(self.settings, accuracy=_ACCURACY))
+        return SwitchedRows(self._scaling.data, replace(self.settings, accuracy=RAY_ACCURACY))
 
     def test(self, chosen: Indices) -> Answered:
         answer = self.quick_test(chosen)
@@ -186,7 +184,7 @@ class IntegerSubsystems(Subsystems):
 
         relaxed = self._relaxed.quick_test(chosen)  # a vertex is often integer already
         if relaxed.core is not None or (
-            relaxed.x is not None and holds_rounded(relaxed.x[used], _ACCURACY)
+            relaxed.x is not None and holds_rounded(relaxed.x[used], RAY_ACCURACY)
         ):
             return relaxed
         start = time.monotonic()

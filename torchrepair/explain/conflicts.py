@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from itertools import chain
 
 import cvxpy as cp
@@ -43,41 +44,50 @@ class ConflictSearch:
         self.count = count
         self.tick = tick
         self.geometric = geometric
+        self._has_looked = False
 
     def run(self, *, proved: bool) -> Diagnosis | None:
         """Conflicts that a checked ray proves; or those that an integer solver claims."""
         for compiled in self._feasibility_problems():
             data = compiled.program().data(NO_THETA)
+            is_known = proved and self._has_looked and compiled is self._constraints_alone
             # Integer variables must keep their units.
             others = () if compiled.program().integer.any() else in_other_units(data)
-            for each in chain([data], others):
+            for each in others if is_known else chain([data], others):
                 if found := self._search(compiled, each, proved=proved):
                     return found
         return None
 
     def first_look(self) -> Diagnosis | None:
         """Only among the constraints, and in their own units."""
-        compiled = next(self._feasibility_problems())
+        compiled = self._constraints_alone
+        self._has_looked = True
         return self._search(compiled, compiled.program().data(NO_THETA), proved=True)
 
     def _feasibility_problems(self) -> Iterator[CompiledProblem]:
         """The objective's functions have domains too, which come in if the constraints agree."""
-        problem = self.compiled.problem
-        has_definitions = (self.compiled.canonical().role == Role.DEFINITION).any()
-        if problem.objective.expr.is_affine() or not has_definitions:
-            yield self.compiled
-            return
-        for with_domain in (False, True):
+        yield self._constraints_alone
+        if self._constraints_alone is not self.compiled:
             with using_cvxpy():
-                domain = _domain(problem.objective.expr) if with_domain else []
-                present = cp.Minimize(
-                    sum(
-                        0 * cp.sum(cp.real(v) if v.is_complex() else v) for v in problem.variables()
-                    )
-                )
-                bare = cp.Problem(present, [*problem.constraints, *domain])
-            if domain or not with_domain:
-                yield CompiledProblem(bare, [], max_size=self.compiled.max_size)
+                domain = _domain(self.compiled.problem.objective.expr)
+            if domain:
+                yield self._without_objective(domain)
+
+    @cached_property
+    def _constraints_alone(self) -> CompiledProblem:
+        has_definitions = (self.compiled.canonical().role == Role.DEFINITION).any()
+        if self.compiled.problem.objective.expr.is_affine() or not has_definitions:
+            return self.compiled
+        return self._without_objective([])
+
+    def _without_objective(self, domain: list[cp.Constraint]) -> CompiledProblem:
+        problem = self.compiled.problem
+        with using_cvxpy():
+            present = cp.Minimize(
+                sum(0 * cp.sum(cp.real(v) if v.is_complex() else v) for v in problem.variables())
+            )
+            bare = cp.Problem(present, [*problem.constraints, *domain])
+        return CompiledProblem(bare, [], max_size=self.compiled.max_size)
 
     def _search(
         self, compiled: CompiledProblem, data: ConeData, *, proved: bool
