@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
+from typing import Any
+
 import cvxpy as cp
+import numpy as np
 
 from .certify.certificate import certify
 from .certify.classify import Classified, Finding, classify
@@ -17,8 +21,13 @@ from .explain.direction import direction_of
 from .frontend.compiled import CompiledProblem
 from .frontend.geometric import Geometric
 from .frontend.size import MAX_SIZE
+from .instances.options import Options
+from .instances.policy import policy_for_repair
 from .results import findings
 from .results.diagnosis import Diagnosis
+from .scenarios.diagnosis import diagnose_all
+from .scenarios.family import Family
+from .scenarios.for_all import ForAll
 from .solvers import Algorithm, Settings, back_ends, solve_with, solver_name
 from .veto.contradiction import contradiction
 from .veto.plain_solve import PlainSolve
@@ -31,6 +40,7 @@ _FIRST_SHARE = 0.5
 def diagnose(
     problem: cp.Problem,
     *,
+    for_all: Mapping[cp.Parameter, Any] | None = None,
     conflicts: int = 1,
     time_limit: float | None = None,
     solver: str | None = None,
@@ -42,6 +52,8 @@ def diagnose(
 
     Args:
         problem: A convex or mixed-integer convex problem. Its parameters count at their values.
+        for_all: For each of some Parameters, its scenarios or a `Box`, as for `repair()`. The
+            answer is then "solvable" if all are, and otherwise about the worst that was found.
         conflicts: How many conflicts to look for. They have no entry in common.
         time_limit: Seconds after which it answers with what it has; a conflict may then be larger
             than it need be.
@@ -52,13 +64,34 @@ def diagnose(
     """
     settings = Settings(solver_name(solver), deadline=deadline_after(time_limit))
     check_number("conflicts", conflicts, 1, integer=True)
+    with progress_bar("diagnose", "solves", shown=progress) as bar:
+
+        def diagnose_one(one: cp.Problem) -> Diagnosis:
+            return _diagnose(one, settings, conflicts, bar.update, gp=gp, max_size=max_size)
+
+        if for_all is None:
+            return diagnose_one(problem)
+        family = Family(problem, ForAll(for_all, problem), [], None, gp=gp, max_size=max_size)
+        policy = policy_for_repair(family.first.compiled.structure, None, timed=False)
+        with np.errstate(all="ignore"):  # an expression may have no value in some of the cases
+            return diagnose_all(family, Options(settings, policy, tick=bar.update), diagnose_one)
+
+
+def _diagnose(
+    problem: cp.Problem,
+    settings: Settings,
+    conflicts: int,
+    tick: Callable[[], object],
+    *,
+    gp: bool,
+    max_size: float,
+) -> Diagnosis:
     geometric = Geometric(problem) if gp else None
     compiled = CompiledProblem(geometric.problem if geometric else problem, [], max_size=max_size)
     if compiled.program().data(NO_THETA).broken[0]:
         raise ValueError(compiled.fault(NO_THETA[0]))
     compiled.take_natural_units(NO_THETA, linear=True, rows_too=True)
-    with progress_bar("diagnose", "solves", shown=progress) as bar:
-        found = _diagnosis(ConflictSearch(compiled, settings, conflicts, geometric, bar.update))
+    found = _diagnosis(ConflictSearch(compiled, settings, conflicts, geometric, tick))
     if note := contradiction(PlainSolve(compiled, settings), NO_THETA[0], found.status):
         found.message += f" {note}"
     return found

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext, suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -23,15 +24,19 @@ from .frontend.request import Request
 from .frontend.size import MAX_SIZE
 from .instances.batch import Instances
 from .instances.options import Options
-from .instances.policy import policy_for_repair
+from .instances.policy import Policy, policy_for_repair
 from .integer.search import IntegerSearch
 from .margin.certified import Certified
 from .metrics.base import MetricLike
 from .metrics.cost import Cost
 from .metrics.logarithmic import in_logarithms
 from .metrics.norms import L1
-from .results.outcome import result_of
+from .results.outcome import Outcome, result_of
 from .results.repair_result import RepairResult
+from .scenarios.family import Family
+from .scenarios.for_all import ForAll
+from .scenarios.result import result_for_all
+from .scenarios.working_set import WorkingSet
 from .search.choice import search, seek_impossibility
 from .search.global_search import GLOBAL_SECONDS, prove
 from .search.incumbent import Incumbent
@@ -39,6 +44,7 @@ from .search.penalty import penalty_search
 from .solvers import Settings, solver_name
 from .solvers.scip import import_scip
 from .veto.contradiction import contradiction
+from .veto.each_case import EachCase
 from .veto.plain_solve import PlainSolve
 from .veto.review import review
 
@@ -52,6 +58,7 @@ def repair(
     metric: MetricLike | None = None,
     *,
     values: Sequence[Any] | None = None,
+    for_all: Mapping[cp.Parameter, Any] | None = None,
     method: str = "auto",
     margin: float = 0.0,
     tol: float = TOLERANCE,
@@ -75,6 +82,9 @@ def repair(
             parameter, or a function of CVXPY variables.
         values: One tensor for each parameter, to start from in place of its `.value`. The result
             then has their dtype and device, and is otherwise float64 on the CPU.
+        for_all: For each of some Parameters that may not change, its scenarios (an array, list or
+            tensor with a leading dimension, of one length for all) or a `Box`. One repair then
+            serves every scenario and every point of the box, each with its own solution.
         method: "auto"; "convex" to insist on the exact method; "penalty" for the paper's;
             "global" to go on until the repair is proved least, which needs the `scip` extra.
         margin: The slack to leave in each inequality that can have it, in that inequality's units.
@@ -101,84 +111,157 @@ def repair(
         deadline = deadline_after(GLOBAL_SECONDS if time_limit is None else time_limit)
     if best_objective and method == "penalty":
         raise ValueError("best_objective=True needs the exact method. Use method='auto'.")
+    if best_objective and for_all is not None:
+        raise ValueError(
+            "best_objective=True cannot be used with for_all, as each scenario has an optimal "
+            "value of its own. Drop one of them."
+        )
     check_number("margin", margin, 0)
     check_tol(tol)
     check_number("seed", seed, 0, integer=True)
     if starts is not None:
         check_number("starts", starts, 1, integer=True)
-    solver = solver_name(solver)
+    settings = Settings(solver_name(solver), deadline=deadline)
     metric = L1() if metric is None else metric
-
-    def attempt(*, natural: bool) -> tuple[RepairResult, bool]:
-        """The result, and whether the user's own units might give a better one."""
-        request = Request(problem, parameters, values, gp=gp, max_size=max_size)
-        compiled = request.compiled
-        cost = Cost(in_logarithms(metric) if gp else metric, compiled.layouts, compiled.layouts)
-        settings = Settings(
-            solver, deadline=deadline, cuda=request.inputs.cuda if request.inputs else None
+    with progress_bar("repair", "steps", shown=progress) as bar:
+        options = Options(settings, Policy(), tol, margin, seed, tick=bar.update)
+        call = _Call(
+            parameters, values, metric, options, method, starts, best_objective, gp, max_size
         )
-        timed = math.isfinite(deadline) and method != "global"
-        policy = policy_for_repair(compiled.structure, starts, timed=timed)
+        if for_all is None:
+            return call.repair(problem)
+        return call.repair_for_all(problem, ForAll(for_all, problem))
+
+
+@dataclass
+class _Call:
+    """The arguments of one call, checked."""
+
+    parameters: Any
+    values: Sequence[Any] | None
+    metric: MetricLike
+    options: Options
+    method: str
+    starts: int | None
+    best_objective: bool
+    gp: bool
+    max_size: float
+
+    def repair(self, problem: cp.Problem) -> RepairResult:
+        return result_of(self._in_best_units(problem, 1.0, reviews=True))
+
+    def repair_for_all(self, problem: cp.Problem, for_all: ForAll) -> RepairResult:
+        family = Family(
+            problem,
+            for_all,
+            for_all.repairable(self.parameters, problem),
+            self.values,
+            gp=self.gp,
+            max_size=self.max_size,
+            keeps_rows=bool(self.options.margin),
+        )
+        self.parameters = family.parameters
+        with np.errstate(all="ignore"):  # an expression may have no value in some of the cases
+            working = WorkingSet(family, self, self._options_for(family.first))
+            working.run()
+            return result_for_all(working)
+
+    def search(self, problem: cp.Problem, time_share: float) -> Outcome:
+        return self._in_best_units(problem, time_share, reviews=False)
+
+    def review(
+        self, instances: Instances, found: Incumbent, cases: Sequence[CompiledProblem]
+    ) -> str:
+        return review(instances, found, EachCase(cases, instances.settings))
+
+    def _in_best_units(self, problem: cp.Problem, time_share: float, *, reviews: bool) -> Outcome:
+        outcome, is_open = self._attempt(problem, time_share, reviews=reviews, natural=True)
+        if not is_open:
+            return outcome
+        log.debug("retry: in the user's units, as natural ones only guess where the solution lies")
+        other, _ = self._attempt(problem, time_share, reviews=reviews, natural=False)
+        least = outcome.found.verdict().lower_bound[0] * (1 - OPTIMALITY_GAP)
+        is_better = least <= other.found.best.cost[0] < outcome.found.best.cost[0]
+        return other if other.found.verdict().status[0] == "repaired" and is_better else outcome
+
+    def _options_for(self, request: Request) -> Options:
+        settings = replace(self.options.settings, cuda=request.inputs.cuda if request.inputs else None)
+        timed = math.isfinite(settings.deadline) and self.method != "global"
+        policy = policy_for_repair(request.compiled.structure, self.starts, timed=timed)
+        return replace(self.options, settings=settings, policy=policy, grid=request.grid)
+
+    def _attempt(
+        self,
+        problem: cp.Problem,
+        time_share: float,
+        *,
+        reviews: bool,
+        natural: bool
+    ) -> tuple[Outcome, bool]:
+        """The outcome, and whether the user's own units might give a better one."""
+        request = Request(problem, self.parameters, self.values, gp=self.gp, max_size=self.max_size)
+        compiled = request.compiled
+        metric = in_logarithms(self.metric) if self.gp else self.metric
+        cost = Cost(metric, compiled.layouts, compiled.layouts)
+        options = self._options_for(request)
         if natural:  # a margin is in the units of the user's rows
             linear = cost.is_polyhedral
-            compiled.take_natural_units(request.theta0, linear=linear, rows_too=not margin)
-        options = Options(settings, policy, tol, margin, seed, request.grid)
+            compiled.take_natural_units(request.theta0, linear=linear, rows_too=not options.margin)
         instances = Instances.of(compiled.program(), cost, request.theta0, options)
-        _check_method(instances, method, best_objective=best_objective)
-        result = _repair(request, instances, method, progress, best_objective=best_objective)
-        could_be_least = instances.is_convex and method != "penalty" and not margin
-        falls_short = result.status == "failed" or (
-            result.status == "repaired" and could_be_least and not result.optimal
+        _check_method(instances, self.method, best_objective=self.best_objective)
+        outcome = self._outcome(request, instances, time_share, reviews=reviews)
+        (status,), optimal, _ = outcome.found.verdict()
+        could_be_least = instances.is_convex and self.method != "penalty" and not options.margin
+        falls_short = status == "failed" or (
+            status == "repaired" and could_be_least and not optimal[0]
         )
-        return result, compiled.has_natural_units and falls_short and settings.seconds_left > 0
+        has_time = options.settings.seconds_left > 0
+        return outcome, compiled.has_natural_units and falls_short and has_time
 
-    result, is_open = attempt(natural=True)
-    if not is_open:
-        return result
-    log.debug("retry: in the user's units, as natural ones only guess where the solution lies")
-    other, _ = attempt(natural=False)
-    is_better = result.lower_bound * (1 - OPTIMALITY_GAP) <= other.cost < result.cost
-    return other if other.status == "repaired" and is_better else result
+    def _outcome(
+        self,
+        request: Request,
+        instances: Instances,
+        time_share: float,
+        *,
+        reviews: bool
+    ) -> Outcome:
+        compiled = request.compiled
+        plain = PlainSolve(compiled, instances.settings)
 
+        def unchanged(*, persist: bool) -> Outcome | None:
+            if not (found := _as_it_is(instances, persist=persist)):
+                return None
+            note = contradiction(plain, instances.theta0[0], "solvable") if reviews else ""
+            return Outcome(request, instances, found, note)
 
-def _repair(
-    request: Request,
-    instances: Instances,
-    method: str,
-    progress: bool | None,
-    *,
-    best_objective: bool,
-) -> RepairResult:
-    compiled = request.compiled
-    plain = PlainSolve(compiled, instances.settings)
+        # A solver's "infeasible" is doubted. An LP's least repair mostly bears it out by its bound.
+        is_doubted = not instances.policy.is_large_lp
+        awaits_bound = instances.is_convex and instances.uses_simplex and self.method != "penalty"
+        if outcome := unchanged(persist=is_doubted and not awaits_bound):
+            return outcome
 
-    def unchanged(*, persist: bool) -> RepairResult | None:
-        if not (found := _as_it_is(instances, persist=persist)):
-            return None
-        advice = contradiction(plain, instances.theta0[0], "solvable")
-        return result_of(request, instances, found, advice)
-
-    # A solver's "infeasible" is doubted. An LP's least repair mostly bears it out with its bound.
-    is_doubted = not instances.policy.is_large_lp
-    awaits_bound = instances.is_convex and instances.uses_simplex and method != "penalty"
-    if result := unchanged(persist=is_doubted and not awaits_bound):
-        return result
-
-    size = compiled.structure.size
-    log.debug("policy: by its size of %d stored values, %s", size, instances.policy)
-    # An expression that breaks DPP has no value at some of the θ that a search tries.
-    quiet = np.errstate(all="ignore") if instances.program.lift else nullcontext()
-    with progress_bar("repair", "steps", shown=progress) as bar, quiet:
-        instances = instances.with_options(tick=bar.update)
-        found = _search(method, compiled, instances, best_objective=best_objective)
-        is_open = is_doubted and awaits_bound and not found.bound.values[0] > 0
-        if is_open and (result := unchanged(persist=True)):
-            return result
-        advice = review(instances, found, plain)
-    log.debug("result: cost %.6g, lower bound %.6g", found.best.cost[0], found.bound.values[0])
-    return result_of(
-        request, instances, found, advice or cause_of_failure(request, instances, found)
-    )
+        size = compiled.structure.size
+        log.debug("policy: by its size of %d stored values, %s", size, instances.policy)
+        is_exact = instances.is_convex and not (
+            instances.cost.counted.any() or instances.program.integer.any()
+        )
+        # An exact method ends when it is done, and has nothing to show before that.
+        hurried = instances if is_exact else instances.with_share_of_time(time_share)
+        advice = ""
+        # An expression that breaks DPP has no value at some of the θ that a search tries.
+        with np.errstate(all="ignore") if instances.program.lift else nullcontext():
+            found = _search(self.method, compiled, hurried, best_objective=self.best_objective)
+            is_open = is_doubted and awaits_bound and not found.bound.values[0] > 0
+            if is_open and (outcome := unchanged(persist=True)):
+                return outcome
+            if reviews:
+                advice = review(instances, found, plain)
+            else:
+                found.cut_short |= not hurried.settings.seconds_left
+        log.debug("result: cost %.6g, lower bound %.6g", found.best.cost[0], found.bound.values[0])
+        note = advice or cause_of_failure(request, instances, found)
+        return Outcome(request, instances, found, note)
 
 
 def _as_it_is(instances: Instances, *, persist: bool) -> Incumbent | None:

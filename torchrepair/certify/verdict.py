@@ -10,6 +10,7 @@ import numpy as np
 from ..core.arrays import Floats, Mask
 from .classify import Classified, Finding
 from .conflict import Conflict
+from .coverage import Coverage
 from .evidence import Certificate, LowerBound
 
 OPTIMALITY_GAP = 1e-3  # costs within this share count as equal, which allows for the margin
@@ -44,9 +45,9 @@ class DiagnosisStatus(StrEnum):
     UNKNOWN = "unknown"
 
     @classmethod
-    def of(cls, evidence: Certificate | Conflict | Classified | None) -> DiagnosisStatus:
+    def of(cls, evidence: Certificate | Coverage | Conflict | Classified | None) -> DiagnosisStatus:
         match evidence:
-            case Certificate() if evidence.passed.all():
+            case Certificate() | Coverage() if evidence.passed.all():
                 return cls.SOLVABLE
             case Conflict():
                 return cls.INFEASIBLE

@@ -11,6 +11,8 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.binary_operators import DivExpression
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.power import Power
+from cvxpy.lin_ops.lin_utils import get_id
+from cvxpy.utilities.canonical import Canonical
 
 from ..core.arrays import Floats
 
@@ -35,7 +37,8 @@ def substitute(problem: cp.Problem, values: dict[int, Any]) -> cp.Problem:
             attributes = node.attributes | {"bounds": bounds}
             return cp.Variable(node.shape, node.name(), var_id=node.id, **attributes)
         if isinstance(node, Power) and node.p.parameters():
-            return cp.power(copy(node.args[0]), float(copy(node.p).value))
+            p = copy(node.p)
+            return cp.power(copy(node.args[0]), p if p.parameters() else float(p.value))
         if isinstance(node, cp.transforms.indicator):
             return cp.transforms.indicator([copy(c) for c in node.args], node.err_tol)
         if isinstance(node, cp.Problem):
@@ -50,6 +53,33 @@ def substitute(problem: cp.Problem, values: dict[int, Any]) -> cp.Problem:
         return new
 
     return rebuild(problem)
+
+
+def with_new_variables(problem: cp.Problem) -> cp.Problem:
+    """A copy that shares only its Parameters and constants, and so can stand beside the original.
+
+    A deep copy would keep what its expressions have cached, which holds the old variables' ids.
+    """
+    seen: dict[Any, Any] = {}
+
+    def copy(part: Any) -> Any:
+        if type(part) in (list, tuple):
+            return type(part)(map(copy, part))
+        if isinstance(part, cp.Problem):
+            return cp.Problem(copy(part.objective), copy(part.constraints))
+        if not isinstance(part, Canonical) or isinstance(part, cp.Parameter | cp.Constant):
+            return part
+        key = ("variable", part.id) if isinstance(part, cp.Variable) else id(part)
+        if key not in seen:
+            seen[key] = new = object.__new__(type(part))
+            for name, value in vars(part).items():
+                if not (name.startswith("_lazy") or name.endswith("__cache__")):
+                    vars(new)[name] = copy(value)
+            if hasattr(part, "id"):
+                new.id = get_id()
+        return seen[key]
+
+    return copy(problem)
 
 
 def _held_beside_arguments(node: Any) -> list[str]:

@@ -66,10 +66,10 @@ def deep_point(
         if (binding := instances.binding_rows(system)) is not None:
             scale = scale * binding
         rows = sub.systems[system].rows
-        shares[system] = _reward_margin(sub.builder, system.cones, rows, depth * scale)
+        shares[system] = reward_margin(sub.builder, system.cones, rows, depth * scale)
         wanted[system] = depth * scale / tau
     for cones, rows in sub.definite:
-        _reward_margin(sub.builder, cones, rows, depth * cones.interior[None])
+        reward_margin(sub.builder, cones, rows, depth * cones.interior[None])
     if not instances.is_convex:
         sub.trust(boundary.theta, np.full(len(instances), _TOL.radius_over_depth * depth))
 
@@ -110,7 +110,7 @@ def _add_system(
     return point
 
 
-def _reward_margin(builder: Builder, cones: Cones, rows: Indices, wanted: Floats) -> Indices:
+def reward_margin(builder: Builder, cones: Cones, rows: Indices, wanted: Floats) -> Indices:
     """Reward each block for its part of `wanted`; give the variable for each row's share."""
     inward = np.flatnonzero(wanted.any(0))
     blocks, block = np.unique(cones.block[inward], return_inverse=True)

@@ -33,6 +33,9 @@ class Diagnosis(Reported):
         irreducible: Whether dropping any one index was proved to end its conflict.
         direction: If unbounded, an array for each variable: together, a direction along which the
             constraints hold and the objective improves for ever. Its largest entry is ±1.
+        worst_case: Under `for_all`, the scenario or corner that all of the above is about, as a
+            dict from those Parameters to one value each; None if none was found to fail.
+        failed_scenarios: The indices of the scenarios that were found to fail, the worst first.
     """
 
     status: DiagnosisStatus
@@ -42,6 +45,8 @@ class Diagnosis(Reported):
     direction: dict[cp.Variable, Floats] = field(default_factory=dict)
     conflicts: list[list[tuple[cp.Constraint, list[Any]]]] = field(default_factory=list)
     _names: list[list[str]] = field(default_factory=list)
+    worst_case: dict[cp.Parameter, Any] | None = None
+    failed_scenarios: list[int] = field(default_factory=list)
 
     def _report(self) -> Report:
         report = Report(str(self.status), notes=[self.message])

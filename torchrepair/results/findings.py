@@ -44,6 +44,18 @@ EXPLANATIONS = {
 SOLVED = "A primal and a dual solution were found and checked."
 SOLVED_INTEGER = "An integer point was found and checked, and the objective is proved bounded."
 OUT_OF_TIME = "The time limit came before any certificate. Try a larger time_limit."
+NO_RULE = (
+    "No point of the box was found to fail, but nor is it proved solvable: it has too many corners "
+    "to check, and no affine rule was found for it. Split the box, or narrow it."
+)
+NO_INTERIOR_AT_CORNER = (
+    "The box is not proved solvable. On curved constraints, that needs points strictly inside "
+    "them, and inside those of the dual, and a corner had none. Loosen those constraints, bound "
+    "the variables, or give scenarios."
+)
+RULE_GAP = (
+    "It is chosen so that one affine rule serves the whole box. Other solutions may need less."
+)
 LOGARITHMIC_DIRECTION = "The direction is that of the variables' logarithms."
 INTEGRALITY = (
     "Integrality is to blame: no conflict was found in the continuous relaxation. That no integer "

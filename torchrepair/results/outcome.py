@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,8 +24,25 @@ _ONLY_FEASIBLE = (
 )
 
 
-def _success(instances: Instances, found: Incumbent) -> str:
-    message = "The repaired problem is certified solvable."
+class Outcome(NamedTuple):
+    request: Request
+    instances: Instances
+    found: Incumbent
+    note: str = ""  # the cause of a failure, or how to solve the repaired problem
+
+
+class Wording(NamedTuple):
+    solvable: str = "The problem is solvable as it is."
+    repaired: str = "The repaired problem is certified solvable."
+    # These take the place of what the search would say of itself.
+    gap: str = ""
+    failure: str = ""
+
+
+def _success(instances: Instances, found: Incumbent, wording: Wording) -> str:
+    message = wording.repaired
+    if wording.gap and not found.optimal[0]:
+        return f"{message} {wording.gap}"
     exact = (
         instances.is_convex and not instances.options.margin and not instances.cost.counted.any()
     )
@@ -48,18 +66,18 @@ def _success(instances: Instances, found: Incumbent) -> str:
     return message
 
 
-def result_of(
-    request: Request, instances: Instances, found: Incumbent, note: str = ""
-) -> RepairResult:
-    """`note` tells the cause of a failure, or how to solve the repaired problem."""
+def result_of(outcome: Outcome, wording: Wording | None = None) -> RepairResult:
+    request, instances, found, note = outcome
+    wording = wording or Wording()
     best = found.best
     (status,), optimal, lower_bound = found.verdict()
     if not (ok := status.is_success):
-        message = failure_message(request, instances, found, note)
+        message = wording.failure or failure_message(request, instances, found, note)
     elif status == "solvable":
-        message = f"The problem is solvable as it is. {note}".strip()
+        message = f"{wording.solvable} {note}".strip()
     else:
-        message = f"{_success(instances, found)}{equality_note(request, best.theta)} {note}".strip()
+        success = _success(instances, found, wording)
+        message = f"{success}{equality_note(request, best.theta)} {note}".strip()
     if ok and not found.solution_is_optimal:
         message += _ONLY_FEASIBLE
     program = instances.program

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 from torch import Tensor
@@ -14,7 +14,7 @@ from ..frontend.layout import Layout
 from ..instances.proposal import Step
 from .changes import Changes
 from .plot import Bar, plot_repair
-from .report import Report, Reported, entry_name
+from .report import Report, Reported, entry_name, listed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,9 +47,14 @@ class RepairResult(Reported):
             problem is unrepairable.
         optimal: Whether the cost is proved least, to within 0.1% for the margin.
         solution: A tensor for each variable, solving the repaired problem; None after a failure.
-        objective: The repaired problem's optimal value; NaN after a failure.
+            Under `for_all`, it has a leading dimension for the scenarios, and a Box is at its
+            centre.
+        objective: The repaired problem's optimal value; NaN after a failure. Under `for_all`, it
+            is the worst of those of `solution`.
         history: The steps of the search, each with `method`, `t`, `cost` and `lam`. It is empty
             where one exact solve was enough.
+        worst_cases: Under `for_all`, the scenarios or corners that decide the cost, or for which no
+            repair was found. Each is a dict from those Parameters to one value each.
     """
 
     status: RepairStatus
@@ -65,6 +70,8 @@ class RepairResult(Reported):
     _theta: Floats
     _changes: Changes
     lower_bound: float = 0.0
+    worst_cases: list[dict[cp.Parameter, Any]] = field(default_factory=list)
+    _worst_names: list[str] = field(default_factory=list)
 
     @property
     def ok(self) -> bool:
@@ -106,4 +113,6 @@ class RepairResult(Reported):
         report.notes.append(self.message)
         if self.status == RepairStatus.REPAIRED and not self.optimal:
             report.notes.append(self._gap())
+        if names := self._worst_names:
+            report.notes.append(f"Worst case{'s' * (len(names) > 1)}: {listed(names)}.")
         return report

@@ -6,12 +6,14 @@ import html
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
 
 from ..core.text import CONSTRAINT_WIDTH, shorten
 
 _WIDTH = 100
 _NAME_WIDTH = CONSTRAINT_WIDTH + 7
 ROWS = 12
+_LIST_WIDTH = 2 * _WIDTH
 
 
 def entry_name(name: str, index: Sequence[int]) -> str:
@@ -19,6 +21,13 @@ def entry_name(name: str, index: Sequence[int]) -> str:
     name = shorten(name, _NAME_WIDTH)
     gap = " " if " " in name else ""
     return f"{name}{gap}[{', '.join(map(str, index))}]" if len(index) else name
+
+
+def listed(names: Sequence[str]) -> str:
+    """As many as fit on about two lines."""
+    count = max(sum(end <= _LIST_WIDTH for end in accumulate(len(name) + 2 for name in names)), 1)
+    more = [f"and {len(names) - count:,} more"] * (count < len(names))
+    return "; ".join([*names[:count], *more])
 
 
 @dataclass

@@ -1,0 +1,52 @@
+"""What the corners of a box prove of the rest, if it reaches only b and c.
+
+Feasible points of the corners mix to one of any other point, in each system. For a polyhedral
+program that is enough, by the theorem of Frank and Wolfe. On a nonlinear cone an optimum might not
+be attained, so there the corners must meet Slater's condition, which the mixtures inherit.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..conic.cones.product import cones_of
+from ..conic.scaling import Scaling
+from ..core.arrays import Indices, Mask
+from ..core.cone_data import ConeData, Structure
+from ..solvers import Settings
+from .certificate import is_strictly_solvable
+from .evidence import Certificate
+from .interior import meets_slater
+
+
+def reaches_matrix(structure: Structure, slopes: sp.csr_array) -> Mask:
+    """Marks the columns of `slopes`, the derivative of a program's values, that move P or A."""
+    return abs(slopes[: structure.parts.A.stop]).sum(axis=0) > 0
+
+
+def hardest_ends(structure: Structure, slopes: sp.csr_array) -> Indices:
+    """For each column of `slopes`, the end that proves the other: -1, 1, or 0 for neither.
+
+    A coordinate has one if moving it only adds to b a vector of K.
+    """
+    cones = cones_of(structure.dims)
+    is_bound = np.zeros(structure.size)
+    is_bound[structure.parts.b] = (cones.interior != 0) & ~cones.nonlinear
+    is_bound[structure.parts.b.start + cones.heads] = 1
+    sizes = abs(slopes)
+    loosens = is_bound @ (sizes + slopes) > 0
+    tightens = is_bound @ (sizes - slopes) > 0
+    is_open = ((1 - is_bound) @ sizes > 0) | (loosens & tightens)
+    return np.where(is_open, 0, np.where(loosens, -1, 1))
+
+
+def as_corners(data: ConeData, certificate: Certificate, settings: Settings) -> Certificate:
+    """The certificate of programs with an objective, kept only where it extends to mixtures."""
+    certificate = certificate.take(np.arange(len(data)))
+    if data.structure.dims.polyhedral or not len(at := np.flatnonzero(certificate.passed)):
+        return certificate
+    for i in at[~meets_slater(Scaling(data.take(at)).data, settings), None]:
+        if not is_strictly_solvable(data.take(i), certificate.solution.take(i), settings):
+            certificate.withdraw(i)
+    return certificate
