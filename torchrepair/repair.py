@@ -185,18 +185,15 @@ class _Call:
         return other if other.found.verdict().status[0] == "repaired" and is_better else outcome
 
     def _options_for(self, request: Request) -> Options:
-        settings = replace(self.options.settings, cuda=request.inputs.cuda if request.inputs else None)
+        settings = replace(
+            self.options.settings, cuda=request.inputs.cuda if request.inputs else None
+        )
         timed = math.isfinite(settings.deadline) and self.method != "global"
         policy = policy_for_repair(request.compiled.structure, self.starts, timed=timed)
         return replace(self.options, settings=settings, policy=policy, grid=request.grid)
 
     def _attempt(
-        self,
-        problem: cp.Problem,
-        time_share: float,
-        *,
-        reviews: bool,
-        natural: bool
+        self, problem: cp.Problem, time_share: float, *, reviews: bool, natural: bool
     ) -> tuple[Outcome, bool]:
         """The outcome, and whether the user's own units might give a better one."""
         request = Request(problem, self.parameters, self.values, gp=self.gp, max_size=self.max_size)
@@ -219,12 +216,7 @@ class _Call:
         return outcome, compiled.has_natural_units and falls_short and has_time
 
     def _outcome(
-        self,
-        request: Request,
-        instances: Instances,
-        time_share: float,
-        *,
-        reviews: bool
+        self, request: Request, instances: Instances, time_share: float, *, reviews: bool
     ) -> Outcome:
         compiled = request.compiled
         plain = PlainSolve(compiled, instances.settings)

@@ -122,7 +122,7 @@ class Family:
         with using_cvxpy():
             held = substitute(self._open, values)
         request = self._compiled(held, [], [])
-        return request and Programs(request, request.compiled.program(), self._twins)
+        return Programs(request, request.compiled.program(), self._twins) if request else None
 
     def coordinates(self, cases: Cases) -> Floats:
         """u as that map takes it."""

@@ -209,7 +209,8 @@ def rule_program(
         slope = sp.diags_array(scale) @ padded[system.source]
         slope = sp.vstack([slope, sp.csr_array((box.G.nnz, k))], format="csr")
         constant = np.append(box.H, box.G.data) - slope @ theta
-        numbers = 1.0 + sum(each.shape[0] for each in sources) + np.arange(len(constant))
+        first = 1 + sum(each.shape[0] for each in sources)
+        numbers = np.arange(first, first + len(constant), dtype=float)
         sources.append(sp.hstack([slope, sp.csr_array(constant[:, None])], format="csr"))
         G = sp.coo_array((numbers[len(box.H) :], box.G.coords), shape=box.G.shape)
         _add_rule(builder, BoxSystem(system, numbers[: len(box.H)], G))
