@@ -11,7 +11,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import qdldl
@@ -47,9 +47,15 @@ class _Tolerances:
     dense_row: float = 10.0
     # Each pass takes about eight digits of the null space out of a vector.
     filter_passes: int = 2
+    # A row is a hub past this many times the median length. That order leaves hubs for last too.
+    hub_row: float = 10.0
     # A sparse factorization cannot be stopped, so none is begun that might pass a deadline. This is
-    # a low guess at its operations a second, which allows for an LU after it.
-    operations: float = 2e8
+    # a low guess at its operations a second, as an envelope counts them.
+    operations: float = 1e9
+    # Pivoting spreads hubs over the whole LU. Even with no deadline, it may take only so many
+    # operations, or this many times those of the LDLᵀ.
+    few_operations: float = 5e9
+    lu_over_ldl: float = 100.0
 
 
 _TOL = _Tolerances()
@@ -123,7 +129,8 @@ class Sparse(Factors):
         self._upper = upper
         self._lower = upper.T
         self._solver = None
-        if math.isfinite(deadline) and time.monotonic() + _factoring_seconds(upper) > deadline:
+        self._deadline = deadline
+        if not self._has_time_for(lambda: _ldl_operations(upper)):
             return
         if earlier and earlier._solver and _same_pattern(earlier._upper, upper):
             self._solver = earlier._solver
@@ -134,6 +141,11 @@ class Sparse(Factors):
             self._solver = qdldl.Solver(upper, upper=True)
         except RuntimeError:  # a pivot was lost to rounding
             return
+
+    def _has_time_for(self, operations: Callable[[], float]) -> bool:
+        """They are counted only if a dense matrix's would be too many."""
+        affordable = (self._deadline - time.monotonic()) * _TOL.operations
+        return len(self._shift) ** 3 <= affordable or operations() <= affordable
 
     def _shifted(self, rhs: Floats) -> Floats:
         return self._solver.solve(rhs) if self._solver else np.zeros(len(rhs))
@@ -155,7 +167,14 @@ class Sparse(Factors):
     def _pivoted(self) -> Callable[[Floats], Floats] | None:
         """An LU, for eigenvalues under the sparse shift. A dense row could fill all of it."""
         matrix = self._upper + self._lower - sp.diags_array(self._diagonal)
-        if len(self._shift) > _TOL.small and _dense_rows(matrix).any():
+        operations = cache(lambda: _envelope_operations(_pattern(self._upper)))
+        if len(self._shift) > _TOL.small:
+            assert self._solver
+            of_ldl = np.square(np.diff(self._solver.factors()[0].tocsc().indptr), dtype=float).sum()
+            most = max(_TOL.few_operations, _TOL.lu_over_ldl * of_ldl)
+            if _dense_rows(matrix).any() or operations() > most:
+                return None
+        if not self._has_time_for(operations):
             return None
         shift = sp.diags_array(_TOL.dense_shift * np.sign(self._shift))
         try:
@@ -199,16 +218,28 @@ def _same_pattern(a: sp.csc_array, b: sp.csc_array) -> bool:
     return np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices)
 
 
-def _factoring_seconds(upper: sp.csc_array) -> float:
-    """A guess, from the envelope in the reverse Cuthill-McKee order, with dense rows last."""
-    pattern = (abs(upper) + abs(upper.T)).tocsr()
-    size = pattern.shape[0]
-    is_dense = _dense_rows(pattern)
-    rest = np.flatnonzero(~is_dense)
-    operations = float(is_dense.sum()) ** 2 * size
-    if len(rest):
-        pattern = pattern[rest][:, rest]
-        place = reverse_cuthill_mckee(pattern, symmetric_mode=True).argsort()
-        widths = place - np.minimum.reduceat(place[pattern.indices], pattern.indptr[:-1])
-        operations += (widths.astype(float) ** 2).sum()
-    return operations / _TOL.operations
+def _pattern(upper: sp.csc_array) -> sp.csr_array:
+    return (abs(upper) + abs(upper.T)).tocsr()
+
+
+def _envelope_operations(pattern: sp.csr_array) -> float:
+    """Those of a factorization that fills the envelope, in the reverse Cuthill-McKee order."""
+    if not pattern.shape[0]:
+        return 0.0
+    place = reverse_cuthill_mckee(pattern, symmetric_mode=True).argsort()
+    widths = place - np.minimum.reduceat(place[pattern.indices], pattern.indptr[:-1])
+    return float(np.square(widths, dtype=float).sum())
+
+
+def _ldl_operations(upper: sp.csc_array) -> float:
+    """A high guess: by the envelope, with either the dense rows or all hubs left for last."""
+    pattern = _pattern(upper)
+    lengths = np.diff(pattern.indptr)
+
+    def with_last(is_last: Mask) -> float:
+        rest = np.flatnonzero(~is_last)
+        border = float(is_last.sum()) ** 2 * len(lengths)
+        return border + _envelope_operations(pattern[rest][:, rest])
+
+    is_hub = lengths > _TOL.hub_row * np.median(lengths)
+    return min(with_last(_dense_rows(pattern)), with_last(is_hub) if is_hub.any() else math.inf)

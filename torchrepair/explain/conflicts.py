@@ -56,10 +56,14 @@ class ConflictSearch:
             for each in others if is_known else chain([data], others):
                 if found := self._search(compiled, each, proved=proved):
                     return found
+                if not self.settings.seconds_left:
+                    return None
         return None
 
     def first_look(self) -> Diagnosis | None:
         """Only among the constraints, and in their own units."""
+        if not self.settings.seconds_left:  # a compilation could not be stopped
+            return None
         compiled = self._constraints_alone
         self._has_looked = True
         return self._search(compiled, compiled.program().data(NO_THETA), proved=True)
