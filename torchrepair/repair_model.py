@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -10,7 +11,8 @@ import torch
 from torch import Tensor
 
 from .core.arguments import check_number, deadline_after
-from .core.log import progress_bar
+from .core.box import Box
+from .core.log import progress_bar, show_stage
 from .frontend.checks import refuse_integers
 from .frontend.compiled import CompiledProblem
 from .frontend.tensors import cuda_index
@@ -29,6 +31,9 @@ from .network.repairs import Repairs
 from .network.risk import Holdout, check_holdout, check_holdout_size
 from .network.spaces import WeightMetric
 from .network.weights import Weights, chosen_tensors
+from .region.domain import check_region
+from .region.repairs import RegionRepairs
+from .region.section import section_of
 from .results.model_repair import ModelRepair, model_repair_of
 from .solvers import Settings, cone_solver
 
@@ -49,6 +54,7 @@ def repair_model(
     measure: str = "weights",
     holdout: Tensor | Iterable[Any] | None = None,
     risk: float | None = None,
+    region: Box | None = None,
 ) -> ModelRepair:
     """Find the least change of a model after which `problem` is solvable for every input.
 
@@ -75,6 +81,8 @@ def repair_model(
             over `inputs`. The second keeps the model's predictions far better.
         holdout: Inputs that the repair is not fitted to, from which `result.risk` is found.
         risk: The most that `result.risk` may be. The margin is widened as far as that takes.
+        region: A `Box` in the shape of one input, all of whose points are to be solvable too.
+            `result.region_proved` tells whether that was proved.
     """
     deadline = deadline_after(time_limit)
     check_number("margin", margin, 0)
@@ -83,6 +91,7 @@ def repair_model(
         raise ValueError(f"measure={measure!r} is unknown. Use 'weights' or 'outputs'.")
     check_inputs(inputs, "inputs")
     check_holdout(holdout, risk, inputs)
+    check_region(region)
     compiled = CompiledProblem(problem, parameters)
     refuse_integers(problem, compiled.canonical(), "repair_model()")
     if not compiled.parameters:
@@ -108,26 +117,31 @@ def repair_model(
             check_holdout_size(held_out.count if held_out else None, risk)
             if by_outputs:
                 ranks.gather(passes.keep_order)
-            repairs = Repairs(passes, space)
-            _check_batching(
-                repairs, ranks.gather(lambda: isinstance(inputs, list | tuple)), holdout
-            )
-            return model_repair_of(finish(repairs, margin, held_out, risk))
+            if region is None:
+                repairs = Repairs(passes, space)
+            else:
+                repairs = RegionRepairs(passes, space, region, partial(show_stage, bar))
+            are_lists = ranks.gather(lambda: isinstance(inputs, list | tuple))
+            _check_batching(repairs, all_given=all(are_lists) and not (held_out or region))
+            finished = finish(repairs, margin, held_out, risk)
+            if isinstance(repairs, RegionRepairs):
+                return model_repair_of(finished, section_of(repairs, finished.values))
+            return model_repair_of(finished, None)
 
 
-def _check_batching(repairs: Repairs, are_lists: list[bool], holdout: Any) -> None:
+def _check_batching(repairs: Repairs, *, all_given: bool) -> None:
     if repairs.look.is_random:
         raise ValueError(
             "The model's outputs differ between two calls on the same batch, even in eval mode, so "
             "no certificate would hold. Switch off its sampling or its dropout, or pass a forward= "
             "that does."
         )
-    if repairs.look.mixes_rows and (holdout is not None or not all(are_lists)):
+    if repairs.look.mixes_rows and not all_given:
         raise ValueError(
             "The model's output for an input depends on the rest of its batch, as under a "
             "BatchNorm with track_running_stats=False, so a certificate would not hold in other "
             "batches. Give the model fixed statistics. Or, if it will only ever see these very "
-            "batches, pass them as a list, such as inputs=[tensor], and with no holdout."
+            "batches, pass them as a list, such as inputs=[tensor], and with no holdout or region."
         )
 
 

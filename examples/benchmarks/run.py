@@ -18,6 +18,7 @@ import minibatch
 import nonconvex
 import outcomes
 import quality
+import regions
 import speed
 import training
 
@@ -36,6 +37,7 @@ PARTS = {
         growth,
         training,
         outcomes,
+        regions,
         minibatch,
     )
 }

@@ -10,6 +10,12 @@ log = logging.getLogger("torchrepair")
 _QUIET_SECONDS = 2.0  # nobody wonders about a shorter wait
 
 
+def show_stage(bar: tqdm, stage: str) -> None:
+    """Say beside the bar what is being done. It waits for the bar's own time to appear."""
+    bar.set_postfix_str(stage, refresh=False)
+    bar.update()
+
+
 def progress_bar(name: str, unit: str, *, shown: bool | None) -> tqdm:
     """A bar on stderr. If `shown` is None, it appears only once the work has taken a while.
 

@@ -31,6 +31,9 @@ class _Rules:
     overshoot: float = 3.0
     # Nonconvex projections are dear, so a round takes no more than these.
     local_projections: int = 64
+    # The drift of an added input is no part of the cost. It has this weight all the same, so that
+    # the network does not swing about between the user's inputs.
+    added_importance: float = 0.1
 
 
 _RULES = _Rules()
@@ -39,11 +42,14 @@ _RULES = _Rules()
 class CutPool:
     """Distances are Euclidean, in the outputs times their weights. Cuts are sorted by owner."""
 
-    def __init__(self, separator: Separator, parts: Sequence[Judged]) -> None:
+    def __init__(self, separator: Separator, parts: Sequence[Judged], added: int = 0) -> None:
+        """The first `added` inputs are not the user's."""
         self._separator = separator
         size = len(separator.noise)
         self.theta0 = np.concatenate([np.zeros((0, size)), *(part.theta for part in parts)])
-        self.ease = 1 / separator.weights(self.theta0)
+        is_added = np.arange(len(self.theta0))[:, None] < added
+        self.importance = np.where(is_added, _RULES.added_importance, 1.0)
+        self.ease = 1 / (separator.weights(self.theta0) * self.importance)
         self.cuts = Cuts.none(size)
         self.multiplier = np.zeros(0)
         self._age = np.zeros(0, int)

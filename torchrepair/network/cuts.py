@@ -131,6 +131,12 @@ class Separator:
         self.options = Options(settings, policy_without_bound(compiled.structure))
         self._by_metric = by_metric
         self._cost = Cost(SquaredL2(), compiled.layouts, compiled.layouts)
+        # Outputs are kept solvable under a change this large, as they are under rounding; (k,).
+        self.cushion = np.zeros(self.program.linear.shape[1])
+
+    @property
+    def noise(self) -> Floats:
+        return np.maximum(self._rounding, self.cushion)
 
     def is_broken(self, theta: Floats) -> Mask:
         """Whether θ holds NaN, or an infinity that is no loose bound."""
@@ -156,33 +162,32 @@ class Separator:
         self._set_scales(scales)
         self.is_convex = self._instances(sample).is_convex
         unheld = self._instances(sample, held=False).with_options(margin=margin)
-        self._inward, self._margins, self.margin_is_reduced, hopeless = attainable_margins(unheld)
-        reached = self._instances(sample).systems
-        self._inward = {system: self._inward[system] for system in reached}
+        self.inward, self._margins, self.margin_is_reduced, hopeless = attainable_margins(unheld)
+        self._reached = self._instances(sample).systems
         return not hopeless
 
     def _set_scales(self, scales: Scales) -> None:
         size = scales.size
         largest = [np.full(lay.size, size[lay.slice].max() or 1.0) for lay in self.compiled.layouts]
         self._size = np.where(size > 0, size, np.concatenate(largest))
-        self.noise = np.maximum(scales.noise, _TOL.least_noise * self._size)
+        self._rounding = np.maximum(scales.noise, _TOL.least_noise * self._size)
 
     def follow(self, scales: Scales) -> Rescaling | None:
         """Take new scales if the outputs have left the old ones."""
-        has_grown = scales.noise > _TOL.noise_growth * self.noise
+        has_grown = scales.noise > _TOL.noise_growth * self._rounding
         has_shrunk = scales.size.max() < self._size.max() / _TOL.shrinkage and scales.size.any()
         if has_shrunk:
             self._set_scales(scales)
             return Rescaling.SHRUNK
         if has_grown.any():
-            self._set_scales(scales.joined(Scales(self._size, self.noise)))
+            self._set_scales(scales.joined(Scales(self._size, self._rounding)))
             return Rescaling.GROWN
         return None
 
     @property
     def is_coarse(self) -> bool:
         """Whether lucky rounding could beat a bound that takes the outputs as exact."""
-        return bool(np.median(self.noise / self._size) > _TOL.coarse_noise)
+        return bool(np.median(self._rounding / self._size) > _TOL.coarse_noise)
 
     def weights(self, theta: Floats) -> Floats:
         """(B, k), by which nearness is judged; infinite for a coordinate that cannot move."""
@@ -205,7 +210,7 @@ class Separator:
             theta = theta[usable]
             units = Units.at(self.program, theta)
             reach = self._size * ~self.metric.constant
-            for system in self._inward:
+            for system in self._reached:
                 found = self._tangents(system, theta, units.of_data(data.take(usable)), units)
                 sloped = np.isfinite(found.offset) & (abs(found.normal) @ reach > _TOL.least_slope)
                 cuts = cuts.joined(self.normalized(replace(found, owner=usable).take(sloped)))
@@ -218,7 +223,7 @@ class Separator:
         found = depth(
             system,
             data,
-            self._inward[system] != 0,
+            self.inward[system] != 0,
             self.options.settings,
             reach=None if self.is_convex else _TOL.reach,
             margin=self._margins[system] * unit,
@@ -226,7 +231,7 @@ class Separator:
         values = system.pullback(found.multipliers, found.point, structure.size)
         slope = self.program.pullback(theta, values * units.factors)
         offset = (slope * finite_part(theta)).sum(1) - found.t
-        tightened = self._inward[system] * self.program.takes_margin(system)
+        tightened = self.inward[system] * self.program.takes_margin(system)
         tightening = (found.multipliers * unit) @ tightened
         return Cuts(np.arange(len(theta)), slope, offset, np.ones(len(theta), bool), tightening)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..certify.verdict import is_least
 from .alternation import Ending
+from .coverage import Obstacle
 from .drift import Drift, OutputMetric
 from .repairs import Outcome, Repairs
 from .risk import Holdout, Risk
@@ -30,6 +31,7 @@ class Finished(NamedTuple):
     has_holdout: bool
     has_other_weights: bool  # that were not free to change
     is_hurried: bool  # by the time limit
+    is_late: bool  # whether that has passed
 
     @property
     def has_bounds(self) -> bool:
@@ -39,6 +41,8 @@ class Finished(NamedTuple):
 
     @property
     def is_unrepairable(self) -> bool:
+        if (coverage := self.outcome.coverage) and coverage.obstacle is Obstacle.HOPELESS:
+            return True
         return self.outcome.attempt.ending in (Ending.UNREPAIRABLE, Ending.HOPELESS_INPUTS)
 
     @property
@@ -73,7 +77,7 @@ def finish(
         ok = risk is not None and risk.bound <= wanted_risk
     else:
         outcome = repairs.at(margin)
-        ok = outcome.attempt.is_certified
+        ok = outcome.is_certified
         risk = holdout.risk(outcome.attempt.values) if holdout and ok else None
     values = outcome.attempt.values if ok else passes.weights.as_they_are()
     return Finished(
@@ -90,4 +94,5 @@ def finish(
         has_holdout=holdout is not None,
         has_other_weights=any(name not in values for name, _ in model.named_parameters()),
         is_hurried=passes.is_hurried,
+        is_late=not passes.has_time(),
     )

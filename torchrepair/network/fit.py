@@ -80,7 +80,7 @@ class Fit:
         self._batches = batches
         self._pool = pool
         self._metric = metric = passes.separator.metric
-        self._weight = metric.weights(pool.theta0)
+        self._weight = metric.weights(pool.theta0) * pool.importance
         self._highest_order = _RULES.orders[0]
         moves = pool.moves()
         distance = np.linalg.norm(moves / divisor(pool.ease), axis=1)

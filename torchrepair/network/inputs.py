@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,6 +56,23 @@ def check_inputs(inputs: Any, name: str) -> None:
 
 def batches_of(inputs: Any) -> Iterable[Any]:
     return inputs.split(_BATCH_ROWS)[: len(inputs)] if isinstance(inputs, Tensor) else inputs
+
+
+@dataclass(frozen=True)
+class _Chain:
+    first: list[Any]
+    rest: Iterable[Any]
+
+    def __iter__(self) -> Iterator[Any]:
+        yield from self.first
+        yield from self.rest
+
+
+def chained(batches: list[Any], inputs: Any) -> Iterable[Any]:
+    """Some batches, and then the inputs. Those that are streamed still are."""
+    if isinstance(inputs, Tensor | list | tuple):
+        return [*batches, *batches_of(inputs)]
+    return _Chain(batches, inputs)
 
 
 def map_tensors(function: Callable[[Tensor], Any], batch: Any) -> Any:

@@ -57,7 +57,8 @@ class LeastDrift:
         self._sizes = [len(network.theta(self._values, batch)) for batch in batches_of(inputs)]
         if isinstance(inputs, list | tuple | Tensor):
             self._kept = list(self._batches())
-        self._pool = CutPool(self._passes.separator, judged)
+        added = self._passes.added * self._passes.ranks.is_first
+        self._pool = CutPool(self._passes.separator, judged, added)
 
     def _batches(self) -> Iterator[Batch]:
         if self._kept is not None:
@@ -76,17 +77,24 @@ class LeastDrift:
 
     def run(self, floor: Floor) -> Attempt:
         best = self._exactly()
+        best = best._replace(bound=0.0) if self._passes.added else best  # it counts their drift
         if best.survey.is_done and self._cost(best.values) <= (1 + _RULES.near_bound) * best.bound:
             return best
         best = self._better(best, self._fitted(self._space(self._start(floor.estimate)), floor))
         power = max(term.metric.power for term in self._passes.separator.metric.terms)
+        # The floor says little where added inputs decide the cost.
         is_far = self._cost(best.values) > _RULES.astray**power * floor.estimate
+        is_far &= not self._passes.added
         if (is_far or not best.is_certified) and self._passes.has_time():
             log.debug("network: by projections alone, as the fit has gone astray")
             space = self._space(self._values)
             for each in filter(None, (space.last_layer_alone(), space)):
                 best = self._better(best, self._finished(each))
         return best
+
+    def resumed(self, values: Values) -> Attempt:
+        """From an earlier repair, which is nearly enough."""
+        return self._finished(self._space(values))
 
     def _better(self, old: Attempt, new: Attempt) -> Attempt:
         best = min(new, old, key=self._rank)._replace(bound=old.bound)

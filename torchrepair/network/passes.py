@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +13,7 @@ from ..core.log import log
 from .cuts import Rescaling, Scales, Separator
 from .drift import Drift
 from .first_look import FirstLook, first_look
-from .inputs import batches_of
+from .inputs import batches_of, chained
 from .loaders import random_state_kept
 from .outputs import Network
 from .ranks import InputRanks, Result
@@ -32,7 +33,7 @@ class Passes:
         tick: Callable[[], object],
     ) -> None:
         self.network = network
-        self.inputs = inputs
+        self.inputs = self._measured = inputs
         self.separator = separator
         self.ranks = ranks
         self.tick = tick
@@ -40,9 +41,17 @@ class Passes:
         self._shaker = Shaker(network)
         self._count: int | None = None
         self.is_hurried = False  # whether the time limit has cut a fit short
+        self.added = 0  # inputs that the first rank has before its own, and whose drift is free
+
+    def with_added(self, batches: list[Any], count: int) -> Passes:
+        other = copy.copy(self)
+        other.inputs = chained(batches, self.inputs) if self.ranks.is_first else self.inputs
+        other.added = count
+        other._count = None
+        return other
 
     def over_inputs(self, work: Callable[[], Result]) -> list[Result]:
-        with random_state_kept(self.inputs, self.weights.device):
+        with random_state_kept(self._measured, self.weights.device):
             return self.ranks.gather(work)
 
     def has_time(self) -> bool:
@@ -51,7 +60,7 @@ class Passes:
 
     def keep_order(self) -> None:
         """From now on, an input has the same position in every pass."""
-        self.inputs = replayable(self.inputs, self.weights.device)
+        self.inputs = self._measured = replayable(self.inputs, self.weights.device)
 
     def first_look(self) -> FirstLook:
         same = torch.equal(self.ranks.broadcast(self.weights.first), self.weights.first)
@@ -116,7 +125,7 @@ class Passes:
         def measure() -> Drift:
             nothing = self.separator.noise[None][:0]
             drift = Drift.of(metric, nothing, nothing)
-            for batch in batches_of(self.inputs):
+            for batch in batches_of(self._measured):
                 theta, theta0 = (self.network.theta(each, batch) for each in (values, first))
                 drift = drift.joined(Drift.of(metric, theta, theta0))
             return drift

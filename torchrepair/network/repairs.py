@@ -6,11 +6,13 @@ import functools
 from typing import NamedTuple
 
 from .alternation import Attempt, Ending, alternate
+from .coverage import Coverage
 from .floor import Floor, floor_of
 from .least_drift import LeastDrift
 from .passes import Passes
 from .spaces import WeightMetric
 from .survey import Judged, Survey
+from .weights import Values
 
 
 class Outcome(NamedTuple):
@@ -19,6 +21,12 @@ class Outcome(NamedTuple):
     attempt: Attempt
     margin: float
     margin_is_reduced: bool
+    coverage: Coverage | None = None  # of the region, if there is one
+
+    @property
+    def is_certified(self) -> bool:
+        is_refuted = self.coverage and self.coverage.unsolvable is not None
+        return self.attempt.is_certified and not is_refuted
 
 
 class Repairs:
@@ -31,13 +39,33 @@ class Repairs:
 
     def at(self, margin: float) -> Outcome:
         """The result does not depend on which margins were tried before."""
+        outcome, judged = self._before(margin)
+        if outcome.attempt.ending is not Ending.STALLED:
+            return outcome
+        attempt = self._repaired(self.passes, outcome.first, outcome.floor, judged)
+        return outcome._replace(attempt=attempt)
+
+    def _before(self, margin: float) -> tuple[Outcome, list[Judged]]:
+        """At the first weights. The attempt has stalled if a repair is needed and may exist."""
         passes = self.passes
         look = self.look
-        separator = self.passes.separator
+        separator = passes.separator
         scales = look.scales._replace(noise=look.noise)
-        repairable = passes.ranks.gather(lambda: separator.calibrate(look.sample, scales, margin))[
-            0
-        ]
+        repairable = passes.ranks.gather(lambda: separator.calibrate(look.sample, scales, margin))
+        first, floor, judged = self._judged(passes)
+        if not first.complete:
+            ending = Ending.OUT_OF_TIME
+        elif not first.unsolvable and (not margin or first.shortfall <= 1):
+            ending = Ending.DONE
+        elif not repairable[0]:
+            ending = Ending.UNREPAIRABLE
+        else:
+            ending = Ending.HOPELESS_INPUTS if floor.hopeless else Ending.STALLED
+        attempt = Attempt(ending, first, passes.weights.as_they_are())
+        return Outcome(first, floor, attempt, margin, separator.margin_is_reduced), judged
+
+    def _judged(self, passes: Passes) -> tuple[Survey, Floor, list[Judged]]:
+        separator = passes.separator
         judged: list[Judged] = []
         floors: list[Floor] = []
 
@@ -45,19 +73,21 @@ class Repairs:
             floors.append(floor_of(part, separator))
             judged.extend([] if self.space else [part])
 
-        first = passes.survey(values := passes.weights.as_they_are(), watch)
+        first = passes.survey(passes.weights.as_they_are(), watch)
         shares = [floor for share in passes.ranks.gather(lambda: floors) for floor in share]
         floor = functools.reduce(lambda a, b: a.joined(b, separator), shares, Floor())
-        if not first.complete:
-            attempt = Attempt(Ending.OUT_OF_TIME, first, values)
-        elif not first.unsolvable and (not margin or first.shortfall <= 1):
-            attempt = Attempt(Ending.DONE, first, values)
-        elif not repairable:
-            attempt = Attempt(Ending.UNREPAIRABLE, first, values)
-        elif floor.hopeless:
-            attempt = Attempt(Ending.HOPELESS_INPUTS, first, values)
-        elif self.space:
-            attempt = alternate(passes, self.space, first, None if margin else self.space)
-        else:
-            attempt = LeastDrift(passes, first, judged).run(floor)
-        return Outcome(first, floor, attempt, margin, separator.margin_is_reduced)
+        return first, floor, judged
+
+    def _repaired(
+        self, passes: Passes, first: Survey, floor: Floor, judged: list[Judged]
+    ) -> Attempt:
+        if self.space:
+            whole = None if passes.separator.margin else self.space
+            return alternate(passes, self.space, first, whole)
+        return LeastDrift(passes, first, judged).run(floor)
+
+    def _resumed(self, passes: Passes, values: Values, first: Survey) -> Attempt:
+        if not self.space:
+            return LeastDrift(passes, first, []).resumed(values)
+        space = self.space.moved_to(passes.weights.join(values.values()))
+        return alternate(passes, space, passes.survey(values))

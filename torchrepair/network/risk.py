@@ -138,7 +138,7 @@ class Holdout:
     ) -> tuple[Outcome, Risk | None]:
         """By bisection on the ladder. If no rung will do, it gives the one of least risk."""
         lowest = repairs.at(margin)
-        if not lowest.attempt.is_certified:
+        if not lowest.is_certified:
             return lowest, None
         tried = {0: (lowest, self._risk_of(lowest))}
         step = lowest.floor.slack_spread or float(repairs.look.scales.size.max()) or 1.0
@@ -158,7 +158,7 @@ class Holdout:
         return outcome._replace(attempt=outcome.attempt._replace(ending=ending)), risk
 
     def _risk_of(self, outcome: Outcome) -> Risk | None:
-        if not outcome.attempt.is_certified:
+        if not outcome.is_certified:
             return None
         return self.risk(outcome.attempt.values, ERROR_CHANCE / _LADDER.rungs)
 

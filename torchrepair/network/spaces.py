@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 
 import numpy as np
@@ -101,6 +102,15 @@ class WeightMetric(Space):
         self._upper = torch.where(movable, upper, math.inf)
         self.low = torch.where(movable, (self._lower - self.origin) * weight, -math.inf)
         self.high = torch.where(movable, (self._upper - self.origin) * weight, math.inf)
+
+    def moved_to(self, origin: Tensor) -> WeightMetric:
+        """The same metric and bounds, for a change from other weights."""
+        other = copy.copy(self)
+        shift = torch.where(self._unit > 0, (origin - self.origin) / self._unit, 0)
+        other.origin = origin
+        other.low = (self.low - shift).clamp(max=0)
+        other.high = (self.high - shift).clamp(min=0)
+        return other
 
     def _limits(self, metric: Metric, tensor: Tensor, given: Spread) -> list[Tensor]:
         """One tensor's weights and bounds, flat. The bounds are numbers that its dtype holds."""

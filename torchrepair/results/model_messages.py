@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 from ..core.text import shorten
 from ..network.alternation import Ending
+from ..network.coverage import Coverage, Obstacle
 from ..network.finished import Finished
 from ..network.risk import ERROR_CHANCE
 from .report import ROWS
@@ -23,12 +25,58 @@ def success_message(found: Finished) -> str:
         message += " That holds only in the batches given, since the model mixes a batch's rows."
     if outcome.margin_is_reduced:
         message += " The constraints leave no space for so wide a margin, so some rows have less."
-    if outcome.attempt.ending is not Ending.DONE:
+    if outcome.attempt.ending is not Ending.DONE and (outcome.margin or not outcome.coverage):
         is_late = outcome.attempt.ending is Ending.OUT_OF_TIME
         why = "the time limit came first" if is_late else "no step gave it"
         rounding = "a margin for rounding, which other batch sizes may need"
         message += f" Some lack {'the margin' if outcome.margin else rounding}: {why}."
-    return " ".join(filter(None, [message, _drift_advice(found), _risk_sentence(found)]))
+    # A region's own points may have asked for the drift.
+    next_one = _region_sentence(outcome.coverage) if outcome.coverage else _drift_advice(found)
+    return " ".join(filter(None, [message, next_one, _risk_sentence(found)]))
+
+
+def _region_sentence(coverage: Coverage) -> str:
+    if coverage.obstacle is None:
+        cells = f"{coverage.cells:,} cell{'s' * (coverage.cells > 1)}"
+        return f"It is proved solvable on the whole region, by bounds on {cells}."
+    share = f"{min(math.floor(10_000 * coverage.share), 9999) / 100:g}% of the region was proved"
+    why = {
+        Obstacle.NO_BOUNDS: f"the model uses {coverage.operation}, for which there are no bounds. "
+        "Rewrite that part of its forward",
+        Obstacle.NO_INTERIOR: "the problem or its dual has no point strictly inside its nonlinear "
+        "cones. Write any implicit equation as an equation, and give each variable a bound",
+        Obstacle.NO_ROOM: f"{share}, and elsewhere the outputs leave no slack for the bounds, or "
+        "have no finite ones. An equation among the outputs does that, as does a coarse dtype",
+        Obstacle.TOO_MANY_CELLS: f"{share} in {coverage.cells:,} cells. Try a smaller region, a "
+        "margin, or a time_limit, which lets the proof go on for that long",
+    }.get(coverage.obstacle, f"the time limit came when {share}. Try a larger time_limit")
+    return f"The region is not proved, though no unsolvable input is known in it: {why}."
+
+
+def _region_failure(found: Finished, coverage: Coverage) -> str:
+    assert coverage.unsolvable is not None
+    point = shorten(", ".join(f"{x:.9g}" for x in coverage.unsolvable.flatten().tolist()), 120)
+    if coverage.obstacle is Obstacle.HOPELESS:
+        return (
+            f"No weights can mend the input [{point}] of the region, so nothing was repaired. Some "
+            "outputs do not depend on the weights that may change, and there they make the problem "
+            "unsolvable whatever the others are. Shrink the region, or let the weights behind "
+            "those outputs change."
+        )
+    remains = f"the input [{point}] of the region remains unsolvable"
+    if found.is_late:
+        return (
+            f"The time limit came first: {remains}, and {coverage.share:.0%} of the region was "
+            "proved. Try a larger time_limit."
+        )
+    return f"No repair was found: {remains}.{_cures(found, 'shrink the region')}"
+
+
+def _cures(found: Finished, *others: str) -> str:
+    cures = ["lower the margin"] * bool(found.outcome.margin)
+    cures += ["let more weights change"] * found.has_other_weights
+    cures += ["widen the metric's bounds"] * found.has_bounds
+    return f" Try this: {'; or '.join([*cures, *others])}." if cures or others else ""
 
 
 def _drift_advice(found: Finished) -> str:
@@ -77,18 +125,20 @@ def failure_message(found: Finished) -> str:
         )
     if ending is Ending.HOPELESS_INPUTS:
         return _hopeless_message(found)
+    coverage = outcome.coverage
+    is_refuted = coverage and coverage.unsolvable is not None
+    if coverage and is_refuted and (found.is_unrepairable or not survey.unsolvable):
+        return _region_failure(found, coverage)
+    late = f"{'0% of the region was proved. ' * bool(coverage)}Try a larger time_limit."
     if not survey.complete:
-        return "The time limit came before every input was judged. Try a larger time_limit."
+        return f"The time limit came before every input was judged. {late}"
     if not survey.unsolvable:
         return _risk_failure(found)
     remain = f"{len(survey.unsolvable):,} of {survey.count:,} inputs remain unsolvable"
     remain += f", at positions {_listed(survey.unsolvable)}."
-    if ending is Ending.OUT_OF_TIME:
-        return f"The time limit came first: {remain} Try a larger time_limit."
-    cures = ["lower the margin"] * bool(outcome.margin)
-    cures += ["let more weights change"] * found.has_other_weights
-    cures += ["widen the metric's bounds"] * found.has_bounds
-    cure = f" Try this: {'; or '.join(cures)}." if cures else ""
+    if ending is Ending.OUT_OF_TIME or (coverage and found.is_late):
+        return f"The time limit came first: {remain} {late}"
+    cure = _cures(found)
     if ending is Ending.NO_GRADIENT:
         return (
             f"No repair was found: {remain} For some, no gradient reaches the weights that may "

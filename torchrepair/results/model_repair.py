@@ -17,6 +17,7 @@ from ..network.drift import Drift, OutputMetric
 from ..network.finished import Finished
 from ..network.spaces import WeightMetric
 from ..network.weights import Values
+from ..region.section import Section
 from .model_messages import failure_message, success_message
 from .plot import Bar, Moved, plot_model_repair
 from .repair_result import check_applicable, title_of
@@ -59,6 +60,8 @@ class ModelRepair(Reported):
             unsolvable at `values`. It is None without a holdout, after a failure, and if time ran
             out first.
         margin: The one that was passed, or the one that `risk=` led to.
+        region_proved: Whether the problem is proved solvable for every input in `region`, at
+            `values`. If not, the message says why. It is False without a region.
     """
 
     status: RepairStatus
@@ -78,6 +81,8 @@ class ModelRepair(Reported):
     _changed: int = 0  # weights
     _heading: tuple[str, str] = ("tensor", "changed")
     _outputs: list[Moved] = field(default_factory=list)
+    region_proved: bool = False
+    _section: Section | None = None
 
     @property
     def ok(self) -> bool:
@@ -93,12 +98,17 @@ class ModelRepair(Reported):
         torch.clear_autocast_cache()  # it would go on giving the model the old values
 
     def plot(self) -> Figure:
-        """Draw the shares of the cost, and the outputs before and after. Needs matplotlib."""
+        """Draw the shares of the cost, and the outputs before and after. Needs matplotlib.
+
+        With a region, it also draws a slice of that, through the input that was worst.
+        """
         bars = [
             Bar(entry_name(c.name, ()), c.share, f"up to {c.largest:.2g}")
             for c in self._changes[:ROWS]
         ]
-        return plot_model_repair(self._title(), bars, len(self._changes), self._outputs)
+        return plot_model_repair(
+            self._title(), bars, len(self._changes), self._outputs, self._section
+        )
 
     def _title(self) -> str:
         return title_of(self.status, self._changed, self.cost, optimal=self.optimal)
@@ -120,7 +130,7 @@ class ModelRepair(Reported):
         return report
 
 
-def model_repair_of(found: Finished) -> ModelRepair:
+def model_repair_of(found: Finished, section: Section | None) -> ModelRepair:
     outcome = found.outcome
     drift = found.drift
     tensors = found.weights.tensors
@@ -157,6 +167,8 @@ def model_repair_of(found: Finished) -> ModelRepair:
         _changed=changed,
         _heading=("tensor", "changed") if found.space else ("output", "drift"),
         _outputs=_moved(found),
+        region_proved=bool(found.ok and outcome.coverage and outcome.coverage.obstacle is None),
+        _section=section,
     )
 
 

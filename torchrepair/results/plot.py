@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from ..core.arrays import Floats, Mask
 from ..instances.proposal import Step
+from ..region.section import Section
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+    from matplotlib.figure import Figure, SubFigure
 
 _PLAIN = {"parse_math": False, "usetex": False}  # a user's `$` is no formula
 _POINTS = 5000  # in a panel; more would only hide one another
@@ -54,16 +55,40 @@ def plot_repair(title: str, shown: list[Bar], count: int, history: list[Step]) -
     return figure
 
 
-def plot_model_repair(title: str, shown: list[Bar], count: int, outputs: list[Moved]) -> Figure:
-    """The changes as bars, and under them each parameter's outputs before and after."""
-    heights = [0.8 + 0.3 * max(len(shown), 3), 3.6][: 1 + bool(outputs)]
+def plot_model_repair(
+    title: str, shown: list[Bar], count: int, outputs: list[Moved], section: Section | None
+) -> Figure:
+    """The changes as bars, and under them the outputs and the region, before and after."""
+    heights = [0.8 + 0.3 * max(len(shown), 3), *[3.6] * (bool(outputs) + bool(section))]
     columns = max(len(outputs), 1)
     figure = _figure(title, max(8, 3.8 * columns), sum(heights) + 0.5)
     top, *bottom = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
     _draw_changes(top.add_subplot(), shown, count)
     for column, moved in enumerate(outputs):
         _draw_outputs(bottom[0].add_subplot(1, columns, column + 1), moved)
+    if section:
+        _draw_section(bottom[-1], section)
     return figure
+
+
+def _draw_section(figure: SubFigure, section: Section) -> None:
+    panels = figure.subplots(1, 2, sharey=True)
+    label = "room (deviations of the outputs)"
+    top = max(abs(room).max() for room in (section.before, section.after))
+    for axes, room, when in zip(panels, section[2:], ("before", "after"), strict=True):
+        axes.set(
+            xlabel=section.names[0], title=f"{when}: {(room < 0).mean():.1%} of the slice fails"
+        )
+        if room.ndim == 1:
+            axes.plot(section.ticks[0], room)
+            axes.axhline(0, color="C3", linewidth=0.8)
+            continue
+        inside = axes.pcolormesh(*section.ticks, room, cmap="Blues", vmin=0, vmax=top)
+        inside.cmap.set_under("C3")
+        axes.set(xlim=section.ticks[0][[0, -1]], ylim=section.ticks[1][[0, -1]])
+    panels[0].set_ylabel([*section.names, label][1])
+    if len(section.names) > 1:
+        figure.colorbar(inside, ax=panels, label=label, extend="min")
 
 
 def _draw_outputs(axes: Axes, moved: Moved) -> None:

@@ -1,0 +1,1 @@
+"""Which outputs can a model give on a box of inputs, rounding included?"""

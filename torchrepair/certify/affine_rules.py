@@ -1,0 +1,258 @@
+"""Whether a feasibility system has a solution for every θ in a zonotope.
+
+The proof is a point at the centre, and a rule that moves it in proportion to θ. How those are found
+does not matter: they are checked, with no tolerance on any inequality. What the rule leaves of the
+equations is shown to be removable by a small move, for which the other rows must have room.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..conic.scaling import Scaling
+from ..conic.systems import System
+from ..core.arrays import Floats, Mask, PerElement, divisor, finite_part
+from ..core.cone_data import ConeData
+from ..frontend.program import ConeProgram
+from ..solvers import Settings
+from .interior import Depth, depth
+from .residuals import ROUNDING
+from .zonotopes import Zonotope, rows_outside
+
+
+@dataclass(frozen=True)
+class _Tolerances:
+    # Where θ multiplies the point, a large point would magnify its changes. In scaled units.
+    reach: float = 1e3
+    # Equations count as dependent if a singular value is under this share of the largest,
+    dependent: float = 1e-12
+    # and must then agree to this share of their terms. It is far under the certificate's tolerance.
+    agreement: float = 1e-11
+    # Of the rule's least squares, as a share of each diagonal entry.
+    damping: float = 1e-12
+    # A smaller slack counts as this in the rule's weights, being the solver's error.
+    least_slack: float = 1e-9
+    # A nonlinear cone is tested with so many generators. The others join the radius.
+    curved_generators: int = 16
+
+
+_TOL = _Tolerances()
+
+
+@dataclass(frozen=True)
+class Cells(PerElement):
+    """For each element, the θ = centre + generators ε with |ε| ≤ 1 that lie in [low, high]."""
+
+    centre: Floats  # (B, k)
+    generators: Floats  # (B, k, g)
+    low: Floats
+    high: Floats
+
+    def __len__(self) -> int:
+        return len(self.centre)
+
+    @property
+    def reach(self) -> Floats:
+        return np.maximum(self.high - self.centre, self.centre - self.low)
+
+
+class Checked(NamedTuple):
+    holds: Mask  # (B,)
+    depth: Floats  # (B,), at the centre and in scaled units; -inf if no point was found
+    blame: Floats  # (B, g); how much each generator moves the rows that failed
+
+
+class _Rule(NamedTuple):
+    slope: Floats  # (B, n, k): how the point moves with θ
+    inverse: Floats  # (B, n, equations): a move that changes the equations' values as asked
+
+
+class AffineRules:
+    """For one system of a program. `loose` marks the rows that can have slack."""
+
+    def __init__(
+        self, program: ConeProgram, system: System, loose: Mask, settings: Settings
+    ) -> None:
+        self._program = program
+        self._system = system
+        self._settings = settings
+        cones = system.cones
+        self._loose = cones.block_max(loose[None].astype(float))[0].astype(bool) | cones.nonlinear
+        self._loose[: cones.dims.zero] = False
+        # An inequality that is always tight is proved as the equation that it is.
+        self._equations = np.flatnonzero(~self._loose)
+        self._slopes = sp.csr_array(program.slopes[system.is_dual])
+        self._slopes.eliminate_zeros()
+        moving = np.diff(self._slopes.indptr) > 0
+        self.varies = bool(moving.any())
+        self._is_bilinear = bool((system.pattern.cols[moving] < system.width - 1).any())
+
+    @property
+    def work(self) -> int:
+        """About how many numbers the check of one cell takes, without its generators."""
+        rows = self._system.cones.size
+        return rows * (rows + self._system.width + self._slopes.shape[1])
+
+    def check(self, cells: Cells) -> Checked:
+        system = self._system
+        data = self._program.data(cells.centre)
+        factors = Scaling(data).factors
+        scaled = ConeData(data.structure, data.values * factors)
+        reach = _TOL.reach if self._is_bilinear else None
+        found = depth(system, scaled, self._loose, self._settings, reach=reach)
+        units = np.pad(factors, ((0, 0), (0, 1)), constant_values=1)[:, system.source]
+        with np.errstate(all="ignore"):
+            outside, blame = self._outside(cells, system.matrix(scaled.values), units, found)
+        return Checked(np.all(~outside, axis=1), found.t, blame)
+
+    def _outside(self, cells: Cells, H: Floats, units: Floats, found: Depth) -> tuple[Mask, Floats]:
+        """H and `units` hold the scaled entries at the centre, and the factors that scaled them."""
+        pattern = self._system.pattern
+        cones = self._system.cones
+        at = self._equations
+        matrix = pattern.dense(H)
+        sizes = abs(self._slopes)
+        change = pattern.dense(units * (sizes @ cells.reach.T).T)[..., :-1]
+        # The terms of an entry may have cancelled, and left their rounding error.
+        terms = abs(matrix) + pattern.dense(units * (sizes @ (abs(cells.centre) + cells.reach).T).T)
+
+        # 1. The rule, and a point that meets the equations at the centre.
+        point = found.point.copy()
+        first_terms = _times(terms, abs(point))
+        rule = self._rule(matrix, change, self._jacobian(units, point), found)
+        point[:, :-1] -= _times(rule.inverse, _times(matrix[:, at], point))
+
+        # 2. The rows' values under the rule: a zonotope, and a product of two changes.
+        effect = matrix[..., :-1] @ rule.slope + self._jacobian(units, point)
+        moves = np.zeros(point[:, :-1].shape)
+        if self._is_bilinear:
+            moves = abs(rule.slope @ cells.generators).sum(-1)
+        widest = abs(point)
+        widest[:, :-1] += _times(abs(rule.slope), abs(cells.generators).sum(-1))
+        radius = _times(change, moves) + ROUNDING * _times(terms, widest)
+        centre = _times(matrix, point)
+        generators = effect @ cells.generators
+
+        # 3. The move that mends the equations.
+        fails = np.zeros(centre.shape, bool)
+        if len(at):
+            drift = change + ROUNDING * terms[..., :-1]
+            values = Zonotope(centre[:, at], generators[:, at], radius[:, at])
+            allowed = _TOL.agreement * (first_terms + _times(terms, widest))[:, at]
+            size, fails[:, at] = _mending(matrix[:, at, :-1], drift[:, at], rule, values, allowed)
+            response = abs(matrix[..., :-1] @ rule.inverse) + drift @ abs(rule.inverse)
+            radius += _times(response, size)
+
+        # 4. The cones. On a linear row, the ends of θ may tell more than its generators.
+        ends = (cells.low - cells.centre)[:, None], (cells.high - cells.centre)[:, None]
+        by_ends = np.minimum(effect * ends[0], effect * ends[1]).sum(-1)
+        by_generators = -abs(generators).sum(-1)
+        outside = ~(centre + np.maximum(by_ends, by_generators) - radius >= 0)
+        outside[:, at] = fails[:, at]
+        if not cones.dims.polyhedral:
+            curved = _reduced(Zonotope(centre, generators, radius), cones.nonlinear).rotated(cones)
+            in_cones = rows_outside(cones, curved, np.zeros(centre.shape), strict=True)
+            outside = np.where(cones.nonlinear, in_cones, outside)
+        share = outside / divisor(radius - by_generators)
+        blame = np.einsum("bm,bmg->bg", share, abs(generators))
+        if self._is_bilinear:
+            blame += self._blame_of_products(cells, units, share * radius)
+        return outside, finite_part(blame)
+
+    def _blame_of_products(self, cells: Cells, units: Floats, shares: Floats) -> Floats:
+        """The radius is shared out among the generators by how much each moves the matrix."""
+        cols = self._system.pattern.cols
+        weight = (abs(self._slopes).T @ (units * (cols < self._system.width - 1)).T).T
+        by_generator = np.einsum("bk,bkg->bg", weight, abs(cells.generators))
+        return by_generator * (shares.sum(1) / divisor(by_generator.sum(1)))[:, None]
+
+    def _jacobian(self, units: Floats, point: Floats) -> Floats:
+        """Of H p in θ; (B, rows, k)."""
+        pattern = self._system.pattern
+        slopes = self._slopes.tocoo()
+        count = slopes.shape[1]
+        places = pattern.rows[slopes.row] * count + slopes.col
+        spread = sp.csr_array(
+            (slopes.data, (places, slopes.row)), (pattern.shape[0] * count, pattern.nnz)
+        )
+        flat = (spread @ (units * point[:, pattern.cols]).T).T
+        return flat.reshape(len(point), pattern.shape[0], count)
+
+    def _rule(self, matrix: Floats, change: Floats, jacobian: Floats, found: Depth) -> _Rule:
+        """It keeps the equations, and changes each slack by as small a share of itself as it can.
+
+        The weights are those of a primal-dual interior-point step, at the deepest point.
+        """
+        cones = self._system.cones
+        at = self._equations
+        slack = _times(matrix, found.point)
+        y = found.multipliers * self._loose
+        gap = cones.by_block.sum(y * slack)[:, cones.block]
+        y = y / np.sqrt(np.maximum(gap, _TOL.least_slack * cones.block_max(abs(y))) + ROUNDING**2)
+        size = np.maximum(cones.block_max(abs(slack)), _TOL.least_slack)
+        typical = np.maximum(abs(finite_part(found.t)), _TOL.least_slack) / cones.block_count
+        weights = y[:, :, None] * y[:, None] * (cones.block[:, None] == cones.block)
+        diagonal = np.einsum("bii->bi", weights)
+        diagonal += self._loose * typical[:, None] / size**2
+
+        H = matrix[..., :-1]
+        pull = H.mT @ weights
+        curvature = pull @ H
+        own = np.einsum("bii->bi", curvature)
+        own += np.einsum("bm,bmn->bn", diagonal, change**2)
+        least = _TOL.damping * own.max(1, keepdims=True, initial=0) + ROUNDING**2
+        free = np.eye(H.shape[-1])
+        inverse = H[:, at].mT
+        if len(at):
+            inverse = finite_part(np.linalg.pinv(H[:, at], rtol=_TOL.dependent).astype(float))
+            free = free - inverse @ H[:, at]
+        normal = free @ curvature @ free + least[..., None] * np.eye(H.shape[-1])
+        wanted = np.concatenate([curvature @ inverse, pull @ jacobian], axis=2)
+        steps = free @ np.linalg.solve(finite_part(normal), finite_part(free @ wanted))
+        inverse = inverse - steps[..., : len(at)]
+        return _Rule(-inverse @ jacobian[:, at] - steps[..., len(at) :], inverse)
+
+
+def _times(matrices: Floats, vectors: Floats) -> Floats:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def _mending(
+    E: Floats, drift: Floats, rule: _Rule, values: Zonotope, allowed: Floats
+) -> tuple[Floats, Mask]:
+    """A bound on the z for which a move of R z meets the equations, and those that it may not.
+
+    Their matrix is E + Δ with |Δ| ≤ `drift`, and R is the rule's inverse. With Π = E R, the map
+    z → -Π(value + Δ R z) contracts, and so has a fixed point. There the equations are off by
+    value + Δ R z + Π z = (I - Π²)(value + Δ R z), which is nothing but rounding unless they are
+    dependent.
+    """
+    projection = E @ rule.inverse
+    feedback = drift @ abs(rule.inverse)
+    gain = abs(projection) @ feedback
+    residual = abs(values.centre) + values.reach
+    first = _times(abs(projection), residual)
+    rate = gain.sum(-1).max(-1, keepdims=True)
+    size = np.where(rate < 1, first.max(-1, keepdims=True) / (1 - rate), np.nan) + 0 * first
+    for _ in range(2):  # each bound gives a better one
+        size = first + _times(gain, size)
+    rest = np.eye(E.shape[1]) - projection @ projection
+    left = abs(_times(rest, values.centre)) + abs(rest @ values.generators).sum(-1)
+    left += _times(abs(rest), values.radius + _times(feedback, size))
+    return size, ~(left <= allowed + _TOL.agreement * residual.max(-1, keepdims=True))
+
+
+def _reduced(zonotope: Zonotope, rows: Mask) -> Zonotope:
+    """With only the generators that are largest on these rows."""
+    sizes = abs(zonotope.generators)
+    order = np.argsort(-sizes[:, rows].sum(1), axis=1)[:, None]
+    kept, dropped = np.split(order, [_TOL.curved_generators], axis=2)
+    return Zonotope(
+        zonotope.centre,
+        np.take_along_axis(zonotope.generators, kept, 2),
+        zonotope.radius + np.take_along_axis(sizes, dropped, 2).sum(-1),
+    )

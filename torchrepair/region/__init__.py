@@ -1,0 +1,1 @@
+"""How is a network repaired, and proved solvable, for a whole box of inputs?"""

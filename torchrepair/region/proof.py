@@ -1,0 +1,169 @@
+"""Prove a box cell by cell, and halve the cells that fail."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..bounds.pointwise import NoBounds
+from ..certify.cells import CellCertifier
+from ..core.arrays import Floats, Mask, PerElement
+from ..core.log import log
+from ..frontend.layout import Bounds
+from ..network.coverage import Coverage, Obstacle
+from .counterexamples import Found, Search
+from .enclosure import Enclosed, Enclosure
+
+
+@dataclass(frozen=True)
+class _Rules:
+    # Cells are taken so many at a time, or as many as hold so many numbers.
+    cells: int = 512
+    numbers: int = 6_000_000
+    # The solves for a cell take about as long as so many numbers do.
+    solve_work: int = 20_000
+    # Of the cells that fail in one step, so many of the shallowest have their centres judged.
+    judged: int = 24
+    # After a first counterexample, the proof goes on to this multiple of its cells, or until it has
+    # so many. One repair then mends them all.
+    overrun: float = 1.5
+    counterexamples: int = 100
+    # Halving a cell shrinks its bounds' errors, but the outputs' true range only at half the rate.
+    # So the inputs' own generators count this much in the choice of the side to halve,
+    range_share: float = 0.15
+    # and mere width this much, so that every side is halved in the end.
+    width_share: float = 0.02
+    # A side is not halved below this share of the box, which is as fine as float32 is near 1.
+    least_width: float = 2.0**-26
+
+
+_RULES = _Rules()
+
+
+class Proof(NamedTuple):
+    coverage: Coverage
+    found: Found | None = None  # counterexamples
+
+
+@dataclass(frozen=True)
+class _Boxes(PerElement):
+    low: Floats
+    high: Floats
+    share: Floats  # of the whole
+    known: Mask  # see `CellCertifier.check`
+
+    def __len__(self) -> int:
+        return len(self.low)
+
+    def halves(self, side: np.ndarray) -> _Boxes:
+        is_cut = np.arange(self.low.shape[1]) == side[:, None]
+        middle = (self.low + self.high) / 2
+        lower = _Boxes(self.low, np.where(is_cut, middle, self.high), self.share / 2, self.known)
+        upper = _Boxes(np.where(is_cut, middle, self.low), self.high, self.share / 2, self.known)
+        return lower.joined(upper)
+
+
+class Prover:
+    """For the weights of `search`. `report` is told the share that has been proved."""
+
+    def __init__(
+        self, search: Search, enclosure: Enclosure, report: Callable[[float], object]
+    ) -> None:
+        self._search = search
+        self._enclosure = enclosure
+        self._report = report
+        self._domain = domain = search.domain
+        separator = search.separator
+        self._settings = separator.options.settings
+        self._sample = domain.theta(search.values, domain.centre[None])  # the search has judged it
+        lower, upper = separator.metric.cost.bounds(self._sample)
+        held = separator.metric.constant
+        self._certifier = CellCertifier(
+            separator.program,
+            separator.compiled.layouts,
+            Bounds(np.where(held, -np.inf, lower), np.where(held, np.inf, upper)),
+            separator.inward,
+            self._settings,
+        )
+        self._work = enclosure.work + self._certifier.work
+
+    def run(self, work: float) -> Proof:
+        """The largest cells come first. It gives up after about so many numbers."""
+        if not self._certifier.holds_elsewhere(self._sample):
+            is_late = not self._settings.seconds_left
+            return Proof(Coverage(Obstacle.OUT_OF_TIME if is_late else Obstacle.NO_INTERIOR))
+        domain = self._domain
+        size = int(np.clip(_RULES.numbers // self._work, 1, _RULES.cells))
+        known = np.zeros((1, self._certifier.count), bool)
+        waiting = deque(
+            [_Boxes(domain.low.numpy()[None], domain.high.numpy()[None], np.ones(1), known)]
+        )
+        most = work / (self._work + _RULES.solve_work)
+        found = Found.none(domain)
+        share = 0.0
+        count = 0
+        obstacle = None
+        while waiting and not obstacle:
+            boxes = waiting.popleft()
+            while waiting and len(boxes) < size:
+                boxes = boxes.joined(waiting.popleft())
+            if len(boxes) > size:
+                waiting.appendleft(boxes.take(slice(size, None)))
+                boxes = boxes.take(slice(size))
+            failed, side, new = self._try(boxes)
+            count += len(boxes)
+            share += boxes.share.sum() - failed.share.sum()
+            self._report(share)
+            if len(new) and not len(found):
+                most = _RULES.overrun * count + size
+            found = found.joined(new)
+            if len(failed):
+                waiting.append(failed.halves(side))
+            if (side < 0).any():
+                obstacle = Obstacle.NO_ROOM
+            elif waiting and not self._settings.seconds_left:
+                obstacle = Obstacle.OUT_OF_TIME
+            elif waiting and (count > most or len(found) > _RULES.counterexamples):
+                obstacle = Obstacle.TOO_MANY_CELLS
+        log.debug("region: %.6g proved in %d cells; %d counterexamples", share, count, len(found))
+        if obstacle and len(found) and obstacle is not Obstacle.OUT_OF_TIME:
+            obstacle = Obstacle.COUNTEREXAMPLES
+        return Proof(Coverage(obstacle, share, count), found if obstacle else None)
+
+    def _try(self, boxes: _Boxes) -> tuple[_Boxes, np.ndarray, Found]:
+        """The boxes that fail, the side to halve in each or -1, and any counterexamples."""
+        low = torch.from_numpy(boxes.low)
+        high = torch.from_numpy(boxes.high)
+        enclosed = self._enclosure.of(low, high)
+        centres = self._domain.rounded((low + high) / 2)
+        theta = self._domain.theta(self._search.values, centres)
+        # A last guard against a way out of PyTorch that the trace did not see.
+        is_own = ((low <= centres) & (centres <= high)).all(1).numpy()
+        cells = enclosed.cells
+        if ((theta < cells.low) | (theta > cells.high))[is_own].any():
+            raise NoBounds(
+                "something that the trace does not show, as its outputs leave the bounds"
+            )
+        passed, depth, blame = self._certifier.check(cells, boxes.known)
+        at = np.flatnonzero(~passed.all(1))
+        failed = _Boxes(boxes.low, boxes.high, boxes.share, passed).take(at)
+        judged = at[np.argsort(depth[at], kind="stable")[: _RULES.judged]]
+        found = self._search.judged(centres[judged]) if len(at) else Found.none(self._domain)
+        return failed, self._sides(boxes, enclosed, blame)[at], found.faulty()
+
+    def _sides(self, boxes: _Boxes, enclosed: Enclosed, blame: Floats) -> np.ndarray:
+        blame[:, : enclosed.input_symbols] *= _RULES.range_share
+        score = np.einsum("bg,bgi->bi", blame, enclosed.causes)
+        whole = self._domain.width.numpy()
+        width = (boxes.high - boxes.low) / np.where(whole > 0, whole, 1)
+        total = score.sum(1, keepdims=True)
+        widest = np.maximum(width.max(1, keepdims=True), _RULES.least_width)
+        score += np.where(total > 0, total, 1) * _RULES.width_share * width / widest
+        middle = (boxes.low + boxes.high) / 2
+        can_halve = (width > _RULES.least_width) & (boxes.low < middle) & (middle < boxes.high)
+        return np.where(can_halve.any(1), np.where(can_halve, score, -1).argmax(1), -1)

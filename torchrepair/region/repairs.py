@@ -1,0 +1,233 @@
+"""Alternate between a search for counterexamples, a repair for them, and a proof.
+
+A least repair leaves outputs on the boundary, where no bounds could prove them. So each output is
+kept a cushion away from it, as it is kept away by its rounding error without a region.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..bounds.pointwise import NoBounds
+from ..core.arrays import Floats, finite_part
+from ..core.box import Box
+from ..core.log import log
+from ..network.alternation import Attempt, Ending
+from ..network.coverage import Coverage, Obstacle
+from ..network.passes import Passes
+from ..network.repairs import Outcome, Repairs
+from ..network.spaces import WeightMetric
+from ..network.weights import Values
+from .counterexamples import Search
+from .domain import Domain, form_of_batches
+from .enclosure import Enclosure
+from .proof import Proof, Prover
+
+
+@dataclass(frozen=True)
+class _Rules:
+    # A search starts from so many points of the box, or from as many as hold so many numbers.
+    samples: int = 1024
+    sampled_numbers: int = 2**21
+    # A round adds its peaks, and so many other points. They keep the repair from making new peaks.
+    added: int = 128
+    # The cushion starts at this share of each output's standard deviation over the box,
+    cushion: float = 0.005
+    # and is no less than so many times what its bounds allow for rounding.
+    roundings: float = 4.0
+    probes: int = 16  # points at which that is found
+    # If a proof takes too many cells, but got this far, the cushion grows by this, so many times.
+    promising_share: float = 0.3
+    growth: float = 3.0
+    widenings: int = 2
+    # It also grows by this after each round past so many, so that the rounds come to an end.
+    late_growth: float = 1.15
+    early_rounds: int = 8
+    rounds: int = 40
+    # So many repairs may fall short of the cushion, which shrinks each time.
+    failures: int = 2
+    # The first repairs start from the first weights. Later ones mend the last, and move far less.
+    fresh_rounds: int = 3
+    # A proof gives up after so many numbers, which take a minute or so. A time limit lifts that
+    # for the last.
+    work: float = 6e9
+
+
+_RULES = _Rules()
+
+
+class RegionRepairs(Repairs):
+    """The first rank searches and proves, and holds the points that are added to the inputs."""
+
+    def __init__(
+        self,
+        passes: Passes,
+        space: WeightMetric | None,
+        region: Box,
+        report: Callable[[str], object],
+    ) -> None:
+        forms = passes.over_inputs(lambda: form_of_batches(passes.inputs))
+        if form := next(filter(None, forms), None):  # if there is none, the first look says so
+            self.domain = Domain(region, passes.network, form)
+        super().__init__(passes, space)
+        self._report = report
+        self._separator = passes.separator
+        self.worst_input: Tensor | None = None  # that was found at the first weights
+
+    def at(self, margin: float) -> Outcome:
+        self._generator = torch.Generator().manual_seed(0)
+        self._separator.cushion = np.zeros(len(self._separator.cushion))
+        outcome, _ = self._before(margin)
+        attempt = outcome.attempt
+        if attempt.ending is Ending.OUT_OF_TIME:
+            return outcome._replace(coverage=Coverage(Obstacle.OUT_OF_TIME))
+        if attempt.ending not in (Ending.DONE, Ending.STALLED):
+            return outcome._replace(coverage=Coverage(Obstacle.COUNTEREXAMPLES))
+        attempt, proof = self._rounds(outcome)
+        return outcome._replace(attempt=attempt, coverage=self._coverage(proof))
+
+    def _rounds(self, before: Outcome) -> tuple[Attempt, Proof]:
+        """The proof is for the attempt's weights."""
+        attempt = before.attempt
+        added = self.domain.low[None][:0]
+        needs_repair = attempt.ending is not Ending.DONE
+        share = _RULES.cushion * needs_repair
+        widenings = 0
+        failures = 0
+        for done in range(1, _RULES.rounds + 1):
+            self._round = done
+            self._set_cushion(attempt.values, share)
+            is_last = widenings == _RULES.widenings
+            proof = self.passes.ranks.from_first(
+                partial(
+                    self._examine, attempt.values, added, proves=not needs_repair, is_last=is_last
+                )
+            )
+            obstacle, proved, *_ = proof.coverage
+            is_stuck = obstacle in (Obstacle.TOO_MANY_CELLS, Obstacle.NO_ROOM)
+            if is_stuck and not is_last and proved > _RULES.promising_share:
+                widenings += 1
+                share *= _RULES.growth
+            elif obstacle is not Obstacle.COUNTEREXAMPLES:
+                break
+            if done == _RULES.rounds or failures > _RULES.failures or not self.passes.has_time():
+                break
+            share = share or _RULES.cushion
+            share *= _RULES.late_growth ** (done > _RULES.early_rounds)
+            self._set_cushion(attempt.values, share)
+            if proof.found:
+                added = torch.cat([added, torch.from_numpy(proof.found.points)]).unique(dim=0)
+            is_fresh = done <= _RULES.fresh_rounds
+            new, hopeless = self._repair(before, added, None if is_fresh else attempt.values)
+            if hopeless is not None:
+                return attempt, Proof(Coverage(Obstacle.HOPELESS, unsolvable=hopeless))
+            if new.ending is Ending.OUT_OF_TIME and not new.is_certified:
+                return attempt._replace(ending=new.ending), proof
+            if new.ending is not Ending.DONE:  # the cushion may not fit
+                failures += 1
+                share /= _RULES.growth
+            needs_repair = not new.is_certified
+            attempt = self._without_added(new, len(added), attempt.bound)
+        return attempt, proof
+
+    def _repair(
+        self, before: Outcome, added: Tensor, start: Values | None
+    ) -> tuple[Attempt, Tensor | None]:
+        """For the inputs and the added points; and a point that no weights can mend."""
+        self._tell(f"repairing for {len(added):,} more points")
+        passes = self.passes.with_added(self.domain.batches(added), len(added))
+        if start is not None:
+            return self._resumed(passes, start, before.first), None
+        passes.follow_scales(passes.weights.as_they_are())
+        first, floor, judged = self._judged(passes)
+        if not first.complete:
+            return before.attempt._replace(ending=Ending.OUT_OF_TIME, survey=first), None
+        if floor.hopeless:
+            return before.attempt, added[floor.hopeless[0]].view(self.domain.shape)
+        attempt = self._repaired(passes, first, before.floor, judged)
+        self.passes.is_hurried |= passes.is_hurried
+        return attempt, None
+
+    def _without_added(self, attempt: Attempt, added: int, bound: float) -> Attempt:
+        """They come first. The bound of an earlier round holds for the region too."""
+        survey = attempt.survey
+        unsolvable = [position - added for position in survey.unsolvable if position >= added]
+        survey = replace(survey, count=survey.count - added, unsolvable=unsolvable)
+        return attempt._replace(survey=survey, bound=max(bound, attempt.bound))
+
+    def _coverage(self, proof: Proof) -> Coverage:
+        coverage = proof.coverage
+        if proof.found and (worst := proof.found.worst(1)).is_unsolvable[0]:
+            point = torch.from_numpy(worst.points[0]).view(self.domain.shape)
+            return coverage._replace(unsolvable=point)
+        if coverage.obstacle is Obstacle.COUNTEREXAMPLES:  # they only lack the cushion
+            has_time = self.passes.has_time()
+            return coverage._replace(
+                obstacle=Obstacle.NO_ROOM if has_time else Obstacle.OUT_OF_TIME
+            )
+        return coverage
+
+    def _tell(self, doing: str) -> None:
+        self._report(f"round {self._round}: {doing}")
+
+    def _sample(self) -> Tensor:
+        count = np.clip(_RULES.sampled_numbers // len(self.domain.low), 2, _RULES.samples)
+        return self.domain.sample(int(count), self._generator)
+
+    def _set_cushion(self, values: Values, share: float) -> None:
+        def measure() -> Floats:
+            points = self._sample()
+            theta = finite_part(self.domain.theta(values, points))
+            try:
+                probes = points[:: max(len(points) // _RULES.probes, 1)]
+                rounding = Enclosure(self.domain, values).rounding(probes)
+            except NoBounds:
+                rounding = np.zeros(theta.shape[1])
+            wanted = share * theta.std(0) * ~self._separator.metric.constant
+            return np.maximum(wanted, _RULES.roundings * rounding)
+
+        self._separator.cushion = self.passes.ranks.from_first(measure)
+
+    def _examine(self, values: Values, added: Tensor, *, proves: bool, is_last: bool) -> Proof:
+        """Search, and prove only if that finds nothing."""
+        self._tell("searching")
+        search = Search(self.domain, self._separator, values)
+        sampled = search.judged(torch.cat([self._sample(), added]))
+        peaks = search.peaks(sampled)
+        if self._round == 1 and len(peaks):
+            self.worst_input = torch.from_numpy(peaks.worst(1).points[0])
+        found = peaks.faulty()
+        others = sampled.faulty()
+        order = torch.randperm(len(others), generator=self._generator, device="cpu").numpy()
+        found = found.joined(others.take(order[: _RULES.added]))
+        log.debug(
+            "region: the search finds %d faults, %d unsolvable, the worst short by %.3g",
+            len(found),
+            found.is_unsolvable.sum(),
+            found.shortfall.max(initial=-math.inf),
+        )
+        if len(found) or not proves:
+            return Proof(Coverage(Obstacle.COUNTEREXAMPLES), found)
+
+        def report(share: float) -> None:
+            self._tell(f"{math.floor(1000 * share) / 10}% of the region proved")
+
+        is_timed = math.isfinite(self._separator.options.settings.deadline)
+        try:
+            prover = Prover(search, Enclosure(self.domain, values), report)
+            proof = prover.run(math.inf if is_timed and is_last else _RULES.work)
+        except NoBounds as error:
+            return Proof(Coverage(Obstacle.NO_BOUNDS, operation=str(error)))
+        if proof.found:
+            found = proof.found.joined(search.peaks(proof.found).faulty())
+            if self._round == 1:
+                self.worst_input = torch.from_numpy(found.worst(1).points[0])
+            return proof._replace(found=found)
+        return proof

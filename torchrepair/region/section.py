@@ -1,0 +1,67 @@
+"""A slice of the region in two dimensions, for a picture of the repair."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..core.arrays import Floats, finite_part
+from ..network.weights import Values
+from .counterexamples import Search
+from .repairs import RegionRepairs
+
+# The points along each side. Each takes two solves, so a large problem or input gets fewer: as
+# many as hold so many numbers.
+_SIDES = (8, 32)
+_NUMBERS = 2**19
+
+
+class Section(NamedTuple):
+    names: list[str]  # of the entries of the input that vary: one or two
+    ticks: list[Floats]  # their values
+    # For each point, with the first entry along the rows: about how far θ is inside the solvable
+    # set, in standard deviations of the outputs. It is negative exactly if θ is not certified.
+    before: Floats
+    after: Floats
+
+
+def section_of(repairs: RegionRepairs, values: Values) -> Section | None:
+    """Through the worst input, along the entries that move the outputs most. None if time is up."""
+    return repairs.passes.ranks.from_first(lambda: _section(repairs, values))
+
+
+def _section(repairs: RegionRepairs, values: Values) -> Section | None:
+    domain = repairs.domain
+    separator = repairs.passes.separator
+    first = repairs.passes.weights.as_they_are()
+    point = repairs.worst_input
+    if point is None or not len(varying := domain.width.nonzero()[:, 0]):
+        return None
+    varying = varying[domain.width[varying].argsort(descending=True, stable=True)[: _SIDES[1] ** 2]]
+    is_far = point - domain.low < domain.high - point
+    across = point.repeat(len(varying), 1)
+    across[range(len(varying)), varying] = domain.high.where(is_far, domain.low)[varying]
+    search = Search(domain, separator, first)
+    if len(found := search.judged(across)) < len(across):
+        return None
+    entries = sorted(varying[np.argsort(found.shortfall, kind="stable")[:2]].tolist())
+
+    size = separator.program.structure.size + len(point)
+    side = int(np.clip((_NUMBERS / size) ** 0.5, *_SIDES))
+    ticks = [np.linspace(float(domain.low[k]), float(domain.high[k]), side) for k in entries]
+    grid = np.stack(np.meshgrid(*ticks), -1)
+    points = point.repeat(grid[..., 0].size, 1)
+    points[:, entries] = domain.rounded(torch.from_numpy(grid).reshape(len(points), -1))
+    spread = finite_part(domain.theta(first, points)).std(0)
+    rooms = []
+    for weights in (first, values):
+        if len(found := Search(domain, separator, weights).judged(points)) < len(points):
+            return None
+        with np.errstate(all="ignore"):
+            distance = abs(1 - found.shortfall) / np.linalg.norm(found.normal * spread, axis=1)
+        distance = np.nan_to_num(distance, nan=1.0, posinf=1.0).clip(min=np.finfo(float).tiny)
+        rooms.append(np.where(found.is_unsolvable, -distance, distance).reshape(grid.shape[:-1]))
+    places = (np.unravel_index(k, domain.shape) for k in entries)
+    return Section([f"input{list(map(int, at)) or ''}" for at in places], ticks, *rooms)
