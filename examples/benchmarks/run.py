@@ -19,6 +19,7 @@ import nonconvex
 import outcomes
 import quality
 import regions
+import scenarios
 import speed
 import training
 
@@ -31,6 +32,7 @@ PARTS = {
         hard_models,
         fewest,
         conflicts,
+        scenarios,
         speed,
         layer_sizes,
         loss_on_grids,

@@ -78,8 +78,7 @@ class CellCertifier:
         depth[at[outside.any(1)]] = 0
         blame[at] = np.einsum("bk,bkg->bg", outside, _shares(cells.generators[at]))
         for k, rules in enumerate(self._rules, 1):
-            # A cell that will be split anyway is spared the solve.
-            if len(at := np.flatnonzero(is_bounded & ~known[:, k] & passed[:, 1:k].all(1))):
+            if len(at := np.flatnonzero(is_bounded & ~known[:, k])):
                 found = rules.check(cells.take(at))
                 passed[at, k] = found.holds
                 depth[at] = np.minimum(depth[at], found.depth)

@@ -21,6 +21,6 @@ class Obstacle(Enum):
 class Coverage(NamedTuple):
     obstacle: Obstacle | None  # None only if every cell has passed
     share: float = 0.0  # of the volume that is proved
-    cells: int = 0  # that were tried
+    cells: int = 0  # of a whole proof, or that were tried
     operation: str = ""  # that has no bounds
     unsolvable: Tensor | None = None  # an input of the region that is known to be

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections import deque
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,9 +22,11 @@ from .enclosure import Enclosed, Enclosure
 
 @dataclass(frozen=True)
 class _Rules:
-    # Cells are taken so many at a time, or as many as hold so many numbers.
-    cells: int = 512
-    numbers: int = 6_000_000
+    # Cells are taken so many at a time, or as many as take so many numbers.
+    cells: int = 1024
+    numbers: int = 30_000_000
+    # A waiting cell is expected to lead to so many, so that a proof does not give up near its end.
+    offspring: float = 2.0
     # The solves for a cell take about as long as so many numbers do.
     solve_work: int = 20_000
     # Of the cells that fail in one step, so many of the shallowest have their centres judged.
@@ -45,11 +47,6 @@ class _Rules:
 _RULES = _Rules()
 
 
-class Proof(NamedTuple):
-    coverage: Coverage
-    found: Found | None = None  # counterexamples
-
-
 @dataclass(frozen=True)
 class _Boxes(PerElement):
     low: Floats
@@ -61,11 +58,26 @@ class _Boxes(PerElement):
         return len(self.low)
 
     def halves(self, side: np.ndarray) -> _Boxes:
+        """A box whose side is -1 is given twice, whole."""
         is_cut = np.arange(self.low.shape[1]) == side[:, None]
         middle = (self.low + self.high) / 2
         lower = _Boxes(self.low, np.where(is_cut, middle, self.high), self.share / 2, self.known)
         upper = _Boxes(np.where(is_cut, middle, self.low), self.high, self.share / 2, self.known)
         return lower.joined(upper)
+
+
+class Partition(NamedTuple):
+    """Together, these cells are the whole box."""
+
+    open: _Boxes  # that a proof was working on when it stopped
+    others: _Boxes
+
+
+class Proof(NamedTuple):
+    coverage: Coverage
+    found: Found | None = None  # counterexamples
+    partition: Partition | None = None  # if it stopped early
+    open_share: float = 1.0  # of the volume, on which it was still working
 
 
 class Prover:
@@ -91,52 +103,69 @@ class Prover:
             self._settings,
         )
         self._work = enclosure.work + self._certifier.work
+        self._step = int(np.clip(_RULES.numbers // self._work, 1, _RULES.cells))
 
-    def run(self, work: float) -> Proof:
-        """The largest cells come first. It gives up after about so many numbers."""
+    def run(self, work: float, earlier: Partition | None) -> Proof:
+        """It gives up after about so many numbers, beyond those of the `earlier` proof's cells.
+
+        Those cells only spare it the way down to them. Each is proved anew.
+        """
         if not self._certifier.holds_elsewhere(self._sample):
             is_late = not self._settings.seconds_left
             return Proof(Coverage(Obstacle.OUT_OF_TIME if is_late else Obstacle.NO_INTERIOR))
-        domain = self._domain
-        size = int(np.clip(_RULES.numbers // self._work, 1, _RULES.cells))
-        known = np.zeros((1, self._certifier.count), bool)
-        waiting = deque(
-            [_Boxes(domain.low.numpy()[None], domain.high.numpy()[None], np.ones(1), known)]
-        )
+        # Counterexamples are likeliest where the earlier proof stopped, so those cells go first.
+        waiting, later = map(self._unproved, earlier or self._whole())
         most = work / (self._work + _RULES.solve_work)
-        found = Found.none(domain)
+        most += _RULES.offspring * (len(waiting) + len(later))
+        last = math.inf
+        proved = [later.take(slice(0))]
+        found = Found.none(self._search.domain)
         share = 0.0
         count = 0
         obstacle = None
-        while waiting and not obstacle:
-            boxes = waiting.popleft()
-            while waiting and len(boxes) < size:
-                boxes = boxes.joined(waiting.popleft())
-            if len(boxes) > size:
-                waiting.appendleft(boxes.take(slice(size, None)))
-                boxes = boxes.take(slice(size))
-            failed, side, new = self._try(boxes)
+        while len(waiting) + len(later) and not obstacle:
+            if not len(waiting):
+                waiting, later = later, waiting
+            boxes = waiting.take(slice(self._step))
+            boxes, side, new = self._try(boxes)
+            has_passed = boxes.known.all(1)
+            proved.append(boxes.take(has_passed))
+            halves = boxes.take(~has_passed).halves(side[~has_passed])
+            waiting = waiting.take(slice(self._step, None)).joined(halves)
             count += len(boxes)
-            share += boxes.share.sum() - failed.share.sum()
+            share += proved[-1].share.sum()
             self._report(share)
             if len(new) and not len(found):
-                most = _RULES.overrun * count + size
+                last = _RULES.overrun * count + self._step
             found = found.joined(new)
-            if len(failed):
-                waiting.append(failed.halves(side))
-            if (side < 0).any():
+            if (side[~has_passed] < 0).any():
                 obstacle = Obstacle.NO_ROOM
-            elif waiting and not self._settings.seconds_left:
+            elif not len(waiting) + len(later):
+                break
+            elif not self._settings.seconds_left:
                 obstacle = Obstacle.OUT_OF_TIME
-            elif waiting and (count > most or len(found) > _RULES.counterexamples):
+            elif count > last or len(found) > _RULES.counterexamples:
+                obstacle = Obstacle.COUNTEREXAMPLES
+            elif count + _RULES.offspring * len(waiting) > most:
                 obstacle = Obstacle.TOO_MANY_CELLS
         log.debug("region: %.6g proved in %d cells; %d counterexamples", share, count, len(found))
-        if obstacle and len(found) and obstacle is not Obstacle.OUT_OF_TIME:
+        if not obstacle:
+            return Proof(Coverage(None, share, sum(map(len, proved))))
+        if len(found) and obstacle is not Obstacle.OUT_OF_TIME:
             obstacle = Obstacle.COUNTEREXAMPLES
-        return Proof(Coverage(obstacle, share, count), found if obstacle else None)
+        partition = Partition(waiting, later.joined(*proved))
+        return Proof(Coverage(obstacle, share, count), found, partition, waiting.share.sum())
+
+    def _whole(self) -> Partition:
+        low, high = (end.numpy()[None] for end in (self._domain.low, self._domain.high))
+        whole = _Boxes(low, high, np.ones(1), np.zeros((1, 0), bool))
+        return Partition(whole, whole.take(slice(0)))
+
+    def _unproved(self, boxes: _Boxes) -> _Boxes:
+        return replace(boxes, known=np.zeros((len(boxes), self._certifier.count), bool))
 
     def _try(self, boxes: _Boxes) -> tuple[_Boxes, np.ndarray, Found]:
-        """The boxes that fail, the side to halve in each or -1, and any counterexamples."""
+        """With what is now known of them; the side to halve or -1; and any counterexamples."""
         low = torch.from_numpy(boxes.low)
         high = torch.from_numpy(boxes.high)
         enclosed = self._enclosure.of(low, high)
@@ -151,10 +180,9 @@ class Prover:
             )
         passed, depth, blame = self._certifier.check(cells, boxes.known)
         at = np.flatnonzero(~passed.all(1))
-        failed = _Boxes(boxes.low, boxes.high, boxes.share, passed).take(at)
         judged = at[np.argsort(depth[at], kind="stable")[: _RULES.judged]]
         found = self._search.judged(centres[judged]) if len(at) else Found.none(self._domain)
-        return failed, self._sides(boxes, enclosed, blame)[at], found.faulty()
+        return replace(boxes, known=passed), self._sides(boxes, enclosed, blame), found.faulty()
 
     def _sides(self, boxes: _Boxes, enclosed: Enclosed, blame: Floats) -> np.ndarray:
         blame[:, : enclosed.input_symbols] *= _RULES.range_share

@@ -28,7 +28,7 @@ from ..network.weights import Values
 from .counterexamples import Search
 from .domain import Domain, form_of_batches
 from .enclosure import Enclosure
-from .proof import Proof, Prover
+from .proof import Partition, Proof, Prover
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,9 @@ class _Rules:
     # and is no less than so many times what its bounds allow for rounding.
     roundings: float = 4.0
     probes: int = 16  # points at which that is found
-    # If a proof takes too many cells, but got this far, the cushion grows by this, so many times.
-    promising_share: float = 0.3
+    # If a proof takes too many cells, but has under this share of the box left, the cushion grows by
+    # this, so many times.
+    promising_share: float = 0.7
     growth: float = 3.0
     widenings: int = 2
     # It also grows by this after each round past so many, so that the rounds come to an end.
@@ -99,6 +100,7 @@ class RegionRepairs(Repairs):
         added = self.domain.low[None][:0]
         needs_repair = attempt.ending is not Ending.DONE
         share = _RULES.cushion * needs_repair
+        self._partition: Partition | None = None
         widenings = 0
         failures = 0
         for done in range(1, _RULES.rounds + 1):
@@ -110,11 +112,12 @@ class RegionRepairs(Repairs):
                     self._examine, attempt.values, added, proves=not needs_repair, is_last=is_last
                 )
             )
-            obstacle, proved, *_ = proof.coverage
+            obstacle = proof.coverage.obstacle
             is_stuck = obstacle in (Obstacle.TOO_MANY_CELLS, Obstacle.NO_ROOM)
-            if is_stuck and not is_last and proved > _RULES.promising_share:
+            if is_stuck and not is_last and proof.open_share < _RULES.promising_share:
                 widenings += 1
                 share *= _RULES.growth
+                self._partition = None  # it would be finer than is needed
             elif obstacle is not Obstacle.COUNTEREXAMPLES:
                 break
             if done == _RULES.rounds or failures > _RULES.failures or not self.passes.has_time():
@@ -222,9 +225,11 @@ class RegionRepairs(Repairs):
         is_timed = math.isfinite(self._separator.options.settings.deadline)
         try:
             prover = Prover(search, Enclosure(self.domain, values), report)
-            proof = prover.run(math.inf if is_timed and is_last else _RULES.work)
+            proof = prover.run(math.inf if is_timed and is_last else _RULES.work, self._partition)
         except NoBounds as error:
             return Proof(Coverage(Obstacle.NO_BOUNDS, operation=str(error)))
+        self._partition = proof.partition
+        proof = proof._replace(partition=None)  # the other ranks have no use for it
         if proof.found:
             found = proof.found.joined(search.peaks(proof.found).faulty())
             if self._round == 1:
