@@ -52,7 +52,7 @@ def test_a_box_that_the_inputs_do_not_cover(measure, activation, dtype, unit):
     arguments = model, inputs, *supply_problem(supply, unit)
     result = tr.repair_model(*arguments, measure=measure, region=SQUARE)
     assert (result.status, result.region_proved) == ("repaired", True)
-    assert torch.equal(on_grid(model), before) and "whole region" in str(result)
+    assert torch.equal(on_grid(model), before) and "whole region" in result.message
     result.apply()
     after = on_grid(model)
     assert after.sum(1).max() <= supply

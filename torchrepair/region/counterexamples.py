@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.arrays import Floats, Mask, PerElement, finite_part
+from ..core.arrays import Floats, Mask, PerElement, divisor, finite_part
 from ..network.cuts import Separator
 from ..network.outputs import backward, theta_of
 from ..network.survey import solved_together
@@ -94,9 +94,7 @@ class Search:
                 break
             found = self.judged(self._climbed(torch.from_numpy(found.points), found.normal))
         found = found.worst(len(found))
-        places = finite_part(
-            found.points / self.domain.width.numpy().clip(min=np.finfo(float).tiny)
-        )
+        places = (found.points - self.domain.low.numpy()) / divisor(self.domain.width.numpy())
         return found.take(np.unique((places / _RULES.same_peak).round(), True, axis=0)[1])
 
     def _climbed(self, points: Tensor, normal: Floats) -> Tensor:
@@ -127,9 +125,7 @@ class Search:
         domain = self.domain
         network = domain.network
         given = domain.tensor(points).detach().requires_grad_()
-        seed = -finite_part(
-            normal / abs(normal).max(1, keepdims=True).clip(min=np.finfo(float).tiny)
-        )
+        seed = -finite_part(normal / divisor(abs(normal).max(1, keepdims=True)))
         with torch.enable_grad():
             outputs = network.holding(self.values, lambda: network.call(domain.batch(given)))
             slope = backward(outputs, seed, [given])[0].cpu().double().reshape(points.shape)

@@ -12,7 +12,7 @@ import torch
 
 from ..bounds.pointwise import NoBounds
 from ..certify.cells import CellCertifier
-from ..core.arrays import Floats, Mask, PerElement
+from ..core.arrays import Floats, Mask, PerElement, divisor
 from ..core.log import log
 from ..frontend.layout import Bounds
 from ..network.coverage import Coverage, Obstacle
@@ -188,10 +188,10 @@ class Prover:
         blame[:, : enclosed.input_symbols] *= _RULES.range_share
         score = np.einsum("bg,bgi->bi", blame, enclosed.causes)
         whole = self._domain.width.numpy()
-        width = (boxes.high - boxes.low) / np.where(whole > 0, whole, 1)
+        width = (boxes.high - boxes.low) / divisor(whole)
         total = score.sum(1, keepdims=True)
         widest = np.maximum(width.max(1, keepdims=True), _RULES.least_width)
-        score += np.where(total > 0, total, 1) * _RULES.width_share * width / widest
+        score += divisor(total) * _RULES.width_share * width / widest
         middle = (boxes.low + boxes.high) / 2
         can_halve = (width > _RULES.least_width) & (boxes.low < middle) & (middle < boxes.high)
         return np.where(can_halve.any(1), np.where(can_halve, score, -1).argmax(1), -1)

@@ -105,7 +105,7 @@ class RegionRepairs(Repairs):
         failures = 0
         for done in range(1, _RULES.rounds + 1):
             self._round = done
-            self._set_cushion(attempt.values, share)
+            self._set_cushion(attempt.values, share, added)
             is_last = widenings == _RULES.widenings
             proof = self.passes.ranks.from_first(
                 partial(
@@ -124,9 +124,9 @@ class RegionRepairs(Repairs):
                 break
             share = share or _RULES.cushion
             share *= _RULES.late_growth ** (done > _RULES.early_rounds)
-            self._set_cushion(attempt.values, share)
             if proof.found:
                 added = torch.cat([added, torch.from_numpy(proof.found.points)]).unique(dim=0)
+            self._set_cushion(attempt.values, share, added)
             is_fresh = done <= _RULES.fresh_rounds
             new, hopeless = self._repair(before, added, None if is_fresh else attempt.values)
             if hopeless is not None:
@@ -184,12 +184,14 @@ class RegionRepairs(Repairs):
         count = np.clip(_RULES.sampled_numbers // len(self.domain.low), 2, _RULES.samples)
         return self.domain.sample(int(count), self._generator)
 
-    def _set_cushion(self, values: Values, share: float) -> None:
+    def _set_cushion(self, values: Values, share: float, added: Tensor) -> None:
+        """The added points count too, since samples miss a narrow peak."""
+
         def measure() -> Floats:
-            points = self._sample()
-            theta = finite_part(self.domain.theta(values, points))
+            kinds = self._sample(), added
+            theta = finite_part(self.domain.theta(values, torch.cat(kinds)))
             try:
-                probes = points[:: max(len(points) // _RULES.probes, 1)]
+                probes = torch.cat([each[:: max(len(each) // _RULES.probes, 1)] for each in kinds])
                 rounding = Enclosure(self.domain, values).rounding(probes)
             except NoBounds:
                 rounding = np.zeros(theta.shape[1])

@@ -84,7 +84,7 @@ def _draw_section(figure: SubFigure, section: Section) -> None:
             axes.axhline(0, color="C3", linewidth=0.8)
             continue
         inside = axes.pcolormesh(*section.ticks, room, cmap="Blues", vmin=0, vmax=top)
-        inside.cmap.set_under("C3")
+        inside.set_cmap(inside.get_cmap().with_extremes(under="C3"))
         axes.set(xlim=section.ticks[0][[0, -1]], ylim=section.ticks[1][[0, -1]])
     panels[0].set_ylabel([*section.names, label][1])
     if len(section.names) > 1:
