@@ -38,14 +38,17 @@ nav:
   - Tutorials:
       - An infeasible model: tutorial-model.md
       - A network: tutorial-network.md
+      - A proved safety filter: tutorial-region.md
   - Guide:
       - choosing.md
       - diagnosis.md
+      - scenarios.md
       - metrics.md
       - models.md
       - complex.md
       - training.md
       - networks.md
+      - regions.md
       - optimizer.md
       - solvers.md
       - migrating.md

@@ -46,6 +46,12 @@ def test_safety_filter(example, capsys):
     assert sum(names["repaired"][-10:]) < sum(names["repaired"][:10]) / 3
 
 
+def test_proved_filter(example):
+    names = example("proved_filter")
+    assert names["result"].region_proved and Path("proved_filter.png").exists()
+    assert names["stuck_before"] > 0 == names["stuck_after"]
+
+
 def test_pricing(example, capsys):
     assert example("pricing")["result"].status == "repaired" and Path("pricing.png").exists()
     before, least, with_margin, _ = map(int, re.findall(r"(\d+)% free", capsys.readouterr().out))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..core.arrays import Floats, finite_part
+from ..core.arrays import Floats, divisor, finite_part
 from ..network.weights import Values
 from .counterexamples import Search
 from .repairs import RegionRepairs
@@ -61,7 +61,8 @@ def _section(repairs: RegionRepairs, values: Values) -> Section | None:
             return None
         with np.errstate(all="ignore"):
             distance = abs(1 - found.shortfall) / np.linalg.norm(found.normal * spread, axis=1)
-        distance = np.nan_to_num(distance, nan=1.0, posinf=1.0).clip(min=np.finfo(float).tiny)
+        # A point with no cut is deep inside, or else hopeless.
+        distance = divisor(np.fmin(distance, finite_part(distance).max() or 1.0))
         rooms.append(np.where(found.is_unsolvable, -distance, distance).reshape(grid.shape[:-1]))
     places = (np.unravel_index(k, domain.shape) for k in entries)
     return Section([f"input{list(map(int, at)) or ''}" for at in places], ticks, *rooms)
