@@ -17,7 +17,7 @@ from ..core.arrays import Floats, Mask, finite_part
 from ..frontend.layout import Bounds, Layout
 from ..frontend.program import ConeProgram
 from ..solvers import Settings
-from .affine_rules import AffineRules, Cells
+from .cell_rules import CellRules, Cells
 from .certificate import certify
 from .interior import has_interior
 from .residuals import ROUNDING
@@ -48,7 +48,7 @@ class CellCertifier:
         self._rules = []
         for system in program.systems[: 1 + program.has_objective]:
             loose = inward.get(system, system.cones.interior) != 0
-            rules = AffineRules(program, system, loose, settings)
+            rules = CellRules(program, system, loose, settings)
             if rules.varies:
                 self._rules.append(rules)
             else:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.arrays import Indices, Mask
 from ..core.cone_data import Solution
-from .affine_rule import AffineRule, BoxSystem, holds_everywhere
+from .box_rule import AffineRule, BoxSystem, holds_everywhere
 from .evidence import Certificate
 
 

@@ -18,7 +18,7 @@ class Obstacle(Enum):
     OUT_OF_TIME = auto()
 
 
-class Coverage(NamedTuple):
+class RegionCoverage(NamedTuple):
     obstacle: Obstacle | None  # None only if every cell has passed
     share: float = 0.0  # of the volume that is proved
     cells: int = 0  # of a whole proof, or that were tried

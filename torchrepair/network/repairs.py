@@ -6,7 +6,7 @@ import functools
 from typing import NamedTuple
 
 from .alternation import Attempt, Ending, alternate
-from .coverage import Coverage
+from .coverage import RegionCoverage
 from .floor import Floor, floor_of
 from .least_drift import LeastDrift
 from .passes import Passes
@@ -21,7 +21,7 @@ class Outcome(NamedTuple):
     attempt: Attempt
     margin: float
     margin_is_reduced: bool
-    coverage: Coverage | None = None  # of the region, if there is one
+    coverage: RegionCoverage | None = None  # of the region, if there is one
 
     @property
     def is_certified(self) -> bool:

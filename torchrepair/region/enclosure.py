@@ -12,7 +12,7 @@ from ..bounds.forms import Form, concatenated
 from ..bounds.graph import Graph
 from ..bounds.pointwise import NoBounds
 from ..bounds.trace import traced
-from ..certify.affine_rules import Cells
+from ..certify.cell_rules import Cells
 from ..core.arrays import Floats
 from ..frontend.layout import Layout
 from ..network.weights import Values

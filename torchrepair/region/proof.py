@@ -15,7 +15,7 @@ from ..certify.cells import CellCertifier
 from ..core.arrays import Floats, Mask, PerElement, divisor
 from ..core.log import log
 from ..frontend.layout import Bounds
-from ..network.coverage import Coverage, Obstacle
+from ..network.coverage import Obstacle, RegionCoverage
 from .counterexamples import Found, Search
 from .enclosure import Enclosed, Enclosure
 
@@ -74,7 +74,7 @@ class Partition(NamedTuple):
 
 
 class Proof(NamedTuple):
-    coverage: Coverage
+    coverage: RegionCoverage
     found: Found | None = None  # counterexamples
     partition: Partition | None = None  # if it stopped early
     open_share: float = 1.0  # of the volume, on which it was still working
@@ -112,7 +112,7 @@ class Prover:
         """
         if not self._certifier.holds_elsewhere(self._sample):
             is_late = not self._settings.seconds_left
-            return Proof(Coverage(Obstacle.OUT_OF_TIME if is_late else Obstacle.NO_INTERIOR))
+            return Proof(RegionCoverage(Obstacle.OUT_OF_TIME if is_late else Obstacle.NO_INTERIOR))
         # Counterexamples are likeliest where the earlier proof stopped, so those cells go first.
         waiting, later = map(self._unproved, earlier or self._whole())
         most = work / (self._work + _RULES.solve_work)
@@ -150,11 +150,11 @@ class Prover:
                 obstacle = Obstacle.TOO_MANY_CELLS
         log.debug("region: %.6g proved in %d cells; %d counterexamples", share, count, len(found))
         if not obstacle:
-            return Proof(Coverage(None, share, sum(map(len, proved))))
+            return Proof(RegionCoverage(None, share, sum(map(len, proved))))
         if len(found) and obstacle is not Obstacle.OUT_OF_TIME:
             obstacle = Obstacle.COUNTEREXAMPLES
         partition = Partition(waiting, later.joined(*proved))
-        return Proof(Coverage(obstacle, share, count), found, partition, waiting.share.sum())
+        return Proof(RegionCoverage(obstacle, share, count), found, partition, waiting.share.sum())
 
     def _whole(self) -> Partition:
         low, high = (end.numpy()[None] for end in (self._domain.low, self._domain.high))

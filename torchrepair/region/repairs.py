@@ -20,7 +20,7 @@ from ..core.arrays import Floats, finite_part
 from ..core.box import Box
 from ..core.log import log
 from ..network.alternation import Attempt, Ending
-from ..network.coverage import Coverage, Obstacle
+from ..network.coverage import Obstacle, RegionCoverage
 from ..network.passes import Passes
 from ..network.repairs import Outcome, Repairs
 from ..network.spaces import WeightMetric
@@ -88,9 +88,9 @@ class RegionRepairs(Repairs):
         outcome, _ = self._before(margin)
         attempt = outcome.attempt
         if attempt.ending is Ending.OUT_OF_TIME:
-            return outcome._replace(coverage=Coverage(Obstacle.OUT_OF_TIME))
+            return outcome._replace(coverage=RegionCoverage(Obstacle.OUT_OF_TIME))
         if attempt.ending not in (Ending.DONE, Ending.STALLED):
-            return outcome._replace(coverage=Coverage(Obstacle.COUNTEREXAMPLES))
+            return outcome._replace(coverage=RegionCoverage(Obstacle.COUNTEREXAMPLES))
         attempt, proof = self._rounds(outcome)
         return outcome._replace(attempt=attempt, coverage=self._coverage(proof))
 
@@ -130,7 +130,7 @@ class RegionRepairs(Repairs):
             is_fresh = done <= _RULES.fresh_rounds
             new, hopeless = self._repair(before, added, None if is_fresh else attempt.values)
             if hopeless is not None:
-                return attempt, Proof(Coverage(Obstacle.HOPELESS, unsolvable=hopeless))
+                return attempt, Proof(RegionCoverage(Obstacle.HOPELESS, unsolvable=hopeless))
             if new.ending is Ending.OUT_OF_TIME and not new.is_certified:
                 return attempt._replace(ending=new.ending), proof
             if new.ending is not Ending.DONE:  # the cushion may not fit
@@ -165,7 +165,7 @@ class RegionRepairs(Repairs):
         survey = replace(survey, count=survey.count - added, unsolvable=unsolvable)
         return attempt._replace(survey=survey, bound=max(bound, attempt.bound))
 
-    def _coverage(self, proof: Proof) -> Coverage:
+    def _coverage(self, proof: Proof) -> RegionCoverage:
         coverage = proof.coverage
         if proof.found and (worst := proof.found.worst(1)).is_unsolvable[0]:
             point = torch.from_numpy(worst.points[0]).view(self.domain.shape)
@@ -219,7 +219,7 @@ class RegionRepairs(Repairs):
             found.shortfall.max(initial=-math.inf),
         )
         if len(found) or not proves:
-            return Proof(Coverage(Obstacle.COUNTEREXAMPLES), found)
+            return Proof(RegionCoverage(Obstacle.COUNTEREXAMPLES), found)
 
         def report(share: float) -> None:
             self._tell(f"{math.floor(1000 * share) / 10}% of the region proved")
@@ -229,7 +229,7 @@ class RegionRepairs(Repairs):
             prover = Prover(search, Enclosure(self.domain, values), report)
             proof = prover.run(math.inf if is_timed and is_last else _RULES.work, self._partition)
         except NoBounds as error:
-            return Proof(Coverage(Obstacle.NO_BOUNDS, operation=str(error)))
+            return Proof(RegionCoverage(Obstacle.NO_BOUNDS, operation=str(error)))
         self._partition = proof.partition
         proof = proof._replace(partition=None)  # the other ranks have no use for it
         if proof.found:

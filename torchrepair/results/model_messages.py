@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from ..core.text import shorten
 from ..network.alternation import Ending
-from ..network.coverage import Coverage, Obstacle
+from ..network.coverage import Obstacle, RegionCoverage
 from ..network.finished import Finished
 from ..network.risk import ERROR_CHANCE
 from .report import ROWS
@@ -35,7 +35,7 @@ def success_message(found: Finished) -> str:
     return " ".join(filter(None, [message, next_one, _risk_sentence(found)]))
 
 
-def _region_sentence(coverage: Coverage) -> str:
+def _region_sentence(coverage: RegionCoverage) -> str:
     if coverage.obstacle is None:
         cells = f"{coverage.cells:,} cell{'s' * (coverage.cells > 1)}"
         return f"It is proved solvable on the whole region, by bounds on {cells}."
@@ -53,7 +53,7 @@ def _region_sentence(coverage: Coverage) -> str:
     return f"The region is not proved, though no unsolvable input is known in it: {why}."
 
 
-def _region_failure(found: Finished, coverage: Coverage) -> str:
+def _region_failure(found: Finished, coverage: RegionCoverage) -> str:
     assert coverage.unsolvable is not None
     point = shorten(", ".join(f"{x:.9g}" for x in coverage.unsolvable.flatten().tolist()), 120)
     if coverage.obstacle is Obstacle.HOPELESS:

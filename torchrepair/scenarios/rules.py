@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from ..certify.affine_rule import AffineRule, BoxSystem, holds_everywhere
+from ..certify.box_rule import AffineRule, BoxSystem, holds_everywhere
 from ..conic.builder import Builder
 from ..conic.scaling import Scaling
 from ..conic.systems import System

@@ -71,7 +71,7 @@ class _Rule(NamedTuple):
     inverse: Floats  # (B, n, equations): a move that changes the equations' values as asked
 
 
-class AffineRules:
+class CellRules:
     """For one system of a program. `loose` marks the rows that can have slack."""
 
     def __init__(
