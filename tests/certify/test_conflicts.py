@@ -177,3 +177,20 @@ def test_a_first_look_that_finds_nothing_is_not_repeated(monkeypatch):
     assert tr.diagnose(cp.Problem(cp.Maximize(x[0]), [x[1] <= x[0]])).status == "unbounded"
     seen = [data.values.tobytes() for _, _, data in searches]
     assert seen and len(set(seen)) == len(seen)
+
+
+def test_subsystems_that_only_just_meet_an_entropy_bound():
+    """Interior-point solvers fail on many of them, unless they are asked for the deepest point."""
+    A = np.random.default_rng(0).normal(size=(30, 200))
+    x = cp.Variable(200)
+    views, least = A @ x <= -0.1, np.log(200) - 0.1
+    found = tr.diagnose(
+        cp.Problem(cp.Minimize(0), [cp.sum(x) == 1, views, cp.sum(cp.entr(x)) >= least])
+    )
+    rows = next(np.ravel(indices) for constraint, indices in found.conflict if constraint is views)
+
+    def entropy(rows):
+        kept = [cp.sum(x) == 1, A[rows] @ x <= -0.1]
+        return cp.Problem(cp.Maximize(cp.sum(cp.entr(x))), kept).solve(solver=cp.CLARABEL)
+
+    assert entropy(rows) < least < min(entropy(np.delete(rows, k)) for k in range(len(rows)))

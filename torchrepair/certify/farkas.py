@@ -16,6 +16,7 @@ from ..core.cone_data import ConeData, Solution, Status
 from ..core.log import log
 from ..solvers import Algorithm, BackEnd, Settings, back_ends, solve_with
 from .elastic import elastic_solution
+from .interior import depth
 from .rays import RAY_ACCURACY, checked_direction, checked_ray
 from .residuals import TOLERANCE, residual_error
 
@@ -87,6 +88,25 @@ def unboundedness_proof(data: ConeData, settings: Settings) -> Floats:
 
 
 def _solver_ray(back_end: BackEnd, data: ConeData, settings: Settings) -> Solution:
-    found = solve_with(back_end, data, settings)
+    found = point_or_ray(back_end, data, settings)
     found.y[found.has_point] = 0
+    return found
+
+
+def point_or_ray(back_end: BackEnd, data: ConeData, settings: Settings) -> Solution:
+    """For programs with no objective. Neither is checked.
+
+    Solvers fail where a nonlinear cone is only just met or missed. The deepest point is then still
+    well defined, and if its depth is negative, its multipliers are a ray.
+    """
+    found = solve_with(back_end, data, settings)
+    at = np.flatnonzero(~np.isin(found.status, [Status.SOLVED, Status.INFEASIBLE]))
+    if len(at) and settings.seconds_left and not data.structure.dims.polyhedral:
+        primal = systems_of(data.structure).primal
+        scaling = Scaling(data.take(at))
+        t, _, point, y = depth(primal, scaling.data, primal.cones.nonlinear, settings)
+        status = np.where(t < 0, Status.INFEASIBLE, Status.SOLVED)
+        deepest = scaling.undo(Solution(point[:, :-1], y * (t < 0)[:, None], status))
+        known = np.flatnonzero(np.isfinite(t))
+        found.put(at[known], deepest.take(known))
     return found

@@ -15,12 +15,12 @@ from ..conic.restrict import restrict, used_columns, with_rows_cleared
 from ..conic.scaling import Scaling
 from ..core.arrays import Floats, Indices, Mask
 from ..core.cone_data import ConeData, Solution, Status
-from ..solvers import BACK_ENDS, Algorithm, Settings
+from ..solvers import BACK_ENDS, Algorithm, Settings, back_ends
 from ..solvers.highs_rows import SwitchedRows
 from ..solvers.integer import solve_integer
 from .certificate import certify
 from .elastic import vertex_ray
-from .farkas import infeasibility_proof
+from .farkas import infeasibility_proof, point_or_ray
 from .integer_point import is_integer_point
 from .members import Members
 from .rays import RAY_ACCURACY, checked_vertex_ray
@@ -62,7 +62,9 @@ class Subsystems:
             return Answered(feasible=True, core=None)
         part = restrict(self.data, rows)
         smaller = sieved(part)
-        if certify(smaller, self.settings).passed[0]:
+        first = back_ends(smaller.structure, self.settings.solver)[0]
+        known = point_or_ray(first, smaller, self.settings)
+        if certify(smaller, self.settings, known=known).passed[0]:
             return Answered(feasible=True, core=None)
         if smaller is not part:  # a ray of the rest does not tell which members the sieve used
             is_proved = infeasibility_proof(smaller, self.settings).any()

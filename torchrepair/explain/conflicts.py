@@ -146,7 +146,10 @@ class ConflictSearch:
             any(id(constraint) in own for constraint, _ in blame.conflict) for blame in blames
         )
         advice = findings.conflict_advice(
-            irreducible=irreducible, can_shift=can_shift, gp=bool(self.geometric)
+            irreducible=irreducible,
+            is_late=not self.settings.seconds_left,
+            can_shift=can_shift,
+            gp=bool(self.geometric),
         )
         if self.geometric:
             blames = [_exponentiated(blame, self.geometric) for blame in blames]

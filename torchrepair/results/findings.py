@@ -67,10 +67,11 @@ SHRUNK_BY_INTEGRALITY = (
 )
 
 
-def conflict_advice(*, irreducible: bool, can_shift: bool, gp: bool) -> str:
+def conflict_advice(*, irreducible: bool, is_late: bool, can_shift: bool, gp: bool) -> str:
     advice = "To end a conflict, correct or drop one of its entries."
     if not irreducible:
         advice = "At least one entry of each conflict must be corrected or dropped."
+        advice += " Time ran out, and a larger time_limit may give a smaller one." * is_late
     call = "repair(*relax(problem, gp=True), gp=True)" if gp else "repair(*relax(problem))"
     shift = f" {call} finds the least shift of the constraints." if can_shift else ""
     return f"{advice} There may be other conflicts.{shift}"
