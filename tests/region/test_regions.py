@@ -172,6 +172,47 @@ def test_a_box_around_an_image():
     assert model.eval()(points).double().sum(1).max() <= supply
 
 
+@pytest.mark.parametrize("measure", MEASURES)
+def test_a_head_that_ends_on_the_boundary_is_not_ruined_for_a_proof(measure):
+    model, inputs = small()
+    with torch.no_grad():
+        model[-1].bias -= on_grid(model).mean(0)
+    x, cap = cp.Variable(2), cp.Parameter(2)
+    problem = cp.Problem(cp.Minimize(cp.sum(x)), [x >= 0, x <= cap])
+    arguments = model.append(nn.ReLU()), inputs, problem, [cap]
+    result = tr.repair_model(*arguments, measure=measure, region=SQUARE)
+    assert (result.status, result.drift) == ("solvable", 0) and "small offset" in result.message
+    offset = tr.repair_model(*arguments, forward=lambda m, z: m(z) + 1e-3, region=SQUARE)
+    assert (offset.status, offset.region_proved) == ("solvable", True)
+
+
+def test_rows_that_only_define_the_objective_are_no_equations():
+    model, inputs = small()
+    x, demand = cp.Variable(2), cp.Parameter(2)
+    problem = cp.Problem(cp.Minimize(cp.norm1(x)), [x >= demand + 1, cp.sum(x) <= 5])
+    assert on_grid(model).sum(1).max() < 3
+    assert tr.repair_model(model, inputs, problem, [demand], region=SQUARE).region_proved
+
+
+def test_outputs_that_are_not_numbers_are_named():
+    model, inputs = small()
+    result = tr.repair_model(
+        model, inputs, *supply_problem(9), forward=lambda m, z: m((z + 0.9).sqrt()), region=SQUARE
+    )
+    assert not result.ok and "NaN or infinite at the input [" in result.message
+
+
+def test_with_a_loader_and_a_holdout():
+    model, inputs = small()
+    supply = supply_of(model)
+    loader = torch.utils.data.DataLoader(inputs, batch_size=16, shuffle=True)
+    options = {"measure": "outputs", "holdout": 2 * torch.rand(300, 2) - 1, "region": SQUARE}
+    result = tr.repair_model(model, loader, *supply_problem(supply), **options)
+    result.apply()
+    assert result.region_proved and on_grid(model).sum(1).max() <= supply
+    assert result.risk == pytest.approx(1 - 0.01 ** (1 / 300))
+
+
 def test_an_operation_with_no_bounds_is_named():
     model, inputs = small()
     result = tr.repair_model(
@@ -201,7 +242,7 @@ def test_an_input_that_no_weights_can_mend_is_named():
 
 
 def test_a_proof_that_is_cut_short_says_how_far_it_got(monkeypatch):
-    monkeypatch.setattr(repairs, "_RULES", replace(repairs._RULES, work=3e5, widenings=0))
+    monkeypatch.setattr(repairs, "_RULES", replace(repairs._RULES, work=2e5, widenings=0))
     model, inputs = small()
     supply = on_grid(model).sum(1).max().item() + 1e-4
     result = tr.repair_model(model, inputs, *supply_problem(supply), region=SQUARE)

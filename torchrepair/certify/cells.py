@@ -48,6 +48,8 @@ class CellCertifier:
         self._rules = []
         for system in program.systems[: 1 + program.has_objective]:
             loose = inward.get(system, system.cones.interior) != 0
+            if not system.is_dual and program.binding_rows is not None:
+                loose |= ~program.binding_rows  # those of the objective ask for no margin
             rules = CellRules(program, system, loose, settings)
             if rules.varies:
                 self._rules.append(rules)

@@ -24,3 +24,4 @@ class RegionCoverage(NamedTuple):
     cells: int = 0  # of a whole proof, or that were tried
     operation: str = ""  # that has no bounds
     unsolvable: Tensor | None = None  # an input of the region that is known to be
+    is_broken: bool = False  # whether the outputs there are not numbers

@@ -16,6 +16,7 @@ import numpy as np
 from ..certify.certificate import certify
 from ..certify.interior import depth
 from ..certify.residuals import TOLERANCE
+from ..conic.restrict import with_rows_cleared
 from ..conic.systems import System
 from ..core.arrays import Floats, Indices, Mask, PerElement, divisor, finite_part, no_indices
 from ..core.cone_data import ConeData
@@ -163,8 +164,25 @@ class Separator:
         self.is_convex = self._instances(sample).is_convex
         unheld = self._instances(sample, held=False).with_options(margin=margin)
         self.inward, self._margins, self.margin_is_reduced, hopeless = attainable_margins(unheld)
-        self._reached = self._instances(sample).systems
+        self._reached = [
+            system
+            for system in self._instances(sample).systems
+            if not (system.is_dual and self._is_always_bounded(sample))
+        ]
         return not hopeless
+
+    def _is_always_bounded(self, sample: Floats) -> bool:
+        """Whether the objective is bounded even without the rows whose matrix θ reaches."""
+        data = self.program.data(sample)
+        structure = data.structure
+        parts = structure.parts
+        is_reached = abs(self.program.linear).sum(axis=1) > 0
+        if not structure.dims.polyhedral or is_reached[parts.P].any() or is_reached[parts.c].any():
+            return False
+        rows = np.isin(np.arange(structure.m), structure.A.rows[is_reached[parts.A]])
+        others = with_rows_cleared(data, rows)
+        others.b[:] = 0
+        return bool(certify(others, self.options.settings).passed[0])
 
     def _set_scales(self, scales: Scales) -> None:
         size = scales.size

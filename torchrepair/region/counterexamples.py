@@ -24,12 +24,14 @@ class _Rules:
     lacking: float = 0.6
     # So many points climb at once. Their cuts are renewed so often, with so many steps between.
     climbers: int = 256
-    renewals: int = 3
-    steps: int = 12
+    renewals: int = 5
+    steps: int = 6
     # A step starts at this share of the box, and is multiplied after a gain and after a loss.
     first_step: float = 0.05
     growth: float = 1.5
     shrinkage: float = 0.35
+    # A whole climb that has lost starts again with this share of its first step.
+    after_loss: float = 0.15
     # Peaks that are the same to this share of the box count as one.
     same_peak: float = 1e-3
 
@@ -56,8 +58,8 @@ class Found(PerElement):
     def worst(self, count: int) -> Found:
         return self.take(np.lexsort((-self.shortfall, ~self.is_unsolvable))[:count])
 
-    def faulty(self) -> Found:
-        return self.take(self.is_unsolvable | (self.shortfall > _RULES.lacking))
+    def faulty(self, lacking: float = _RULES.lacking) -> Found:
+        return self.take(self.is_unsolvable | (self.shortfall > lacking))
 
 
 class Search:
@@ -68,8 +70,11 @@ class Search:
         self.separator = separator
         self.values = values
 
-    def judged(self, points: Tensor) -> Found:
-        """Nothing is known of those that time does not allow for, so they are left out."""
+    def judged(self, points: Tensor, *, roughly: bool = False) -> Found:
+        """Nothing is known of those that time does not allow for, so they are left out.
+
+        `roughly` goes by the cuts alone, and asks for no certificate.
+        """
         separator = self.separator
         found = Found.none(self.domain)
         for part in points.split(solved_together(separator))[: len(points)]:
@@ -81,7 +86,7 @@ class Search:
             normal = np.zeros(theta.shape)
             shortfall[cuts.owner[order]] = each[order]
             normal[cuts.owner[order]] = cuts.normal[order]
-            is_unsolvable = ~separator.is_solvable(theta)
+            is_unsolvable = shortfall > 1 if roughly else ~separator.is_solvable(theta)
             if separator.options.settings.seconds_left:
                 found = found.joined(Found(part.numpy(), shortfall, normal, is_unsolvable))
         return found
@@ -89,18 +94,25 @@ class Search:
     def peaks(self, starts: Found) -> Found:
         """Where gradient ascent on the shortfall leads from the worst of these points."""
         found = starts.worst(_RULES.climbers)
-        for _ in range(_RULES.renewals):
-            if not len(found):
+        step = np.full((len(found), 1), _RULES.first_step)
+        for _ in range(_RULES.renewals if len(found) else 0):
+            climbed = self._climbed(torch.from_numpy(found.points), found.normal, step)
+            new = self.judged(climbed, roughly=True)
+            if len(new) < len(found):  # time is up
                 break
-            found = self.judged(self._climbed(torch.from_numpy(found.points), found.normal))
+            # Where θ multiplies a variable, a cut is true only nearby, and a long climb can lose.
+            gains = new.shortfall >= found.shortfall
+            step[~gains] *= _RULES.after_loss
+            found = found.joined(new).take(np.arange(len(new)) + len(new) * gains)
         found = found.worst(len(found))
         places = (found.points - self.domain.low.numpy()) / divisor(self.domain.width.numpy())
-        return found.take(np.unique((places / _RULES.same_peak).round(), True, axis=0)[1])
+        distinct = np.unique((places / _RULES.same_peak).round(), True, axis=0)[1]
+        return self.judged(torch.from_numpy(found.points[distinct]))
 
-    def _climbed(self, points: Tensor, normal: Floats) -> Tensor:
+    def _climbed(self, points: Tensor, normal: Floats, first_step: Floats) -> Tensor:
         domain = self.domain
         height, slope = self._height(points, normal)
-        step = torch.full_like(height, _RULES.first_step)
+        step = torch.from_numpy(first_step).clone()
         for _ in range(_RULES.steps):
             is_blocked = ((points <= domain.low) & (slope < 0)) | (
                 (points >= domain.high) & (slope > 0)

@@ -17,6 +17,9 @@ from ..network.inputs import batches_of
 from ..network.outputs import Network
 from ..network.weights import Values
 
+# What counts as near a point: from a thousandth to a tenth of the box, as powers of ten.
+_NEAR = (-3, -1)
+
 
 def check_region(region: Any) -> None:
     if region is not None and not isinstance(region, Box):
@@ -91,6 +94,13 @@ class Domain:
         whole = np.concatenate(parts)
         # A model that ignores its input may give one θ for the whole batch.
         return whole if len(whole) == len(points) else whole[:1].repeat(len(points), 0)
+
+    def around(self, points: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        """So many random points near these, at distances of several magnitudes."""
+        centres = points[torch.arange(count, device="cpu") % len(points)]
+        steps = torch.randn(centres.shape, generator=generator, device="cpu")
+        sizes = torch.logspace(*_NEAR, count, device="cpu")[:, None]
+        return self.rounded((centres + sizes * steps * self.width).clamp(self.low, self.high))
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         """The centre, and random points inside the box, on its faces and at its corners."""

@@ -31,6 +31,11 @@ class _Rules:
     solve_work: int = 20_000
     # Of the cells that fail in one step, so many of the shallowest have their centres judged.
     judged: int = 24
+    # Gradient ascent starts from those centres after so many steps, and whenever that has doubled.
+    first_climb: int = 8
+    # A proof is dear to repeat, so a point counts as a counterexample only if it lacks this much of
+    # its cushion.
+    lacking: float = 0.95
     # After a first counterexample, the proof goes on to this multiple of its cells, or until it has
     # so many. One repair then mends them all.
     overrun: float = 1.5
@@ -120,6 +125,8 @@ class Prover:
         last = math.inf
         proved = [later.take(slice(0))]
         found = Found.none(self._search.domain)
+        suspects = found
+        climb_at = _RULES.first_climb * self._step
         share = 0.0
         count = 0
         obstacle = None
@@ -127,14 +134,20 @@ class Prover:
             if not len(waiting):
                 waiting, later = later, waiting
             boxes = waiting.take(slice(self._step))
-            boxes, side, new = self._try(boxes)
-            has_passed = boxes.known.all(1)
+            boxes, side, judged = self._try(boxes)
+            has_passed = np.all(boxes.known, axis=1)
             proved.append(boxes.take(has_passed))
             halves = boxes.take(~has_passed).halves(side[~has_passed])
             waiting = waiting.take(slice(self._step, None)).joined(halves)
             count += len(boxes)
             share += proved[-1].share.sum()
             self._report(share)
+            new = judged.faulty(_RULES.lacking)
+            suspects = suspects.joined(judged)
+            if count > climb_at and not len(found):
+                new = new.joined(self._search.peaks(suspects).faulty(_RULES.lacking))
+                suspects = suspects.take(slice(0))
+                climb_at *= 2
             if len(new) and not len(found):
                 last = _RULES.overrun * count + self._step
             found = found.joined(new)
@@ -165,7 +178,7 @@ class Prover:
         return replace(boxes, known=np.zeros((len(boxes), self._certifier.count), bool))
 
     def _try(self, boxes: _Boxes) -> tuple[_Boxes, np.ndarray, Found]:
-        """With what is now known of them; the side to halve or -1; and any counterexamples."""
+        """With what is now known of them; the side to halve or -1; and some centres, judged."""
         low = torch.from_numpy(boxes.low)
         high = torch.from_numpy(boxes.high)
         enclosed = self._enclosure.of(low, high)
@@ -182,7 +195,7 @@ class Prover:
         at = np.flatnonzero(~passed.all(1))
         judged = at[np.argsort(depth[at], kind="stable")[: _RULES.judged]]
         found = self._search.judged(centres[judged]) if len(at) else Found.none(self._domain)
-        return replace(boxes, known=passed), self._sides(boxes, enclosed, blame), found.faulty()
+        return replace(boxes, known=passed), self._sides(boxes, enclosed, blame), found
 
     def _sides(self, boxes: _Boxes, enclosed: Enclosed, blame: Floats) -> np.ndarray:
         blame[:, : enclosed.input_symbols] *= _RULES.range_share

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..bounds.pointwise import NoBounds
-from ..core.arrays import Floats, finite_part
+from ..core.arrays import Floats, divisor, finite_part
 from ..core.box import Box
 from ..core.log import log
 from ..network.alternation import Attempt, Ending
@@ -25,7 +25,7 @@ from ..network.passes import Passes
 from ..network.repairs import Outcome, Repairs
 from ..network.spaces import WeightMetric
 from ..network.weights import Values
-from .counterexamples import Search
+from .counterexamples import Found, Search
 from .domain import Domain, form_of_batches
 from .enclosure import Enclosure
 from .proof import Partition, Proof, Prover
@@ -40,11 +40,17 @@ class _Rules:
     added: int = 128
     # The cushion starts at this share of each output's standard deviation over the box,
     cushion: float = 0.005
-    # and is no less than so many times what its bounds allow for rounding.
+    # or at this share of how far its unsolvable outputs must move, up to so many deviations. A
+    # larger repair lays more of the box on the boundary, where a thin cushion takes many cells.
+    share_of_move: float = 0.1
+    largest_start: float = 0.05
+    # Where outputs multiply variables, a cell also loses the product of two changes.
+    bilinear_share_of_move: float = 0.4
+    # It is no less than so many times what its bounds allow for rounding.
     roundings: float = 4.0
     probes: int = 16  # points at which that is found
-    # If a proof takes too many cells, but has under this share of the box left, the cushion grows by
-    # this, so many times.
+    # If a proof takes too many cells, but has under this share of the box left, the cushion grows
+    # by this, so many times.
     promising_share: float = 0.7
     growth: float = 3.0
     widenings: int = 2
@@ -52,13 +58,18 @@ class _Rules:
     late_growth: float = 1.15
     early_rounds: int = 8
     rounds: int = 40
+    # If no input is known to be unsolvable, outputs may move by only so many cushions to get one.
+    # More would ruin a model whose last function ends on the boundary, as a ReLU can.
+    idle_cushions: float = 5.0
     # So many repairs may fall short of the cushion, which shrinks each time.
     failures: int = 2
-    # The first repairs start from the first weights. Later ones mend the last, and move far less.
+    # The first repairs start from the first weights, as do those for a wider cushion. Others mend
+    # the last, and move far less.
     fresh_rounds: int = 3
-    # A proof gives up after so many numbers, which take a minute or so. A time limit lifts that
-    # for the last.
-    work: float = 6e9
+    # A proof gives up after so many numbers, which take a minute or so. The last gets this many
+    # times as much, or all of a time limit.
+    work: float = 1.2e10
+    last_work: float = 2.0
 
 
 _RULES = _Rules()
@@ -91,14 +102,15 @@ class RegionRepairs(Repairs):
             return outcome._replace(coverage=RegionCoverage(Obstacle.OUT_OF_TIME))
         if attempt.ending not in (Ending.DONE, Ending.STALLED):
             return outcome._replace(coverage=RegionCoverage(Obstacle.COUNTEREXAMPLES))
-        attempt, proof = self._rounds(outcome)
-        return outcome._replace(attempt=attempt, coverage=self._coverage(proof))
+        with np.errstate(over="ignore", invalid="ignore"):  # an output may be NaN in the region
+            attempt, proof = self._rounds(outcome)
+            return outcome._replace(attempt=attempt, coverage=self._coverage(attempt, proof))
 
     def _rounds(self, before: Outcome) -> tuple[Attempt, Proof]:
         """The proof is for the attempt's weights."""
         attempt = before.attempt
         added = self.domain.low[None][:0]
-        needs_repair = attempt.ending is not Ending.DONE
+        is_faulty = needs_repair = attempt.ending is not Ending.DONE
         share = _RULES.cushion * needs_repair
         self._partition: Partition | None = None
         widenings = 0
@@ -122,23 +134,57 @@ class RegionRepairs(Repairs):
                 break
             if done == _RULES.rounds or failures > _RULES.failures or not self.passes.has_time():
                 break
-            share = share or _RULES.cushion
+            if done == 1:
+                share = max(share, self.passes.ranks.from_first(self._first_share))
             share *= _RULES.late_growth ** (done > _RULES.early_rounds)
             if proof.found:
-                added = torch.cat([added, torch.from_numpy(proof.found.points)]).unique(dim=0)
+                is_faulty |= bool(proof.found.is_unsolvable.any())
+                added = torch.cat([added, self._points_for(proof.found)]).unique(dim=0)
             self._set_cushion(attempt.values, share, added)
-            is_fresh = done <= _RULES.fresh_rounds
+            is_fresh = done <= _RULES.fresh_rounds or is_stuck
             new, hopeless = self._repair(before, added, None if is_fresh else attempt.values)
             if hopeless is not None:
                 return attempt, Proof(RegionCoverage(Obstacle.HOPELESS, unsolvable=hopeless))
             if new.ending is Ending.OUT_OF_TIME and not new.is_certified:
                 return attempt._replace(ending=new.ending), proof
+            if not is_faulty and (not new.is_certified or self._moves_far(new.values)):
+                return attempt, proof
             if new.ending is not Ending.DONE:  # the cushion may not fit
                 failures += 1
                 share /= _RULES.growth
             needs_repair = not new.is_certified
             attempt = self._without_added(new, len(added), attempt.bound)
         return attempt, proof
+
+    def _first_share(self) -> float:
+        """The cushion, in standard deviations of the outputs at the first weights."""
+        values = self.passes.weights.as_they_are()
+        points = self._sample()
+        spread = finite_part(self.domain.theta(values, points)).std(0)
+        found = Search(self.domain, self._separator, values).judged(points, roughly=True)
+        found = found.take(found.is_unsolvable)
+        moves = (found.shortfall - 1) / divisor(abs(found.normal) @ spread)
+        typical = np.median(moves) if len(moves) >= _RULES.probes else 0.0
+        share = _RULES.share_of_move if self._separator.is_convex else _RULES.bilinear_share_of_move
+        return float(np.clip(share * typical, _RULES.cushion, _RULES.largest_start))
+
+    def _moves_far(self, values: Values) -> bool:
+        def moves_far() -> bool:
+            points = self._sample()
+            first = self.passes.weights.as_they_are()
+            old, new = (finite_part(self.domain.theta(each, points)) for each in (first, values))
+            reach = _RULES.idle_cushions * np.linalg.norm(self._separator.noise)
+            return bool(np.linalg.norm(new - old) > reach * math.sqrt(len(points)))
+
+        return self.passes.ranks.from_first(moves_far)
+
+    def _points_for(self, found: Found) -> Tensor:
+        """With some around the worst, lest the repair only push a fault aside."""
+        worst = torch.from_numpy(found.faulty().worst(_RULES.added).points)
+        near = self.domain.around(worst, _RULES.added, self._generator) if len(worst) else worst
+        return self.passes.ranks.from_first(
+            lambda: torch.cat([torch.from_numpy(found.points), near])
+        )
 
     def _repair(
         self, before: Outcome, added: Tensor, start: Values | None
@@ -165,11 +211,13 @@ class RegionRepairs(Repairs):
         survey = replace(survey, count=survey.count - added, unsolvable=unsolvable)
         return attempt._replace(survey=survey, bound=max(bound, attempt.bound))
 
-    def _coverage(self, proof: Proof) -> RegionCoverage:
+    def _coverage(self, attempt: Attempt, proof: Proof) -> RegionCoverage:
         coverage = proof.coverage
         if proof.found and (worst := proof.found.worst(1)).is_unsolvable[0]:
             point = torch.from_numpy(worst.points[0]).view(self.domain.shape)
-            return coverage._replace(unsolvable=point)
+            theta = self.domain.theta(attempt.values, point.view(1, -1))
+            is_broken = bool(self._separator.is_broken(theta)[0])
+            return coverage._replace(unsolvable=point, is_broken=is_broken)
         if coverage.obstacle is Obstacle.COUNTEREXAMPLES:  # they only lack the cushion
             has_time = self.passes.has_time()
             return coverage._replace(
@@ -181,7 +229,8 @@ class RegionRepairs(Repairs):
         self._report(f"round {self._round}: {doing}")
 
     def _sample(self) -> Tensor:
-        count = np.clip(_RULES.sampled_numbers // len(self.domain.low), 2, _RULES.samples)
+        size = len(self.domain.low) + self._separator.program.structure.size
+        count = np.clip(_RULES.sampled_numbers // size, _RULES.probes, _RULES.samples)
         return self.domain.sample(int(count), self._generator)
 
     def _set_cushion(self, values: Values, share: float, added: Tensor) -> None:
@@ -204,8 +253,9 @@ class RegionRepairs(Repairs):
         """Search, and prove only if that finds nothing."""
         self._tell("searching")
         search = Search(self.domain, self._separator, values)
-        sampled = search.judged(torch.cat([self._sample(), added]))
-        peaks = search.peaks(sampled)
+        sampled = search.judged(self._sample())
+        # The added points have just their cushion, and would crowd out the new starts.
+        peaks = search.peaks(sampled).joined(search.peaks(search.judged(added)))
         if self._round == 1 and len(peaks):
             self.worst_input = torch.from_numpy(peaks.worst(1).points[0])
         found = peaks.faulty()
@@ -218,8 +268,10 @@ class RegionRepairs(Repairs):
             found.is_unsolvable.sum(),
             found.shortfall.max(initial=-math.inf),
         )
+        # Peaks that are nearly at fault go along with any repair, which might tip them over.
+        near = peaks.faulty(0.0).worst(_RULES.added)
         if len(found) or not proves:
-            return Proof(RegionCoverage(Obstacle.COUNTEREXAMPLES), found)
+            return Proof(RegionCoverage(Obstacle.COUNTEREXAMPLES), found.joined(near))
 
         def report(share: float) -> None:
             self._tell(f"{math.floor(1000 * share) / 10}% of the region proved")
@@ -227,13 +279,14 @@ class RegionRepairs(Repairs):
         is_timed = math.isfinite(self._separator.options.settings.deadline)
         try:
             prover = Prover(search, Enclosure(self.domain, values), report)
-            proof = prover.run(math.inf if is_timed and is_last else _RULES.work, self._partition)
+            work = _RULES.work * ((math.inf if is_timed else _RULES.last_work) if is_last else 1)
+            proof = prover.run(work, self._partition)
         except NoBounds as error:
             return Proof(RegionCoverage(Obstacle.NO_BOUNDS, operation=str(error)))
         self._partition = proof.partition
         proof = proof._replace(partition=None)  # the other ranks have no use for it
         if proof.found:
-            found = proof.found.joined(search.peaks(proof.found).faulty())
+            found = proof.found.joined(search.peaks(proof.found).faulty(0.0), near)
             if self._round == 1:
                 self.worst_input = torch.from_numpy(found.worst(1).points[0])
             return proof._replace(found=found)

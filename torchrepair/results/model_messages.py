@@ -45,8 +45,10 @@ def _region_sentence(coverage: RegionCoverage) -> str:
         "Rewrite that part of its forward",
         Obstacle.NO_INTERIOR: "the problem or its dual has no point strictly inside its nonlinear "
         "cones. Write any implicit equation as an equation, and give each variable a bound",
-        Obstacle.NO_ROOM: f"{share}, and elsewhere the outputs leave no slack for the bounds, or "
-        "have no finite ones. An equation among the outputs does that, as does a coarse dtype",
+        Obstacle.NO_ROOM: f"{share}, and elsewhere the outputs have no finite bounds, or come too "
+        "near the boundary for them. If the last function can end on the boundary, as a ReLU or a "
+        "clamp can, add a small offset to it. A jump, an equation among the outputs or a coarse "
+        "dtype can also be the cause",
         Obstacle.TOO_MANY_CELLS: f"{share} in {coverage.cells:,} cells. Try a smaller region, a "
         "margin, or a time_limit, which lets the proof go on for that long",
     }.get(coverage.obstacle, f"the time limit came when {share}. Try a larger time_limit")
@@ -62,6 +64,11 @@ def _region_failure(found: Finished, coverage: RegionCoverage) -> str:
             "outputs do not depend on the weights that may change, and there they make the problem "
             "unsolvable whatever the others are. Shrink the region, or let the weights behind "
             "those outputs change."
+        )
+    if coverage.is_broken:
+        return (
+            f"No repair was found: the outputs are NaN or infinite at the input [{point}] of the "
+            "region. Correct the model, or shrink the region."
         )
     remains = f"the input [{point}] of the region remains unsolvable"
     if found.is_late:
