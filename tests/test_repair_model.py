@@ -233,6 +233,18 @@ def by_outputs(share, group=None):
     return torch.tensor(found)
 
 
+def on_a_box(share, group):
+    """Whether it is proved, the largest output at the box's corners and inside it, and the cost."""
+    _, inputs = scene(40)
+    model = torch.nn.Sequential(torch.nn.Linear(3, 8), torch.nn.Tanh(), torch.nn.Linear(8, 1))
+    grid = torch.cartesian_prod(*[torch.linspace(-1, 1, 21)] * 3)
+    model[2].bias.data += 1 - model(grid).quantile(0.9).item()
+    box = tr.Box(-torch.ones(3), torch.ones(3))
+    result = repair(model, inputs[share] / 9, measure="outputs", region=box, group=group)
+    result.apply()
+    return torch.tensor([result.region_proved, model(grid).max().item(), result.cost])
+
+
 def worker(rank, folder):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     dist.init_process_group("gloo", init_method=f"file://{folder}/store", rank=rank, world_size=2)
@@ -243,10 +255,9 @@ def worker(rank, folder):
         [list(result.values.values()), result.solvable_before, result.optimal],
         folder / f"{rank}.pt",
     )
-    torch.save(
-        by_outputs(slice(7) if rank == 0 else slice(7, None), dist.group.WORLD),
-        folder / f"outputs{rank}.pt",
-    )
+    own = slice(7) if rank == 0 else slice(7, None)
+    torch.save(by_outputs(own, dist.group.WORLD), folder / f"outputs{rank}.pt")
+    torch.save(on_a_box(own, dist.group.WORLD), folder / f"box{rank}.pt")
     with pytest.raises((ValueError, RuntimeError), match="holds NaN"):  # on both, so neither waits
         repair(model, inputs * (np.nan if rank else 1), group=dist.group.WORLD)
     dist.barrier()  # torch 2.6 can hang if a group ends while its thread still holds a tensor
@@ -266,3 +277,5 @@ def test_two_ranks_equal_one_process(tmp_path):
     assert torch.equal(first, second) and first[[3, 7]].max() < 1
     torch.testing.assert_close(first[:4], alone[:4], atol=0, rtol=1e-3)
     torch.testing.assert_close(first[4:6], alone[4:6], atol=0, rtol=0.05)
+    first, second = (torch.load(tmp_path / f"box{rank}.pt") for rank in range(2))
+    assert torch.equal(first, second) and first[0] and first[1] <= 1 and first[2] > 0

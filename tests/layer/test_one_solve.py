@@ -297,3 +297,18 @@ def test_the_gradient_of_a_repair_reuses_the_factors_of_the_forward_pass(monkeyp
     (first,) = torch.autograd.grad(out, h, retain_graph=True)
     assert first.any()
     assert torch.equal(first, *torch.autograd.grad(out, h))
+
+
+def test_the_careful_path_repairs_a_large_lp_exactly(monkeypatch):
+    """An interior-point solver leaves it infeasible by 1e-8, which HiGHS does not forgive."""
+    monkeypatch.setattr("torchrepair.layer.forward.repair_jointly", lambda *_: None)
+    rng, n = np.random.default_rng(0), 300
+    A = np.eye(n) + rng.normal(size=(n, n)) * (rng.random((n, n)) < 4 / n)
+    x, b = cp.Variable(n), cp.Parameter(n)
+    problem = cp.Problem(cp.Minimize(rng.normal(size=n) @ x), [A @ x <= b, x >= 0, x <= 1])
+    given = torch.tensor(A @ np.full(n, 0.5) - rng.uniform(-0.2, 1, (3, n)))
+    out = tr.RepairLayer(problem, [b], [x], metric=tr.L1())(given)
+    assert out.repaired.all() and (out[0] @ torch.tensor(A).T - out.values[0]).max() < 1e-12
+    for b.value in out.values[0].numpy():
+        problem.solve(solver=cp.HIGHS)
+        assert problem.status == "optimal"

@@ -140,7 +140,9 @@ def _solve(sub: Subproblem, wish: Test | None = None) -> tuple[ConeData, Solutio
         wish=wish or (is_exact_vertex if is_vertex else None),
     )
     is_small = data.structure.m + data.structure.n <= _POLISH_SIZE
-    if is_small and not wish and not is_vertex:
+    # A layer gives linear constraints no margin, and has no plain solve to ask for one.
+    must_be_exact = sub.instances.policy.differentiable and data.structure.dims.polyhedral
+    if (is_small or must_be_exact) and not wish and not is_vertex:
         solution = polish(data, solution, deadline=settings.deadline)
     return data, solution, passed
 
