@@ -132,7 +132,8 @@ class Prover:
         obstacle = None
         while len(waiting) + len(later) and not obstacle:
             if not len(waiting):
-                waiting, later = later, waiting
+                waiting = later
+                later = later.take(slice(0))
             boxes = waiting.take(slice(self._step))
             boxes, side, judged = self._try(boxes)
             has_passed = np.all(boxes.known, axis=1)
