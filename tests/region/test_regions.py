@@ -9,7 +9,9 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
+from grids import RandomGrid
 from regions import SafetyFilter, grid_of, network_of
+from stacked import statuses
 from torch import nn
 
 import torchrepair as tr
@@ -194,6 +196,24 @@ def test_rows_that_only_define_the_objective_are_no_equations():
     assert tr.repair_model(model, inputs, problem, [demand], region=SQUARE).region_proved
 
 
+def test_a_grid_in_which_some_generators_are_fixed_at_zero():
+    grid = RandomGrid(16)
+    grid.most[0] = 0
+    grid.rating = 10 * grid.rating
+    load = cp.Parameter(16)
+    problem, _ = grid.problem(load)
+    torch.manual_seed(0)
+    model = network_of((2, 8, 16), nn.Tanh)
+
+    def forward(model, z):
+        return torch.tensor(grid.load).float() * (0.5 + 0.1 * model(z))
+
+    points = grid_of(SQUARE, 3)
+    assert statuses(problem, load, forward(model, points).detach().double().numpy()) == {"optimal"}
+    result = tr.repair_model(model, points, problem, [load], forward=forward, region=SQUARE)
+    assert (result.status, result.region_proved) == ("solvable", True)
+
+
 def test_outputs_that_are_not_numbers_are_named():
     model, inputs = small()
     result = tr.repair_model(
@@ -242,11 +262,26 @@ def test_an_input_that_no_weights_can_mend_is_named():
 
 
 def test_a_proof_that_is_cut_short_says_how_far_it_got(monkeypatch):
-    monkeypatch.setattr(repairs, "_RULES", replace(repairs._RULES, work=2e5, widenings=0))
+    monkeypatch.setattr(repairs, "_RULES", replace(repairs._RULES, work=3e4, widenings=0))
     model, inputs = small()
     supply = on_grid(model).sum(1).max().item() + 1e-4
     result = tr.repair_model(model, inputs, *supply_problem(supply), region=SQUARE)
     assert result.ok and not result.region_proved and "% of the region was proved" in result.message
+
+
+def test_a_cushion_that_buys_no_proof_is_given_back(monkeypatch):
+    model, inputs = small()
+    arguments = model, inputs, *supply_problem(supply_of(model))
+    drifts = []
+    for widenings in (0, 2):
+        rules = replace(
+            repairs._RULES, work=3e4, last_work=1, widenings=widenings, promising_share=2
+        )
+        monkeypatch.setattr(repairs, "_RULES", rules)
+        result = tr.repair_model(*arguments, region=SQUARE)
+        assert result.ok and not result.region_proved
+        drifts.append(result.drift)
+    assert drifts[0] == drifts[1]
 
 
 def test_a_time_limit_never_gives_a_false_proof(monkeypatch):

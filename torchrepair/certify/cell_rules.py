@@ -32,6 +32,8 @@ class _Tolerances:
     dependent: float = 1e-12
     # and must then agree to this share of their terms. It is far under the certificate's tolerance.
     agreement: float = 1e-11
+    # Those with no terms, as in 0 ≤ x ≤ 0, may differ by one rounding of the largest equation.
+    precision: float = 1e-16
     # Of the rule's least squares, as a share of each diagonal entry.
     damping: float = 1e-12
     # A smaller slack counts as this in the rule's weights, being the solver's error.
@@ -85,6 +87,7 @@ class CellRules:
         self._loose[: cones.dims.zero] = False
         # An inequality that is always tight is proved as the equation that it is.
         self._equations = np.flatnonzero(~self._loose)
+        self._inverted: tuple[Floats, Floats] = np.zeros(0), np.zeros(0)
         self._slopes = sp.csr_array(program.slopes[system.is_dual])
         self._slopes.eliminate_zeros()
         moving = np.diff(self._slopes.indptr) > 0
@@ -142,7 +145,8 @@ class CellRules:
         if len(at):
             drift = change + ROUNDING * terms[..., :-1]
             values = Zonotope(centre[:, at], generators[:, at], radius[:, at])
-            allowed = _TOL.agreement * (first_terms + _times(terms, widest))[:, at]
+            own = (first_terms + _times(terms, widest))[:, at]
+            allowed = _TOL.agreement * own + _TOL.precision * own.max(1, keepdims=True)
             size, fails[:, at] = _mending(matrix[:, at, :-1], drift[:, at], rule, values, allowed)
             response = abs(matrix[..., :-1] @ rule.inverse) + drift @ abs(rule.inverse)
             radius += _times(response, size)
@@ -182,6 +186,15 @@ class CellRules:
         flat = (spread @ (units * point[:, pattern.cols]).T).T
         return flat.reshape(len(point), pattern.shape[0], count)
 
+    def _inverse(self, equations: Floats) -> Floats:
+        """Most equations are the same in every cell."""
+        if (equations == equations[:1]).all():
+            equations = equations[:1]
+        if not np.array_equal(equations, self._inverted[0]):
+            inverse = np.linalg.pinv(equations, rtol=_TOL.dependent).astype(float)
+            self._inverted = equations, finite_part(inverse)
+        return self._inverted[1]
+
     def _rule(self, matrix: Floats, change: Floats, jacobian: Floats, found: Depth) -> _Rule:
         """It keeps the equations, and changes each slack by as small a share of itself as it can.
 
@@ -195,20 +208,22 @@ class CellRules:
         y = y / np.sqrt(np.maximum(gap, _TOL.least_slack * cones.block_max(abs(y))) + ROUNDING**2)
         size = np.maximum(cones.block_max(abs(slack)), _TOL.least_slack)
         typical = np.maximum(abs(finite_part(found.t)), _TOL.least_slack) / cones.block_count
-        weights = y[:, :, None] * y[:, None] * (cones.block[:, None] == cones.block)
-        diagonal = np.einsum("bii->bi", weights)
-        diagonal += self._loose * typical[:, None] / size**2
+        floor = self._loose * typical[:, None] / size**2
 
+        # Each block has the weights y yᵀ + floor.
         H = matrix[..., :-1]
-        pull = H.mT @ weights
+        along = y[..., None] * H
+        if not cones.dims.polyhedral:
+            along = np.add.reduceat(along, np.unique(cones.block, True)[1], 1)[:, cones.block]
+        pull = (y[..., None] * along + floor[..., None] * H).mT
         curvature = pull @ H
         own = np.einsum("bii->bi", curvature)
-        own += np.einsum("bm,bmn->bn", diagonal, change**2)
+        own += np.einsum("bm,bmn->bn", y**2 + floor, change**2)
         least = _TOL.damping * own.max(1, keepdims=True, initial=0) + ROUNDING**2
         free = np.eye(H.shape[-1])
         inverse = H[:, at].mT
         if len(at):
-            inverse = finite_part(np.linalg.pinv(H[:, at], rtol=_TOL.dependent).astype(float))
+            inverse = self._inverse(H[:, at])
             free = free - inverse @ H[:, at]
         normal = free @ curvature @ free + least[..., None] * np.eye(H.shape[-1])
         wanted = np.concatenate([curvature @ inverse, pull @ jacobian], axis=2)

@@ -66,10 +66,10 @@ class _Rules:
     # The first repairs start from the first weights, as do those for a wider cushion. Others mend
     # the last, and move far less.
     fresh_rounds: int = 3
-    # A proof gives up after so many numbers, which take a minute or so. The last gets this many
-    # times as much, or all of a time limit.
+    # A proof gives up after so many numbers, which take some 30 s. The last gets this many times
+    # as much, or all of a time limit.
     work: float = 1.2e10
-    last_work: float = 2.0
+    last_work: float = 6.0
 
 
 _RULES = _Rules()
@@ -113,6 +113,7 @@ class RegionRepairs(Repairs):
         is_faulty = needs_repair = attempt.ending is not Ending.DONE
         share = _RULES.cushion * needs_repair
         self._partition: Partition | None = None
+        narrowest: tuple[Attempt, Proof] | None = None
         widenings = 0
         failures = 0
         for done in range(1, _RULES.rounds + 1):
@@ -127,6 +128,7 @@ class RegionRepairs(Repairs):
             obstacle = proof.coverage.obstacle
             is_stuck = obstacle in (Obstacle.TOO_MANY_CELLS, Obstacle.NO_ROOM)
             if is_stuck and not is_last and proof.open_share < _RULES.promising_share:
+                narrowest = narrowest or (attempt, proof)
                 widenings += 1
                 share *= _RULES.growth
                 self._partition = None  # it would be finer than is needed
@@ -154,7 +156,17 @@ class RegionRepairs(Repairs):
                 share /= _RULES.growth
             needs_repair = not new.is_certified
             attempt = self._without_added(new, len(added), attempt.bound)
+        # A wider cushion that has bought no proof is not worth its cost.
+        is_in_vain = proof.coverage.obstacle in (Obstacle.TOO_MANY_CELLS, Obstacle.NO_ROOM)
+        if narrowest and is_in_vain and self._serves(narrowest[0].values, added):
+            return narrowest
         return attempt, proof
+
+    def _serves(self, values: Values, points: Tensor) -> bool:
+        found = self.passes.ranks.from_first(
+            lambda: Search(self.domain, self._separator, values).judged(points)
+        )
+        return len(found) == len(points) and not found.is_unsolvable.any()
 
     def _first_share(self) -> float:
         """The cushion, in standard deviations of the outputs at the first weights."""
