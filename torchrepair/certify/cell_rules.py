@@ -43,6 +43,7 @@ class _Tolerances:
 
 
 _TOL = _Tolerances()
+_PASSES = 32  # that a check makes over a dense matrix of the rows, with its solve
 
 
 @dataclass(frozen=True)
@@ -97,8 +98,7 @@ class CellRules:
     @property
     def work(self) -> int:
         """About how many numbers the check of one cell takes, without its generators."""
-        rows = self._system.cones.size
-        return rows * (rows + self._system.width + self._slopes.shape[1])
+        return _PASSES * self._system.cones.size * (self._system.width + self._slopes.shape[1])
 
     def check(self, cells: Cells) -> Checked:
         system = self._system

@@ -29,8 +29,10 @@ class _Rules:
     offspring: float = 2.0
     # The solves for a cell take about as long as so many numbers do.
     solve_work: int = 20_000
-    # Of the cells that fail in one step, so many of the shallowest have their centres judged.
+    # Of the cells that fail in one step, the shallowest have their centres judged: so many, but
+    # no more than this share of a step.
     judged: int = 24
+    judged_share: float = 0.25
     # Gradient ascent starts from those centres after so many steps, and whenever that has doubled.
     first_climb: int = 8
     # A proof is dear to repeat, so a point counts as a counterexample only if it lacks this much of
@@ -194,7 +196,8 @@ class Prover:
             )
         passed, depth, blame = self._certifier.check(cells, boxes.known)
         at = np.flatnonzero(~passed.all(1))
-        judged = at[np.argsort(depth[at], kind="stable")[: _RULES.judged]]
+        most = min(_RULES.judged, math.ceil(_RULES.judged_share * self._step))
+        judged = at[np.argsort(depth[at], kind="stable")[:most]]
         found = self._search.judged(centres[judged]) if len(at) else Found.none(self._domain)
         return replace(boxes, known=passed), self._sides(boxes, enclosed, blame), found
 
