@@ -96,9 +96,9 @@ def irreducibility(lp, conflict):
         return linprog(np.zeros(A.shape[1]), A[kept], b[kept], bounds=(None, None)).status
 
     every = np.arange(len(b))
-    if (whole := status(every)) not in (0, 2):
-        return "undecided"
-    return "yes" if whole == 2 and all(status(every != k) == 0 for k in every) else "no"
+    if (whole := status(every)) != 2:
+        return "feasible to its tolerance" if whole == 0 else "undecided"
+    return "yes" if all(status(every != k) == 0 for k in every) else "no"
 
 
 def netlib_rows(folder):

@@ -34,29 +34,34 @@ class _Tolerances:
 _TOL = _Tolerances()
 
 
-def infeasibility_proof(data: ConeData, settings: Settings) -> Floats:
-    """A checked ray (B, m) for each element that is proved infeasible; zeros for the others."""
+def infeasibility_proof(data: ConeData, settings: Settings, *, persist: bool = True) -> Floats:
+    """A checked ray (B, m) for each element that is proved infeasible; zeros for the others.
+
+    Without `persist`, nonlinear cones go to one back end, whose failure ends the search.
+    """
     proof = np.zeros_like(data.b)
     nonlinear = cones_of(data.structure.dims).nonlinear
     # A conflict among the linear rows alone has a cleaner ray.
     for rows in (~nonlinear, np.ones_like(nonlinear))[: 1 + nonlinear.any()]:
         if rows.any() and settings.seconds_left and len(todo := np.flatnonzero(~proof.any(1))):
             scaling = Scaling(restrict(data.take(todo), rows))
-            proof[np.ix_(todo, rows)] = _rays(scaling.data, settings) * scaling.y_unit
+            rays = _rays(scaling.data, settings, persist=persist)
+            proof[np.ix_(todo, rows)] = rays * scaling.y_unit
     return proof
 
 
-def _rays(data: ConeData, settings: Settings) -> Floats:
+def _rays(data: ConeData, settings: Settings, *, persist: bool) -> Floats:
     settings = replace(settings, rays=True, accuracy=RAY_ACCURACY, active_set=False)
     rays = np.zeros_like(data.b)
     todo = np.arange(len(data))
     is_lp = data.structure.is_lp
-    for back_end in back_ends(data.structure, settings.solver)[: _TOL.back_ends + is_lp]:
+    count = _TOL.back_ends + is_lp if persist or is_lp else 1
+    for back_end in back_ends(data.structure, settings.solver)[:count]:
         part = data.take(todo)
         if back_end.algorithm is Algorithm.SIMPLEX:
             found = elastic_solution(part, settings.with_share_of_time(_TOL.simplex_share))
         else:
-            found = _solver_ray(back_end, part, settings)
+            found = _as_ray((point_or_ray if persist else solve_with)(back_end, part, settings))
         rays[todo] = checked_ray(part, found.y)
         rough = (found.status == Status.INFEASIBLE) & ~rays[todo].any(1) & (not is_lp)
         for i in np.flatnonzero(rough)[:, None]:
@@ -73,7 +78,7 @@ def _rays(data: ConeData, settings: Settings) -> Floats:
 def _balanced_ray(back_end: BackEnd, data: ConeData, rough: Solution, settings: Settings) -> Floats:
     log.debug("retry: balanced around a ray that did not pass")
     balanced = Balanced(data, rough)
-    again = _solver_ray(back_end, balanced.data, settings)
+    again = _as_ray(solve_with(back_end, balanced.data, settings))
     return balanced.undo(replace(again, y=checked_ray(balanced.data, again.y))).y
 
 
@@ -87,8 +92,7 @@ def unboundedness_proof(data: ConeData, settings: Settings) -> Floats:
     return checked_direction(data, ray * scaling.x_unit)
 
 
-def _solver_ray(back_end: BackEnd, data: ConeData, settings: Settings) -> Solution:
-    found = point_or_ray(back_end, data, settings)
+def _as_ray(found: Solution) -> Solution:
     found.y[found.has_point] = 0
     return found
 
@@ -104,9 +108,12 @@ def point_or_ray(back_end: BackEnd, data: ConeData, settings: Settings) -> Solut
     if len(at) and settings.seconds_left and not data.structure.dims.polyhedral:
         primal = systems_of(data.structure).primal
         scaling = Scaling(data.take(at))
-        t, _, point, y = depth(primal, scaling.data, primal.cones.nonlinear, settings)
+        t, _, point, y = depth(
+            primal, scaling.data, primal.cones.nonlinear, settings, polished=True
+        )
         status = np.where(t < 0, Status.INFEASIBLE, Status.SOLVED)
-        deepest = scaling.undo(Solution(point[:, :-1], y * (t < 0)[:, None], status))
-        known = np.flatnonzero(np.isfinite(t))
+        ray = primal.cones.project_dual(y * (t < 0)[:, None])
+        deepest = scaling.undo(Solution(point[:, :-1], ray, status))
+        known = np.flatnonzero(np.isfinite(t) & (abs(t) > TOLERANCE))
         found.put(at[known], deepest.take(known))
     return found

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import lsmr
 
 from ..conic.builder import Builder
 from ..conic.cones.product import cones_of
+from ..conic.kkt import polish
 from ..conic.systems import System, systems_of
 from ..core.arrays import Floats, Mask
 from ..core.cone_data import ConeData, Solution
@@ -77,6 +78,7 @@ def depth(
     reach: Floats | float | None = None,
     margin: Floats | float = 0.0,
     exact: bool = False,
+    polished: bool = False,
 ) -> Depth:
     """The largest t ≤ 1 with H p - margin - t e ∈ K and |p| ≤ reach; e points inward on `rows`."""
     builder = Builder(len(data))
@@ -91,7 +93,9 @@ def depth(
     if reach is not None:
         for sign in (1, -1):
             builder.add(builder.rows(ConeDims(nonneg=len(p)), 1.0), p, sign / reach)
-    found = solve(builder.build(), settings)
+    found = solve(program := builder.build(), settings)
+    if polished:
+        found = polish(program, found, deadline=settings.deadline)
     point = np.concatenate([found.x[:, p], np.ones((len(data), 1))], axis=1)
     if exact:
         point = _on_equations(system, H, point)

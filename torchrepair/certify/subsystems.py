@@ -82,8 +82,10 @@ class Subsystems:
     def quick_core(
         self, chosen: Indices, prices: Floats | None, *, soft_bounds: bool
     ) -> Core | None:
-        """The same, in one solve if the rows are linear. The rest is as for `vertex_ray`."""
-        return self.proved_core(chosen)
+        """The same, in about one solve. The other arguments are those of `vertex_ray`."""
+        return self._core(
+            chosen, lambda part, _: infeasibility_proof(part, self.settings, persist=False)
+        )
 
     def _core(self, chosen: Indices, ray_of: Callable[[ConeData, Mask], Floats]) -> Core | None:
         rows = self.members.rows_of(chosen)
