@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ..certify.coverage import Coverage
-from ..core.arrays import Floats, Indices
+from ..core.arrays import Floats, Indices, no_indices
 from ..core.log import log
 from .box_programs import BoxPrograms
 from .checker import Checker
@@ -25,7 +25,11 @@ class _Effort:
     # up to so many, or so many stored values.
     largest_chunk: int = 128
     chunk_values: int = 4_000_000
-    # So many cases climb at once.
+    # A repair takes as long as checking so many cases for each of its own. For that long, a scan
+    # goes on after a failure among cases that are new, until it has so many to choose from.
+    checks_per_case: int = 32
+    failures: int = 16
+    # So many cases climb at once in a box.
     climbers: int = 8
     # A smaller violation, in scaled units, may be a solver's error.
     violated: float = 1e-6
@@ -51,7 +55,8 @@ class Inspection:
         coverage: Of the scenarios, each with its whole box.
         failing: Some cases that are not certified, the worst first; all of them, if `counts`.
         unproved: A scenario whose box has neither a proof nor a case that fails.
-        stopped_at: Where the next scan should start, as the cases before it have just passed.
+        stopped_at: Where the next scan should start, as the cases before it have just passed. It
+            counts on past the last case.
         used_rule: Whether some proof is by an affine rule.
     """
 
@@ -109,17 +114,30 @@ class Inspection:
             yield chunk
             size = 2 * len(chunk)
 
+    def _doubted(self, cases: Cases, coverage: Coverage, *, rotates: bool) -> Iterator[Indices]:
+        """Those that fail a first try, some at a time."""
+        checker = self.checker
+        patience = _EFFORT.checks_per_case * len(checker.repaired) * checker.takes_batches
+        done = self.stopped_at * rotates
+        end = min(done + patience, len(cases))
+        doubted = no_indices()
+        for chunk in self._chunks(len(cases), done):
+            doubted = np.append(doubted, chunk[checker.quickly(cases.take(chunk), coverage, chunk)])
+            done += len(chunk)
+            if len(doubted) and rotates:
+                self.stopped_at = done
+            if len(doubted) and (done >= end or len(doubted) >= _EFFORT.failures):
+                yield doubted
+                doubted = no_indices()
+        if len(doubted) and self._settings.seconds_left:
+            yield doubted
+
     def _scan(self, cases: Cases, coverage: Coverage, *, rotates: bool = False) -> Cases:
         """Certify the cases, until some fail."""
         checker = self.checker
         failing = self._none
         violations = np.zeros(0)
-        for chunk in self._chunks(len(cases), self.stopped_at * rotates):
-            at = chunk[checker.quickly(cases.take(chunk), coverage, chunk)]
-            if not len(at):
-                continue
-            if rotates:
-                self.stopped_at = int(chunk[-1]) + 1
+        for at in self._doubted(cases, coverage, rotates=rotates):
             if not self._counts and len(worst := self._climbed(cases.take(at))):
                 return worst
             own = self._violations(cases.take(at))
@@ -142,7 +160,7 @@ class Inspection:
         """The new cases that these lead to, so far as they are plainly violated."""
         if not self._violation:
             return self._none
-        worst, violations = self._violation.climb(failed.take(slice(_EFFORT.climbers)))
+        worst, violations = self._violation.climb(failed.take(slice(_EFFORT.failures)))
         return worst.take((violations > _EFFORT.violated) & ~worst.among(self.checker.repaired))
 
     def _over_box(self, box: BoxPrograms) -> Cases:

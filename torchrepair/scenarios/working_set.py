@@ -113,11 +113,13 @@ class WorkingSet:
             new = self._new_cases
 
     def _review(self, instances: Instances, found: Incumbent) -> None:
-        """Plain solves are slow, so they see only a repair that serves all cases."""
+        """Plain solves are slow, so they see only a repair that serves all cases, and only the
+        cases that press on it."""
         self.proved = self.inspection
         if not found.offers:
             return
-        cases = [self.family.request(case).compiled for case in self.cases.each()]
+        pressing = self._pressing(instances, found) or self.cases
+        cases = [self.family.request(case).compiled for case in pressing.each()]
         self.advice = self._method.review(instances, found, cases)
         if found.best.ok[0]:
             self._settle(instances, found)
@@ -192,9 +194,7 @@ class WorkingSet:
         if not (found.best.ok[0] or found.bound.is_infinite[0]):
             return cases
         if found.best.ok[0] and len(cases) > 1:
-            theta = found.best.theta
-            back = instances.changed_by((1 - _EFFORT.taken_back) * instances.change(theta))
-            pressing = self._failing_at(back)
+            pressing = self._pressing(instances, found)
             while 0 < len(pressing) < len(cases) and self._options.settings.seconds_left:
                 fewer = self._repair(pressing).found
                 if self._costs_as_much(fewer):
@@ -212,6 +212,10 @@ class WorkingSet:
             if len(others) and self._costs_as_much(self._repair(others).found):
                 cases = others
         return cases
+
+    def _pressing(self, instances: Instances, found: Incumbent) -> Cases:
+        change = (1 - _EFFORT.taken_back) * instances.change(found.best.theta)
+        return self._failing_at(instances.changed_by(change))
 
     def _failing_at(self, theta: Floats) -> Cases:
         """At a first try, and under the margin that the cases had."""

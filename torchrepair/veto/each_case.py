@@ -11,6 +11,8 @@ from ..frontend.compiled import CompiledProblem
 from ..solvers import Settings
 from .plain_solve import PlainSolve
 
+_SMALL = 2000  # stored values in all, for which a round of plain solves takes milliseconds
+
 
 class EachCase(PlainSolve):
     """A solver's status is that of the first case which it does not solve."""
@@ -25,6 +27,10 @@ class EachCase(PlainSolve):
                 self._cases.insert(0, self._cases.pop(k))  # it is the likeliest to fail again
                 break
         return said
+
+    def may_suit_default(self, theta: Floats) -> bool:
+        """Each try of a margin solves them all."""
+        return self.compiled.structure.size * len(self._cases) <= _SMALL
 
     def _solve(self, solver: str | None, theta: Floats) -> str:
         return self._of_all(lambda case: case._solve(solver, theta))
