@@ -126,3 +126,15 @@ def test_a_program_that_stands_in_for_cvxpys_has_its_very_entries(name):
                 (ours.c[0], theirs["c"]),
             ):
                 assert own == pytest.approx(other, rel=1e-14, abs=0)
+
+
+def test_a_qp_on_which_interior_point_steps_cycle():
+    A = np.array([[-1.00109, 1.32083], [0.36187, 0.31496], [0.14832, 0.55825]])
+    b = np.array([-0.36169, -0.41277, 0.95613])
+    u, matrix, bound = cp.Variable(2), cp.Parameter((3, 2)), cp.Parameter(3)
+    objective = cp.Minimize(cp.sum_squares(u - np.array([0.5, 0])))
+    problem = cp.Problem(objective, [matrix @ u <= bound, u >= -1, u <= 1])
+    out = tr.RepairLayer(problem, [matrix, bound], [u], repair=[bound])(A, b)
+    nearest = [0.5, 0] - A[1] * (A[1, 0] / 2 - b[1]) / (A[1] @ A[1])
+    assert (A @ nearest <= b + 1e-12).all()
+    assert out.status == "solvable" and out[0].numpy() == pytest.approx(nearest, abs=1e-6)

@@ -73,7 +73,7 @@ def solve_checked(
     for change, back_end in _attempts(order):
         if not settings.seconds_left or not len(todo := best.undecided(persist=persist)):
             break
-        todo = todo[is_worth_trying(back_end, order, best.solution)[todo]]
+        todo = todo[is_worth_trying(back_end, order, data.structure, best.solution)[todo]]
         # What the floor hides is shown by a vertex with all its digits, or by natural units.
         is_simplex = back_end.algorithm is Algorithm.SIMPLEX
         if not (change is NATURAL or (change is SCALED and is_simplex)):

@@ -19,6 +19,7 @@ from .scs import SCS
 
 BACK_ENDS = {each.name: each for each in (HIGHS, MOREAU, CLARABEL, SCS)}  # the best first
 _last_solved: WeakKeyDictionary[Structure, tuple[tuple, Solution]] = WeakKeyDictionary()
+_SMALL_QP = 2000  # stored values, up to which a first-order method fails within a second or so
 
 
 def cone_solver() -> str:
@@ -67,9 +68,16 @@ def plain_back_ends(structure: Structure) -> list[BackEnd]:
     ]
 
 
-def is_worth_trying(back_end: BackEnd, order: list[BackEnd], solution: Solution) -> Mask:
-    """Where two others ran and got nowhere, a first-order method only takes long to do the same."""
+def is_worth_trying(
+    back_end: BackEnd, order: list[BackEnd], structure: Structure, solution: Solution
+) -> Mask:
+    """Where two others ran and got nowhere, a first-order method only takes long to do the same.
+
+    But those two take the same steps, which can cycle on a QP that is in no way hard.
+    """
     ran = (solution.status != Status.FAILED) | solution.x.any(1)
+    if structure.dims.polyhedral and not structure.is_lp and structure.size <= _SMALL_QP:
+        ran &= solution.claims_unsolvable | (solution.status == Status.SOLVED)
     return ~(ran & (back_end.algorithm is Algorithm.FIRST_ORDER and back_end in order[2:]))
 
 
@@ -127,7 +135,8 @@ def solve(data: ConeData, settings: Settings) -> Solution:
     solution = solve_with(first, data, settings)
     for back_end in others:
         failed = np.flatnonzero(
-            (solution.status == Status.FAILED) & is_worth_trying(back_end, order, solution)
+            (solution.status == Status.FAILED)
+            & is_worth_trying(back_end, order, data.structure, solution)
         )
         if len(failed):
             log.debug("retry: %d failed, so %s is next", len(failed), back_end.name)
