@@ -13,6 +13,7 @@ from torchrepair.instances.batch import Instances
 from torchrepair.instances.options import Options
 from torchrepair.instances.policy import Policy
 from torchrepair.metrics.cost import Cost
+from torchrepair.solvers.daqp import DAQP
 
 CONES = ["zero", "nonneg", "soc", "psd", "exp", "power"]
 
@@ -97,9 +98,9 @@ def run(optimizer, function):
 def count_solves(monkeypatch):
     """A list that gets (back end, batch size) for each call of a back end."""
     calls = []
-    for name, module in solvers.BACK_ENDS.items():
+    for module in (*solvers.BACK_ENDS.values(), DAQP):
 
-        def counted(data, settings, name=name, solve=module.solve):
+        def counted(data, settings, name=module.name, solve=module.solve):
             calls.append((name, len(data)))
             return solve(data, settings)
 

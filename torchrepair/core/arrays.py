@@ -31,6 +31,10 @@ def finite_part(values: Floats) -> Floats:
     return np.where(np.isfinite(values), values, 0)
 
 
+def is_finite(values: Floats) -> bool:
+    return np.count_nonzero(np.isfinite(values)) == values.size
+
+
 def no_indices() -> Indices:
     return np.zeros(0, int)
 

@@ -145,8 +145,10 @@ class RepairLayer(torch.nn.Module):
             inputs = self._logarithms.inputs(inputs, tensors)
             grid = LogGrid(grid.layouts, grid.dtypes)
             tensors = inputs.tensors
+        default = cone_solver()
+        solver = self.solver or default
         settings = Settings(
-            self.solver or cone_solver(), deadline=deadline, active_set=True, cuda=given.cuda
+            solver, deadline=deadline, active_set=solver == default, cuda=given.cuda
         )
         program = compiled.program()
         policy = policy_for_layer(program.structure, self.starts)

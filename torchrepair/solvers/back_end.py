@@ -32,7 +32,7 @@ class Settings:
     accuracy: float | None = 1e-9
     deadline: float = math.inf  # on time.monotonic()
     rays: bool = False  # make a ray as accurate as can be
-    active_set: bool = False  # allow an active-set method for small QPs
+    active_set: bool = False  # show small QPs to an active-set method first
     start: Solution | None = None  # for each element, if the back end can start warm
     presolve: bool = True  # let a simplex method reduce an LP first
     few_pivots: bool = False  # most rows will not bind, so a simplex method suits any size
@@ -52,6 +52,7 @@ class Settings:
 
 class Algorithm(Enum):
     SIMPLEX = auto()  # gives an exact vertex and no ray; its "infeasible" is seldom wrong
+    ACTIVE_SET = auto()  # the same, for a strictly convex QP
     INTERIOR_POINT = auto()  # gives a point that Newton's method can sharpen, or a dense ray
     FIRST_ORDER = auto()  # is slow to reach the digits that a certificate needs
 
@@ -89,9 +90,11 @@ class Answer(NamedTuple):
     status: Status
 
 
-def solve_each(data: ConeData, solve_one: Callable[[int], Answer]) -> Solution:
-    """Run a solver of single programs over a batch, in parallel."""
-    if min(len(data), thread_count()) == 1:
+def solve_each(
+    data: ConeData, solve_one: Callable[[int], Answer], *, threaded: bool = True
+) -> Solution:
+    """Run a solver of single programs over a batch."""
+    if not threaded or min(len(data), thread_count()) == 1:
         answers = list(map(solve_one, range(len(data))))
     else:
         with ThreadPoolExecutor(thread_count()) as pool:

@@ -7,12 +7,13 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..core.arrays import Mask
+from ..core.arrays import Mask, is_finite
 from ..core.cone_data import ConeData, Solution, Status, Structure
 from ..core.cone_dims import LINEAR_KINDS
 from ..core.log import log
 from .back_end import Algorithm, BackEnd, Settings
 from .clarabel import CLARABEL
+from .daqp import DAQP, suits
 from .highs import HIGHS
 from .moreau import MOREAU
 from .scs import SCS
@@ -82,14 +83,25 @@ def is_worth_trying(
 
 
 def solve_with(back_end: BackEnd, data: ConeData, settings: Settings) -> Solution:
-    """One back end's answer. A crash or a non-finite point counts as a failure."""
+    """One back end's answer, but for the small QPs that `active_set` lets that method settle."""
+    if not (settings.active_set and suits(data.structure)):
+        return _answer_of(back_end, data, settings)
+    solution = _answer_of(DAQP, data, settings)
+    if not solution.status.all():
+        failed = np.flatnonzero(solution.status == Status.FAILED)
+        solution.put(failed, _answer_of(back_end, data.take(failed), settings.take(failed)))
+    return solution
+
+
+def _answer_of(back_end: BackEnd, data: ConeData, settings: Settings) -> Solution:
+    """A crash or a non-finite point counts as a failure."""
     structure = data.structure
     if not len(data) or not settings.seconds_left:
         return Solution.failed(structure, len(data))
-    if (undefined := data.broken).any():  # one such program could bring down the whole batch
+    if not is_finite(data.values):  # one such program could bring down the whole batch
         solution = Solution.failed(structure, len(data))
-        rest = np.flatnonzero(~undefined)
-        solution.put(rest, solve_with(back_end, data.take(rest), settings.take(rest)))
+        rest = np.flatnonzero(~data.broken)
+        solution.put(rest, _answer_of(back_end, data.take(rest), settings.take(rest)))
         return solution
     try:
         solution = back_end.solve(data, settings)
@@ -98,10 +110,11 @@ def solve_with(back_end: BackEnd, data: ConeData, settings: Settings) -> Solutio
     except BaseException as error:  # a panic in a Rust solver is no Exception
         log.debug("back end %s: crashed with %r", back_end.name, error, exc_info=True)
         return Solution.failed(structure, len(data))
-    broken = ~(np.isfinite(solution.x).all(1) & np.isfinite(solution.y).all(1))
-    solution.x[broken] = 0
-    solution.y[broken] = 0
-    solution.status[broken & solution.has_point] = Status.FAILED
+    if not (is_finite(solution.x) and is_finite(solution.y)):
+        broken = ~(np.isfinite(solution.x).all(1) & np.isfinite(solution.y).all(1))
+        solution.x[broken] = 0
+        solution.y[broken] = 0
+        solution.status[broken & solution.has_point] = Status.FAILED
     if log.isEnabledFor(logging.DEBUG):
         claims = Counter(Status(each).name.lower() for each in solution.status)
         told = ", ".join(f"{count} {claim}" for claim, count in claims.items())

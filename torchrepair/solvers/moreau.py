@@ -22,15 +22,6 @@ from .threads import seeing_few_cores, thread_count
 
 @dataclass(frozen=True)
 class _Tuning:
-    # The active-set method works on dense matrices; moreau itself stops choosing it at this size.
-    active_set_size: int = 500
-    # Past so many variables, an interior-point method is faster unless this share of A is filled.
-    few_variables: int = 64
-    dense_share: float = 0.03
-    # Each of its steps changes one constraint, so moreau's limit of 200 is too low for many rows.
-    steps_per_row: int = 10
-    # Its default tolerance lets through violations that the certificate refuses.
-    active_set_tol: float = 1e-10
     # moreau 0.4 keeps a program with fewer variables on the CPU. Up to 750 it also asks for many
     # nonzeros, which we do not.
     gpu_variables: int = 500
@@ -55,7 +46,6 @@ class _Choice(NamedTuple):
 
     cuda: int | None
     batch: int
-    active_set: bool
     accuracy: float | None
     rays: bool
     seconds: float
@@ -115,10 +105,7 @@ def _solve_on(cuda: int | None, data: ConeData, settings: Settings) -> Solution:
         data = data.take(padded)
         settings = settings.take(padded)
         seconds = float(2 ** np.floor(np.log2(seconds)))
-    active_set = settings.active_set and cuda is None and _suits_active_set(data.structure)
-    choice = _Choice(
-        cuda, len(data), active_set, settings.accuracy, settings.rays, seconds, thread_count()
-    )
+    choice = _Choice(cuda, len(data), settings.accuracy, settings.rays, seconds, thread_count())
     keep = cuda is not None or (math.isinf(seconds) and data.values.size <= _TUNING.kept_values)
     key = (data.structure.key, choice) if keep else ()
 
@@ -149,16 +136,6 @@ def _warm_start(data: ConeData, start: Solution | None) -> Any:
     return moreau.BatchedWarmStart(x=start.x, z=start.y, s=slack)
 
 
-def _suits_active_set(structure: Structure) -> bool:
-    """Whether these are small QPs with curvature in every variable."""
-    P = structure.P
-    full_diagonal = P.nnz >= structure.n and np.count_nonzero(P.rows == P.cols) == structure.n
-    small = max(structure.m, structure.n) <= _TUNING.active_set_size
-    filled = structure.A.nnz >= _TUNING.dense_share * structure.m * structure.n
-    quick = small and (filled or structure.n <= _TUNING.few_variables)
-    return bool(structure.dims.polyhedral and full_diagonal and quick)
-
-
 def _build(structure: Structure, choice: _Choice) -> Any:
     import moreau
 
@@ -170,15 +147,10 @@ def _build(structure: Structure, choice: _Choice) -> Any:
         tuning |= dict.fromkeys(("tol_feas", "tol_gap_abs", "tol_gap_rel"), choice.accuracy)
     if choice.rays:
         tuning["tol_infeas_rel"] = RAY_ACCURACY
-    method: dict = {"solver": "ipm"}
-    if choice.active_set:
-        own = moreau.ActiveSetSettings(primal_tol=_TUNING.active_set_tol)
-        method = {"solver": "active_set", "active_set_settings": own}
-        method["max_iter"] = _TUNING.steps_per_row * (structure.m + structure.n)
     place: dict = (
         {"device": "cpu"} if choice.cuda is None else {"device": "cuda", "device_id": choice.cuda}
     )
-    method["ipm_settings"] = moreau.IPMSettings(**tuning)
+    method: dict = {"solver": "ipm", "ipm_settings": moreau.IPMSettings(**tuning)}
     dims = structure.dims
     return moreau.CompiledSolver(
         structure.n,

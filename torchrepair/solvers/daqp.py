@@ -1,0 +1,97 @@
+"""DAQP: a dual active-set method, which solves a small QP exactly and in microseconds.
+
+Arnström, Bemporad and Axehill, "A dual active-set solver for embedded quadratic programming using
+recursive LDLᵀ updates", 2022.
+"""
+
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
+import daqp
+import numpy as np
+
+from ..core.cone_data import ConeData, Solution, Status, Structure
+from ..core.cone_dims import LINEAR_KINDS
+from .back_end import Algorithm, Answer, BackEnd, Settings, solve_each
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    # It works on dense matrices, and from this size on loses to a sparse method.
+    size: int = 500
+    # Past so many variables it also loses, unless all have curvature and this share of A is filled.
+    few_variables: int = 64
+    dense_share: float = 0.03
+    # Each of its steps changes one constraint.
+    steps_per_row: int = 10
+    # Its default tolerance lets through violations that the certificate refuses.
+    feasibility: float = 1e-10
+    # With fewer entries in A, a solve is over before a thread has taken it up.
+    threaded_entries: int = 5000
+
+
+_TUNING = _Tuning()
+_STATUS = {1: Status.SOLVED, -1: Status.INFEASIBLE}
+_EQUATION = 5  # its code for such a row
+_NO_BOUND = -1e30
+_suits: WeakKeyDictionary[Structure, bool] = WeakKeyDictionary()
+
+
+def suits(structure: Structure) -> bool:
+    """Whether these are small QPs that may be strictly convex on their equations.
+
+    CVXPY writes ‖x - a‖² as ‖t‖² with t = x - a, so x itself need have no curvature.
+    """
+    if not structure.dims.polyhedral or max(structure.m, structure.n) >= _TUNING.size:
+        return False
+    if structure not in _suits:
+        P = structure.P
+        A = structure.A
+        is_flat = np.bincount(P.rows[P.rows == P.cols], minlength=structure.n) == 0
+        is_tied = np.bincount(A.cols[A.rows < structure.dims.zero], minlength=structure.n) > 0
+        is_convex = P.nnz and is_tied[is_flat].all() and is_flat.sum() <= structure.dims.zero
+        is_dense = A.nnz >= _TUNING.dense_share * structure.m * structure.n and not is_flat.any()
+        _suits[structure] = bool(is_convex and (is_dense or structure.n <= _TUNING.few_variables))
+    return _suits[structure]
+
+
+def _solve(data: ConeData, settings: Settings) -> Solution:
+    structure = data.structure
+    m, n = structure.A.shape
+    zero = structure.dims.zero
+    sense = np.zeros(m, np.intc)
+    sense[:zero] = _EQUATION
+    lower = data.b.copy()
+    lower[:, zero:] = _NO_BOUND
+
+    def solve_one(i: int) -> Answer:
+        if not settings.seconds_left:
+            return Answer(np.zeros(n), np.zeros(m), Status.FAILED)
+        x, _, flag, info = daqp.solve(
+            structure.P.dense(data.P[i, None])[0],
+            data.c[i],
+            structure.A.dense(data.A[i, None])[0],
+            data.b[i],
+            lower[i],
+            sense,
+            dual_start=settings.start.y[i] if settings.start else None,
+            primal_tol=_TUNING.feasibility,
+            iter_limit=_TUNING.steps_per_row * (m + n),
+            eq_reduction=daqp.EQ_REDUCTION_ON,
+            eps_prox=0,  # fail, rather than pick one of many solutions
+        )
+        if (status := _STATUS.get(flag, Status.FAILED)) is Status.SOLVED:
+            return Answer(x, info["lam"], status)
+        return Answer(np.zeros(n), np.zeros(m), status)
+
+    return solve_each(data, solve_one, threaded=m * n >= _TUNING.threaded_entries)
+
+
+DAQP = BackEnd(
+    name="daqp",
+    module="daqp",
+    algorithm=Algorithm.ACTIVE_SET,
+    cones=LINEAR_KINDS,
+    quadratic=True,
+    solve=_solve,
+)
