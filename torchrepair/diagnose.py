@@ -28,7 +28,7 @@ from .results.diagnosis import Diagnosis
 from .scenarios.diagnosis import diagnose_all
 from .scenarios.family import Family
 from .scenarios.for_all import ForAll
-from .solvers import Algorithm, Settings, back_ends, solve_with, solver_name
+from .solvers import Algorithm, Settings, first_back_end, solve_with, solver_name
 from .veto.contradiction import contradiction
 from .veto.plain_solve import PlainSolve
 
@@ -109,7 +109,7 @@ def _diagnosis(search: ConflictSearch) -> Diagnosis:
     # Integer variables must keep their units, but those of the relaxation need not.
     units = better_units(data, program.canonical.of_objective) if program.integer.any() else None
     relaxation = units.converted if units else data
-    back_end = back_ends(relaxation.structure, settings.solver)[0]
+    back_end = first_back_end(relaxation.structure, settings.solver)
     first = None
     if back_end.algorithm is not Algorithm.SIMPLEX:  # which finds a conflict as soon as a solution
         first = solve_with(back_end, relaxation, settings.with_share_of_time(_FIRST_SHARE))

@@ -104,7 +104,7 @@ def repair_model(
         of_outputs = OutputMetric(metric if by_outputs else L2(), compiled.layouts)
         ranks = InputRanks(group, free.device)
         cuda = cuda_index(free.device)
-        settings = Settings(cone_solver(), deadline=deadline, active_set=True, cuda=cuda)
+        settings = Settings(cone_solver(), deadline=deadline, quickest=True, cuda=cuda)
         network = Network(model, forward, compiled.layouts, free)
         separator = Separator(compiled, settings, of_outputs, by_metric=by_outputs)
         with (

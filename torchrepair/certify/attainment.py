@@ -13,11 +13,11 @@ from ..conic.builder import Builder
 from ..conic.cones.product import cones_of
 from ..conic.scaling import Scaling
 from ..conic.systems import System, systems_of
-from ..core.arrays import Floats, Mask
+from ..core.arrays import Floats, Mask, is_all, is_any
 from ..core.cone_data import ConeData, Solution, Status
 from ..core.cone_dims import ConeDims
 from ..core.log import log
-from ..solvers import Algorithm, Settings, back_ends
+from ..solvers import Algorithm, Settings, first_back_end
 from .checked_solve import solve_checked
 from .faces import curved_part, is_feasible_on_a_face
 from .interior import (
@@ -79,7 +79,7 @@ def is_attained(
     attained = np.ones(len(data), bool)
     if not len(data):
         return attained
-    if back_ends(data.structure, settings.solver)[0].algorithm is Algorithm.FIRST_ORDER:
+    if first_back_end(data.structure, settings.solver).algorithm is Algorithm.FIRST_ORDER:
         settings = replace(settings, solver=None)  # these tests need more digits
     scaling = Scaling(data)
     data = scaling.data
@@ -90,7 +90,7 @@ def is_attained(
     if inside_only:
         attained = is_inside.copy()
         settled |= ~is_inside
-    if settled.all():
+    if is_all(settled):
         return attained
     far &= ~settled
     chained = ~far & ~settled & _may_hide_a_chain(data, solution)
@@ -183,14 +183,16 @@ def _may_run_away(data: ConeData, point: Solution, is_inside: Mask) -> Mask:
     y_block = cones.block_max(y)
     touching = cones.nonlinear & (s_block > _SIGNS.negligible) & (y_block > _SIGNS.negligible)
     flat = (y < _SIGNS.lopsided * y_block) & (y > _SIGNS.symmetric * y_block)
-    # On the boundary though nothing presses it there: there may be no interior at all.
+    suspect = touching & flat
     inner = s - _SIGNS.depth * cones.interior
-    shallow = abs(cones.project(inner) - inner) > _SIGNS.rounding
-    squeezed = cones.nonlinear & (y_block < _SIGNS.depth) & shallow
-    # With no objective, a point that is well inside is its own proof.
-    inside = np.where(cones.nonlinear, inner, s)
-    proved = (abs(cones.project(inside) - inside).max(1) < _SIGNS.feasible) & ~has_objective(data)
-    return (large | ((touching & flat) | squeezed).any(1)) & ~proved
+    # On the boundary though nothing presses it there: there may be no interior at all.
+    if is_any(is_idle := cones.nonlinear & (y_block < _SIGNS.depth)):
+        suspect |= is_idle & (abs(cones.project(inner) - inner) > _SIGNS.rounding)
+    far = large | suspect.any(1)
+    if is_any(far):  # but with no objective, a point that is well inside is its own proof
+        inside = np.where(cones.nonlinear, inner, s)
+        far &= ~(abs(cones.project(inside) - inside).max(1) < _SIGNS.feasible) | has_objective(data)
+    return far
 
 
 def _on_asymptote(data: ConeData, point: Solution) -> bool:

@@ -5,7 +5,7 @@ import numpy as np
 from ..conic.balance import Balanced
 from ..conic.kkt import polish
 from ..conic.scaling import Scaling
-from ..core.arrays import Floats
+from ..core.arrays import Floats, is_all, is_any
 from ..core.cone_data import ConeData, Solution
 from ..solvers import Settings, gives_vertices
 from .attainment import is_attained
@@ -37,11 +37,11 @@ def certify(
     is_vertex = gives_vertices(data.structure, settings.solver)
     wish = is_exact_vertex if is_vertex and not is_witnessed else None
     solution, passed = solve_checked(data, settings, tol, persist=persist, known=known, wish=wish)
-    if not passed.any():
+    if not is_any(passed):
         return Certificate(solution, passed)
 
     def passing() -> tuple[ConeData, Solution]:
-        if passed.all():
+        if is_all(passed):
             return data, solution
         at = np.flatnonzero(passed)
         return data.take(at), solution.take(at)

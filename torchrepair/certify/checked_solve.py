@@ -10,10 +10,18 @@ import numpy as np
 
 from ..conic.kkt import polish
 from ..conic.units import BALANCED, BIG_M, NATURAL, SCALED, SMALL, Change, ChangeOfUnits
-from ..core.arrays import Indices, Mask
+from ..core.arrays import Indices, Mask, is_all
 from ..core.cone_data import ConeData, Solution
 from ..core.log import log
-from ..solvers import Algorithm, BackEnd, Settings, back_ends, is_worth_trying, solve_with
+from ..solvers import (
+    Algorithm,
+    BackEnd,
+    Settings,
+    back_ends,
+    first_back_end,
+    is_worth_trying,
+    solve_with,
+)
 from .rays import claim_is_proved
 from .residuals import TOLERANCE, residual_error
 
@@ -57,19 +65,19 @@ def solve_checked(
     `persist`, it ends them only if a checked ray bears it out. `known` stands in for the first
     solve. A point that passes, but does not meet the `wish`, gives way to one that does both.
     """
-    order = back_ends(data.structure, settings.solver)
-    first = known or solve_with(order[0], data, settings)
-    if not persist and first.claims_unsolvable.all():
+    first = known or solve_with(first_back_end(data.structure, settings.solver), data, settings)
+    if not persist and is_all(first.claims_unsolvable):
         return Checked(first, np.zeros(len(data), bool))
     best = _Best(data, first, tol, settings.deadline, wish)
-    if best.is_settled.all() or not settings.seconds_left:
+    if is_all(best.is_settled) or not settings.seconds_left:
         return Checked(best.solution, best.passed)
+    order = back_ends(data.structure, settings.solver)
     is_vertex = order[0].algorithm is Algorithm.SIMPLEX
     best.allowed[first.claims_unsolvable & is_vertex] = _TOL.overruling_error
     rough = np.flatnonzero(~(best.passed if is_vertex else best.is_settled) & first.has_point)
     if len(rough):
         best.offer(rough, best.solution.take(rough))
-    tight = replace(settings, accuracy=_TOL.retry_accuracy, active_set=False)
+    tight = replace(settings, accuracy=_TOL.retry_accuracy, quickest=False)
     for change, back_end in _attempts(order):
         if not settings.seconds_left or not len(todo := best.undecided(persist=persist)):
             break

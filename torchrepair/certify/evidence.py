@@ -21,7 +21,7 @@ from .floorless import dual_value
 
 def _read_only(array: np.ndarray) -> Any:
     view = array.view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view
 
 

@@ -51,7 +51,7 @@ def infeasibility_proof(data: ConeData, settings: Settings, *, persist: bool = T
 
 
 def _rays(data: ConeData, settings: Settings, *, persist: bool) -> Floats:
-    settings = replace(settings, rays=True, accuracy=RAY_ACCURACY, active_set=False)
+    settings = replace(settings, rays=True, accuracy=RAY_ACCURACY, quickest=False)
     rays = np.zeros_like(data.b)
     todo = np.arange(len(data))
     is_lp = data.structure.is_lp

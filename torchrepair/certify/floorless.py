@@ -12,7 +12,7 @@ import numpy as np
 
 from ..conic.cones.product import cones_of
 from ..conic.scaling import Scaling
-from ..core.arrays import Floats, Mask
+from ..core.arrays import Floats, Mask, is_all, is_any
 from ..core.cone_data import ConeData, Solution
 from .residuals import ROUNDING
 
@@ -53,8 +53,9 @@ def _is_noise(sizes: Floats, least: Floats) -> Mask:
 
 def is_feasible_but_for_noise(data: ConeData, x: Floats, share: float) -> Mask:
     violated = violated_rows(data, x, share)
-    holds = np.all(~violated, axis=1)
-    if len(at := np.flatnonzero(~holds)):
+    holds = np.logical_not(violated.any(1))
+    if is_any(violated):
+        at = np.flatnonzero(~holds)
         data = data.take(at)
         x = x[at]
         violated = violated[at]
@@ -95,6 +96,7 @@ def dual_value(data: ConeData, point: Solution) -> Floats:
     y = cones.rotate(cones.project_dual(point.y))
     sizes = abs(values)
     value = np.full(len(data), -np.inf)
+    has_point = point.has_point
     noise = None
     with np.errstate(over="ignore", invalid="ignore"):
         for _ in range(1 + _TOL.rounds):
@@ -103,10 +105,10 @@ def dual_value(data: ConeData, point: Solution) -> Floats:
             terms = structure.P.dot(abs(data.P), abs(w)) + A.transposed_dot(sizes, abs(y))
             false = ~(abs(residual) <= _TOL.dual_share * (terms + abs(data.c)))
             outside = _outside_dual(data, y)
-            holds = point.has_point & ~false.any(1) & ~outside.any(1)
-            found = -(Pw * w).sum(1) / 2 - (b * y).sum(1) - abs(residual * point.x).sum(1)
+            holds = has_point & ~(false.any(1) | outside.any(1))
+            found = -np.vecdot(Pw, w) / 2 - np.vecdot(b, y) - np.vecdot(abs(residual), abs(point.x))
             value = np.where(holds & (found > value), found, value)
-            if (np.isfinite(value) | ~point.has_point).all():
+            if is_all(np.isfinite(value) | ~has_point):
                 break
             if noise is None:
                 units = Scaling(data)

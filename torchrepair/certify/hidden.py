@@ -11,7 +11,7 @@ from ..conic.cones.product import cones_of
 from ..conic.natural_units import NaturalUnits
 from ..conic.scaling import Scaling
 from ..conic.systems import feasibility_program, systems_of
-from ..core.arrays import Floats, Mask
+from ..core.arrays import Floats, Mask, is_all, is_any
 from ..core.cone_data import ConeData, Solution
 from ..solvers import Settings
 from .farkas import infeasibility_proof
@@ -39,8 +39,8 @@ def is_exactly_feasible(data: ConeData, x: Floats, tol: float) -> Mask:
 def hides_conflict(data: ConeData, point: Solution, settings: Settings, tol: float) -> Mask:
     """For points with small residuals: whether a checked ray shows that none is feasible."""
     found = np.zeros(len(data), bool)
-    if len(data):
-        for i in np.flatnonzero(~is_exactly_feasible(data, point.x, tol))[:, None]:
+    if len(data) and not is_all(is_exact := is_exactly_feasible(data, point.x, tol)):
+        for i in np.flatnonzero(~is_exact)[:, None]:
             found[i] = _has_ray(data.take(i), point.x[i], settings, tol)
     return found
 
@@ -48,7 +48,7 @@ def hides_conflict(data: ConeData, point: Solution, settings: Settings, tol: flo
 def hides_direction(data: ConeData, point: Solution, settings: Settings, tol: float) -> Mask:
     """The same for the dual."""
     found = np.zeros(len(data), bool)
-    if data.c.any() and not is_strictly_convex(data):  # or else it is feasible with y = 0
+    if is_any(data.c) and not is_strictly_convex(data):  # or else it is feasible with y = 0
         for i in np.flatnonzero(np.isinf(dual_value(data, point)))[:, None]:
             dual = systems_of(data.structure).dual
             program = feasibility_program(dual, data.take(i))

@@ -120,9 +120,9 @@ def _on_equations(system: System, H: Floats, point: Floats) -> Floats:
         return point
     zero = system.cones.dims.zero
     pattern = system.pattern
-    held = (pattern.rows < zero) & (pattern.cols < system.width - 1)
-    values = H[:, held]
-    if (values == values[:1]).all():
+    held = system.equation_entries
+    values = H.take(held, 1)
+    if len(values) > 1 and (values == values[:1]).all():
         values = values[:1]
     known, inverse = _last_inverse.get(system, (None, values))
     if known != values.tobytes():
@@ -271,16 +271,16 @@ def lies_inside(data: ConeData, point: Solution) -> Mask:
     cones = cones_of(data.structure.dims)
     s = data.b - A.dot(data.A, point.x)
     rounding = _TOL.precision * (abs(data.b) + A.dot(abs(data.A), abs(point.x)))
-    missed = np.where(np.arange(cones.size) < cones.dims.zero, abs(s), np.maximum(-s, 0))
-    missed = missed * ~cones.nonlinear + rounding
-    pressure = np.maximum(point.y @ (cones.interior * cones.nonlinear), 1)
-    error = (np.maximum(abs(point.y) / pressure[:, None], 1) * missed).sum(1)
-    if cones.dims.zero:
+    zero = cones.dims.zero
+    missed = np.maximum(-s, 0.0) * ~cones.nonlinear
+    missed[:, :zero] = abs(s[:, :zero])
+    pressure = np.maximum(point.y @ (cones.interior * cones.nonlinear), 1.0)
+    error = np.vecdot(np.maximum(abs(point.y) / pressure[:, None], 1.0), missed + rounding)
+    if zero:
         primal = systems_of(data.structure).primal
         error += distance_from_equations(primal, data, primal.point(point))
     depth = np.maximum(_TOL.least_own_depth, _TOL.depth_over_error * error)[:, None]
-    inner = np.where(cones.nonlinear, cones.rotate(s - depth * cones.interior), 0)
-    return cones.contains(inner, np.zeros(s.shape))
+    return cones.nonlinear_contain(cones.rotate(s - depth * cones.interior), np.zeros(s.shape))
 
 
 def is_strictly_convex(data: ConeData) -> bool:

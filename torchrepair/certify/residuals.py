@@ -6,7 +6,7 @@ import numpy as np
 
 from ..conic.cones.product import cones_of
 from ..conic.scaling import Scaling
-from ..core.arrays import Floats, Mask, finite_part
+from ..core.arrays import Floats, Mask, finite_part, is_any
 from ..core.cone_data import ConeData, Solution
 
 TOLERANCE = 1e-7  # the default `tol`: ten times what interior-point solvers promise
@@ -39,7 +39,7 @@ def _worst(residual: Floats, allowed: Floats) -> Floats:
 
 def residual_error(data: ConeData, solution: Solution, tol: float) -> Floats:
     """Each point's worst error in equation (7), as a multiple of what `tol` allows; (B,)."""
-    if not solution.has_point.any():
+    if not is_any(has_point := solution.has_point):
         return np.full(len(data), np.inf)
     A = data.structure.A
     P = data.structure.P
@@ -73,11 +73,11 @@ def residual_error(data: ConeData, solution: Solution, tol: float) -> Floats:
         error = np.maximum(error, abs(terms.sum(1)) / allowed)
 
         if not dims.polyhedral:
-            hidden = abs(dual * x).sum(1) + abs(outside * y / units.row).sum(1)
+            hidden = np.vecdot(abs(dual), abs(x)) + np.vecdot(abs(outside), abs(y) / units.row)
             error = np.maximum(error, hidden / (_TOL.hidden_gap * allowed))
             inside = _in_nonlinear_cones(data, x, units, tol)
             error = np.where(inside, error, np.maximum(error, _TOL.outside_cone))
-    return np.where(solution.has_point & np.isfinite(error), error, np.inf)
+    return np.where(has_point & np.isfinite(error), error, np.inf)
 
 
 def _in_nonlinear_cones(data: ConeData, x: Floats, units: Scaling, tol: float) -> Mask:
@@ -88,4 +88,4 @@ def _in_nonlinear_cones(data: ConeData, x: Floats, units: Scaling, tol: float) -
     terms = A.dot(abs(values), abs(x)) * units.row
     slack = finite_part(allowed_error(abs(b), terms, units.b_floor, tol))
     s = finite_part(b - A.dot(values, x) * units.row)  # an overflow has failed the first test
-    return cones.contains(s, np.where(cones.nonlinear, slack, np.inf))
+    return cones.nonlinear_contain(s, slack)

@@ -15,7 +15,7 @@ from ..conic.restrict import restrict, used_columns, with_rows_cleared
 from ..conic.scaling import Scaling
 from ..core.arrays import Floats, Indices, Mask
 from ..core.cone_data import ConeData, Solution, Status
-from ..solvers import BACK_ENDS, Algorithm, Settings, back_ends
+from ..solvers import BACK_ENDS, Algorithm, Settings, first_back_end
 from ..solvers.highs_rows import SwitchedRows
 from ..solvers.integer import solve_integer
 from .certificate import certify
@@ -62,7 +62,7 @@ class Subsystems:
             return Answered(feasible=True, core=None)
         part = restrict(self.data, rows)
         smaller = sieved(part)
-        first = back_ends(smaller.structure, self.settings.solver)[0]
+        first = first_back_end(smaller.structure, self.settings.solver)
         known = point_or_ray(first, smaller, self.settings)
         if certify(smaller, self.settings, known=known).passed[0]:
             return Answered(feasible=True, core=None)

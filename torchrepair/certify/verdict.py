@@ -70,19 +70,20 @@ class Verdict(NamedTuple):
 
 def is_least(cost: Floats, bound: Floats) -> Mask:
     """A bound above a certified cost by more than the gap is refuted by it, and shows nothing."""
-    with np.errstate(invalid="ignore"):
-        return np.isfinite(cost) & (
-            (abs(cost - bound) <= OPTIMALITY_GAP * abs(cost)) | (cost == 0) & (bound >= 0)
-        )
+    is_finite = np.isfinite(cost)
+    cost = np.where(is_finite, cost, 1.0)
+    is_near = abs(cost - bound) <= OPTIMALITY_GAP * abs(cost)
+    return is_finite & (is_near | (cost == 0) & (bound >= 0))
 
 
 def verdict_on(certificate: Certificate, changed: Mask, cost: Floats, bound: LowerBound) -> Verdict:
     certified = certificate.passed
     cost = np.where(certified, cost, np.inf)
     is_as_it_was = certified & ~changed
-    optimal = is_as_it_was | is_least(cost, bound.values)
-    is_usable = (bound.values > -np.inf) & (optimal | (bound.values <= cost))
-    lower_bound = np.minimum(np.where(is_usable, bound.values, 0), cost)
+    values = bound.values
+    optimal = is_as_it_was | is_least(cost, values)
+    is_usable = (values > -np.inf) & (optimal | (values <= cost))
+    lower_bound = np.minimum(np.where(is_usable, values, 0.0), cost)
     facts = zip(certified.tolist(), changed.tolist(), bound.is_infinite.tolist(), strict=True)
     status = tuple(RepairStatus.of(certified=a, changed=b, impossible=c) for a, b, c in facts)
     return Verdict(status, optimal, np.where(is_as_it_was, cost, lower_bound))

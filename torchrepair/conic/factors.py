@@ -84,10 +84,7 @@ class Dense(Factors):
         self._shift = _TOL.dense_shift * sign
         self._matrices = matrices
         matrices.reshape(len(matrices), -1)[:, :: len(sign) + 1] += self._shift
-
-    @cached_property
-    def _factors(self) -> list[tuple]:
-        return [dgetrf(matrix.T) for matrix in self._matrices]
+        self._factors = [dgetrf(matrix.T) for matrix in matrices]
 
     def solve(self, rhs: Floats) -> Floats:
         out = np.zeros(rhs.shape)

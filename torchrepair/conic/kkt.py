@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Floats, Mask
+from ..core.arrays import Floats, Mask, is_any
 from ..core.cone_data import ConeData, Solution, Structure
 from .cones.product import cones_of
 from .linearized import Linearized, Step, chunks
@@ -115,7 +115,7 @@ def polish(
 ) -> Solution:
     """Take a solver's points to rounding error, wherever Newton's method can."""
     is_large = cones_of(data.structure.dims).tangent_entries > _NEWTON.largest
-    if is_large or not solution.has_point.any():
+    if is_large or not is_any(solution.has_point):
         return solution
     scaling = Scaling(data)
     out = solution.take(np.arange(len(data)))

@@ -47,10 +47,10 @@ class Step(NamedTuple):
 
 
 class _Block(NamedTuple):
-    """The factors for some elements, whose unknowns are dx, the cones' own, and t on `rows`."""
+    """The factors for some elements, whose unknowns are dx, the cones' own, and t on some rows."""
 
     elements: slice
-    rows: Indices  # (elements, ·)
+    places: Indices  # (elements, ·); of those rows, in the flattened batch
     factors: Factors
 
 
@@ -59,6 +59,13 @@ def chunks(data: ConeData) -> list[slice]:
     structure = data.structure
     count = max(_SIZES.chunk_entries // (structure.n + structure.m) ** 2, thread_count())
     return [slice(start, start + count) for start in range(0, len(data), count)]
+
+
+def _signs(width: int, size: int) -> Floats:
+    sign = np.empty(size)
+    sign[:width] = 1
+    sign[width:] = -1
+    return sign
 
 
 class Linearized:
@@ -91,11 +98,6 @@ class Linearized:
             with ThreadPoolExecutor(thread_count()) as pool:
                 self._blocks = list(pool.map(factor, range(len(data))))
 
-    def _sign(self, rows: int) -> Floats:
-        sign = np.ones(self._width + rows)
-        sign[self._width :] = -1
-        return sign
-
     def _dense(self) -> _Block:
         data = self._data
         structure = data.structure
@@ -104,25 +106,31 @@ class Linearized:
         n = structure.n
         width = self._width
         binds = tangent.binds
-        rows = (~binds).argsort(1, kind="stable")[:, : binds.sum(1).max()]  # padded with idle ones
-        at = np.arange(count)[:, None], rows
+        m = structure.m
+        if count == 1:
+            places = binds.nonzero()[1][None]
+        else:  # padded with idle rows
+            places = (~binds).argsort(1, kind="stable")[:, : binds.sum(1).max()]
+            places += m * np.arange(count)[:, None]
         M = structure.A.dense(data.A)
         if not structure.dims.polyhedral:
-            first = tangent.places.first
-            T = np.zeros((count, structure.m - first, structure.m - first))
-            T[:, tangent.places.i - first, tangent.places.j - first] = tangent.values
-            curved = T @ M[:, first:]
-            M = np.concatenate([M, np.zeros((count, structure.m, width - n))], axis=2)
-            M[:, first:, :n] = curved
-            M[:, tangent.places.free_rows, n + tangent.places.free_cols] = tangent.free
-        M = M[at] * binds[at][:, :, None]
-        size = width + rows.shape[1]
+            own = tangent.places
+            T = np.zeros((count, m - own.first, m - own.first))
+            T[:, own.by_row.labels, own.by_col.labels] = tangent.values
+            curved = T @ M[:, own.first :]
+            M = np.concatenate([M, np.zeros((count, m, width - n))], axis=2)
+            M[:, own.first :, :n] = curved
+            M[:, own.free_rows, n + own.free_cols] = tangent.free
+        M = M.reshape(count * m, width).take(places, 0)
+        if count > 1:
+            M *= binds.take(places)[:, :, None]
+        size = width + places.shape[1]
         K = np.zeros((count, size, size))
         K[:, structure.P.rows, structure.P.cols] = data.P
         K[:, width:, :width] = M
         K[:, :width, width:] = M.mT
-        K.reshape(count, -1)[:, width * (size + 1) :: size + 1] = -tangent.softness[at]
-        return _Block(slice(None), rows, Dense(K, self._sign(rows.shape[1])))
+        K.reshape(count, -1)[:, width * (size + 1) :: size + 1] = -tangent.softness.take(places)
+        return _Block(slice(None), places, Dense(K, _signs(width, size)))
 
     def _sparse(self, k: int, deadline: float, earlier: Sparse | None) -> _Block:
         data = self._data
@@ -155,9 +163,8 @@ class Linearized:
         ]
         i, j, values = map(np.concatenate, zip(*entries, strict=True))
         K = sp.csc_array((values, (i, j)), (len(every),) * 2)
-        return _Block(
-            slice(k, k + 1), rows[None], Sparse(K, self._sign(len(rows)), deadline, earlier)
-        )
+        factors = Sparse(K, _signs(self._width, len(every)), deadline, earlier)
+        return _Block(slice(k, k + 1), k * structure.m + rows[None], factors)
 
     def _apply(self, method: Callable[[Factors], Callable], f: Floats, r: Floats | None) -> Step:
         tangent = self._tangent
@@ -166,15 +173,14 @@ class Linearized:
         dx = np.empty(f.shape)
         t = np.zeros(tangent.binds.shape)
         turned = None if r is None else tangent.times(r)
-        for elements, rows, factors in self._blocks:
-            at = np.arange(len(rows))[:, None], rows
-            rhs = np.zeros((len(rows), width + rows.shape[1]))
+        for elements, places, factors in self._blocks:
+            rhs = np.zeros((len(places), width + places.shape[1]))
             rhs[:, :n] = f[elements]
             if turned is not None:
-                rhs[:, width:] = turned[elements][at]
+                rhs[:, width:] = turned.take(places)
             u = method(factors)(rhs)
             dx[elements] = u[:, :n]
-            t[elements][at] = u[:, width:]
+            t.put(places, u[:, width:])
         return Step(dx, tangent.transposed_times(t))
 
     def solve(self, f: Floats, r: Floats | None = None) -> Step:

@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..core.arrays import Floats
+from ..core.arrays import Floats, is_any
 from ..core.cone_data import ConeData, Solution, Structure
 from .cones.product import cones_of
 
@@ -37,15 +37,18 @@ def _inverse(norms: Floats) -> Floats:
 
 def _floor(v: Floats) -> Floats:
     """What counts as a small amount of v: 1, unless all of v is smaller."""
-    largest = abs(v).max(1, keepdims=True, initial=0)
-    return np.where(largest > _TOL.empty, np.minimum(largest, 1), 1)
+    floor = np.fmin(abs(v).max(1, keepdims=True, initial=0), 1.0)
+    floor[floor <= _TOL.empty] = 1
+    return floor
 
 
 def _lower_quartile(v: Floats) -> Floats:
     """Of the nonzero sizes."""
-    place = v.shape[1] - 1 - (v != 0).sum(1, keepdims=True) * 3 // 4
     sizes = abs(v)
     sizes.sort(1)
+    if len(v) == 1:  # the same, in a third of the time
+        return sizes[:, -1 - np.count_nonzero(v) * 3 // 4, None]
+    place = -1 - (v != 0).sum(1, keepdims=True) * 3 // 4
     return sizes[np.arange(len(v))[:, None], place]
 
 
@@ -103,7 +106,7 @@ class Scaling:
         """Only a row that x = 0 violates says how large x must be. Others may never bind."""
         dims = self.given.structure.dims
         unit = _typical(self.b, self.b_floor)
-        if (unit > self.b_floor).any() and (unit > _TOL.loose * abs(self.b))[self.b != 0].any():
+        if is_any(unit > self.b_floor) and is_any(self.b[unit > _TOL.loose * abs(self.b)]):
             linear = self.b[:, : dims.zero + dims.nonneg]
             demands = np.where((linear < 0) | (np.arange(linear.shape[1]) < dims.zero), linear, 0)
             if demands.size:
@@ -129,10 +132,12 @@ class Scaling:
     def _row(self) -> Floats:
         """`row`, but a loose bound is brought down to 1, lest it set a solver's tolerances."""
         dims = self.given.structure.dims
-        row = self.row.copy()
         bounds = slice(dims.zero, dims.zero + dims.nonneg)
         size = self.b[:, bounds] / self._b_unit
-        row[:, bounds] /= np.where(size > _TOL.loose, size, 1)
+        if not is_any(is_loose := size > _TOL.loose):
+            return self.row
+        row = self.row.copy()
+        row[:, bounds] /= np.where(is_loose, size, 1)
         return row
 
     @property

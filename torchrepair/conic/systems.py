@@ -45,11 +45,16 @@ class System:
         return self.pattern.shape[1]
 
     @cached_property
-    def equation_columns(self) -> Indices:
-        """The entries of p, but for τ, that some equation holds."""
+    def equation_entries(self) -> Indices:
+        """Those of H that are in an equation, and multiply no τ."""
         pattern = self.pattern
-        held = (pattern.rows < self.cones.dims.zero) & (pattern.cols < self.width - 1)
-        return np.unique(pattern.cols[held])
+        is_equation = pattern.rows < self.cones.dims.zero
+        return np.flatnonzero(is_equation & (pattern.cols < self.width - 1))
+
+    @cached_property
+    def equation_columns(self) -> Indices:
+        """The entries of p that they multiply."""
+        return np.unique(self.pattern.cols[self.equation_entries])
 
     def matrix(self, values: Floats) -> Floats:
         """The entries of H, from the values of a batch of programs."""

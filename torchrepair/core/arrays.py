@@ -31,8 +31,17 @@ def finite_part(values: Floats) -> Floats:
     return np.where(np.isfinite(values), values, 0)
 
 
+def is_any(array: np.ndarray) -> bool:
+    """On a small array, this and the next take a third of the time of NumPy's own."""
+    return bool(np.count_nonzero(array))
+
+
+def is_all(array: np.ndarray) -> bool:
+    return bool(np.count_nonzero(array) == array.size)
+
+
 def is_finite(values: Floats) -> bool:
-    return np.count_nonzero(np.isfinite(values)) == values.size
+    return is_all(np.isfinite(values))
 
 
 def no_indices() -> Indices:

@@ -31,11 +31,11 @@ class Structure:
     A: Pattern
     dims: ConeDims
 
-    @property
+    @cached_property
     def m(self) -> int:
         return self.A.shape[0]
 
-    @property
+    @cached_property
     def n(self) -> int:
         return self.A.shape[1]
 
@@ -50,7 +50,7 @@ class Structure:
         indices = (self.P.rows, self.P.cols, self.A.rows, self.A.cols)
         return self.dims, self.n, *(each.astype(int, copy=False).tobytes() for each in indices)
 
-    @property
+    @cached_property
     def size(self) -> int:
         return self.parts.c.stop
 
@@ -127,6 +127,11 @@ class Solution:
             np.zeros((batch, structure.n)), np.zeros((batch, structure.m)), np.zeros(batch, int)
         )
 
+    @staticmethod
+    def status_if(is_solved: Mask) -> Indices:
+        """SOLVED, or else FAILED."""
+        return is_solved.astype(int)
+
     @property
     def has_point(self) -> Mask:
         return _HAS_POINT[self.status]
@@ -139,7 +144,7 @@ class Solution:
         """Whether it has the shape of a solution of those programs."""
         return (self.x.shape, self.y.shape) == (data.c.shape, data.b.shape)
 
-    def take(self, index: Indices | slice) -> Solution:
+    def take(self, index: Indices | Mask | slice) -> Solution:
         return Solution(self.x[index], self.y[index], self.status[index])
 
     def put(self, index: Indices, other: Solution) -> None:

@@ -41,6 +41,13 @@ class ConeDims:
     def polyhedral(self) -> bool:
         return self.kinds <= LINEAR_KINDS
 
+    @cached_property
+    def _hash(self) -> int:
+        return hash(tuple(getattr(self, kind) for kind in CONE_KINDS))
+
+    def __hash__(self) -> int:
+        return self._hash
+
     def start(self, kind: str) -> int:
         """The first row of a kind."""
         return sum(self.sizes[: CONE_KINDS.index(kind)])

@@ -29,9 +29,8 @@ class Pairs:
     def moduli(self, values: Floats) -> Floats:
         """For each coordinate, the size of the number that it is a part of."""
         out = abs(values)
-        out[..., self.real] = out[..., self.imag] = np.hypot(
-            out[..., self.real], out[..., self.imag]
-        )
+        if len(real := self.real):
+            out[..., real] = out[..., self.imag] = np.hypot(out[..., real], out[..., self.imag])
         return out
 
     def sizes(self, values: Floats) -> Floats:

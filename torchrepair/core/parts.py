@@ -36,4 +36,4 @@ def in_precision(tensor: Tensor, dtype: torch.dtype) -> Tensor:
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
     """A tensor on the CPU as float64 or complex128."""
-    return in_precision(tensor.detach(), torch.float64).numpy(force=True)
+    return in_precision(tensor, torch.float64).numpy(force=True)

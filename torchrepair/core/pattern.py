@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from .arrays import Floats, Indices, no_indices
+from .arrays import Floats, Indices, is_all, no_indices
 
 
 def times_each(matrix: sp.csr_array, vectors: Floats) -> Floats:
@@ -21,7 +22,7 @@ class Groups:
 
     def __init__(self, labels: Indices, count: int) -> None:
         self.count = count
-        self._labels = labels
+        self.labels = labels
         self.order = None if (labels[1:] >= labels[:-1]).all() else labels.argsort(kind="stable")
         sizes = np.bincount(labels, minlength=count)
         self.present = np.flatnonzero(sizes)
@@ -41,7 +42,8 @@ class Groups:
 
     def sum(self, values: Floats) -> Floats:
         if len(values) == 1 and len(self.present):  # the same, in a third of the time
-            return np.bincount(self._labels, values[0], self.count)[None].astype(float, copy=False)
+            sums: np.ndarray = np.bincount(self.labels, values[0], self.count)
+            return sums[None]
         return self._reduce(np.add, values)
 
     def max(self, values: Floats) -> Floats:
@@ -94,7 +96,7 @@ class Pattern:
     def dot(self, values: Floats, x: Floats) -> Floats:
         if self.full:
             return (self.dense(values) @ x[:, :, None])[:, :, 0]
-        return self.by_row.sum(values * x.take(self.cols, axis=1))
+        return self.by_row.sum(values * x.take(self.cols, 1))
 
     def transposed_dot(self, values: Floats, y: Floats) -> Floats:
         if self.full:
@@ -115,20 +117,40 @@ class Pattern:
     def dense(self, values: Floats) -> Floats:
         if self.full:
             return values.reshape(len(values), *self.shape)
-        out = np.zeros((len(values), *self.shape))
-        out[:, self.rows, self.cols] = values
-        return out
+        out = np.zeros((len(values), self.shape[0] * self.shape[1]))
+        out[:, self._places] = values
+        return out.reshape(len(values), *self.shape)
+
+    @cached_property
+    def _places(self) -> Indices:
+        return self.rows * np.intp(self.shape[1]) + self.cols
 
     def csr(self, values: Floats) -> sp.csr_array:
         return sp.csr_array((values, self.cols, self.by_row.offsets), shape=self.shape)
 
     def csc(self, values: Floats, *, upper: bool = False, zeros: bool = False) -> sp.csc_array:
         """One matrix (or its upper triangle), with or without its explicit zeros."""
-        order = self.by_col.order
-        kept = np.arange(self.nnz) if order is None else order
-        if not zeros:
-            kept = kept[values[kept] != 0]
-        if upper:
-            kept = kept[self.rows[kept] <= self.cols[kept]]
+        kept, pattern = self._upper_by_column if upper else self._by_column
+        values = values.take(kept)
+        if not (zeros or is_all(values)):
+            return self._csc(kept[values != 0], values[values != 0])
+        matrix = copy.copy(pattern)  # SciPy's checks of a new one can take longer than a solve
+        matrix.data = values
+        return matrix
+
+    @cached_property
+    def _by_column(self) -> tuple[Indices, sp.csc_array]:
+        order = np.arange(self.nnz) if self.by_col.order is None else self.by_col.order
+        return order, self._csc(order, np.ones(len(order)))
+
+    @cached_property
+    def _upper_by_column(self) -> tuple[Indices, sp.csc_array]:
+        order, _ = self._by_column
+        kept = order[self.rows[order] <= self.cols[order]]
+        return kept, self._csc(kept, np.ones(len(kept)))
+
+    def _csc(self, kept: Indices, values: Floats) -> sp.csc_array:
         offsets = np.searchsorted(self.cols[kept], np.arange(self.shape[1] + 1))
-        return sp.csc_array((values[kept], self.rows[kept], offsets), shape=self.shape)
+        matrix = sp.csc_array((values, self.rows[kept], offsets), shape=self.shape)
+        matrix.has_canonical_format = True
+        return matrix

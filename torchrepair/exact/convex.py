@@ -19,7 +19,7 @@ from ..core.log import log
 from ..instances.batch import Instances
 from ..instances.proposal import Proposal, SolvedSubproblem
 from ..instances.subproblem import SUBPROBLEM_TOL, Subproblem
-from ..solvers import back_ends, gives_vertices, solve_with
+from ..solvers import first_back_end, gives_vertices, solve_with
 
 
 @dataclass(frozen=True)
@@ -152,12 +152,12 @@ def _by_active_set(sub: Subproblem, data: ConeData) -> Solution | None:
     instances = sub.instances
     structure = data.structure
     is_qp = structure.dims.polyhedral and instances.cost.smooth[instances.free.index].all()
-    if not (instances.settings.active_set and is_qp and structure.m + structure.n <= _RIDGE_SIZE):
+    if not (instances.settings.quickest and is_qp and structure.m + structure.n <= _RIDGE_SIZE):
         return None
     builder = sub.builder.copy()
     every = np.arange(structure.n)
     builder.minimize_quadratic(every, every, _RIDGE)
-    first = back_ends(structure, instances.settings.solver)[0]
+    first = first_back_end(structure, instances.settings.solver)
     return solve_with(first, builder.build(), instances.settings)
 
 

@@ -87,6 +87,8 @@ class CompiledProblem:
 
     def canonical(self) -> Canonical:
         """Compiles again only if a parameter that had to be frozen has a new value."""
+        if not self._frozen and (known := self._compiled):
+            return known[1]
         with LOCK:
             frozen = current_theta(self._frozen)
             if self._compiled is None or not np.array_equal(frozen, self._compiled[0]):
@@ -170,6 +172,8 @@ class CompiledProblem:
         return np.unique(np.concatenate([no_indices(), *(r.index[r.scale != 0] for r in readouts)]))
 
     def program(self) -> ConeProgram:
+        if not (self._frozen or self._live) and (known := self._current):
+            return known[1]
         with LOCK:
             canonical = self.canonical()
             live = current_theta(self._live)

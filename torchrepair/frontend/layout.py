@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -178,11 +179,17 @@ class Layout:
             high = np.minimum(high, 0)
         return Bounds(self.by_coordinate.max(low[None])[0], -self.by_coordinate.max(-high[None])[0])
 
+    @cached_property
+    def is_limited(self) -> bool:
+        """Whether the parameter's attributes rule out some values."""
+        parameter = self.parameter
+        has_sign = parameter.is_nonneg() or parameter.is_nonpos()
+        return bool(parameter.bounds is not None or has_sign or self.definite)
+
     def obeys_attributes(self, coordinates: Floats, slack: float = 0.0) -> Mask:
         """Whether CVXPY would take each value of a batch. `slack` is relative."""
-        parameter = self.parameter
         ok = np.ones(len(coordinates), bool)
-        if parameter.bounds is not None or parameter.is_nonneg() or parameter.is_nonpos():
+        if self.is_limited:
             low, high = self.bounds()
             give = _TOL.bound + slack * abs(np.nan_to_num(coordinates, posinf=0, neginf=0))
             ok &= ((coordinates >= low - give) & (coordinates <= high + give)).all(1)

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ..conic.natural_units import better_units
 from ..conic.systems import System, Systems, systems_of
-from ..core.arrays import Floats, Mask
+from ..core.arrays import Floats, Mask, is_any
 from ..core.cone_data import ConeData, Structure
 from ..core.cone_dims import ConeDims
 from ..core.log import log
@@ -167,7 +167,7 @@ class ConeProgram:
     def data(self, theta: Floats, slack: float = 1.0) -> ConeData:
         """The programs of a batch. An inequality with an infinite bound becomes 0 ≤ slack."""
         data = ConeData(self.structure, self._values(theta))
-        if (data.b >= _INFINITE).any():
+        if is_any(data.b >= _INFINITE):
             absent = self._absent(data.values)
             data.values[absent] = 0
             data.b[absent[:, self.structure.parts.b]] = slack

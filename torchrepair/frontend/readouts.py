@@ -31,14 +31,14 @@ class Readout:
 
     @property
     def is_complex(self) -> bool:
-        return np.iscomplexobj(self.scale)
+        return self.scale.dtype.kind == "c"
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.index.shape[:-1] if self.is_complex else self.index.shape
 
     def read(self, x: Floats, y: Floats) -> np.ndarray:
-        terms = (y if self.is_dual else x)[:, self.index] * self.scale
+        terms = (y if self.is_dual else x).take(self.index, 1) * self.scale
         return terms.sum(-1) if self.is_complex else terms
 
     def pullback(self, gradient: np.ndarray, size: int) -> Floats:

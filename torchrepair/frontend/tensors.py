@@ -18,6 +18,8 @@ from ..core.parts import in_precision, to_numpy
 from .grid import Grid
 from .layout import Layout
 
+_CPU = torch.device("cpu")
+
 
 def _as_tensor(value: Any, layout: Layout) -> Tensor:
     """A tensor that is complex just if the parameter is."""
@@ -93,7 +95,7 @@ class Inputs:
             raise ValueError(
                 f"The batch sizes differ: {sizes}. Give all the same, or leave one unbatched."
             )
-        devices = {t.device for t in tensors if t.device.type != "cpu"}
+        devices = {t.device for t in tensors if not t.is_cpu}
         if len(devices) > 1:
             where = {lay.name: str(t.device) for lay, t in zip(layouts, tensors, strict=True)}
             raise ValueError(f"The tensors are on several devices: {where}. Move them to one.")
@@ -107,14 +109,14 @@ class Inputs:
             [in_precision(tensor, own) for tensor, own in zip(tensors, dtypes, strict=True)],
             layouts,
             distinct.pop() if distinct else None,
-            devices.pop() if devices else torch.device("cpu"),
+            devices.pop() if devices else _CPU,
             dtype,
             dtypes,
         )
 
     @property
     def cuda(self) -> int | None:
-        return cuda_index(self.device)
+        return None if self.device is _CPU else cuda_index(self.device)
 
     @property
     def count(self) -> int:
@@ -130,11 +132,11 @@ class Inputs:
 
     def on_cpu(self) -> list[Tensor]:
         """Each tensor on the CPU, after one transfer for them all."""
-        away = [k for k, tensor in enumerate(self.tensors) if tensor.device.type != "cpu"]
+        away = [k for k, tensor in enumerate(self.tensors) if not tensor.is_cpu]
         tensors = list(self.tensors)
-        for k, tensor in zip(
-            away, move([tensors[k] for k in away], torch.device("cpu")), strict=True
-        ):
+        if not away:
+            return tensors
+        for k, tensor in zip(away, move([tensors[k] for k in away], _CPU), strict=True):
             tensors[k] = tensor
         return tensors
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 from ..core.cone_data import Structure
 
@@ -59,7 +60,11 @@ class Policy:
 
 
 def _by_size(structure: Structure) -> Policy:
-    size = structure.size
+    return _of_sizes(structure.size, structure.m + structure.n, is_lp=structure.is_lp)
+
+
+@lru_cache  # a layer asks at every call
+def _of_sizes(size: int, unknowns: int, *, is_lp: bool) -> Policy:
     effort = _EFFORT
     starts = round(effort.most_starts * (effort.tiny / size) ** effort.decay)
     small = size <= effort.batched
@@ -68,8 +73,8 @@ def _by_size(structure: Structure) -> Policy:
         columns=effort.column_budget // (2 * size),  # each has two signs
         least_gain=min(effort.least_gain[0] * max(size / effort.batched, 1), effort.least_gain[1]),
         batched=small,
-        is_large_lp=structure.is_lp and not small,
-        has_long_solves=structure.m + structure.n > effort.long_solves,
+        is_large_lp=is_lp and not small,
+        has_long_solves=unknowns > effort.long_solves,
     )
 
 
@@ -86,8 +91,13 @@ def policy_without_bound(structure: Structure) -> Policy:
 
 
 def policy_for_layer(structure: Structure, starts: int) -> Policy:
+    return _for_layer(_by_size(structure), starts)
+
+
+@lru_cache
+def _for_layer(policy: Policy, starts: int) -> Policy:
     return replace(
-        _by_size(structure),
+        policy,
         thorough=False,
         starts=starts,
         least_gain=_EFFORT.layer_least_gain,

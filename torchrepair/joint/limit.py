@@ -15,7 +15,7 @@ import numpy as np
 
 from ..conic.cones.product import cones_of
 from ..conic.linearized import Linearized, Step, chunks
-from ..core.arrays import Floats, Indices, Mask, PerElement, divisor
+from ..core.arrays import Floats, Indices, Mask, PerElement, divisor, is_all, is_any
 from ..core.cone_data import ConeData, Solution
 from .program import Filled, JointProgram
 
@@ -83,7 +83,17 @@ class Limit(PerElement):
     binds: Mask  # for the linear rows
     epsilon: Floats  # (B, 1); at which y0 + εy1 are the multipliers of z, on a curved boundary
     is_tied: Mask  # whether z could shrink at no cost
-    index: Indices  # in the batch that `limit_of` was given
+    index: Indices  # in the batch of joint programs
+
+    def only(self, kept: Mask) -> Limit:
+        return self if is_all(kept) else self.take(kept)
+
+    @staticmethod
+    def in_order(parts: list[Limit]) -> Limit | None:
+        if len(parts := [part for part in parts if len(part.index)]) <= 1:
+            return next(iter(parts), None)
+        whole = Limit.joined(*parts)
+        return whole.take(whole.index.argsort())
 
 
 class Factored(NamedTuple):
@@ -128,20 +138,16 @@ class _Point(NamedTuple):
         return Limit(*own, binds, epsilon, is_tied, index)
 
 
-def limit_of(
+def limits_of(
     joint: JointProgram,
     filled: Filled,
     start: Solution,
     squares: Floats,
-    usable: Mask,
+    index: Indices,
     deadline: float,
-) -> tuple[Limit | None, list[Factored]]:
-    """For the `usable` elements that reach it, in their order. `start` minimizes r + εf, and
-    `squares` weigh those of z, for the test of ties."""
-    if len(index := np.flatnonzero(usable)) < len(usable):
-        filled = filled.take(index)
-        start = start.take(index)
-        squares = squares[index]
+) -> tuple[list[Limit], list[Factored]]:
+    """For those of the elements `index` that reach theirs. `start` minimizes r + εf, and `squares`
+    weigh those of z, for the test of ties."""
     data = joint.weighted(filled, 1 / _ROOT, _ROOT)
     of_f = joint.weighted(filled, 0.0, _ROOT)
     limits = []
@@ -152,10 +158,7 @@ def limit_of(
             limits.append(limit)
             if count < _TOL.kept_chunks and data.structure.dims.polyhedral:
                 kept.append(factored)
-    if len(limits) <= 1:
-        return next(iter(limits), None), kept
-    whole = Limit.joined(*limits)
-    return whole.take(whole.index.argsort()), kept
+    return limits, kept
 
 
 class _Newton:
@@ -205,17 +208,20 @@ class _Newton:
             z = z - step.dx
             y = y - step.dy
             is_over = ~(length < _TOL.diverged)
-            if (is_still := (length <= _TOL.last_step) | is_linear).any():
+            if is_any(is_still := (length <= _TOL.last_step) | is_linear):
                 point = (self._by_series if is_linear else self._by_tilt)(linearized, z, y)
                 wrong = self._wrong(binds, point.near_y, self._slack(point.near_z))
+                is_done = is_still & ~wrong.any(1)
                 if not is_linear:
-                    lower = self._lowering(point, is_still & ~wrong.any(1))
-                    is_still &= lower[:, 0] == 1
-                    z = z + (1 - lower) * point.pull
-                    y = y - (1 - lower) * point.y1 * _ROOT
                     point.y1[:] /= share
-                    share *= lower
-                if len(done := np.flatnonzero(is_still & ~is_over & ~wrong.any(1))):
+                    pull = abs(point.pull).max(1) / (1 + abs(point.z).max(1))
+                    if is_any(is_pulled := is_done & (pull > _TOL.pull)):
+                        lower = self._lower(pull, is_pulled)
+                        is_done &= ~is_pulled
+                        z = z + (1 - lower) * point.pull
+                        y = y - (1 - lower) * point.y1 * (share * _ROOT)
+                        share *= lower
+                if len(done := (is_done & ~is_over).nonzero()[0]):
                     is_tied = linearized.is_tied(squares * point.z)
                     limit = point.as_limit(binds, EPSILON * share, is_tied, index)
                     factored = Factored(index, done, linearized, self.of_f)
@@ -238,11 +244,10 @@ class _Newton:
             y = y[rest]
             slack = self._slack(z)
 
-    def _lowering(self, point: _Point, is_exact: Mask) -> Floats:
+    def _lower(self, pull: Floats, is_pulled: Mask) -> Floats:
         """Lower ε where f pulls too far, and give the factor (B, 1)."""
-        pull = abs(point.pull).max(1) / (1 + abs(point.z).max(1))
         wanted = np.maximum(_TOL.pull / 2 / divisor(pull), _TOL.least_share)
-        lower = np.where(is_exact & (pull > _TOL.pull), wanted, 1)[:, None]
+        lower = np.where(is_pulled, wanted, 1)[:, None]
         for own, of_f in ((self.data.P, self.of_f.P), (self.data.c, self.of_f.c)):
             own -= (1 - lower) * of_f
             of_f *= lower
@@ -309,13 +314,15 @@ class _Newton:
         y0 = y + first.dy - self._idle(linearized, y, first.dy)
         y0 *= self._in_conflict(y0, first.dy)
         blur = _TOL.near_limit**0.5 * abs(first.dx)
+        most_blur = blur.take(self.joint.up, 1).max(1, keepdims=True)
+        of_r = self.data.P - of_f.P
         wanted = first.dx
         for _ in range(2):  # the second time, for what is left of those entries
-            if (force := self.P.dot(self.data.P - of_f.P, wanted)).any():
+            if is_any(force := self.P.dot(of_r, wanted)):
                 tilt = linearized.solve(force)
                 z = z + tilt.dx
                 y = y + tilt.dy
-            wanted = -z * (abs(z) <= blur[:, self.joint.up].max(1, keepdims=True))
+            wanted = -z * (abs(z) <= most_blur)
         roomy = z + linearized.solve(np.zeros(z.shape), -self._margin(z, y0)).dx
         found = np.ones(len(z), bool)
         return _Point(z, roomy, y0 * _ROOT, (y - y0) / _ROOT, blur, found, z, y / _ROOT, first.dx)
@@ -324,5 +331,5 @@ class _Newton:
         data = self.data
         terms = self.cones.block_max(abs(data.b) + self.A.dot(abs(data.A), abs(z))) + 1
         margin = _MARGIN.share_of_terms * terms * self.joint.inward * (y0 != 0)
-        affordable = _MARGIN.share_of_cost * abs((data.b * y0).sum(1))
-        return margin * np.minimum(affordable / divisor((margin * y0).sum(1)), 1)[:, None]
+        affordable = _MARGIN.share_of_cost * abs(np.vecdot(data.b, y0))
+        return margin * np.minimum(affordable / divisor(np.vecdot(margin, y0)), 1)[:, None]

@@ -17,7 +17,7 @@ import numpy as np
 from ..conic.builder import Builder
 from ..conic.scaling import Scaling
 from ..conic.systems import System
-from ..core.arrays import Floats, Indices, Mask, PerElement
+from ..core.arrays import Floats, Indices, Mask, PerElement, is_all
 from ..core.cone_data import ConeData
 from ..core.cone_dims import ConeDims
 from ..core.pattern import Groups
@@ -79,7 +79,8 @@ class JointProgram:
         self.holds_x = self.solves_repaired and not is_dual
         # On a nonlinear cone, p keeps a depth that a solvable problem does not ask for.
         self.solves_as_is = self.holds_x and program.structure.dims.polyhedral
-        self._power = 1 + cost.squared[self.index]
+        self._power = 1.0 + cost.squared[self.index]
+        self._root = 1 / self._power
         self._is_priced = cost.weight[self.index] > 0
         lower, upper = (each[0, self.index] for each in cost.bounds(np.ones((1, len(repairable)))))
         self._bounded = np.append(*(np.flatnonzero(np.isfinite(each)) for each in (lower, upper)))
@@ -158,40 +159,48 @@ class JointProgram:
             builder.minimize(part[split], np.where(price > 0, price, _TIE_PRICE)[split])
         return self.signed[np.tile(price[split] == 0, 2)], rows
 
-    def fill(self, scaling: Scaling, theta0: Floats, weight: Floats, limits: Bounds) -> Filled:
+    def fill(
+        self, scaling: Scaling, theta0: Floats, weight: Floats, limits: Bounds | None
+    ) -> Filled:
         """`scaling` is that of the user's programs at θ0. The other arrays are (B, k)."""
         coupling = self._coupling
-        weight = weight[:, self.index]
-        slope = coupling.slope * scaling.factors.take(coupling.source, axis=1)
+        weight = weight.take(self.index, 1)
+        slope = coupling.slope * scaling.factors.take(coupling.source, 1)
         reach = self._by_coordinate.max(abs(slope))
         reach[reach == 0] = 1
         # The unit of r is the geometric mean of the prices of moving the scaled data by 1.
         counts = np.isfinite(weight) & self._is_priced
-        logs = self._power * np.log(np.where(counts, weight / reach, 1))
-        size = np.exp(logs.sum(1) / np.maximum(counts.sum(1), 1))
-        unit = size[:, None] ** (1 / self._power) / np.where(self._is_priced, weight, np.inf)
-        unit += (weight == 0) / reach
+        if is_all(counts):
+            size = np.exp(np.log(weight / reach) @ self._power / len(self.index))
+            unit = size[:, None] ** self._root / weight
+        else:
+            logs = np.log(np.where(counts, weight / reach, 1)) @ self._power
+            size = np.exp(logs / np.maximum(counts.sum(1), 1))
+            unit = size[:, None] ** self._root / np.where(self._is_priced, weight, np.inf)
+            unit += (weight == 0) / reach
         room = scale = unit[:, :0]
-        if len(k := self._bounded):
+        if limits and len(k := self._bounded):
             at = self.index[k]
             ends = np.where(self._side > 0, limits.lower[:, at], limits.upper[:, at])
             moves = (unit[:, k] > 0) & np.isfinite(ends)
             room = self._side * (np.where(moves, theta0[:, at], 0) - np.where(moves, ends, 0))
             scale = moves / np.maximum(np.maximum(room, unit[:, k]), ~moves)
             room = room * scale + ~moves
-        slopes = np.concatenate([slope, self._side * scale], axis=1) * unit.take(self._k, axis=1)
-        table = np.concatenate([scaling.data.values, room, slopes, 0 * unit[:, :1]], axis=1)
-        values = self._fixed + self._sign * table.take(self._source, axis=1)
+            slope = np.concatenate([slope, self._side * scale], axis=1)
+        slopes = slope * unit.take(self._k, 1)
+        table = np.concatenate([scaling.data.values, room, slopes, np.zeros((len(unit), 1))], 1)
+        values = self._fixed + self._sign * table.take(self._source, 1)
         units = scaling.factors, scaling.x_unit, scaling.y_unit
         return Filled(values, *units, unit, unit * reach, size / self._gain, scale, slopes)
 
     def weighted(self, filled: Filled, of_r: Floats | float, of_f: Floats | float) -> ConeData:
-        weights = np.where(self._of_r, of_r, np.where(self._of_f, of_f, 1))
+        weights = np.where(self._of_r, of_r, np.where(self._of_f, of_f, 1.0))
         return ConeData(self.structure, filled.values * weights)
 
     def change(self, z: Floats) -> Floats:
         """up - down."""
-        return z[:, self.up] - (self.down >= 0) * z[:, self.down]
+        up = z.take(self.up, 1)
+        return up - (self.down >= 0) * z.take(self.down, 1) if len(self.signed) else up
 
     def pullback(self, filled: Filled, gradient: Floats) -> tuple[Floats, Floats, Floats]:
         """A gradient in the values, as one in those of the user's programs, one in the free

@@ -14,13 +14,14 @@ from ..conic.cones.product import cones_of
 from ..conic.kkt import least_squares, values_gradient
 from ..conic.linearized import Step
 from ..conic.scaling import Scaling
-from ..core.arrays import Floats, Indices, Mask, divisor
-from ..core.cone_data import ConeData, Solution, Status
+from ..core.arrays import Floats, Indices, Mask, divisor, is_all, is_any
+from ..core.cone_data import ConeData, Solution
 from ..frontend.layout import Bounds
 from ..frontend.program import ConeProgram
 from ..instances.options import Options
-from ..solvers import Algorithm, back_ends, solve_with
-from .limit import EPSILON, Factored, Limit, limit_of
+from ..solvers import Algorithm, BackEnd, Settings, first_back_end, solve_with, suits_active_set
+from .in_turn import limit_in_turn
+from .limit import EPSILON, Factored, Limit, limits_of
 from .program import Filled, JointProgram
 
 
@@ -79,7 +80,7 @@ class JointRepairs:
         known = self._solution()
         found = certify(data, options.settings, options.tol, known=known, inside_only=bool(known))
         if self.joint.holds_x and not self.joint.structure.dims.polyhedral:
-            x = self.limit.roomy[:, self.joint.p] * self.filled.x_unit
+            x = self.limit.roomy.take(self.joint.p, 1) * self.filled.x_unit
             found.withdraw(~is_feasible_but_for_noise(self.program.data(self.values), x, SHARPENED))
         return found
 
@@ -90,8 +91,8 @@ class JointRepairs:
         dims = joint.system.cones.dims
         if not joint.solves_repaired or (joint.system.is_dual and not dims.polyhedral):
             return None
-        y0 = limit.y0[:, joint.rows]
-        y1 = limit.y1[:, joint.rows]
+        y0 = limit.y0.take(joint.rows, 1)
+        y1 = limit.y1.take(joint.rows, 1)
         share = 1 / limit.epsilon
         if joint.structure.dims.polyhedral:
             # y0 is a ray of the multipliers. Take a little more of it than makes them all positive.
@@ -99,13 +100,13 @@ class JointRepairs:
             needed = -y1[:, dims.zero :] / np.where(pressed > 0, pressed, np.inf)
             share = (2 * needed.max(1, initial=0) + 1 / divisor(abs(y0).max(1)))[:, None]
         multipliers = y1 + share * y0
-        p = limit.z[:, joint.p]
+        p = limit.z.take(joint.p, 1)
         structure = self.program.structure
         x, y = (multipliers, p) if joint.system.is_dual else (p, multipliers)
         return Solution(
             x[:, : structure.n] * self.filled.x_unit,
             y[:, : structure.m] * self.filled.y_unit,
-            np.full(len(p), Status.SOLVED),
+            Solution.status_if(limit.found),
         )
 
     def gradient(self, dx: Floats, d_theta: Floats, d_cost: Floats) -> Floats:
@@ -187,71 +188,108 @@ def repair_jointly(
     `sizes` (n,) weigh the squares of the variables, where the smallest solution is wanted.
     """
     cost = joint.cost
-    settings = replace(options.settings, accuracy=_TOL.accuracy)
-    first = back_ends(joint.structure, settings.solver)[0]
+    first = first_back_end(joint.structure, options.settings.solver)
     # Under the user's margin, the joint p is no solution of the repaired problem.
     if options.margin or first.algorithm is Algorithm.FIRST_ORDER:
         return None
     weight = cost.weights(theta0)
-    limits = options.grid.within(cost.bounds(theta0))
-    filled = joint.fill(Scaling(data), theta0, weight, limits)
-    start = solve_with(first, joint.weighted(filled, 1.0, EPSILON), settings)
-    is_outside = ((theta0 < limits.lower) | (theta0 > limits.upper)) & np.isfinite(weight)
-    usable = start.x.any(1) & ~start.claims_unsolvable & ~is_outside.any(1)
-    squares = np.zeros(start.x.shape)
-    if joint.holds_x:
-        squares[:, joint.p] = sizes * filled.x_unit**2
+    limits = options.grid.within(cost.bounds(theta0)) if cost.is_limited else None
+    scaling = Scaling(data)
+    filled = joint.fill(scaling, theta0, weight, limits)
+    least = joint.weighted(filled, 1.0, 0.0)
+    usable = np.ones(len(data), bool)
+    if limits:
+        is_outside = (theta0 < limits.lower) | (theta0 > limits.upper)
+        usable &= ~(is_outside & np.isfinite(weight)).any(1)
     with np.errstate(over="ignore", invalid="ignore"):  # a step can diverge
-        limit, factored = limit_of(joint, filled, start, squares, usable, settings.deadline)
-        if not limit:
+        found_limits = []
+        factored: list[Factored] = []
+        if options.settings.quickest and joint.holds_x and suits_active_set(joint.structure):
+            exact = limit_in_turn(joint, least, scaling.data, options.settings)
+            found_limits.append(exact.only(usable & exact.found))
+            usable &= ~exact.found
+        if is_any(usable):
+            by_newton, factored = _by_newton(joint, filled, usable, sizes, first, options.settings)
+            found_limits += by_newton
+        if not (limit := Limit.in_order(found_limits)):
             return None
         if len(index := limit.index) < len(usable):
             filled = filled.take(index)
-            theta0, weight, *ends = (each[index] for each in (theta0, weight, *limits))
-            limits = Bounds(*ends)
+            least = least.take(index)
+            theta0 = theta0[index]
+            weight = weight[index]
+            limits = limits and Bounds(limits.lower[index], limits.upper[index])
         _denoise(joint, filled, limit)
         boundary = values = _theta(joint, filled, limit.z, theta0, limits)
         if not joint.structure.dims.polyhedral:
             values = _theta(joint, filled, limit.roomy, theta0, limits)
         spent = sum(cost.term_values(values, theta0, weight), np.zeros(len(index)))
-        bound = _lower_bound(joint, filled, limit)
+        bound = _lower_bound(joint, least, filled, limit)
     theta = boundary if joint.holds_x else values
     found = JointRepairs(
         index, theta, values, spent, bound, joint, program, theta0, filled, limit, factored
     )
-    is_answer = found.is_changed | joint.solves_as_is
-    kept = np.flatnonzero(limit.found & is_answer & is_least(spent, bound.values))
+    is_answer = limit.found & is_least(spent, bound.values)
+    kept = (is_answer if joint.solves_as_is else is_answer & found.is_changed).nonzero()[0]
     return found.take(kept) if len(kept) else None
+
+
+def _by_newton(
+    joint: JointProgram,
+    filled: Filled,
+    usable: Mask,
+    sizes: Floats,
+    back_end: BackEnd,
+    settings: Settings,
+) -> tuple[list[Limit], list[Factored]]:
+    """Solve at one ε, and follow the solution from there."""
+    index = usable.nonzero()[0]
+    if len(index) < len(usable):
+        filled = filled.take(index)
+    settings = replace(settings, accuracy=_TOL.accuracy)
+    start = solve_with(back_end, joint.weighted(filled, 1.0, EPSILON), settings)
+    if not is_all(has_start := start.x.any(1) & ~start.claims_unsolvable):
+        index = index[has_start]
+        filled = filled.take(has_start)
+        start = start.take(has_start)
+    squares = np.zeros(start.x.shape)
+    if joint.holds_x:
+        squares[:, joint.p] = sizes * filled.x_unit**2
+    return limits_of(joint, filled, start, squares, index, settings.deadline)
 
 
 def _denoise(joint: JointProgram, filled: Filled, limit: Limit) -> None:
     """Make the changes that are in no conflict exactly zero."""
-    kept = np.ones(limit.z.shape, bool)
-    kept[:, joint.signed] = ~limit.binds[:, joint.sign_rows]
-    blur = (limit.blur[:, joint.up] * filled.effect).max(1, keepdims=True) + _TOL.rounding
-    moves = abs(joint.change(limit.z * kept)) * filled.effect > blur
-    kept[:, joint.up] &= moves
-    kept[:, joint.down[joint.down >= 0]] &= moves[:, joint.down >= 0]
-    limit.z[~kept] = limit.roomy[~kept] = 0
+    z = limit.z
+    kept = np.ones(z.shape, bool)
+    if is_split := len(joint.signed):
+        kept[:, joint.signed] = ~limit.binds.take(joint.sign_rows, 1)
+    blur = (limit.blur.take(joint.up, 1) * filled.effect).max(1, keepdims=True) + _TOL.rounding
+    moves = abs(joint.change(z * kept)) * filled.effect > blur
+    kept[:, joint.up] = kept.take(joint.up, 1) & moves
+    if is_split:
+        kept[:, joint.down[joint.down >= 0]] &= moves[:, joint.down >= 0]
+    z[~kept] = limit.roomy[~kept] = 0
 
 
 def _theta(
-    joint: JointProgram, filled: Filled, z: Floats, theta0: Floats, limits: Bounds
+    joint: JointProgram, filled: Filled, z: Floats, theta0: Floats, limits: Bounds | None
 ) -> Floats:
     """A coordinate with no change keeps its bits."""
     free = joint.index
     change = filled.unit * joint.change(z)
-    old = theta0[:, free]
-    new = (old + change).clip(limits.lower[:, free], limits.upper[:, free])
+    old = theta0.take(free, 1)
+    new = old + change
+    if limits:
+        new = new.clip(limits.lower[:, free], limits.upper[:, free])
     theta = theta0.copy()
     theta[:, free] = np.where(change != 0, new, old)
     return theta
 
 
-def _lower_bound(joint: JointProgram, filled: Filled, limit: Limit) -> LowerBound:
+def _lower_bound(joint: JointProgram, least: ConeData, filled: Filled, limit: Limit) -> LowerBound:
     """y0 are multipliers of the least repair: the program without f, and without the margin."""
-    least = joint.weighted(filled, 1.0, 0.0)
     least.b[:] += joint.depth
-    point = Solution(limit.z, limit.y0, np.where(limit.found, Status.SOLVED, Status.FAILED))
+    point = Solution(limit.z, limit.y0, Solution.status_if(limit.found))
     bound = LowerBound.by_duality(least, point).joined(LowerBound.of_norms(len(limit.z)))
     return bound.converted(filled.size, power=joint.cost.power)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from ..core.arrays import Floats
 from ..core.parts import in_precision, to_numpy
@@ -15,9 +16,38 @@ from ..frontend.tensors import Inputs
 from .forward import BatchRepair
 
 
-class Solved(torch.autograd.Function):
-    """Hands out a finished `BatchRepair`: the variables, then the parameters, then the cost."""
+def outputs_of(
+    batch: BatchRepair, inputs: Inputs, readouts: list[Readout], tensors: list[Tensor]
+) -> tuple[Tensor, ...]:
+    """The variables, then the parameters, then the cost; differentiable in `tensors`."""
+    # A forward-mode tangent goes to the node too, which refuses it rather than lose it.
+    if any(t.requires_grad or unpack_dual(t).tangent is not None for t in tensors):
+        return _Solved.apply(batch, inputs, readouts, *tensors)
+    return _as_tensors(batch, inputs, readouts)
 
+
+def _as_tensors(batch: BatchRepair, inputs: Inputs, readouts: list[Readout]) -> tuple[Tensor, ...]:
+    failed = np.logical_not(batch.ok).nonzero()[0]
+    batch_shape = inputs.batch_shape
+
+    def output(array: Floats, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+        array = array.copy()
+        if len(failed):
+            array[failed] = np.nan
+        return in_precision(torch.from_numpy(array.reshape(batch_shape + shape)), dtype)
+
+    point = batch.solution
+    return (
+        *[output(r.read(point.x, point.y), r.shape, inputs.dtype) for r in readouts],
+        *[
+            output(layout.scatter(batch.values[:, layout.slice]), layout.shape, dtype)
+            for layout, dtype in zip(inputs.layouts, inputs.dtypes, strict=True)
+        ],
+        output(batch.cost, (), inputs.dtype),
+    )
+
+
+class _Solved(torch.autograd.Function):
     @staticmethod
     def forward(
         ctx: Any, batch: BatchRepair, inputs: Inputs, readouts: list[Readout], *tensors: Tensor
@@ -26,22 +56,7 @@ class Solved(torch.autograd.Function):
         ctx.inputs = inputs
         ctx.readouts = readouts
         ctx.set_materialize_grads(False)
-
-        def output(array: Floats, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-            array = array.copy()
-            array[~batch.ok] = np.nan
-            return in_precision(torch.from_numpy(array.reshape(inputs.batch_shape + shape)), dtype)
-
-        x = batch.solution.x
-        y = batch.solution.y
-        return (
-            *(output(r.read(x, y), r.shape, inputs.dtype) for r in readouts),
-            *(
-                output(layout.scatter(batch.values[:, layout.slice]), layout.shape, dtype)
-                for layout, dtype in zip(inputs.layouts, inputs.dtypes, strict=True)
-            ),
-            output(batch.cost, (), inputs.dtype),
-        )
+        return _as_tensors(batch, inputs, readouts)
 
     @staticmethod
     @torch.autograd.function.once_differentiable

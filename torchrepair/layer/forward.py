@@ -11,7 +11,7 @@ from ..certify.certificate import certify
 from ..certify.evidence import Certificate, LowerBound
 from ..certify.verdict import Verdict, verdict_on
 from ..conic.kkt import data_gradient, has_ties, polish
-from ..core.arrays import Floats, Indices, Mask
+from ..core.arrays import Floats, Indices, Mask, is_all, is_any, is_finite
 from ..core.cone_data import ConeData, Solution, Status
 from ..core.log import log
 from ..frontend.grid import Grid
@@ -25,7 +25,7 @@ from ..margin.rounding import rounded_repair
 from ..search.choice import search, seek_impossibility
 from ..search.homogeneous import runs_away
 from ..search.incumbent import Incumbent
-from ..solvers import back_ends, solve_with
+from ..solvers import first_back_end, solve_with
 from ..solvers.threads import thread_count
 from .gradient import Repairs, repair_gradient
 from .smallest import Smallest
@@ -43,7 +43,6 @@ class BatchRepair:
         start: Solution | None = None,
     ) -> None:
         """`start` is an earlier batch's solution, for the first solve to start from."""
-        cost = joint.cost
         self.program = program
         self.theta0 = theta0
         self.theta = theta0  # copied before the first repair is written
@@ -55,36 +54,47 @@ class BatchRepair:
         self.certificate = Certificate.none(data.structure, count)
         self.bound = LowerBound.none(count)
         self.repaired = np.zeros(count, bool)
-        self.broken: Mask = data.broken | np.isnan(theta0).any(axis=1)
+        self.broken = np.zeros(count, bool)
         self.misfit: dict[int, Layout] = {}  # elements that break a fixed Parameter's attributes
-        allowed = np.ones(count, bool)
-        for layout in cost.layouts:
-            obeys = layout.obeys_attributes(theta0[:, layout.slice], options.grid.epsilon)
-            allowed &= obeys
-            if layout not in cost.repairable:
-                self.misfit |= dict.fromkeys(np.flatnonzero(~obeys & ~self.broken).tolist(), layout)
-        usable = ~self.broken
-        usable[list(self.misfit)] = False
-
         self._programs = joint
         self._joint: list[tuple[Indices, JointRepairs]] = []
         self._groups: list[tuple[Indices, Repairs]] = []  # the careful path's
         self._smallest: list[tuple[Indices, Mask, Solution, Smallest]] = []
-        todo = np.flatnonzero(usable & allowed)
+
+        usable, allowed = self._screen()
+        todo = allowed.nonzero()[0]
         claims = [Status.INFEASIBLE, Status.UNBOUNDED]
         if start is None and self._is_one_round(len(todo)):
             self._repair_jointly(todo, is_dual=False)
             claims.remove(Status.INFEASIBLE)
             todo = todo[~self.ok[todo]]
         self._solve_as_is(todo, start, persist=False)
-        if self.ok.all():
-            return
         for claim in claims:
-            if len(needy := np.flatnonzero(~self.ok & (self.solution.status == claim.value))):
+            if is_all(ok := self.ok):
+                return
+            if len(needy := (~ok & (self.solution.status == int(claim))).nonzero()[0]):
                 self._repair_jointly(needy, is_dual=claim is Status.UNBOUNDED)
         if len(needy := np.flatnonzero(usable & ~self.ok & (self.theta == theta0).all(1))):
-            coarse = Instances.of(program, cost, theta0[needy], options)
+            coarse = Instances.of(program, joint.cost, theta0[needy], options)
             self._repair(coarse.with_options(grid=Grid()), needy, allowed[needy])
+
+    def _screen(self) -> tuple[Mask, Mask]:
+        """Marks the elements that a repair could serve, and those that obey all attributes."""
+        theta0 = self.theta0
+        cost = self._programs.cost
+        if not (is_finite(self.data.values) and is_finite(theta0)):
+            self.broken |= self.data.broken | np.isnan(theta0).any(axis=1)
+        usable = ~self.broken
+        allowed = usable.copy()
+        for layout in cost.layouts:
+            if layout.is_limited:
+                obeys = layout.obeys_attributes(theta0[:, layout.slice], self.options.grid.epsilon)
+                allowed &= obeys
+                if layout not in cost.repairable:
+                    misfits = np.flatnonzero(~obeys & ~self.broken)
+                    self.misfit |= dict.fromkeys(misfits.tolist(), layout)
+                    usable[misfits] = False
+        return usable, allowed
 
     @property
     def ok(self) -> Mask:
@@ -115,7 +125,7 @@ class BatchRepair:
         settings = self.options.settings
         warm = None
         if start and start.fits(self.data):
-            first = back_ends(data.structure, settings.solver)[0]
+            first = first_back_end(data.structure, settings.solver)
             warm = solve_with(first, data, replace(settings, start=start.take(index)))
         found = certify(data, settings, self.options.tol, persist=persist, known=warm)
         self.certificate.put(index, found)
@@ -140,16 +150,19 @@ class BatchRepair:
         data = program.data(found.theta)
         certificate = found.certificate(data, self.options)
         is_changed = found.is_changed
-        if not is_changed.all():
+        if not is_all(is_changed):
             as_is = np.flatnonzero(certificate.passed & ~is_changed)
             self.certificate.put(needy[found.index[as_is]], certificate.take(as_is))
-        passed = np.flatnonzero(certificate.passed & is_changed)
+        passed = (certificate.passed & is_changed).nonzero()[0]
         log.debug("method: one joint solve, which repairs %d of %d", len(passed), len(needy))
-        if len(passed):
+        if len(passed) < len(data):
             found = found.take(passed)
+            data = data.take(passed)
+            certificate = certificate.take(passed)
+        if len(passed):
             at = needy[found.index]
             self._joint.append((at, found))
-            self._record(at, found.theta, found.cost, data.take(passed), certificate.take(passed))
+            self._record(at, found.theta, found.cost, data, certificate)
             self.values[at] = found.values
             if not found.joint.holds_x:
                 self._sharpen(at)
@@ -202,7 +215,8 @@ class BatchRepair:
     def _finish(self, at: Indices, ties: Mask) -> None:
         """Give repaired elements their smallest solution, and values that their dtype holds."""
         options = self.options
-        if len(tied := at[ties]):
+        if is_any(ties):
+            tied = at[ties]
             data = self.data.take(tied)
             given = self.solution.take(tied)
             smallest = Smallest(data, given, self.program.canonical.sizes, options.settings)

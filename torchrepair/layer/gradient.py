@@ -98,7 +98,7 @@ def _convex_optimum(repairs: Repairs, objective: Floats) -> _Optimum:
         if repairs.margins and system in repairs.margins:
             sub.builder.add_constant(rows, -repairs.margins[system])
     data = sub.builder.build()
-    settings = replace(instances.settings, active_set=False)
+    settings = replace(instances.settings, quickest=False)
     start = known.solution if known and known.solution.y.shape == data.b.shape else None
     solution = polish(data, solve_checked(data, settings, SUBPROBLEM_TOL, known=start).solution)
     return _Optimum(sub, solution, lambda: data)

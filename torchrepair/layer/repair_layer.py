@@ -13,6 +13,7 @@ import torch
 
 from ..certify.residuals import TOLERANCE
 from ..core.arguments import check_number, check_tol, deadline_after
+from ..core.arrays import is_all
 from ..core.cone_data import Solution
 from ..core.text import shorten
 from ..frontend.checks import check_parameters, check_readable, refuse_integers
@@ -28,7 +29,7 @@ from ..metrics.cost import Cost
 from ..metrics.logarithmic import in_logarithms
 from ..metrics.norms import SquaredL2
 from ..solvers import Settings, cone_solver, solver_name
-from .autograd import Solved
+from .autograd import outputs_of
 from .forward import BatchRepair
 from .geometric import LogarithmicCall
 from .output import LayerOutput, RepairError
@@ -147,9 +148,7 @@ class RepairLayer(torch.nn.Module):
             tensors = inputs.tensors
         default = cone_solver()
         solver = self.solver or default
-        settings = Settings(
-            solver, deadline=deadline, active_set=solver == default, cuda=given.cuda
-        )
+        settings = Settings(solver, deadline=deadline, quickest=solver == default, cuda=given.cuda)
         program = compiled.program()
         policy = policy_for_layer(program.structure, self.starts)
         options = Options(settings, policy, self.tol, self.margin, grid=grid)
@@ -161,7 +160,7 @@ class RepairLayer(torch.nn.Module):
             point = batch.solution
             solved = batch.ok[:, None]  # a failure's ray is no start
             self._last = replace(point, x=point.x * solved, y=point.y * solved)
-        if self.on_failure == "raise" and not batch.ok.all():
+        if self.on_failure == "raise" and not is_all(batch.ok):
             raise self._error(batch)
 
         readouts = [batch.program.canonical.readouts[key] for key in self._variable_ids]
@@ -170,7 +169,7 @@ class RepairLayer(torch.nn.Module):
             torch.from_numpy(f.reshape(inputs.batch_shape).copy())
             for f in (batch.ok, batch.repaired, verdict.optimal)
         ]
-        results = Solved.apply(batch, inputs, readouts, *tensors)
+        results: Sequence[torch.Tensor] = outputs_of(batch, inputs, readouts, tensors)
         if self._logarithms:
             results = self._logarithms.outputs(results, given)
         *outputs, cost, ok, repaired, optimal = move([*results, *flags], given.device)

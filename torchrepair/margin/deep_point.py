@@ -74,7 +74,7 @@ def deep_point(
         sub.trust(boundary.theta, np.full(len(instances), _TOL.radius_over_depth * depth))
 
     data = sub.builder.build()
-    settings = replace(instances.settings, accuracy=_TOL.accuracy, active_set=False)
+    settings = replace(instances.settings, accuracy=_TOL.accuracy, quickest=False)
     found = solve_checked(data, settings, _TOL.tol, persist=instances.is_convex).solution
     if instances.policy.differentiable and not data.structure.dims.polyhedral:
         found = polish(data, found)  # x moves as the root of the margin, and so does its noise

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ..core.arrays import Floats, Mask, no_indices
+from ..core.arrays import Floats, Mask, is_any, no_indices
 from ..core.pairs import Pairs
 from ..core.parts import array_parts
 from ..frontend.layout import Bounds, Layout
@@ -99,6 +100,11 @@ class Cost:
         for layout in repairable:
             self.separable[layout.slice] &= not layout.definite
 
+    @cached_property
+    def is_limited(self) -> bool:
+        """Whether some coordinate has a bound."""
+        return bool(np.isfinite([self._lower, self._upper]).any())
+
     @property
     def is_polyhedral(self) -> bool:
         """Whether the built-in terms leave a linear program linear."""
@@ -153,6 +159,8 @@ class Cost:
 
     def weights(self, theta0: Floats) -> Floats:
         """The weight of each coordinate of each element; infinite if it cannot change."""
+        if not is_any(self.relative):
+            return np.where(np.isfinite(theta0), self.weight, np.inf)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             weight = self.weight / np.where(self.relative, self.pairs.moduli(theta0), 1)
         return np.where(np.isfinite(theta0) & ~np.isnan(weight), weight, np.inf)

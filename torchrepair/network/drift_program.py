@@ -107,7 +107,7 @@ class DriftProgram(Space):
         for term in self._metric.terms:
             self._add_term(builder, term, u, unit, size)
         # The simplex method is slow on rows as dense as these.
-        settings = replace(settings, solver=cone_solver(), active_set=False)
+        settings = replace(settings, solver=cone_solver(), quickest=False)
         found, passed = solve_checked(builder.build(), settings, _TOL.tol)
         multipliers = np.maximum(found.y[0, builder.position[rows]], 0) * live / reach
         return _Solved(unit * found.x[0, u] * found.has_point, multipliers, bool(passed[0]))

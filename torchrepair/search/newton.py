@@ -96,7 +96,7 @@ class LocalModel:
         builder.minimize_quadratic(pulled, pulled, weight)
         builder.minimize(pulled, -weight * np.concatenate(targets, axis=1))
         data = builder.build()
-        settings = replace(instances.settings, active_set=False)
+        settings = replace(instances.settings, quickest=False)
         return polish(data, solve_checked(data, settings, SUBPROBLEM_TOL).solution)
 
     def with_curvature(self, at: Solution) -> ConeData:

@@ -75,7 +75,7 @@ def solve_roughly(
     solver = settings.solver or (cone_solver() if policy.batched else None)
     accuracy = _TOL.batch_accuracy if policy.batched else _TOL.large_accuracy
     data = builder.build()
-    settings = replace(settings, solver=solver, active_set=False, accuracy=accuracy)
+    settings = replace(settings, solver=solver, quickest=False, accuracy=accuracy)
     if not (merging := Merging(data)).pays:
         return solve(data, replace(settings, start=start if start and start.fits(data) else None))
     found, holds = merging.expanded(solve(merging.smaller(), settings))

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Floats, Indices
-from ..core.cone_data import ConeData, Solution, Status, Structure
+from ..core.cone_data import ConeData, Solution, Status
 from .threads import thread_count
 
 # Solvers read a time limit of zero as no limit at all.
@@ -32,7 +32,10 @@ class Settings:
     accuracy: float | None = 1e-9
     deadline: float = math.inf  # on time.monotonic()
     rays: bool = False  # make a ray as accurate as can be
-    active_set: bool = False  # show small QPs to an active-set method first
+    quickest: bool = False  # show a small program first to the solver that is quickest on it
+    proximal: bool = (
+        False  # let an active-set method pick one of many solutions, where it would fail
+    )
     start: Solution | None = None  # for each element, if the back end can start warm
     presolve: bool = True  # let a simplex method reduce an LP first
     few_pivots: bool = False  # most rows will not bind, so a simplex method suits any size
@@ -77,9 +80,6 @@ class BackEnd:
             return importlib.util.find_spec(self.module) is not None
         except ImportError:
             return False
-
-    def takes(self, structure: Structure) -> bool:
-        return structure.dims.kinds <= self.cones and (self.quadratic or not structure.P.nnz)
 
 
 class Answer(NamedTuple):

@@ -25,7 +25,7 @@ STATUS = {
 # A ray is checked column by column, which takes far more digits than the solver's own test.
 RAY_ACCURACY = 1e-13
 # A program with fewer stored values is done before anyone could press Ctrl-C.
-_QUICK_SIZE = 1000
+QUICK_SIZE = 1000
 
 
 def clarabel_threads() -> int:
@@ -61,13 +61,16 @@ def _solve(data: ConeData, settings: Settings) -> Solution:
         zeros = settings.accuracy is None  # CVXPY keeps them, and they sway the order of pivots
         P = structure.P.csc(data.P[i], upper=True, zeros=zeros)
         A = structure.A.csc(data.A[i], zeros=zeros)
-        solver = clarabel.DefaultSolver(P, data.c[i], A, data.b[i], cones, options)
-        if structure.size > _QUICK_SIZE and hasattr(solver, "set_termination_callback"):  # 0.11 on
+        solver = clarabel.DefaultSolver(
+            P, data.c[i].tolist(), A, data.b[i].tolist(), cones, options
+        )
+        if not is_quick and hasattr(solver, "set_termination_callback"):  # 0.11 on
             solver.set_termination_callback(lambda _: bool(pressed))
         result = solver.solve()
         return Answer(result.x, result.z, STATUS.get(str(result.status), Status.FAILED))
 
-    with noting_interrupts() as pressed:
+    is_quick = structure.size <= QUICK_SIZE
+    with noting_interrupts(needed=len(data) > 1 or not is_quick) as pressed:
         return solve_each(data, solve_one)
 
 

@@ -26,6 +26,10 @@ class _Tuning:
     steps_per_row: int = 10
     # Its default tolerance lets through violations that the certificate refuses.
     feasibility: float = 1e-10
+    # In scaled units, a proximal term of this weight costs four digits, and each round gains four.
+    proximity: float = 1e-4
+    # The rounds end at a move this short, which leaves only rounding error.
+    last_move: float = 1e-10
     # With fewer entries in A, a solve is over before a thread has taken it up.
     threaded_entries: int = 5000
 
@@ -37,7 +41,7 @@ _NO_BOUND = -1e30
 _suits: WeakKeyDictionary[Structure, bool] = WeakKeyDictionary()
 
 
-def suits(structure: Structure) -> bool:
+def suits_active_set(structure: Structure) -> bool:
     """Whether these are small QPs that may be strictly convex on their equations.
 
     CVXPY writes ‖x - a‖² as ‖t‖² with t = x - a, so x itself need have no curvature.
@@ -78,7 +82,8 @@ def _solve(data: ConeData, settings: Settings) -> Solution:
             primal_tol=_TUNING.feasibility,
             iter_limit=_TUNING.steps_per_row * (m + n),
             eq_reduction=daqp.EQ_REDUCTION_ON,
-            eps_prox=0,  # fail, rather than pick one of many solutions
+            eps_prox=_TUNING.proximity * settings.proximal,
+            eta_prox=_TUNING.last_move,
         )
         if (status := _STATUS.get(flag, Status.FAILED)) is Status.SOLVED:
             return Answer(x, info["lam"], status)

@@ -3,17 +3,18 @@
 import logging
 from collections import Counter
 from dataclasses import replace
+from functools import cache
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..core.arrays import Mask, is_finite
+from ..core.arrays import Mask, is_all, is_finite
 from ..core.cone_data import ConeData, Solution, Status, Structure
 from ..core.cone_dims import LINEAR_KINDS
 from ..core.log import log
 from .back_end import Algorithm, BackEnd, Settings
-from .clarabel import CLARABEL
-from .daqp import DAQP, suits
+from .clarabel import CLARABEL, QUICK_SIZE
+from .daqp import DAQP, suits_active_set
 from .highs import HIGHS
 from .moreau import MOREAU
 from .scs import SCS
@@ -52,12 +53,23 @@ def solver_name(solver: str | None) -> str | None:
 
 def back_ends(structure: Structure, first: str | None) -> list[BackEnd]:
     """The back ends that can solve such programs, in the order to try them."""
-    able = [each for each in BACK_ENDS.values() if each.takes(structure) and each.installed]
+    able = _able(structure.dims.kinds, bool(structure.P.nnz), first)
+    return [each for each in able if each.installed]
+
+
+def first_back_end(structure: Structure, first: str | None) -> BackEnd:
+    able = _able(structure.dims.kinds, bool(structure.P.nnz), first)
+    return next(each for each in able if each.installed)
+
+
+@cache
+def _able(kinds: frozenset[str], is_quadratic: bool, first: str | None) -> list[BackEnd]:
+    able = [b for b in BACK_ENDS.values() if kinds <= b.cones and b.quadratic >= is_quadratic]
     return sorted(able, key=lambda each: each.name != first)
 
 
 def gives_vertices(structure: Structure, first: str | None) -> bool:
-    return back_ends(structure, first)[0].algorithm is Algorithm.SIMPLEX
+    return first_back_end(structure, first).algorithm is Algorithm.SIMPLEX
 
 
 def plain_back_ends(structure: Structure) -> list[BackEnd]:
@@ -83,14 +95,27 @@ def is_worth_trying(
 
 
 def solve_with(back_end: BackEnd, data: ConeData, settings: Settings) -> Solution:
-    """One back end's answer, but for the small QPs that `active_set` lets that method settle."""
-    if not (settings.active_set and suits(data.structure)):
+    """One back end's answer, but for what `settings.quickest` lets another one settle first."""
+    if not (settings.quickest and (quicker := _quicker(back_end, data, settings))):
         return _answer_of(back_end, data, settings)
-    solution = _answer_of(DAQP, data, settings)
-    if not solution.status.all():
+    solution = _answer_of(quicker, data, settings)
+    if not is_all(solution.status):
         failed = np.flatnonzero(solution.status == Status.FAILED)
         solution.put(failed, _answer_of(back_end, data.take(failed), settings.take(failed)))
     return solution
+
+
+def _quicker(back_end: BackEnd, data: ConeData, settings: Settings) -> BackEnd | None:
+    if suits_active_set(data.structure):
+        return DAQP
+    # moreau hands even one program to its threads, and waking them takes longer than a small solve.
+    is_quick = len(data) == 1 and data.structure.size <= QUICK_SIZE
+    return CLARABEL if back_end is MOREAU and is_quick and not settings.start else None
+
+
+def solve_by_active_set(data: ConeData, settings: Settings, *, proximal: bool = False) -> Solution:
+    """Exact where it has a point. Unless `proximal`, it has one only if there is no other."""
+    return _answer_of(DAQP, data, replace(settings, proximal=True) if proximal else settings)
 
 
 def _answer_of(back_end: BackEnd, data: ConeData, settings: Settings) -> Solution:

@@ -43,6 +43,26 @@ class Rotation(NamedTuple):
 _rotations: WeakKeyDictionary[Pattern, dict[ConeDims, Rotation]] = WeakKeyDictionary()
 
 
+class _Kind(NamedTuple):
+    """The blocks of one cone."""
+
+    cone: Cone
+    rows: Indices  # one line a block
+    place: Indices | slice  # the same rows in a line; a slice copies nothing
+
+    @classmethod
+    def of(cls, cone: Cone, rows: Indices) -> _Kind:
+        first = int(rows[0, 0])
+        is_run = rows[-1, -1] + 1 == first + rows.size
+        return cls(cone, rows, slice(first, first + rows.size) if is_run else rows.ravel())
+
+    def blocks(self, v: Floats) -> Floats:
+        return v[:, self.place].reshape(len(v), *self.rows.shape)
+
+    def put(self, v: Floats, blocks: Floats) -> None:
+        v[:, self.place] = blocks.reshape(len(v), self.rows.size)
+
+
 class Cones:
     """The product K. A block is one cone of it; a linear row is a block of its own."""
 
@@ -69,13 +89,20 @@ class Cones:
         self.block = np.repeat(np.arange(self.block_count), sizes)
         self.by_block = Groups(self.block, self.block_count)
         self.nonlinear = np.arange(self.size) >= dims.zero + dims.nonneg
-        self._nonlinear_kinds = [kind for kind in self.kinds if self.nonlinear[kind[1][0, 0]]]
+        self._nonlinear_kinds = [
+            _Kind.of(cone, rows) for cone, rows in self.kinds if self.nonlinear[rows[0, 0]]
+        ]
         self.interior = np.zeros(self.size)
         for cone, rows in self.kinds:
             self.interior[rows] = cone.interior
         heads = [rows[:, 0] for cone, rows in self.kinds if isinstance(cone, SecondOrder)]
         self.heads = np.concatenate([np.zeros(0, int), *heads])
-        self._seconds = self.heads + 1
+        self._leg = np.zeros(self.size, int)  # 1 in a second-order cone's first row, -1 in the next
+        self._leg[self.heads] = 1
+        self._leg[self.heads + 1] = -1
+        self._partner = np.arange(self.size) + self._leg
+        self._own_sign = np.where(self._leg < 0, -1.0, 1.0)
+        self._length = np.where(self._leg, 2**0.5, 2)
 
     def select(self, rows: Mask) -> ConeDims:
         """The product of the blocks that hold these rows, which are whole blocks."""
@@ -85,7 +112,7 @@ class Cones:
     def stretches(self) -> sp.csr_array:
         """`Cone.stretches` of all blocks, side by side."""
         parts = [sp.csr_array((self.size, 0))]
-        for cone, rows in self._nonlinear_kinds:
+        for cone, rows, _ in self._nonlinear_kinds:
             if (own := cone.stretches()).size:
                 places = sp.eye_array(self.size, format="csc")[:, rows.ravel()]
                 parts.append(places @ sp.kron(sp.eye_array(len(rows)), sp.csr_array(own)))
@@ -95,12 +122,7 @@ class Cones:
         """Into the rotated frame, or back out of it."""
         if not len(self.heads):
             return v.copy()
-        out = v.copy()
-        first = v.take(self.heads, axis=1)
-        second = v.take(self._seconds, axis=1)
-        out[:, self.heads] = (first + second) / 2**0.5
-        out[:, self._seconds] = (first - second) / 2**0.5
-        return out
+        return (v * self._own_sign + v.take(self._partner, 1)) / self._length
 
     def rotate_rows(self, pattern: Pattern, values: Floats) -> tuple[Pattern, Floats]:
         """A batch of matrices in the rotated frame."""
@@ -115,11 +137,8 @@ class Cones:
         return known[self.dims]
 
     def _rotation(self, pattern: Pattern) -> Rotation:
-        sign = np.zeros(self.size, int)
-        sign[self.heads] = 1
-        sign[self.heads + 1] = -1
         rows = pattern.rows
-        sign = sign[pattern.rows]
+        sign = self._leg[rows]
         paired = np.flatnonzero(sign)
         source = np.append(np.arange(pattern.nnz), paired)
         both = np.append(rows, (rows + sign)[paired]), pattern.cols[source]
@@ -133,13 +152,21 @@ class Cones:
         """`Cone.contains` for all blocks of each element."""
         return np.logical_not(self.outside(v, slack).any(1))
 
+    def nonlinear_contain(self, v: Floats, slack: Floats) -> Mask:
+        """The same, for the nonlinear blocks alone."""
+        inside = np.ones(len(v), bool)
+        for kind in self._nonlinear_kinds:
+            inside &= kind.cone.contains(kind.blocks(v), kind.blocks(slack)).all(1)
+        return inside
+
     def outside(self, v: Floats, slack: Floats) -> Mask:
         """Marks the rows of the blocks for which `Cone.contains` is false."""
         out = ~(v + slack >= 0)  # the linear rows need no gathering into blocks
-        zero = self.dims.zero
-        out[:, :zero] |= v[:, :zero] > slack[:, :zero]
-        for cone, rows in self._nonlinear_kinds:
-            out[:, rows] = ~cone.contains(v[:, rows], slack[:, rows])[..., None]
+        if zero := self.dims.zero:
+            out[:, :zero] |= v[:, :zero] > slack[:, :zero]
+        for kind in self._nonlinear_kinds:
+            inside = kind.cone.contains(kind.blocks(v), kind.blocks(slack))
+            out[:, kind.place] = ~inside.repeat(kind.rows.shape[1], 1)
         return out
 
     def block_max(self, v: Floats) -> Floats:
@@ -149,8 +176,8 @@ class Cones:
     def project(self, v: Floats) -> Floats:
         out = np.maximum(v, 0)  # the linear rows need no gathering into blocks
         out[:, : self.dims.zero] = 0
-        for cone, rows in self._nonlinear_kinds:
-            out[:, rows] = cone.project(v[:, rows])
+        for kind in self._nonlinear_kinds:
+            kind.put(out, kind.cone.project(kind.blocks(v)))
         return out
 
     def project_dual(self, v: Floats) -> Floats:
@@ -161,8 +188,9 @@ class Cones:
         softness[:, : self.dims.zero] = 0
         of_T = [v[:, :0]]
         of_free = [v[:, :0]]
-        for cone, rows in self._nonlinear_kinds:
-            _, _, values, softness[:, rows], free = cone.tangent(v[:, rows])
+        for kind in self._nonlinear_kinds:
+            _, _, values, own_softness, free = kind.cone.tangent(kind.blocks(v))
+            kind.put(softness, own_softness)
             of_T.append(values.reshape(len(v), -1))
             if free is not None:
                 of_free.append(free.reshape(len(v), -1))
@@ -173,7 +201,7 @@ class Cones:
         of_T = [(no_indices(), no_indices())]
         of_free = [(no_indices(), no_indices())]
         free_count = 0
-        for cone, rows in self._nonlinear_kinds:
+        for cone, rows, _ in self._nonlinear_kinds:
             i, j, _, _, free = cone.tangent(self.interior[None, rows[:1]])
             of_T.append((rows[:, i].ravel(), rows[:, j].ravel()))
             if free is not None:
@@ -184,7 +212,7 @@ class Cones:
 
     @property
     def tangent_entries(self) -> int:
-        return sum(len(rows) * cone.tangent_entries for cone, rows in self._nonlinear_kinds)
+        return sum(len(rows) * cone.tangent_entries for cone, rows, _ in self._nonlinear_kinds)
 
     def map_dual(self, y: Floats) -> Floats:
         """Ty, which is in K exactly if y is in the dual cone."""

@@ -8,7 +8,7 @@ from __future__ import annotations
 import cvxpy as cp
 import numpy as np
 
-from ...core.arrays import Floats, Indices, Mask, divisor
+from ...core.arrays import Floats, Indices, Mask, divisor, is_all
 from .base import LARGEST_SPREAD, Cone, outer
 from .face import Face, Flat, Remainder
 from .tangent import BlockTangent
@@ -38,16 +38,18 @@ class SecondOrder(Cone):
     @staticmethod
     def _split(v: Floats) -> tuple[Floats, Floats, Floats]:
         u = v[..., 1:]
-        norm = np.sqrt((u * u).sum(-1, keepdims=True))
+        norm = np.sqrt(np.vecdot(u, u))[..., None]
         return v[..., :1], norm, u / (norm + (norm == 0))
 
     def constraints(self, v: cp.Expression, rows: Indices) -> list[cp.Constraint]:
         return [cp.SOC(v[rows[:, 0]], v[rows[:, 1:].T])]
 
     def contains(self, v: Floats, slack: Floats) -> Mask:
-        legs = (v + slack)[..., :2]
-        rest = np.maximum(abs(v) - slack, 0)[..., 2:]
-        return (legs >= 0).all(-1) & (2 * legs.prod(-1) >= (rest**2).sum(-1))
+        most = v + slack
+        first = most[..., 0]
+        second = most[..., 1]
+        rest = np.maximum(abs(v) - slack, 0.0)[..., 2:]
+        return (np.minimum(first, second) >= 0) & (2 * first * second >= np.vecdot(rest, rest))
 
     def stretch(self, v: Floats) -> Floats:
         large = divisor(abs(v[..., :2]).max(-1, keepdims=True))
@@ -72,9 +74,14 @@ class SecondOrder(Cone):
         return (t - norm < depth).sum(-1)
 
     def project(self, v: Floats) -> Floats:
-        t, norm, unit = self._split(v)
-        height = np.maximum(t + norm, 0) / 2
-        return np.where(norm <= t, v, np.concatenate([height, height * unit], -1))
+        t = v[..., 0]
+        norm = np.sqrt(np.vecdot(v[..., 1:], v[..., 1:]))
+        if is_all(norm <= t):
+            return v
+        height = np.maximum(t + norm, 0.0) / 2
+        out = v * (np.minimum(height, norm) / divisor(norm))[..., None]
+        out[..., 0] = np.maximum(height, t)
+        return out
 
     def jacobian(self, v: Floats) -> Floats:
         t, norm, unit = self._split(v)
@@ -90,20 +97,16 @@ class SecondOrder(Cone):
     def tangent(self, v: Floats) -> BlockTangent:
         """Sparse: the first row is the normal, and the others curve, but for along u."""
         t, norm, unit = self._split(v)
-        shrink = np.minimum(np.maximum(t + norm, 0) / (2 * norm + (norm == 0)), 1)
         is_inside = (norm <= t) & (t > 0)
         on_boundary = abs(t) < norm
-        shrink = np.where(is_inside, 1, shrink)
+        softness = np.empty(v.shape)
+        softness[..., :1] = is_inside
+        softness[..., 1:] = on_boundary * (t + norm) / divisor(2 * norm) + is_inside
+        radial = np.zeros(v.shape)
+        radial[..., 1:] = on_boundary * unit
         head = np.where(on_boundary, 0.5**0.5, ~is_inside)
-        radial = on_boundary * unit
-        tail = np.ones(unit.shape)
-        return BlockTangent(
-            self._arrow,
-            self._arrow_cols,
-            np.concatenate([head, -head * radial, np.sqrt(1 - shrink) * tail], -1),
-            np.concatenate([is_inside, shrink * tail], -1),
-            np.concatenate([0 * t, radial], -1),
-        )
+        T = np.concatenate([head, -head * radial[..., 1:], np.sqrt(1 - softness[..., 1:])], -1)
+        return BlockTangent(self._arrow, self._arrow_cols, T, softness, radial)
 
     @property
     def tangent_entries(self) -> int:

@@ -60,11 +60,11 @@ class Tangent:
     def times(self, r: Floats) -> Floats:
         out = r * self.binds
         if len((at := self.places).i):
-            out[:, at.first :] = at.by_row.sum(self.values * r.take(at.j, axis=1))
+            out[:, at.first :] = at.by_row.sum(self.values * r.take(at.j, 1))
         return out
 
     def transposed_times(self, t: Floats) -> Floats:
         out = t * self.binds
         if len((at := self.places).i):
-            out[:, at.first :] = at.by_col.sum(self.values * t.take(at.i, axis=1))
+            out[:, at.first :] = at.by_col.sum(self.values * t.take(at.i, 1))
         return out
