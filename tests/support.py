@@ -13,7 +13,7 @@ from torchrepair.instances.batch import Instances
 from torchrepair.instances.options import Options
 from torchrepair.instances.policy import Policy
 from torchrepair.metrics.cost import Cost
-from torchrepair.solvers.daqp import DAQP
+from torchrepair.solvers.daqp import DAQP, PROXIMAL_DAQP
 
 CONES = ["zero", "nonneg", "soc", "psd", "exp", "power"]
 
@@ -98,7 +98,7 @@ def run(optimizer, function):
 def count_solves(monkeypatch):
     """A list that gets (back end, batch size) for each call of a back end."""
     calls = []
-    for module in (*solvers.BACK_ENDS.values(), DAQP):
+    for module in (*solvers.BACK_ENDS.values(), DAQP, PROXIMAL_DAQP):
 
         def counted(data, settings, name=module.name, solve=module.solve):
             calls.append((name, len(data)))

@@ -50,7 +50,9 @@ def test_every_cone_and_metric_takes_one_solve_after_the_first(kind, metric, sol
     problem, (q, h), x, tensors = halfspaces(kind)
     out = tr.RepairLayer(problem, [q, h], [x], repair=[h], metric=metric())(*tensors)
     out[0].sum().backward()
-    if kind in ("box", "equation", "ball"):  # on the others, a flat point may ask for more proof
+    if kind == "equation" and metric in (tr.SquaredL2, tr.L2):  # a small QP takes r, and then f
+        assert solves == [("daqp", 4)] * 3
+    elif kind in ("box", "equation", "ball"):  # on the others, a flat point may ask for more proof
         assert [size for _, size in solves] == [4, 4]
     assert out.repaired.all()
     assert out.optimal.all()

@@ -30,7 +30,7 @@ def test_any_earlier_call_may_precede_a_warm_one(solver):
 
 
 def iterations_cold_and_warm(solver, read):
-    problem, parameters, x, (G, h, q) = batches.socp(batch=1)
+    problem, parameters, x, (G, h, q) = batches.socp(batch=2)
     layer, counts = tr.RepairLayer(problem, parameters, [x], solver, repair=[]), []
     for shift in (0, 1e-3):
         layer(G, h.abs() + shift, q, warm_start=True)

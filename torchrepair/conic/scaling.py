@@ -99,7 +99,10 @@ class Scaling:
         self.b = self.row * self.given.b
         self.b_floor = _floor(self.b)
         self.c = self.col * self.given.c
-        self.c_floor = _floor(np.concatenate([self.c, self._curvature * self.b_floor], axis=1))
+
+    @cached_property
+    def c_floor(self) -> Floats:
+        return _floor(np.concatenate([self.c, self._curvature * self.b_floor], axis=1))
 
     @cached_property
     def _b_unit(self) -> Floats:

@@ -121,6 +121,12 @@ class Pattern:
         out[:, self._places] = values
         return out.reshape(len(values), *self.shape)
 
+    def dense_one(self, values: Floats) -> Floats:
+        """One matrix."""
+        out = np.zeros(self.shape)
+        out.put(self._places, values)
+        return out
+
     @cached_property
     def _places(self) -> Indices:
         return self.rows * np.intp(self.shape[1]) + self.cols

@@ -113,7 +113,7 @@ def logarithm(values: Any) -> Floats:
 class LogGrid(Grid):
     """The logarithms of the values that the caller can store."""
 
-    def round(self, theta: Floats, toward: float | None = None) -> Floats:
+    def round(self, theta: Floats, toward: Floats | float | None = None) -> Floats:
         if not self.epsilon:
             return theta
         with np.errstate(over="ignore"):

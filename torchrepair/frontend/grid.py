@@ -26,13 +26,15 @@ class Grid:
         coarse = [dtype for dtype in self.dtypes if dtype != torch.float64]
         return max((torch.finfo(dtype).eps for dtype in coarse), default=0.0)
 
-    def round(self, theta: Floats, toward: float | None = None) -> Floats:
+    def round(self, theta: Floats, toward: Floats | float | None = None) -> Floats:
         """The nearest point of the grid, or the nearest in the direction of `toward`."""
         if not self.epsilon:
             return theta
         theta = theta.copy()
         for layout, dtype in zip(self.layouts, self.dtypes, strict=True):
-            theta[:, layout.slice] = rounded(theta[:, layout.slice], dtype, toward)
+            at = layout.slice
+            side = toward[:, at] if isinstance(toward, np.ndarray) else toward
+            theta[:, at] = rounded(theta[:, at], dtype, side)
         return theta
 
     def within(self, bounds: Bounds) -> Bounds:
@@ -40,7 +42,7 @@ class Grid:
         return Bounds(self.round(bounds.lower, np.inf), self.round(bounds.upper, -np.inf))
 
 
-def rounded(values: Floats, dtype: torch.dtype, toward: float | None = None) -> Floats:
+def rounded(values: Floats, dtype: torch.dtype, toward: Floats | float | None = None) -> Floats:
     """The nearest numbers that a dtype holds; or the nearest on the side of `toward`."""
     if dtype == torch.float64:
         return values
@@ -48,13 +50,12 @@ def rounded(values: Floats, dtype: torch.dtype, toward: float | None = None) -> 
         with np.errstate(over="ignore", invalid="ignore"):
             single = values.astype(np.float32)
             if toward is not None:
-                np.nextafter(
-                    single, np.float32(toward), out=single, where=(single - values) * toward < 0
-                )
+                is_wrong = (single - values) * toward < 0
+                np.nextafter(single, np.asarray(toward, np.float32), out=single, where=is_wrong)
         return single.astype(float)
     exact = torch.from_numpy(np.ascontiguousarray(values))
     near = exact.to(dtype)
     if toward is not None:
-        wrong_side = (near.double() - exact) * toward < 0
-        near = torch.where(wrong_side, near.nextafter(torch.full_like(near, toward)), near)
+        end = torch.as_tensor(toward).expand_as(near)
+        near = torch.where((near.double() - exact) * end < 0, near.nextafter(end.to(dtype)), near)
     return near.double().numpy()

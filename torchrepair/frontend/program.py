@@ -59,11 +59,12 @@ class ConeProgram:
         for at in parameters:
             largest = sizes[at].max(initial=0)
             sizes[at][sizes[at] > _BY_CHANCE * largest] = largest
-        with np.errstate(divide="ignore"):
-            powers = (np.log2(sizes) / _ALIKE_POWERS).round() + 0.0
-        if (program := self._in_units.get(key := powers.tobytes())) is None:
+        powers = (np.frexp(sizes)[1] + 1) // _ALIKE_POWERS
+        key = powers.tobytes() + sizes.astype(bool).tobytes()
+        if (program := self._in_units.get(key)) is None:
             # Unequal factors keep the entries from cancelling by chance.
-            data = self.data(np.exp2(powers * _ALIKE_POWERS + np.sin(np.arange(len(sizes))))[None])
+            typical = np.exp2(powers * _ALIKE_POWERS + np.sin(np.arange(len(sizes))))
+            data = self.data(np.where(sizes, typical, 0)[None])
             units = None if data.broken[0] else better_units(data, self.canonical.of_objective)
             program = self
             if units:

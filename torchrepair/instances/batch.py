@@ -192,8 +192,7 @@ class Instances:
 
     def cost_of(self, theta: Floats) -> Floats:
         """r(θ); (B,)."""
-        terms = self.cost.term_values(theta, self.theta0, self.limits.true_weight)
-        return sum(terms, np.zeros(len(theta)))
+        return self.cost.value(theta, self.theta0, self.limits.true_weight)
 
     def objective(self, theta: Floats) -> Floats:
         """What the subproblems minimize: r, with each term's stand-in in its place."""

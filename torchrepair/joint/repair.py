@@ -74,13 +74,18 @@ class JointRepairs:
         """Whether the repaired problem may have a smaller solution."""
         return self.limit.is_tied | (not self.joint.holds_x)
 
+    @property
+    def roomy_x(self) -> Floats:
+        """Where the joint program holds x: one that is feasible at `values`."""
+        return self.limit.roomy.take(self.joint.p, 1) * self.filled.x_unit
+
     def certificate(self, data: ConeData, options: Options) -> Certificate:
         """For the programs at `theta`. The margin leaves the dual as it is, so `values` are
         solvable too if some x is feasible there."""
         known = self._solution()
         found = certify(data, options.settings, options.tol, known=known, inside_only=bool(known))
         if self.joint.holds_x and not self.joint.structure.dims.polyhedral:
-            x = self.limit.roomy.take(self.joint.p, 1) * self.filled.x_unit
+            x = self.roomy_x
             found.withdraw(~is_feasible_but_for_noise(self.program.data(self.values), x, SHARPENED))
         return found
 
@@ -223,7 +228,7 @@ def repair_jointly(
         boundary = values = _theta(joint, filled, limit.z, theta0, limits)
         if not joint.structure.dims.polyhedral:
             values = _theta(joint, filled, limit.roomy, theta0, limits)
-        spent = sum(cost.term_values(values, theta0, weight), np.zeros(len(index)))
+        spent = cost.value(values, theta0, weight)
         bound = _lower_bound(joint, least, filled, limit)
     theta = boundary if joint.holds_x else values
     found = JointRepairs(

@@ -11,7 +11,7 @@ from ..certify.certificate import certify
 from ..certify.evidence import Certificate, LowerBound
 from ..certify.verdict import Verdict, verdict_on
 from ..conic.kkt import data_gradient, has_ties, polish
-from ..core.arrays import Floats, Indices, Mask, is_all, is_any, is_finite
+from ..core.arrays import Floats, Indices, Mask, is_all, is_finite
 from ..core.cone_data import ConeData, Solution, Status
 from ..core.log import log
 from ..frontend.grid import Grid
@@ -21,7 +21,7 @@ from ..instances.batch import Instances
 from ..instances.options import Options
 from ..joint.program import JointPrograms
 from ..joint.repair import JointRepairs, repair_jointly
-from ..margin.rounding import rounded_repair
+from ..margin.rounding import rounded_onward, rounded_repair
 from ..search.choice import search, seek_impossibility
 from ..search.homogeneous import runs_away
 from ..search.incumbent import Incumbent
@@ -166,7 +166,9 @@ class BatchRepair:
             self.values[at] = found.values
             if not found.joint.holds_x:
                 self._sharpen(at)
-            self._finish(at, found.has_ties)
+            self._choose_smallest(at, found.has_ties)
+            if self.options.grid.epsilon:
+                self._round(at, found.roomy_x if found.joint.holds_x else None)
 
     def _repair(self, instances: Instances, needy: Indices, allowed: Mask) -> None:
         found = search(instances)
@@ -194,7 +196,10 @@ class BatchRepair:
         data = self.program.data(best.theta[mended])
         self._record(at, best.theta[mended], best.cost[mended], data, best.certificate.take(mended))
         self._sharpen(at)
-        self._finish(at, has_ties(data, self.solution.take(at), self.program.canonical.sizes))
+        ties = has_ties(data, self.solution.take(at), self.program.canonical.sizes)
+        self._choose_smallest(at, ties)
+        if self.options.grid.epsilon:
+            self._round(at)
 
     def _sharpen(self, at: Indices) -> None:
         """Just inside the boundary, a solver's last digits decide which constraints look active."""
@@ -212,30 +217,42 @@ class BatchRepair:
         self.certificate.put(at, certificate)
         self.repaired[at] = True
 
-    def _finish(self, at: Indices, ties: Mask) -> None:
-        """Give repaired elements their smallest solution, and values that their dtype holds."""
+    def _choose_smallest(self, at: Indices, ties: Mask) -> None:
+        if not len(tied := at[ties]):
+            return
         options = self.options
-        if is_any(ties):
-            tied = at[ties]
-            data = self.data.take(tied)
-            given = self.solution.take(tied)
-            smallest = Smallest(data, given, self.program.canonical.sizes, options.settings)
-            known = smallest.solution.take(np.arange(len(tied)))
-            found = certify(data, options.settings, options.tol, known=known)
-            is_taken = smallest.is_found & found.passed
-            is_taken &= (found.solution.x == smallest.solution.x).all(1)
-            self.certificate.put(tied[is_taken], found.take(np.flatnonzero(is_taken)))
-            self._smallest.append((tied, is_taken, given, smallest))
+        data = self.data.take(tied)
+        given = self.solution.take(tied)
+        smallest = Smallest(data, given, self.program.canonical.sizes, options.settings)
+        known = smallest.solution.take(np.arange(len(tied)))
+        found = certify(data, options.settings, options.tol, known=known)
+        is_taken = smallest.is_found & found.passed
+        is_taken &= (found.solution.x == smallest.solution.x).all(1)
+        self.certificate.put(tied[is_taken], found.take(np.flatnonzero(is_taken)))
+        self._smallest.append((tied, is_taken, given, smallest))
 
-        # The margin that a coarse dtype needs would move x, and change which constraints bind.
-        # So only the returned values get it.
-        if options.grid.epsilon:
-            coarse = Instances.of(self.program, self._programs.cost, self.theta0[at], options)
-            self.values[at] = rounded_repair(coarse, self.values[at], self.solution.take(at))
-            fits = (np.isfinite(self.values[at]) == np.isfinite(self.theta[at])).all(1)
-            self.repaired[at] = fits  # not if the repair overflows the dtype
-            self.certificate.withdraw(at[~fits])
-            self.cost[at] = coarse.cost_of(self.values[at])
+    def _round(self, at: Indices, x: Floats | None = None) -> None:
+        """The margin that a coarse dtype needs would move x, and change which constraints bind.
+        So only the returned values get it.
+
+        If the repairs change only the constraints' constants, `x` may be a point that they allow.
+        """
+        cost = self._programs.cost
+        theta0 = self.theta0[at]
+        theta = values = self.values[at]
+        solution = self.solution.take(at)
+        holds = np.zeros(len(at), bool)
+        if x is not None:  # the bounds lie on the grid, so rounding cannot pass them
+            point = Solution(x, solution.y, solution.status)
+            values, holds = rounded_onward(self.program, theta0, theta, point, self.options)
+        if len(rest := (~holds).nonzero()[0]):
+            coarse = Instances.of(self.program, cost, theta0[rest], self.options)
+            values[rest] = rounded_repair(coarse, theta[rest], solution.take(rest))
+        self.values[at] = values
+        fits = (np.isfinite(values) == np.isfinite(self.theta[at])).all(1)
+        self.repaired[at] = fits  # not if the repair overflows the dtype
+        self.certificate.withdraw(at[~fits])
+        self.cost[at] = cost.value(values, theta0, cost.weights(theta0))
 
     def gradient(self, dx: Floats, dy: Floats, d_theta: Floats | None, d_cost: Floats) -> Floats:
         """A loss's gradient in θ0. Elements that are not ok get exactly zero."""

@@ -8,11 +8,13 @@ import numpy as np
 
 from ..certify.attainment import is_attained
 from ..certify.floorless import SHARPENED, is_feasible_but_for_noise
-from ..core.arrays import Floats
+from ..core.arrays import Floats, Mask
 from ..core.cone_data import Solution
 from ..core.log import log
 from ..exact.convex import least_repair
+from ..frontend.program import ConeProgram
 from ..instances.batch import Instances
+from ..instances.options import Options
 from ..instances.proposal import Proposal
 from ..metrics.cost import Cost
 from ..metrics.norms import L1
@@ -60,22 +62,28 @@ def repair_on_grid(instances: Instances, theta: Floats) -> Certified:
     )
 
 
+def rounded_onward(
+    program: ConeProgram, theta0: Floats, theta: Floats, solution: Solution, options: Options
+) -> tuple[Floats, Mask]:
+    """For a repair of the constraints' constants alone: θ rounded away from θ0, and where that is
+    solvable too. The dual is as it was, so it is enough that x stays feasible, and finite."""
+    onward = options.grid.round(theta, np.where(theta > theta0, np.inf, -np.inf))
+    data = program.data(onward)
+    holds = is_feasible_but_for_noise(data, solution.x, SHARPENED)
+    if not program.structure.dims.polyhedral and len(at := holds.nonzero()[0]):
+        holds[at] = is_attained(data.take(at), solution.take(at), options.settings)
+    return onward, holds
+
+
 def rounded_repair(instances: Instances, theta: Floats, solution: Solution) -> Floats:
     """A certified repair on the dtype's grid: certified there too, if any point near it is."""
-    grid = instances.options.grid
     program = instances.program
-    out = grid.round(theta)
+    out = instances.options.grid.round(theta)
     todo = np.arange(len(instances))
-    only_primal = instances.systems == (program.systems.primal,)
-    if instances.is_convex and only_primal:
-        # The dual is as it was, so the problem stays solvable if x stays feasible, and finite.
-        onward = np.where(
-            theta > instances.theta0, grid.round(theta, np.inf), grid.round(theta, -np.inf)
-        )
-        data = program.data(onward)
-        holds = is_feasible_but_for_noise(data, solution.x, SHARPENED) & instances.allows(onward)
-        if not program.structure.dims.polyhedral and len(at := np.flatnonzero(holds)):
-            holds[at] = is_attained(data.take(at), solution.take(at), instances.settings)
+    if instances.is_convex and instances.systems == (program.systems.primal,):
+        options = instances.options
+        onward, holds = rounded_onward(program, instances.theta0, theta, solution, options)
+        holds &= instances.allows(onward)
         out[holds] = onward[holds]
         todo = todo[~holds]
     if len(todo):

@@ -165,6 +165,10 @@ class Cost:
             weight = self.weight / np.where(self.relative, self.pairs.moduli(theta0), 1)
         return np.where(np.isfinite(theta0) & ~np.isnan(weight), weight, np.inf)
 
+    def value(self, theta: Floats, theta0: Floats, weight: Floats) -> Floats:
+        """r; (B,)."""
+        return sum(self.term_values(theta, theta0, weight), np.zeros(len(theta)))
+
     def term_values(
         self, theta: Floats, theta0: Floats, weight: Floats, *, stand_in: bool = False
     ) -> list[Floats]:

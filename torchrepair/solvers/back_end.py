@@ -33,9 +33,6 @@ class Settings:
     deadline: float = math.inf  # on time.monotonic()
     rays: bool = False  # make a ray as accurate as can be
     quickest: bool = False  # show a small program first to the solver that is quickest on it
-    proximal: bool = (
-        False  # let an active-set method pick one of many solutions, where it would fail
-    )
     start: Solution | None = None  # for each element, if the back end can start warm
     presolve: bool = True  # let a simplex method reduce an LP first
     few_pivots: bool = False  # most rows will not bind, so a simplex method suits any size

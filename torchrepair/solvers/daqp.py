@@ -4,7 +4,8 @@ Arnström, Bemporad and Axehill, "A dual active-set solver for embedded quadrati
 recursive LDLᵀ updates", 2022.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from weakref import WeakKeyDictionary
 
 import daqp
@@ -59,7 +60,7 @@ def suits_active_set(structure: Structure) -> bool:
     return _suits[structure]
 
 
-def _solve(data: ConeData, settings: Settings) -> Solution:
+def _solve(data: ConeData, settings: Settings, proximity: float = 0.0) -> Solution:
     structure = data.structure
     m, n = structure.A.shape
     zero = structure.dims.zero
@@ -72,9 +73,9 @@ def _solve(data: ConeData, settings: Settings) -> Solution:
         if not settings.seconds_left:
             return Answer(np.zeros(n), np.zeros(m), Status.FAILED)
         x, _, flag, info = daqp.solve(
-            structure.P.dense(data.P[i, None])[0],
+            structure.P.dense_one(data.P[i]),
             data.c[i],
-            structure.A.dense(data.A[i, None])[0],
+            structure.A.dense_one(data.A[i]),
             data.b[i],
             lower[i],
             sense,
@@ -82,7 +83,7 @@ def _solve(data: ConeData, settings: Settings) -> Solution:
             primal_tol=_TUNING.feasibility,
             iter_limit=_TUNING.steps_per_row * (m + n),
             eq_reduction=daqp.EQ_REDUCTION_ON,
-            eps_prox=_TUNING.proximity * settings.proximal,
+            eps_prox=proximity,
             eta_prox=_TUNING.last_move,
         )
         if (status := _STATUS.get(flag, Status.FAILED)) is Status.SOLVED:
@@ -100,3 +101,5 @@ DAQP = BackEnd(
     quadratic=True,
     solve=_solve,
 )
+# Where there are many solutions, that one fails, and this one picks any.
+PROXIMAL_DAQP = replace(DAQP, solve=partial(_solve, proximity=_TUNING.proximity))

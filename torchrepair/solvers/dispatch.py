@@ -14,7 +14,7 @@ from ..core.cone_dims import LINEAR_KINDS
 from ..core.log import log
 from .back_end import Algorithm, BackEnd, Settings
 from .clarabel import CLARABEL, QUICK_SIZE
-from .daqp import DAQP, suits_active_set
+from .daqp import DAQP, PROXIMAL_DAQP, suits_active_set
 from .highs import HIGHS
 from .moreau import MOREAU
 from .scs import SCS
@@ -115,7 +115,7 @@ def _quicker(back_end: BackEnd, data: ConeData, settings: Settings) -> BackEnd |
 
 def solve_by_active_set(data: ConeData, settings: Settings, *, proximal: bool = False) -> Solution:
     """Exact where it has a point. Unless `proximal`, it has one only if there is no other."""
-    return _answer_of(DAQP, data, replace(settings, proximal=True) if proximal else settings)
+    return _answer_of(PROXIMAL_DAQP if proximal else DAQP, data, settings)
 
 
 def _answer_of(back_end: BackEnd, data: ConeData, settings: Settings) -> Solution:
