@@ -89,7 +89,9 @@ class CellRules:
         # An inequality that is always tight is proved as the equation that it is.
         self._equations = np.flatnonzero(~self._loose)
         self._inverted: tuple[Floats, Floats] = np.zeros(0), np.zeros(0)
-        self._slopes = sp.csr_array(program.slopes[system.is_dual])
+        rows, cols, slopes = program.slopes[system.is_dual]
+        shape = system.pattern.nnz, program.linear.shape[1]
+        self._slopes = sp.csr_array((slopes, (rows, cols)), shape)
         self._slopes.eliminate_zeros()
         moving = np.diff(self._slopes.indptr) > 0
         self.varies = bool(moving.any())

@@ -135,7 +135,8 @@ class Pattern:
         return sp.csr_array((values, self.cols, self.by_row.offsets), shape=self.shape)
 
     def csc(self, values: Floats, *, upper: bool = False, zeros: bool = False) -> sp.csc_array:
-        """One matrix (or its upper triangle), with or without its explicit zeros."""
+        """One matrix (or its upper triangle), with or without its explicit zeros. Its indices may
+        be shared, and must not be changed."""
         kept, pattern = self._upper_by_column if upper else self._by_column
         values = values.take(kept)
         if not (zeros or is_all(values)):
@@ -146,14 +147,17 @@ class Pattern:
 
     @cached_property
     def _by_column(self) -> tuple[Indices, sp.csc_array]:
-        order = np.arange(self.nnz) if self.by_col.order is None else self.by_col.order
-        return order, self._csc(order, np.ones(len(order)))
+        return self._column_order, self._csc(self._column_order, np.ones(self.nnz))
 
     @cached_property
     def _upper_by_column(self) -> tuple[Indices, sp.csc_array]:
-        order, _ = self._by_column
+        order = self._column_order
         kept = order[self.rows[order] <= self.cols[order]]
         return kept, self._csc(kept, np.ones(len(kept)))
+
+    @property
+    def _column_order(self) -> Indices:
+        return np.arange(self.nnz) if self.by_col.order is None else self.by_col.order
 
     def _csc(self, kept: Indices, values: Floats) -> sp.csc_array:
         offsets = np.searchsorted(self.cols[kept], np.arange(self.shape[1] + 1))

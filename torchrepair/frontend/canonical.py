@@ -32,6 +32,10 @@ from .objective import has_domain, objective_rows
 from .readouts import Readout, complex_readout, dual_readouts, primal_readout
 from .size import check_size
 
+# With more entries in the parameters, CVXPY's COO compiler is the faster one. CVXPY itself turns to
+# it only at 1,000, where its other one takes over twice as long.
+_MANY_ENTRIES = 300
+
 
 class _Target(CLARABEL):
     """Clarabel's conventions, with only the cones that `ConeDims` has."""
@@ -123,7 +127,8 @@ def canonicalize(
     if not problem.variables():
         problem = cp.Problem(problem.objective, [*problem.constraints, cp.Variable() == 0])
     with _blaming_cvxpy():
-        backend = None if problem._supports_cpp() and problem._max_ndim() <= 2 else "COO"
+        suits_cpp = problem._supports_cpp() and problem._max_ndim() <= 2
+        backend = None if suits_cpp and sum(p.size for p in parameters) < _MANY_ENTRIES else "COO"
         target = _Target(quadratic=quadratic)
         chain = resolve_and_build_chain(problem, target, canon_backend=backend)
     chain.solver_context.solver_name = cp.CLARABEL  # `perspective` compiles a problem of its own
@@ -286,7 +291,7 @@ def _solver_order(constraints: list) -> tuple[Indices, list[list[Indices]]]:
 def _triplets(tensor: Any) -> Entries:
     if tensor is None:
         return Entries(no_indices(), no_indices(), np.zeros(0))
-    coo = sp.coo_array(tensor)
+    coo = tensor.tocoo() if sp.issparse(tensor) else sp.coo_array(tensor)
     kept = coo.data != 0
     return Entries(coo.row[kept].astype(np.int64), coo.col[kept], coo.data[kept])
 

@@ -14,7 +14,7 @@ from ..core.arrays import Floats, Mask, is_any
 from ..core.cone_data import ConeData, Structure
 from ..core.cone_dims import ConeDims
 from ..core.log import log
-from ..core.pattern import Pattern, times_each
+from ..core.pattern import Entries, Pattern, times_each
 from .canonical import Canonical, Role
 from .lift import Lift
 
@@ -89,7 +89,8 @@ class ConeProgram:
         other.lift = self.lift
         other.constant_term = self.constant_term
         other.structure = Structure(old.P, A, old.dims + ConeDims(zero=count))
-        other.linear = self._padded[source]
+        zeros = sp.csr_array((1, self.linear.shape[1]))
+        other.linear = sp.vstack([self.linear, zeros], format="csr")[source]
         other.offset = np.insert(self.offset, places, np.append(np.ones(count), x[cols].round()))
         other.integer = np.zeros(old.n, bool)
         other._pins = count
@@ -124,19 +125,20 @@ class ConeProgram:
         of_c = self.structure.parts.c
         return bool(self.structure.P.nnz or self.offset[of_c].any() or self.linear[of_c].nnz)
 
-    @property
-    def _padded(self) -> sp.csr_array:
-        """`linear`, with a row of zeros after it."""
-        return sp.vstack([self.linear, sp.csr_array((1, self.linear.shape[1]))], format="csr")
-
     @cached_property
-    def slopes(self) -> tuple[sp.coo_array, ...]:
-        """For each system, the derivative of H's entries in θ, and in φ."""
-        padded = self._padded
-        slopes = tuple(padded[system.source].tocoo() for system in self.systems)
-        for system, slope in zip(self.systems, slopes, strict=True):
-            slope.data = slope.data * system.weight[slope.row]
-        return slopes
+    def slopes(self) -> tuple[Entries, ...]:
+        """For each system, the derivative of H's entries (the rows) in θ and φ (the columns)."""
+        linear = self.linear
+        lengths = np.append(np.diff(linear.indptr), 0)  # one past the last value is a constant
+        slopes = []
+        for system in self.systems:
+            counts = lengths[system.source]
+            entry = np.repeat(np.arange(len(counts)), counts)
+            shift = linear.indptr[system.source] - (counts.cumsum() - counts)
+            at = np.arange(len(entry)) + shift[entry]
+            values = linear.data[at] * system.weight[entry]
+            slopes.append(Entries(entry, linear.indices[at], values))
+        return tuple(slopes)
 
     @cached_property
     def _transposed(self) -> sp.csr_array:

@@ -63,12 +63,12 @@ class FreeCoordinates:
         reach = np.zeros((len(movable), len(index)))
         factors = units.factors * units.present
         for system, slope in zip(program.systems, program.slopes, strict=True):
-            source, coordinate, inner = _through_lift(program, slope.col, len(tied))
+            source, coordinate, inner = _through_lift(program, slope.cols, len(tied))
             kept = is_free[coordinate]
-            entry = slope.row[source[kept]]
+            entry = slope.rows[source[kept]]
             k = place[coordinate[kept]]
             inner = inner[kept]
-            value = slope.data[source[kept]] * factors.take(system.source[entry], axis=1)
+            value = slope.values[source[kept]] * factors.take(system.source[entry], axis=1)
             row = system.pattern.rows[entry]
             col = system.pattern.cols[entry]
             found = Slopes(

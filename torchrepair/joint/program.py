@@ -67,15 +67,15 @@ class JointProgram:
         self.cost = cost
         repairable = np.isfinite(cost.weight)
         slopes = program.slopes[is_dual]
-        kept = repairable[slopes.col]
-        entry = slopes.row[kept]
-        self.index, k = np.unique(slopes.col[kept], return_inverse=True)  # the free coordinates
+        kept = repairable[slopes.cols]
+        entry = slopes.rows[kept]
+        self.index, k = np.unique(slopes.cols[kept], return_inverse=True)  # the free coordinates
         self._coupling = _Coupling(
-            system.pattern.rows[entry], k, slopes.data[kept], system.source[entry]
+            system.pattern.rows[entry], k, slopes.values[kept], system.source[entry]
         )
         self._by_coordinate = Groups(k, len(self.index))
         # If θ moves the other system's constants, the joint p is optimal for the old ones.
-        self.solves_repaired = not np.isin(program.slopes[not is_dual].col, self.index).any()
+        self.solves_repaired = not np.isin(program.slopes[not is_dual].cols, self.index).any()
         self.holds_x = self.solves_repaired and not is_dual
         # On a nonlinear cone, p keeps a depth that a solvable problem does not ask for.
         self.solves_as_is = self.holds_x and program.structure.dims.polyhedral

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -34,6 +35,7 @@ class _Tolerances:
 
 
 _TOL = _Tolerances()
+_KEPT_BYTES = 50_000  # of the arguments whose values are remembered
 
 
 class Argument(NamedTuple):
@@ -120,19 +122,32 @@ class FunctionMetric:
         entries = np.where(np.isinf(entries), 0, entries)  # those are fixed, and stand for nothing
         if not self._explicit:
             return self._least_value(entries)
-        out = np.empty(len(entries))
-        ends = np.cumsum([variable.size for variable in self._variables])[:-1]
-        parts = np.split(entries, ends, axis=1)
-        slack = _TOL.constraint * (1 + abs(entries[:, self.used]).max(1, initial=0))
-        objective = self._problem.objective
-        constraints = self._problem.constraints
         with LOCK, np.errstate(all="ignore"):
-            for k in range(len(entries)):
-                for variable, part in zip(self._variables, parts, strict=True):
-                    set_unchecked(variable, part[k].reshape(variable.shape))
-                holds = all(np.max(c.violation()) <= slack[k] for c in constraints)
-                out[k] = objective.value if holds else np.inf
-        return np.where(np.isnan(out), np.inf, out)
+            return np.array([self._value_at(line.tobytes()) for line in entries], float)
+
+    def _value_at(self, entries: bytes) -> float:
+        """CVXPY is slow to evaluate, and a search asks for the same θ again and again."""
+        if (value := self._values.get(entries)) is None:
+            if len(self._values) * len(entries) > _KEPT_BYTES:
+                self._values.clear()
+            value = self._values[entries] = self._evaluate(np.frombuffer(entries))
+        return value
+
+    def _evaluate(self, entries: Floats) -> float:
+        start = 0
+        for variable in self._variables:
+            set_unchecked(variable, entries[start : start + variable.size].reshape(variable.shape))
+            start += variable.size
+        if constraints := self._problem.constraints:
+            slack = _TOL.constraint * (1 + abs(entries[self.used]).max(initial=0))
+            if not all(np.max(each.violation()) <= slack for each in constraints):
+                return math.inf
+        value = float(self._problem.objective.value)
+        return math.inf if math.isnan(value) else value
+
+    @cached_property
+    def _values(self) -> dict[bytes, float]:
+        return {}
 
     def _least_value(self, entries: Floats) -> Floats:
         """The function has variables of its own, to be minimized over."""

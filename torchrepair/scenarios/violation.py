@@ -47,7 +47,7 @@ class Violation:
         self._tightening = tightening
         self._factors = Scaling(program.data(family.coordinates(family.reference))).factors
         primal, dual = program.systems
-        is_reached = program.has_objective and program.slopes[1].nnz
+        is_reached = program.has_objective and len(program.slopes[1].rows)
         self._systems = [primal, dual] if is_reached else [primal]
 
     def of(self, cases: Cases, room: float = 0.0) -> tuple[Floats, Floats]:

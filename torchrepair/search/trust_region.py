@@ -90,7 +90,7 @@ class Prediction:
         gain = self.gain(price)
         with np.errstate(invalid="ignore", divide="ignore"):
             ratio = (self.saving + price * (self.before - self.after)) / gain
-        return np.where(self.solved & (gain > 0), np.nan_to_num(ratio, nan=1), 0)
+        return np.where(self.solved & (gain > 0), np.where(np.isnan(ratio), 1, ratio), 0)
 
 
 def is_acceptable(ratio: Floats) -> Mask:

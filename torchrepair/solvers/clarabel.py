@@ -26,6 +26,8 @@ STATUS = {
 RAY_ACCURACY = 1e-13
 # A program with fewer stored values is done before anyone could press Ctrl-C.
 QUICK_SIZE = 1000
+# One with fewer is done before a thread has taken it up.
+_THREADED_SIZE = 400
 
 
 def clarabel_threads() -> int:
@@ -71,7 +73,7 @@ def _solve(data: ConeData, settings: Settings) -> Solution:
 
     is_quick = structure.size <= QUICK_SIZE
     with noting_interrupts(needed=len(data) > 1 or not is_quick) as pressed:
-        return solve_each(data, solve_one)
+        return solve_each(data, solve_one, threaded=structure.size > _THREADED_SIZE)
 
 
 CLARABEL = BackEnd(

@@ -53,17 +53,17 @@ def solver_name(solver: str | None) -> str | None:
 
 def back_ends(structure: Structure, first: str | None) -> list[BackEnd]:
     """The back ends that can solve such programs, in the order to try them."""
-    able = _able(structure.dims.kinds, bool(structure.P.nnz), first)
+    able = _able(structure.dims.kinds, first, is_quadratic=bool(structure.P.nnz))
     return [each for each in able if each.installed]
 
 
 def first_back_end(structure: Structure, first: str | None) -> BackEnd:
-    able = _able(structure.dims.kinds, bool(structure.P.nnz), first)
+    able = _able(structure.dims.kinds, first, is_quadratic=bool(structure.P.nnz))
     return next(each for each in able if each.installed)
 
 
 @cache
-def _able(kinds: frozenset[str], is_quadratic: bool, first: str | None) -> list[BackEnd]:
+def _able(kinds: frozenset[str], first: str | None, *, is_quadratic: bool) -> list[BackEnd]:
     able = [b for b in BACK_ENDS.values() if kinds <= b.cones and b.quadratic >= is_quadratic]
     return sorted(able, key=lambda each: each.name != first)
 
@@ -172,6 +172,8 @@ def solve(data: ConeData, settings: Settings) -> Solution:
     first, *others = order = back_ends(data.structure, settings.solver)
     solution = solve_with(first, data, settings)
     for back_end in others:
+        if is_all(solution.status):
+            break
         failed = np.flatnonzero(
             (solution.status == Status.FAILED)
             & is_worth_trying(back_end, order, data.structure, solution)
