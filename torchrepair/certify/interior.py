@@ -3,6 +3,7 @@
 See Ben-Tal and Nemirovski, "Lectures on modern convex optimization", the conic duality theorem.
 """
 
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -19,6 +20,7 @@ from ..core.arrays import Floats, Mask
 from ..core.cone_data import ConeData, Solution
 from ..core.cone_dims import LINEAR_KINDS, ConeDims
 from ..solvers import Settings, solve
+from ..solvers.threads import one_blas_thread
 
 
 @dataclass(frozen=True)
@@ -128,7 +130,8 @@ def _on_equations(system: System, H: Floats, point: Floats) -> Floats:
     if known != values.tobytes():
         equations = np.zeros((len(values), zero, len(cols)))
         equations[:, pattern.rows[held], np.searchsorted(cols, pattern.cols[held])] = values
-        inverse = np.asarray(np.linalg.pinv(equations, rtol=_TOL.rounding), float)
+        with one_blas_thread() if _is_quick_to_correct(system) else nullcontext():
+            inverse = np.asarray(np.linalg.pinv(equations, rtol=_TOL.rounding), float)
         if inverse.size <= _TOL.kept_entries:
             _last_inverse[system] = values.tobytes(), inverse
     point = point.copy()

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..certify.certificate import certify
 from ..certify.evidence import Certificate
-from ..core.arrays import Floats, Indices, Mask
+from ..certify.residuals import ROUNDING
+from ..core.arrays import Floats, Indices, Mask, finite_part
 from ..core.cone_data import ConeData, Solution, Status
 from ..core.log import log
 from ..instances.batch import Instances
@@ -85,6 +86,20 @@ def certified_at(
             ),
         )
     return Certified.of(instances, theta, certificate, boundary)
+
+
+def past_rounding(instances: Instances, theta: Floats) -> Floats:
+    """For one repair at a vertex. Its last bits can fall short by more than the absolute tolerance
+    of a solver's presolve. If so, this is the same repair with those bits made up, or else θ."""
+    back_end = plain_back_ends(instances.structure)[0]
+    change = instances.change(theta)
+    sizes = (abs(theta) + abs(instances.theta0))[:, instances.free.index]
+    beyond = instances.changed_by(change + np.sign(change) * ROUNDING * finite_part(sizes))
+    for each in (theta, beyond):
+        found = solve_plainly(back_end, instances.program.data(each), instances.settings)
+        if found.status[0] == Status.SOLVED:
+            return each
+    return theta
 
 
 def _first_solve(instances: Instances, data: ConeData, *, is_repair: bool) -> Solution | None:

@@ -12,7 +12,7 @@ from ..core.log import log
 from ..instances.batch import Instances
 from ..instances.proposal import Proposal
 from .candidates import Candidates
-from .certified import Certified, certified_at
+from .certified import Certified, certified_at, past_rounding
 
 # A convex repair with a margin is feasible by construction. A solver that calls more candidates
 # infeasible than the boundary and the first margin is most likely wrong.
@@ -35,6 +35,8 @@ class StepInside:
         doubted = np.zeros(len(instances), bool)
         while self._todo.any() and (candidate := next(self._candidates, None)):
             at, theta, description = candidate
+            if not tried and self._may_lack_bits():
+                theta = past_rounding(instances, theta)
             persist = (instances.is_convex and tried >= _BELIEVED_REFUSALS) or bool(
                 doubted[at].any()
             )
@@ -55,6 +57,13 @@ class StepInside:
             doubted[at] |= blamed
             self._todo[at] = ~found.ok & ~self.other_system_fails[at]
             tried += 1
+
+    def _may_lack_bits(self) -> bool:
+        """On a small LP, the next margin is as good a cure, and as cheap."""
+        instances = self.instances
+        policy = instances.policy
+        is_vertex = self.boundary.exact and not instances.options.grid.epsilon
+        return is_vertex and policy.is_large_lp and policy.thorough and len(instances) == 1
 
     def _witness(self, at: Indices) -> Floats | None:
         """The repair's own vertex, which an ill-conditioned LP may not give a second time."""

@@ -20,7 +20,8 @@ from .moreau import MOREAU
 from .scs import SCS
 
 BACK_ENDS = {each.name: each for each in (HIGHS, MOREAU, CLARABEL, SCS)}  # the best first
-_last_solved: WeakKeyDictionary[Structure, tuple[tuple, Solution]] = WeakKeyDictionary()
+_verdicts: WeakKeyDictionary[Structure, dict[tuple, Solution]] = WeakKeyDictionary()
+_KEPT_VERDICTS = 3  # at one θ with presolve and without, and at one beside it
 _SMALL_QP = 2000  # stored values, up to which a first-order method fails within a second or so
 
 
@@ -156,14 +157,13 @@ def _answer_of(back_end: BackEnd, data: ConeData, settings: Settings) -> Solutio
 
 
 def solve_plainly(back_end: BackEnd, data: ConeData, settings: Settings) -> Solution:
-    """One program, at the solver's own tolerances. The last solution is kept, as a repair's
-    certificate and the check of the user's own solve both ask for it."""
+    """One program, at the solver's own tolerances. The last verdicts are kept, as a repair's
+    certificate and the check of the user's own solve both ask for them."""
     key = back_end.name, settings.presolve, data.values.tobytes()
-    known, solution = _last_solved.get(data.structure, (None, None))
-    if solution is None or known != key:
-        solution = solve_with(back_end, data, replace(settings, accuracy=None))
-    if solution.status[0] == Status.SOLVED:
-        _last_solved[data.structure] = key, solution
+    known = _verdicts.get(data.structure, {})
+    solution = known.get(key) or solve_with(back_end, data, replace(settings, accuracy=None))
+    if solution.status[0] in (Status.SOLVED, Status.INFEASIBLE):
+        _verdicts[data.structure] = dict(list((known | {key: solution}).items())[-_KEPT_VERDICTS:])
     return solution.take(np.arange(1))
 
 

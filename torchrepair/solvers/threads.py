@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import os
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 import torch
+from threadpoolctl import ThreadpoolController
 
 _FIRST_PROCESS = os.getpid()
 _OWN_THREADS = Path("/proc/self/task")
+_limiting_blas = threading.Lock()
+_libraries = cache(ThreadpoolController)
 
 
 def thread_count() -> int:
@@ -20,6 +25,20 @@ def thread_count() -> int:
 
 def is_forked() -> bool:
     return os.getpid() != _FIRST_PROCESS
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For a short piece of dense algebra. OpenBLAS's threads would go on spinning for far longer
+    than it takes, on the cores that the next solves need."""
+    if not _limiting_blas.acquire(blocking=False):  # the limit is the whole process's
+        yield
+        return
+    try:
+        with _libraries().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _limiting_blas.release()
 
 
 @contextmanager
