@@ -125,7 +125,7 @@ def _systems(structure: Structure) -> Systems:
         columns = zip(*(np.broadcast_arrays(*block) for block in blocks), strict=True)
         rows, cols, source, weight = map(np.concatenate, columns)
         pattern, place = Pattern.covering(rows, cols, (sum(dims.sizes), width))
-        order = place.argsort()
+        order = place.argsort(kind="stable")
         at = m + np.arange(len(quadratic)) if is_dual else quadratic
         return System(is_dual, cones_of(dims), pattern, source[order], weight[order], quadratic, at)
 

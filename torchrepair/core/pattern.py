@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -78,7 +77,14 @@ class Pattern:
     ) -> tuple[Pattern, Indices]:
         """The pattern of entries in any order, repeats allowed, and the place of each in it."""
         width = max(shape[1], 1)
-        keys, place = np.unique(rows.astype(np.int64) * width + cols, return_inverse=True)
+        keys = rows.astype(np.int64) * width + cols
+        order = keys.argsort(kind="stable")  # far quicker than `unique` on runs that are in order
+        keys = keys[order]
+        is_first = np.ones(len(keys), bool)
+        is_first[1:] = keys[1:] != keys[:-1]
+        place = np.empty(len(keys), np.intp)
+        place[order] = is_first.cumsum() - 1
+        keys = keys[is_first]
         return cls(keys // width, keys % width, shape), place
 
     @classmethod
@@ -141,8 +147,8 @@ class Pattern:
         values = values.take(kept)
         if not (zeros or is_all(values)):
             return self._csc(kept[values != 0], values[values != 0])
-        matrix = copy.copy(pattern)  # SciPy's checks of a new one can take longer than a solve
-        matrix.data = values
+        matrix = object.__new__(sp.csc_array)  # a shallow copy, without the checks of a new one
+        vars(matrix).update(vars(pattern), data=values)
         return matrix
 
     @cached_property

@@ -11,7 +11,7 @@ from ..certify.certificate import certify
 from ..certify.evidence import Certificate, LowerBound
 from ..certify.verdict import Verdict, verdict_on
 from ..conic.kkt import data_gradient, has_ties, polish
-from ..core.arrays import Floats, Indices, Mask, is_all, is_finite
+from ..core.arrays import Floats, Indices, Mask, is_all, is_any, is_finite
 from ..core.cone_data import ConeData, Solution, Status
 from ..core.log import log
 from ..frontend.grid import Grid
@@ -129,7 +129,8 @@ class BatchRepair:
             warm = solve_with(first, data, replace(settings, start=start.take(index)))
         found = certify(data, settings, self.options.tol, persist=persist, known=warm)
         self.certificate.put(index, found)
-        if not data.structure.dims.polyhedral:  # on a curved boundary, solvers give half the digits
+        # On a curved boundary, solvers give half the digits.
+        if not data.structure.dims.polyhedral and is_any(found.solution.has_point):
             self.solution.put(index, polish(data, found.solution))
 
     def _repair_jointly(self, needy: Indices, *, is_dual: bool) -> None:

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from ...core.arrays import Floats, Indices, Mask, no_indices
 from ...core.cone_dims import CONE_KINDS, ConeDims
-from ...core.pattern import Entries, Groups, Pattern, times_each
+from ...core.pattern import Entries, Groups, Pattern
 from .base import Cone
 from .exponential import Exponential
 from .linear import Nonnegative, Zero
@@ -37,6 +37,7 @@ class Rotation(NamedTuple):
 
     pattern: Pattern
     map: sp.csr_array
+    by_entry: Groups  # of the map's own entries
 
 
 # Every check of a point needs one, so it is kept for as long as the old pattern lives.
@@ -129,7 +130,8 @@ class Cones:
         if not len(self.heads):
             return pattern, values
         rotation = self.rotation(pattern)
-        return rotation.pattern, times_each(rotation.map, values)
+        terms = rotation.map.data * values.take(rotation.map.indices, 1)
+        return rotation.pattern, rotation.by_entry.sum(terms)
 
     def rotation(self, pattern: Pattern) -> Rotation:
         if self.dims not in (known := _rotations.setdefault(pattern, {})):
@@ -144,9 +146,8 @@ class Cones:
         both = np.append(rows, (rows + sign)[paired]), pattern.cols[source]
         rotated, place = Pattern.covering(*both, pattern.shape)
         weight = np.append(np.where(sign, sign / 2**0.5, 1), np.full(len(paired), 1 / 2**0.5))
-        return Rotation(
-            rotated, sp.csr_array((weight, (place, source)), (rotated.nnz, pattern.nnz))
-        )
+        matrix = sp.csr_array((weight, (place, source)), (rotated.nnz, pattern.nnz))
+        return Rotation(rotated, matrix, Groups(np.sort(place), rotated.nnz))
 
     def contains(self, v: Floats, slack: Floats) -> Mask:
         """`Cone.contains` for all blocks of each element."""
