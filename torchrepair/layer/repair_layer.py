@@ -133,7 +133,7 @@ class RepairLayer(torch.nn.Module):
             values: A tensor for each parameter, with or without a leading batch dimension.
             solver_args: Accepted as CvxpyLayer does, and ignored with a warning.
             warm_start: Whether to start from the solutions of the last call that had it set, if
-                that had the same batch size. Only moreau and SCS can. Repairs start afresh.
+                that had the same batch size. Clarabel and HiGHS cannot. Repairs start afresh.
         """
         _warn_of(solver_args)
         compiled = self._compiled
