@@ -136,3 +136,8 @@ def test_a_bound_is_never_called_the_least_cost():
     assert result.lower_bound == pytest.approx(1e4) and "least cost" not in str(result)
     assert result.optimal or "No repair costs less than 10000" in str(result)
     assert np.isfinite(result.cost)
+
+
+def test_a_margin_is_no_wider_than_a_plain_solve_needs():
+    """Clarabel takes none of the first margins here, but does take some that lie between them."""
+    assert by_repair(Case("power", 1000), Disguise(6)) == "proved"

@@ -272,3 +272,21 @@ def test_a_row_of_a_semidefinite_block_in_any_unit(unit):
     result = tr.repair(cp.Problem(cp.Minimize(cp.sum(x)), [block >> 0, x <= most]))
     assert result.cost == pytest.approx(1, rel=1e-3)
     assert result.optimal
+
+
+def test_a_large_lp_that_presolve_refuses_for_its_last_bits_gets_them(monkeypatch):
+    solve = HIGHS.solve
+
+    def exacting(data, settings):
+        found = solve(data, settings)
+        has_room = (data.b[0, :500] + data.b[0, 500:] > 0).all() if data.b.size == 1000 else True
+        if settings.accuracy is None and not has_room:
+            assert settings.presolve
+            found.status[:] = Status.INFEASIBLE
+        return found
+
+    monkeypatch.setattr(HIGHS, "solve", exacting)
+    x, low = cp.Variable(500), cp.Parameter(500, value=np.full(500, 2.0))
+    result = tr.repair(cp.Problem(cp.Minimize(cp.sum(x)), [x >= low, x <= 1]))
+    assert result.optimal and "presolve" not in result.message
+    assert result.values[0].min() > 1 - 1e-12 and result.values[0].max() < 1

@@ -9,11 +9,13 @@ import numpy as np
 import pytest
 import torch
 from support import cone_data
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from torchrepair.core.cone_data import Status
 from torchrepair.core.cone_dims import ConeDims
 from torchrepair.solvers import Settings, highs, solve_with
 from torchrepair.solvers.integer import branch_and_bound
+from torchrepair.solvers.threads import one_blas_thread
 
 MANY_THREADS = """
 import threading
@@ -85,3 +87,17 @@ def test_the_users_own_highs_may_have_another_limit():
     assert own.run() == highspy.HighsStatus.kOk
     assert solve_with(highs.HIGHS, small_lp(), Settings()).has_point[0]
     own.resetGlobalScheduler(True)
+
+
+def test_blas_gets_its_threads_back_however_the_limits_overlap():
+    def counts():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        before, first, second = counts(), one_blas_thread(), one_blas_thread()
+        first.__enter__()
+        second.__enter__()
+        assert counts() <= {1}
+        first.__exit__(None, None, None)
+        second.__exit__(None, None, None)
+        assert counts() == before

@@ -36,7 +36,7 @@ class _Tuning:
 
 
 _TUNING = _Tuning()
-_STATUS = {1: Status.SOLVED, -1: Status.INFEASIBLE}
+_STATUS = {1: Status.SOLVED, -1: Status.INFEASIBLE, -6: Status.INFEASIBLE}  # -6: by its equations
 _EQUATION = 5  # its code for such a row
 _NO_BOUND = -1e30
 _suits: WeakKeyDictionary[Structure, bool] = WeakKeyDictionary()

@@ -47,10 +47,8 @@ def review(instances: Instances, found: Incumbent, plain: PlainSolve) -> str:
     # 1. The cheapest repair that the promised solver takes.
     for offer in offers:
         chosen = _taken(instances, offer, plain, chosen)
-    for _ in range(0 if instances.is_convex else _SCANS):
-        if not (nearer := chosen and _nearer(instances, offers[0].certified, chosen, plain)):
-            break
-        chosen = nearer
+    if chosen and not instances.is_convex:
+        chosen = _nearest(instances, offers[0].certified, chosen, plain)
     # 2. If there is none, or an equally cheap vertex might do better, the search's reserves.
     has_ties = instances.is_convex and instances.structure.dims.polyhedral and found.optimal[0]
     reserves = chain(*found.reserves)
@@ -78,6 +76,9 @@ def review(instances: Instances, found: Incumbent, plain: PlainSolve) -> str:
         found.best = Certified.none(instances)
         found.uncertified = True
         return ""
+    # 4. If a small convex one is dear after all that, the nearest to the least that is taken.
+    if instances.is_convex and plain.is_small and chosen.answer is not Answer.REFUSED:
+        chosen = _nearest(instances, offers[0].certified, chosen, plain)
     found.best = chosen.certified
     return plain.advice(chosen.certified.theta[0], chosen.answer)
 
@@ -136,6 +137,14 @@ def _taken(
             if answer is not Answer.DEFAULT_SOLVER_FAILS or not plain.may_suit_default(theta[0]):
                 break
     return chosen or rival
+
+
+def _nearest(instances: Instances, least: Certified, chosen: _Choice, plain: PlainSolve) -> _Choice:
+    for _ in range(_SCANS):
+        if not (nearer := _nearer(instances, least, chosen, plain)):
+            break
+        chosen = nearer
+    return chosen
 
 
 def _nearer(
