@@ -65,7 +65,7 @@ def measure(n, batch):
     """Seconds and added megabytes, each by the kind of layer."""
     has_stock = n <= 120 and batch <= 64  # at 320 variables, the stock layer takes many minutes
     qp, kinds = SparseQP(n), ["repair", "slack", *["stock"] * has_stock]
-    repeats = 5 if n < 1000 and batch < 1000 else 1
+    repeats = 9 if n < 1000 and batch < 1000 else 3
     seconds = medians(lambda seed: qp.bounds(batch, seed), *map(qp.step, kinds), repeats=repeats)
     return dict(zip(kinds, seconds, strict=True)), {k: alone(memory, n, batch, k) for k in kinds}
 

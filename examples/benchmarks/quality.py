@@ -101,20 +101,29 @@ def irreducibility(lp, conflict):
     return "yes" if all(status(every != k) == 0 for k in every) else "no"
 
 
+def netlib_times(path, lp, *, objective, repeats=5):
+    """Ours, and that of one CVXPY solve plus HiGHS's own repair."""
+    ours, theirs = [], []
+    for _ in range(repeats):
+        ours.append(timed(tr.repair, *lp.problem(objective=objective), progress=False)[1])
+        solve = timed(lp.problem(objective=objective)[0].solve, solver=cp.HIGHS)[1]
+        theirs.append(solve + public.feasibility_relaxation(path)[2])
+    return statistics.median(ours), statistics.median(theirs)
+
+
 def netlib_rows(folder):
     ratios = []
     for path in sorted(folder.glob("*.mps")):
-        lp, (least, _, highs_seconds) = public.read_mps(path), public.feasibility_relaxation(path)
+        lp, least = public.read_mps(path), public.feasibility_relaxation(path)[0]
         problem, parameters = lp.problem()
         result, seconds = timed(tr.repair, problem, parameters, progress=False)
         name = path.stem
         if result.status == "unrepairable":
             yield name, "", "unrepairable", "", ms(seconds), ""
             name, (problem, parameters) = f"{name}, no objective", lp.problem(objective=False)
-            result, seconds = timed(tr.repair, problem, parameters, progress=False)
+            result = tr.repair(problem, parameters, progress=False)
         assert plain(problem, result, cp.HIGHS) == cp.OPTIMAL, name
-        fresh, _ = lp.problem(objective=name == path.stem)
-        theirs = timed(fresh.solve, solver=cp.HIGHS)[1] + highs_seconds
+        seconds, theirs = netlib_times(path, lp, objective=name == path.stem)
         ratios.append(seconds / theirs)
         yield (
             name,
@@ -124,7 +133,7 @@ def netlib_rows(folder):
             ms(seconds),
             f"{ratios[-1]:.1f}",
         )
-    yield "Geometric mean", "", "", "", "", f"{statistics.geometric_mean(ratios):.1f}"
+    yield "Geometric mean", "", "", "", "", f"{statistics.geometric_mean(ratios):.2f}"
 
 
 def small_netlib_rows(folder):

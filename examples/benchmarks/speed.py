@@ -25,18 +25,23 @@ def faster(name, ours, theirs):
     return name, ms(ours), ms(theirs), f"{theirs / ours:.1f} times as fast"
 
 
-def control_step(*, ball):
+def control_step(*, ball=False, box=False, dtype=torch.float64, metric=None):
     """One infeasible element with no gradient, against one more solve of a compiled problem."""
     rng, x, h = np.random.default_rng(0), cp.Variable(4), cp.Parameter(12)
-    constraints = [rng.standard_normal((12, 4)) @ x <= h, *[cp.norm(x) <= 1] * ball]
+    constraints = [rng.standard_normal((12, 4)) @ x <= h]
+    constraints += [cp.norm(x) <= 1] * ball + [cp.abs(x) <= 1] * box
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 1)), constraints)
-    layer = tr.RepairLayer(problem, [h], [x], repair=[h])
+    layer = tr.RepairLayer(problem, [h], [x], repair=[h], metric=metric)
 
-    def solve(values):
+    def fresh(_):
+        values = rng.normal(-1, 0.5, 12)
+        return torch.tensor(values, dtype=dtype), values
+
+    def solve(_, values):
         h.value = values
         problem.solve(solver=cp.CLARABEL)
 
-    return medians(lambda _: [rng.normal(-1, 0.5, 12)], layer, solve, repeats=51)
+    return medians(fresh, lambda tensor, _: layer(tensor), solve, repeats=301)
 
 
 def warm_start(steps=30):
@@ -73,7 +78,7 @@ def whole_repair(build, metric):
         lambda _: build(),
         lambda problem, parameters: tr.repair(problem, parameters, metric),
         lambda problem, _: problem.solve(solver=cp.CLARABEL),
-        repeats=15,
+        repeats=41,
     )
 
 
@@ -144,9 +149,16 @@ def rows():
         ("arbitrage, induced norm", arbitrage.betting, arbitrage.induced_norm),
     ]:
         yield slower(f"`repair()`, {name}; one Clarabel solve", *whole_repair(build, metric))
-    for name, ball in (("QP", False), ("QP with a norm ball", True)):
+    for name, options in {
+        "QP": {},
+        "QP with a norm ball": {"ball": True},
+        "QP in float32": {"dtype": torch.float32},
+        "QP with a norm ball in float32": {"ball": True, "dtype": torch.float32},
+        "QP with `cp.abs`": {"box": True},
+        "QP under `L1`": {"metric": tr.L1()},
+    }.items():
         yield slower(
-            f"`RepairLayer`, one infeasible {name}; one Clarabel solve", *control_step(ball=ball)
+            f"`RepairLayer`, one infeasible {name}; one Clarabel solve", *control_step(**options)
         )
     for name, build in (("spacecraft", spacecraft.landing), ("arbitrage", arbitrage.betting)):
         yield faster(f"`SolvabilityLoss`, 64 {name}; stock `CvxpyLayer`", *loss(build))

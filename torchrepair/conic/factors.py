@@ -166,10 +166,11 @@ class Sparse(Factors):
         matrix = self._upper + self._lower - sp.diags_array(self._diagonal)
         operations = cache(lambda: _envelope_operations(_pattern(self._upper)))
         if len(self._shift) > _TOL.small:
+            if _dense_rows(matrix).any():
+                return None
             assert self._solver
             of_ldl = np.square(np.diff(self._solver.factors()[0].tocsc().indptr), dtype=float).sum()
-            most = max(_TOL.few_operations, _TOL.lu_over_ldl * of_ldl)
-            if _dense_rows(matrix).any() or operations() > most:
+            if operations() > max(_TOL.few_operations, _TOL.lu_over_ldl * of_ldl):
                 return None
         if not self._has_time_for(operations):
             return None

@@ -116,7 +116,7 @@ class Linearized:
         if not structure.dims.polyhedral:
             own = tangent.places
             T = np.zeros((count, m - own.first, m - own.first))
-            T[:, own.by_row.labels, own.by_col.labels] = tangent.values
+            T[:, own.i - own.first, own.j - own.first] = tangent.values
             curved = T @ M[:, own.first :]
             M = np.concatenate([M, np.zeros((count, m, width - n))], axis=2)
             M[:, own.first :, :n] = curved

@@ -21,7 +21,7 @@ class Groups:
 
     def __init__(self, labels: Indices, count: int) -> None:
         self.count = count
-        self.labels = labels
+        self._labels = labels
         self.order = None if (labels[1:] >= labels[:-1]).all() else labels.argsort(kind="stable")
         sizes = np.bincount(labels, minlength=count)
         self.present = np.flatnonzero(sizes)
@@ -41,7 +41,7 @@ class Groups:
 
     def sum(self, values: Floats) -> Floats:
         if len(values) == 1 and len(self.present):  # the same, in a third of the time
-            sums: np.ndarray = np.bincount(self.labels, values[0], self.count)
+            sums: np.ndarray = np.bincount(self._labels, values[0], self.count)
             return sums[None]
         return self._reduce(np.add, values)
 

@@ -238,7 +238,7 @@ class CompiledProblem:
         return self  # a copied module goes on following the user's Parameters
 
     def __setstate__(self, state: dict) -> None:
-        self.__dict__.update(state)
+        self.__dict__.update(state, _current=None)  # what that has cached may be another release's
         reserve_ids(self.problem)
 
 

@@ -9,9 +9,7 @@ import cvxpy as cp
 from ..core.arrays import Floats
 from ..frontend.compiled import CompiledProblem
 from ..solvers import Settings
-from .plain_solve import PlainSolve
-
-_SMALL = 2000  # stored values in all, for which a round of plain solves takes milliseconds
+from .plain_solve import SMALL, PlainSolve
 
 
 class EachCase(PlainSolve):
@@ -30,7 +28,7 @@ class EachCase(PlainSolve):
 
     def may_suit_default(self, theta: Floats) -> bool:
         """Each try of a margin solves them all."""
-        return self.compiled.structure.size * len(self._cases) <= _SMALL
+        return self.compiled.structure.size * len(self._cases) <= SMALL
 
     def _solve(self, solver: str | None, theta: Floats) -> str:
         return self._of_all(lambda case: case._solve(solver, theta))

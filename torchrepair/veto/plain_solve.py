@@ -19,7 +19,7 @@ from ..solvers import Settings, plain_back_ends, solve_plainly
 from .far_data import rescaling_hint
 
 # Past this many stored values, compiling the problem once more for a plain solve is not worth it.
-_SMALL = 2000
+SMALL = 2000
 _IN_CVXPY = {
     Status.SOLVED: cp.OPTIMAL,
     Status.INACCURATE: cp.OPTIMAL_INACCURATE,
@@ -46,7 +46,7 @@ class PlainSolve:
         self.compiled = compiled
         self.settings = settings
         structure = compiled.structure
-        self.is_small = structure.size <= _SMALL
+        self.is_small = structure.size <= SMALL
         # In natural units, a plain solve sees other numbers than we do, and far worse ones.
         self.is_thorough = self.is_small or compiled.has_natural_units
         self._is_large_lp = structure.is_lp and not self.is_thorough
@@ -114,7 +114,7 @@ class PlainSolve:
         On a large LP it costs as much as several repairs, and cannot mend a loose bound.
         """
         structure = self.compiled.structure
-        return not (structure.is_lp and structure.size > _SMALL and self.has_other_cause(theta))
+        return not (structure.is_lp and structure.size > SMALL and self.has_other_cause(theta))
 
     def working_solver(self, theta: Floats, right: str = cp.OPTIMAL) -> str | None:
         names = dict.fromkeys([self._promised, *STOCK_SOLVERS])
