@@ -303,7 +303,7 @@ def test_the_gradient_of_a_repair_reuses_the_factors_of_the_forward_pass(monkeyp
 
 def test_the_careful_path_repairs_a_large_lp_exactly(monkeypatch):
     """An interior-point solver leaves it infeasible by 1e-8, which HiGHS does not forgive."""
-    monkeypatch.setattr("torchrepair.layer.forward.repair_jointly", lambda *_: None)
+    monkeypatch.setattr("torchrepair.layer.forward.repair_jointly", lambda *_, **__: None)
     rng, n = np.random.default_rng(0), 300
     A = np.eye(n) + rng.normal(size=(n, n)) * (rng.random((n, n)) < 4 / n)
     x, b = cp.Variable(n), cp.Parameter(n)

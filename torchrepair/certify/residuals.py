@@ -11,6 +11,7 @@ from ..core.cone_data import ConeData, Solution
 
 TOLERANCE = 1e-7  # the default `tol`: ten times what interior-point solvers promise
 ROUNDING = 1e-13  # the share of a sum's terms that is lost when they cancel
+_PRECISION = 1e-16  # the least that may be
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,9 @@ class _Tolerances:
     # Large terms that cancel excuse a residual only up to this multiple of the data's own size,
     # so that a point gains nothing by running away. Beyond that, only their rounding error does.
     cancellation: float = 1e3
+    # Multipliers can run away along a ray of redundant rows, and their rounding error would then
+    # excuse any x. So it counts only up to this share of the objective's slope.
+    dual_rounding: float = 1e-4
     # A residual times a large point can hide a gap. The sum of those products overstates it, and
     # so may be this many times the gap that is allowed.
     hidden_gap: float = 10.0
@@ -28,9 +32,13 @@ class _Tolerances:
 _TOL = _Tolerances()
 
 
-def allowed_error(constant: Floats, terms: Floats, floor: Floats, tol: float) -> Floats:
-    excused = _TOL.cancellation * np.maximum(constant.max(1, keepdims=True, initial=0), floor)
-    return tol * (floor + constant + np.minimum(terms, excused)) + ROUNDING * terms
+def allowed_error(
+    constant: Floats, terms: Floats, floor: Floats, tol: float, most_rounding: float = np.inf
+) -> Floats:
+    """`most_rounding` is a share of the data's own size."""
+    size = np.maximum(constant.max(1, keepdims=True, initial=0), floor)
+    rounding = np.minimum(ROUNDING * terms, most_rounding * size)
+    return tol * (floor + constant + np.minimum(terms, _TOL.cancellation * size)) + rounding
 
 
 def _worst(residual: Floats, allowed: Floats) -> Floats:
@@ -54,23 +62,31 @@ def residual_error(data: ConeData, solution: Solution, tol: float) -> Floats:
         s = (data.b - A.dot(data.A, x)) * units.row
         terms = cones.block_max(A.dot(units.A_size, abs(x))) * units.row
         outside = s - cones.project(s)
-        error = _worst(
-            outside, allowed_error(cones.block_max(abs(units.b)), terms, units.b_floor, tol)
-        )
+        give = allowed_error(cones.block_max(abs(units.b)), terms, units.b_floor, tol)
+        error = _worst(outside, give)
 
         # Px + Aᵀy + c = 0
         Px = P.dot(data.P, x)
         dual = Px + A.transposed_dot(data.A, y) + data.c
-        terms = A.transposed_dot(units.A_size, abs(y)) + P.dot(abs(data.P), abs(x))
+        terms = units.col * (A.transposed_dot(units.A_size, abs(y)) + P.dot(abs(data.P), abs(x)))
         constant = abs(units.c) + units.col * abs(Px)
-        allowed = allowed_error(constant, units.col * terms, units.c_floor, tol)
-        error = np.maximum(error, _worst(units.col * dual, allowed))
+        allowed = allowed_error(constant, terms, units.c_floor, tol, _TOL.dual_rounding)
+        # A sum of huge terms can come out as zero, though it is not.
+        error = np.maximum(error, _worst(units.col * abs(dual) + _PRECISION * terms, allowed))
 
         # xᵀPx + cᵀx + bᵀy = 0
         b_y = data.b * y if dims.polyhedral else cones.rotate(data.b) * cones.rotate(y)
         terms = np.concatenate([Px * x, data.c * x, b_y], axis=1)
-        allowed = tol * (abs(terms).sum(1) + (units.b_floor * units.c_floor)[:, 0])
+        sizes = abs(terms)
+        floor = (units.b_floor * units.c_floor)[:, 0]
+        allowed = tol * (sizes.sum(1) + floor)
         error = np.maximum(error, abs(terms.sum(1)) / allowed)
+
+        # Large multipliers on tight rows cancel in bᵀy, and excuse none on a row with slack.
+        own = _TOL.cancellation * tol * (sizes[:, : 2 * x.shape[1]].sum(1) + floor)
+        if is_any(allowed > own):
+            slack = np.maximum(s - give, 0.0) * ~cones.nonlinear
+            error = np.maximum(error, np.vecdot(slack, abs(y) / units.row) / own)
 
         if not dims.polyhedral:
             hidden = np.vecdot(abs(dual), abs(x)) + np.vecdot(abs(outside), abs(y) / units.row)

@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..core.arrays import Floats, is_any
+from ..core.arrays import Floats, Mask, is_any
 from ..core.cone_data import ConeData, Solution, Structure
 from .cones.product import cones_of
 
@@ -142,6 +142,11 @@ class Scaling:
         row = self.row.copy()
         row[:, bounds] /= np.where(is_loose, size, 1)
         return row
+
+    @property
+    def is_loose(self) -> Mask:
+        """Marks the rows (B, m) whose bound stands for infinity."""
+        return self._row != self.row
 
     @property
     def big_m_shrinkage(self) -> Floats:

@@ -11,28 +11,33 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..core.cone_data import ConeData
-from ..solvers import Settings, solve_by_active_set
+from ..solvers import Settings, solve_by_active_set, suits_active_set
 from .limit import EPSILON, Limit
-from .program import JointProgram
+from .program import Filled, JointProgram
 
 
 @dataclass(frozen=True)
 class _Tolerances:
-    """In scaled units, for r's multipliers."""
+    """In scaled units."""
 
-    # They must balance to this share of the largest,
-    balance: float = 1e-9
-    # give or take the rounding error.
-    rounding: float = 1e-14
-    # One under this multiple of what they miss by is noise.
+    # A multiplier of r is noise under this multiple of what they miss their equations by,
     noise: float = 100.0
+    # or under this share of the largest.
+    rounding: float = 1e-14
+    # The gradient is taken at an ε that suits the cheapest change. Under this share of the usual
+    # one, f would be lost beside the shift of a factorization.
+    least_share: float = 1e-4
 
 
 _TOL = _Tolerances()
 
 
+def can_take_turns(joint: JointProgram, settings: Settings) -> bool:
+    return settings.quickest and joint.holds_x and suits_active_set(joint.structure)
+
+
 def limit_in_turn(
-    joint: JointProgram, least: ConeData, scaled: ConeData, settings: Settings
+    joint: JointProgram, filled: Filled, least: ConeData, scaled: ConeData, settings: Settings
 ) -> Limit:
     """`least` is the joint program without f, and `scaled` the user's. `found` tells where both
     solves have ended, the second at the only solution that it has."""
@@ -55,8 +60,8 @@ def limit_in_turn(
     binds = (y0 != 0) | (y1 != 0)
     binds[:, : least.structure.dims.zero] = True
     found = first.has_point & second.has_point
-    found &= (missed <= _TOL.balance * size + _TOL.rounding)[:, 0]
     count = len(z)
     blur: Floats = noise.repeat(z.shape[1], 1)
-    epsilon = np.full((count, 1), EPSILON)
+    most = filled.effect.max(1, keepdims=True, initial=1)
+    epsilon = EPSILON * np.maximum(most**-2, _TOL.least_share)
     return Limit(z, z, y0, y1, blur, found, binds, epsilon, np.zeros(count, bool), np.arange(count))

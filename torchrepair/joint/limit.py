@@ -15,7 +15,7 @@ import numpy as np
 
 from ..conic.cones.product import cones_of
 from ..conic.linearized import Linearized, Step, chunks
-from ..core.arrays import Floats, Indices, Mask, PerElement, divisor, is_all, is_any
+from ..core.arrays import Floats, Indices, Mask, PerElement, divisor, is_any
 from ..core.cone_data import ConeData, Solution
 from .program import Filled, JointProgram
 
@@ -85,16 +85,6 @@ class Limit(PerElement):
     is_tied: Mask  # whether z could shrink at no cost
     index: Indices  # in the batch of joint programs
 
-    def only(self, kept: Mask) -> Limit:
-        return self if is_all(kept) else self.take(kept)
-
-    @staticmethod
-    def in_order(parts: list[Limit]) -> Limit | None:
-        if len(parts := [part for part in parts if len(part.index)]) <= 1:
-            return next(iter(parts), None)
-        whole = Limit.joined(*parts)
-        return whole.take(whole.index.argsort())
-
 
 class Factored(NamedTuple):
     """One Newton step on linear constraints. It was the last for the elements that are `done`."""
@@ -138,16 +128,16 @@ class _Point(NamedTuple):
         return Limit(*own, binds, epsilon, is_tied, index)
 
 
-def limits_of(
+def limit_of(
     joint: JointProgram,
     filled: Filled,
     start: Solution,
     squares: Floats,
     index: Indices,
     deadline: float,
-) -> tuple[list[Limit], list[Factored]]:
-    """For those of the elements `index` that reach theirs. `start` minimizes r + εf, and `squares`
-    weigh those of z, for the test of ties."""
+) -> tuple[Limit | None, list[Factored]]:
+    """For those of the elements `index` that reach it, in their order. `start` minimizes r + εf,
+    and `squares` weigh those of z, for the test of ties."""
     data = joint.weighted(filled, 1 / _ROOT, _ROOT)
     of_f = joint.weighted(filled, 0.0, _ROOT)
     limits = []
@@ -158,7 +148,10 @@ def limits_of(
             limits.append(limit)
             if count < _TOL.kept_chunks and data.structure.dims.polyhedral:
                 kept.append(factored)
-    return limits, kept
+    if len(limits) <= 1:
+        return next(iter(limits), None), kept
+    whole = Limit.joined(*limits)
+    return whole.take(whole.index.argsort()), kept
 
 
 class _Newton:

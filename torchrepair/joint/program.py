@@ -17,7 +17,7 @@ import numpy as np
 from ..conic.builder import Builder
 from ..conic.scaling import Scaling
 from ..conic.systems import System
-from ..core.arrays import Floats, Indices, Mask, PerElement, is_all
+from ..core.arrays import Floats, Indices, Mask, PerElement, is_all, is_any
 from ..core.cone_data import ConeData
 from ..core.cone_dims import ConeDims
 from ..core.pattern import Groups
@@ -168,8 +168,11 @@ class JointProgram:
         slope = coupling.slope * scaling.factors.take(coupling.source, 1)
         reach = self._by_coordinate.max(abs(slope))
         reach[reach == 0] = 1
-        # The unit of r is the geometric mean of the prices of moving the scaled data by 1.
+        # The unit of r is the geometric mean of the prices of moving the scaled data by 1, but
+        # for those of loose bounds.
         counts = np.isfinite(weight) & self._is_priced
+        if not self.system.is_dual and is_any(is_loose := scaling.is_loose):
+            counts &= self._by_coordinate.max(np.where(is_loose[:, coupling.row], 0.0, 1.0)) > 0
         if is_all(counts):
             size = np.exp(np.log(weight / reach) @ self._power / len(self.index))
             unit = size[:, None] ** self._root / weight

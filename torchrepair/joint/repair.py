@@ -14,14 +14,14 @@ from ..conic.cones.product import cones_of
 from ..conic.kkt import least_squares, values_gradient
 from ..conic.linearized import Step
 from ..conic.scaling import Scaling
-from ..core.arrays import Floats, Indices, Mask, divisor, is_all, is_any
+from ..core.arrays import Floats, Indices, Mask, divisor, is_all
 from ..core.cone_data import ConeData, Solution
 from ..frontend.layout import Bounds
 from ..frontend.program import ConeProgram
 from ..instances.options import Options
-from ..solvers import Algorithm, BackEnd, Settings, first_back_end, solve_with, suits_active_set
+from ..solvers import Algorithm, BackEnd, Settings, first_back_end, solve_with
 from .in_turn import limit_in_turn
-from .limit import EPSILON, Factored, Limit, limits_of
+from .limit import EPSILON, Factored, Limit, limit_of
 from .program import Filled, JointProgram
 
 
@@ -123,7 +123,8 @@ class JointRepairs:
         free = joint.index
         # The cost is an optimal value, so the envelope theorem gives its gradient.
         power = joint.cost.power
-        d_objective = (d_cost * filled.size * self.cost ** (1 - power) / power)[:, None]
+        slope = np.where(self.cost > 0, self.cost, 1) ** (1 - power) / power
+        d_objective = (d_cost * filled.size * slope)[:, None]
         values = np.zeros(filled.values.shape)
         values[:, structure.parts.A] = structure.A.outer(d_objective * limit.y0, limit.z)
         values[:, structure.parts.b] = -d_objective * limit.y0
@@ -187,10 +188,13 @@ def repair_jointly(
     theta0: Floats,
     options: Options,
     sizes: Floats,
+    *,
+    in_turn: bool = False,
 ) -> JointRepairs | None:
     """For the programs `data` at θ0. An element whose repair is not proved least is left out.
 
     `sizes` (n,) weigh the squares of the variables, where the smallest solution is wanted.
+    `in_turn` is for a program that `can_take_turns`.
     """
     cost = joint.cost
     first = first_back_end(joint.structure, options.settings.solver)
@@ -207,16 +211,15 @@ def repair_jointly(
         is_outside = (theta0 < limits.lower) | (theta0 > limits.upper)
         usable &= ~(is_outside & np.isfinite(weight)).any(1)
     with np.errstate(over="ignore", invalid="ignore"):  # a step can diverge
-        found_limits = []
-        factored: list[Factored] = []
-        if options.settings.quickest and joint.holds_x and suits_active_set(joint.structure):
-            exact = limit_in_turn(joint, least, scaling.data, options.settings)
-            found_limits.append(exact.only(usable & exact.found))
-            usable &= ~exact.found
-        if is_any(usable):
-            by_newton, factored = _by_newton(joint, filled, usable, sizes, first, options.settings)
-            found_limits += by_newton
-        if not (limit := Limit.in_order(found_limits)):
+        settings = options.settings
+        limit: Limit | None
+        if in_turn:
+            limit = limit_in_turn(joint, filled, least, scaling.data, settings)
+            limit.found[:] &= usable
+            factored: list[Factored] = []
+        else:
+            limit, factored = _by_newton(joint, filled, usable, sizes, first, settings)
+        if not limit:
             return None
         if len(index := limit.index) < len(usable):
             filled = filled.take(index)
@@ -246,7 +249,7 @@ def _by_newton(
     sizes: Floats,
     back_end: BackEnd,
     settings: Settings,
-) -> tuple[list[Limit], list[Factored]]:
+) -> tuple[Limit | None, list[Factored]]:
     """Solve at one ε, and follow the solution from there."""
     index = usable.nonzero()[0]
     if len(index) < len(usable):
@@ -260,7 +263,7 @@ def _by_newton(
     squares = np.zeros(start.x.shape)
     if joint.holds_x:
         squares[:, joint.p] = sizes * filled.x_unit**2
-    return limits_of(joint, filled, start, squares, index, settings.deadline)
+    return limit_of(joint, filled, start, squares, index, settings.deadline)
 
 
 def _denoise(joint: JointProgram, filled: Filled, limit: Limit) -> None:

@@ -19,7 +19,8 @@ from ..frontend.layout import Layout
 from ..frontend.program import ConeProgram
 from ..instances.batch import Instances
 from ..instances.options import Options
-from ..joint.program import JointPrograms
+from ..joint.in_turn import can_take_turns
+from ..joint.program import JointProgram, JointPrograms
 from ..joint.repair import JointRepairs, repair_jointly
 from ..margin.rounding import rounded_onward, rounded_repair
 from ..search.choice import search, seek_impossibility
@@ -74,7 +75,7 @@ class BatchRepair:
                 return
             if len(needy := (~ok & (self.solution.status == int(claim))).nonzero()[0]):
                 self._repair_jointly(needy, is_dual=claim is Status.UNBOUNDED)
-        if len(needy := np.flatnonzero(usable & ~self.ok & (self.theta == theta0).all(1))):
+        if len(needy := np.flatnonzero(usable & ~self._is_settled)):
             coarse = Instances.of(program, joint.cost, theta0[needy], options)
             self._repair(coarse.with_options(grid=Grid()), needy, allowed[needy])
 
@@ -134,17 +135,23 @@ class BatchRepair:
             self.solution.put(index, polish(data, found.solution))
 
     def _repair_jointly(self, needy: Indices, *, is_dual: bool) -> None:
+        if not (joint := self._programs.of(self.program, is_dual=is_dual)):
+            return
+        if can_take_turns(joint, self.options.settings):
+            self._adopt_joint(joint, needy, in_turn=True)
+            needy = needy[~self._is_settled[needy]]
+        if len(needy):
+            self._adopt_joint(joint, needy, in_turn=False)
+
+    @property
+    def _is_settled(self) -> Mask:
+        """A repair that overflows the dtype is not ok, and no other would be."""
+        return self.ok | (self.theta != self.theta0).any(1)
+
+    def _adopt_joint(self, joint: JointProgram, needy: Indices, *, in_turn: bool) -> None:
         program = self.program
-        joint = self._programs.of(program, is_dual=is_dual)
-        found = joint and repair_jointly(
-            joint,
-            program,
-            self._part(needy),
-            self.theta0[needy],
-            self.options,
-            program.canonical.sizes,
-        )
-        if not found:
+        given = self._part(needy), self.theta0[needy], self.options, program.canonical.sizes
+        if not (found := repair_jointly(joint, program, *given, in_turn=in_turn)):
             log.debug("method: one joint solve, which repairs %d of %d", 0, len(needy))
             return
         self.bound = self.bound.joined(found.bound, needy[found.index])
