@@ -40,8 +40,8 @@ _TOL = _Tolerances()
 
 @dataclass(frozen=True)
 class JointRepairs:
-    """Repairs that are proved least, for the elements `index` of a batch. On linear constraints,
-    some may have turned out to need no change."""
+    """Repairs for the elements `index` of a batch. On linear constraints, some may have turned out
+    to need no change."""
 
     index: Indices
     theta: Floats  # at which the solution is one
@@ -190,8 +190,10 @@ def repair_jointly(
     sizes: Floats,
     *,
     in_turn: bool = False,
+    to_beat: Floats | None = None,
 ) -> JointRepairs | None:
-    """For the programs `data` at θ0. An element whose repair is not proved least is left out.
+    """For the programs `data` at θ0. An element is left out unless its repair is proved least, or
+    costs less than `to_beat`.
 
     `sizes` (n,) weigh the squares of the variables, where the smallest solution is wanted.
     `in_turn` is for a program that `can_take_turns`.
@@ -237,7 +239,10 @@ def repair_jointly(
     found = JointRepairs(
         index, theta, values, spent, bound, joint, program, theta0, filled, limit, factored
     )
-    is_answer = limit.found & is_least(spent, bound.values)
+    is_answer = is_least(spent, bound.values)
+    if to_beat is not None:
+        is_answer |= spent < to_beat[index]
+    is_answer &= limit.found
     kept = (is_answer if joint.solves_as_is else is_answer & found.is_changed).nonzero()[0]
     return found.take(kept) if len(kept) else None
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..certify.certificate import certify
 from ..certify.evidence import Certificate, LowerBound
-from ..certify.verdict import Verdict, verdict_on
+from ..certify.verdict import OPTIMALITY_GAP, Verdict, is_least, verdict_on
 from ..conic.kkt import data_gradient, has_ties, polish
 from ..core.arrays import Floats, Indices, Mask, is_all, is_any, is_finite
 from ..core.cone_data import ConeData, Solution, Status
@@ -26,7 +26,7 @@ from ..margin.rounding import rounded_onward, rounded_repair
 from ..search.choice import search, seek_impossibility
 from ..search.homogeneous import runs_away
 from ..search.incumbent import Incumbent
-from ..solvers import first_back_end, solve_with
+from ..solvers import first_back_end, solve_with, suits_active_set
 from ..solvers.threads import thread_count
 from .gradient import Repairs, repair_gradient
 from .smallest import Smallest
@@ -69,12 +69,14 @@ class BatchRepair:
             self._repair_jointly(todo, is_dual=False)
             claims.remove(Status.INFEASIBLE)
             todo = todo[~self.ok[todo]]
-        self._solve_as_is(todo, start, persist=False)
+        self._solve_as_is(todo, start)
         for claim in claims:
             if is_all(ok := self.ok):
                 return
             if len(needy := (~ok & (self.solution.status == int(claim))).nonzero()[0]):
                 self._repair_jointly(needy, is_dual=claim is Status.UNBOUNDED)
+        if options.settings.quickest and suits_active_set(data.structure):
+            self._solve_as_is(np.flatnonzero(allowed & ~self._is_settled), doubts=True)
         if len(needy := np.flatnonzero(usable & ~self._is_settled)):
             coarse = Instances.of(program, joint.cost, theta0[needy], options)
             self._repair(coarse.with_options(grid=Grid()), needy, allowed[needy])
@@ -119,39 +121,52 @@ class BatchRepair:
     def _part(self, index: Indices) -> ConeData:
         return self.data if len(index) == len(self.data) else self.data.take(index)
 
-    def _solve_as_is(self, index: Indices, start: Solution | None = None, *, persist: bool) -> None:
+    def _solve_as_is(
+        self,
+        index: Indices,
+        start: Solution | None = None,
+        *,
+        persist: bool = False,
+        doubts: bool = False,
+    ) -> None:
         if not len(index):
             return
         data = self._part(index)
         settings = self.options.settings
-        warm = None
+        first = first_back_end(data.structure, settings.solver)
+        known = solve_with(first, data, settings, doubts=True) if doubts else None
         if start and start.fits(self.data):
-            first = first_back_end(data.structure, settings.solver)
-            warm = solve_with(first, data, replace(settings, start=start.take(index)))
-        found = certify(data, settings, self.options.tol, persist=persist, known=warm)
+            known = solve_with(first, data, replace(settings, start=start.take(index)))
+        found = certify(data, settings, self.options.tol, persist=persist, known=known)
         self.certificate.put(index, found)
         # On a curved boundary, solvers give half the digits.
         if not data.structure.dims.polyhedral and is_any(found.solution.has_point):
             self.solution.put(index, polish(data, found.solution))
 
-    def _repair_jointly(self, needy: Indices, *, is_dual: bool) -> None:
+    def _repair_jointly(
+        self, needy: Indices, *, is_dual: bool, to_beat: Floats | None = None
+    ) -> None:
+        """`to_beat` has a cost for each element of the batch."""
         if not (joint := self._programs.of(self.program, is_dual=is_dual)):
             return
         if can_take_turns(joint, self.options.settings):
-            self._adopt_joint(joint, needy, in_turn=True)
+            self._adopt_joint(joint, needy, to_beat, in_turn=True)
             needy = needy[~self._is_settled[needy]]
         if len(needy):
-            self._adopt_joint(joint, needy, in_turn=False)
+            self._adopt_joint(joint, needy, to_beat, in_turn=False)
 
     @property
     def _is_settled(self) -> Mask:
         """A repair that overflows the dtype is not ok, and no other would be."""
         return self.ok | (self.theta != self.theta0).any(1)
 
-    def _adopt_joint(self, joint: JointProgram, needy: Indices, *, in_turn: bool) -> None:
+    def _adopt_joint(
+        self, joint: JointProgram, needy: Indices, to_beat: Floats | None, *, in_turn: bool
+    ) -> None:
         program = self.program
         given = self._part(needy), self.theta0[needy], self.options, program.canonical.sizes
-        if not (found := repair_jointly(joint, program, *given, in_turn=in_turn)):
+        to_beat = None if to_beat is None else to_beat[needy]
+        if not (found := repair_jointly(joint, program, *given, in_turn=in_turn, to_beat=to_beat)):
             log.debug("method: one joint solve, which repairs %d of %d", 0, len(needy))
             return
         self.bound = self.bound.joined(found.bound, needy[found.index])
@@ -191,6 +206,12 @@ class BatchRepair:
             log.debug("method: with the matrix held, as x runs away in %d repairs", len(far))
             held = instances.take(far).with_matrix_held()
             self._adopt(held, search(held), needy[far])
+        # No bound has the digits to prove a slight repair least, but the joint one may be cheaper.
+        is_open = ~(is_least(found.best.cost, found.bound.values) | found.bound.is_infinite)
+        if len(rest := needy[is_open & allowed & ~self._is_settled[needy]]):
+            to_beat = np.zeros(len(self.data))
+            to_beat[needy] = found.best.cost * (1 - OPTIMALITY_GAP)
+            self._repair_jointly(rest, is_dual=False, to_beat=to_beat)
         self._adopt(instances, found, needy)
 
     def _adopt(self, instances: Instances, found: Incumbent, index: Indices) -> None:

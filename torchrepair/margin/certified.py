@@ -13,7 +13,7 @@ from ..core.arrays import Floats, Indices, Mask, finite_part
 from ..core.cone_data import ConeData, Solution, Status
 from ..core.log import log
 from ..instances.batch import Instances
-from ..solvers import plain_back_ends, solve_plainly
+from ..solvers import first_back_end, plain_back_ends, solve_plainly, solve_with
 
 
 @dataclass
@@ -102,12 +102,13 @@ def past_rounding(instances: Instances, theta: Floats) -> Floats:
     return theta
 
 
-def _first_solve(instances: Instances, data: ConeData, *, is_repair: bool) -> Solution | None:
-    """At a solver's own tolerances, which are about the certificate's. At tighter ones, it would
-    refuse equations that a repair meets only to those."""
-    if len(data) > 1 or not instances.policy.thorough:
-        return None
+def _first_solve(instances: Instances, data: ConeData, *, is_repair: bool) -> Solution:
+    """For `repair()`, at a solver's own tolerances, which are about the certificate's. At tighter
+    ones, it would refuse equations that a repair meets only to those."""
     settings = instances.settings
+    if len(data) > 1 or not instances.policy.thorough:
+        first = first_back_end(data.structure, settings.solver)
+        return solve_with(first, data, settings, doubts=True)
     back_end = plain_back_ends(data.structure)[0]
     solution = solve_plainly(back_end, data, settings)
     is_refused = solution.status[0] in (Status.INFEASIBLE, Status.FAILED)

@@ -29,8 +29,8 @@ class _Tuning:
     feasibility: float = 1e-10
     # In scaled units, a proximal term of this weight costs four digits, and each round gains four.
     proximity: float = 1e-4
-    # The rounds end at a move this short, which leaves only rounding error.
-    last_move: float = 1e-10
+    # The rounds end at a move this short, which leaves even a slight conflict's multipliers exact.
+    last_move: float = 1e-13
     # With fewer entries in A, a solve is over before a thread has taken it up.
     threaded_entries: int = 5000
 

@@ -95,14 +95,21 @@ def is_worth_trying(
     return ~(ran & (back_end.algorithm is Algorithm.FIRST_ORDER and back_end in order[2:]))
 
 
-def solve_with(back_end: BackEnd, data: ConeData, settings: Settings) -> Solution:
-    """One back end's answer, but for what `settings.quickest` lets another one settle first."""
+def solve_with(
+    back_end: BackEnd, data: ConeData, settings: Settings, *, doubts: bool = False
+) -> Solution:
+    """One back end's answer, but for what `settings.quickest` lets another one settle first.
+
+    An active-set method calls infeasible what misses by far less than a certificate allows. With
+    `doubts`, that does not settle a program.
+    """
     if not (settings.quickest and (quicker := _quicker(back_end, data, settings))):
         return _answer_of(back_end, data, settings)
     solution = _answer_of(quicker, data, settings)
-    if not is_all(solution.status):
-        failed = np.flatnonzero(solution.status == Status.FAILED)
-        solution.put(failed, _answer_of(back_end, data.take(failed), settings.take(failed)))
+    is_settled = solution.has_point if doubts and quicker is DAQP else solution.status
+    if not is_all(is_settled):
+        rest = np.flatnonzero(np.logical_not(is_settled))
+        solution.put(rest, _answer_of(back_end, data.take(rest), settings.take(rest)))
     return solution
 
 
