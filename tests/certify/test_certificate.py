@@ -117,3 +117,20 @@ def test_balancing_does_not_invent_an_interior(seed, moreau, monkeypatch):
         (cp.exp(-k * z[0]) + cp.square(z[1] - 1), []),
     ]:
         assert tr.diagnose(cp.Problem(cp.Minimize(objective), constraints)).status == "ill_posed"
+
+
+@pytest.mark.parametrize(
+    ("x", "y", "is_solution"),
+    [
+        ([1, 0], [0, 1, 0], True),
+        ([1, 0], [1e9, 1e9 + 1, 0], True),
+        ([1, 1e-2], [1e23, 1e23, 0], False),
+        ([1, -1], [1e9, 1e9 + 1, 1], False),
+    ],
+    ids=["plain", "along the ray", "lost in rounding", "pressing on a row with slack"],
+)
+def test_multipliers_that_run_away_excuse_no_wrong_point(x, y, is_solution):
+    """Minimize ‖x‖² / 2, with 1 ≤ x₀ ≤ 1 and x₁ ≤ 5."""
+    data = cone_data([[1, 0], [-1, 0], [0, 1]], [1, -1, 5], [0, 0], ConeDims(nonneg=3), np.eye(2))
+    point = Solution(np.array([x], float), np.array([y], float), np.array([Status.SOLVED]))
+    assert (residual_error(data, point, 1e-7)[0] <= 1) == is_solution

@@ -126,3 +126,51 @@ def test_a_forward_mode_tangent_is_refused_and_not_lost():
     layer, (h, target) = tracking()
     with forward_ad.dual_level(), pytest.raises(NotImplementedError):
         layer(forward_ad.make_dual(h.detach(), torch.ones_like(h)), target.detach())
+
+
+@pytest.mark.parametrize("solver", [None, "clarabel"])
+@pytest.mark.parametrize("overlap", [1e-10, 1e-9, 1e-8, 1e-7])
+def test_a_slab_whose_sides_barely_cross_has_the_projection_for_its_solution(overlap, solver):
+    a, target = np.array([-2.0, -1, -2, 2]), np.array([-2.0, -1, 1, 0])
+    x, h = cp.Variable(4), cp.Parameter(2)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [np.array([a, -a]) @ x <= h])
+    (found,) = tr.RepairLayer(problem, [h], [x], solver)([1.4, -1.4 - overlap])
+    np.testing.assert_allclose(found, target - a * (a @ target - 1.4) / (a @ a), atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_conflict_too_slight_for_a_bound_is_still_repaired_at_the_least_cost(seed):
+    rng, x, b = np.random.default_rng(seed), cp.Variable(4), cp.Parameter(4)
+    A = np.vstack([G[:3], G[:3].sum(0)])
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 3)), [A @ x == b, x >= -90])
+    given = A @ rng.normal(0, 9, 4) + [0, 0, 0, 2e-7]
+    assert tr.RepairLayer(problem, [b], [x])(given).cost <= 1.01 * 2e-7**2 / 4
+
+
+def test_equations_that_may_not_change_and_disagree_by_rounding_are_solvable():
+    x, total, low = cp.Variable(2), cp.Parameter(2), cp.Parameter()
+    rules = [cp.sum(x) == total[0], cp.sum(x) == total[1], x >= low]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 1)), rules)
+    out = tr.RepairLayer(problem, [total, low], [x], repair=[low])([3.0, 3.0 + 5e-10], 0.0)
+    assert out.status == "solvable"
+
+
+def within_a_budget(metric=None):
+    x, low, high = cp.Variable(3), cp.Parameter(3), cp.Parameter(3)
+    rules = [x >= low, x <= high, cp.sum(x) <= 1]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 2)), rules)
+    return tr.RepairLayer(problem, [low, high], [x], metric=metric)
+
+
+@pytest.mark.parametrize("high", [1e3, 1e7, 1e12])
+def test_a_loose_bound_has_no_bearing_on_the_gradients(high):
+    out = within_a_budget()(low := tensor([0.4, 0.6, 1.0]), np.full(3, high))
+    for each in (out[0][0], out.values[0][0], out.cost):
+        (gradient,) = torch.autograd.grad(each, low, retain_graph=True)
+        assert gradient[0].item() == pytest.approx(2 / 3, rel=1e-4)
+
+
+def test_a_repair_that_costs_nothing_has_a_gradient():
+    layer = within_a_budget(tr.L2([0, 1, 1, 1, 1, 1]))
+    layer(low := tensor([1.0, 1.0, 1.0]), np.full(3, 9.0))[0][0].backward()
+    np.testing.assert_allclose(low.grad, [0, -1, -1], atol=1e-6)
