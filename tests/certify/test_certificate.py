@@ -6,9 +6,11 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-from support import assert_repaired, budget
+from support import assert_repaired, budget, cone_data, point
 
 import torchrepair as tr
+from torchrepair.certify.residuals import residual_error
+from torchrepair.core.cone_dims import ConeDims
 
 x, y = cp.Variable(), cp.Variable()
 
@@ -132,5 +134,4 @@ def test_balancing_does_not_invent_an_interior(seed, moreau, monkeypatch):
 def test_multipliers_that_run_away_excuse_no_wrong_point(x, y, is_solution):
     """Minimize ‖x‖² / 2, with 1 ≤ x₀ ≤ 1 and x₁ ≤ 5."""
     data = cone_data([[1, 0], [-1, 0], [0, 1]], [1, -1, 5], [0, 0], ConeDims(nonneg=3), np.eye(2))
-    point = Solution(np.array([x], float), np.array([y], float), np.array([Status.SOLVED]))
-    assert (residual_error(data, point, 1e-7)[0] <= 1) == is_solution
+    assert (residual_error(data, point(x, y), 1e-7)[0] <= 1) == is_solution

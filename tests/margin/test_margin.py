@@ -36,7 +36,7 @@ def test_candidates_go_ever_further_in_and_then_end():
 class Pretending:
     """Stands in for the plain solve."""
 
-    is_thorough = True
+    is_small = is_thorough = True
     compiled = SimpleNamespace(has_natural_units=False)
 
     def __init__(self, needed, otherwise):
