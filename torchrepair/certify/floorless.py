@@ -53,9 +53,10 @@ def _is_noise(sizes: Floats, least: Floats) -> Mask:
 
 def is_feasible_but_for_noise(data: ConeData, x: Floats, share: float) -> Mask:
     violated = violated_rows(data, x, share)
-    holds = np.logical_not(violated.any(1))
+    holds = np.ones(len(x), bool)
     if is_any(violated):
-        at = np.flatnonzero(~holds)
+        at = np.flatnonzero(violated.any(1))
+        holds[at] = False
         data = data.take(at)
         x = x[at]
         violated = violated[at]
@@ -105,7 +106,9 @@ def dual_value(data: ConeData, point: Solution) -> Floats:
             terms = structure.P.dot(abs(data.P), abs(w)) + A.transposed_dot(sizes, abs(y))
             false = ~(abs(residual) <= _TOL.dual_share * (terms + abs(data.c)))
             outside = _outside_dual(data, y)
-            holds = has_point & ~(false.any(1) | outside.any(1))
+            holds = has_point
+            if is_any(false) or is_any(outside):
+                holds = holds & ~(false.any(1) | outside.any(1))
             found = -np.vecdot(Pw, w) / 2 - np.vecdot(b, y) - np.vecdot(abs(residual), abs(point.x))
             value = np.where(holds & (found > value), found, value)
             if is_all(np.isfinite(value) | ~has_point):

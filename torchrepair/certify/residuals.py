@@ -33,11 +33,13 @@ _TOL = _Tolerances()
 
 
 def allowed_error(
-    constant: Floats, terms: Floats, floor: Floats, tol: float, most_rounding: float = np.inf
+    constant: Floats, terms: Floats, floor: Floats, tol: float, most_rounding: float | None = None
 ) -> Floats:
     """`most_rounding` is a share of the data's own size."""
     size = np.maximum(constant.max(1, keepdims=True, initial=0), floor)
-    rounding = np.minimum(ROUNDING * terms, most_rounding * size)
+    rounding = ROUNDING * terms
+    if most_rounding:
+        rounding = np.minimum(rounding, most_rounding * size)
     return tol * (floor + constant + np.minimum(terms, _TOL.cancellation * size)) + rounding
 
 

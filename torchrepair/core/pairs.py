@@ -36,7 +36,8 @@ class Pairs:
     def sizes(self, values: Floats) -> Floats:
         """Each number's size once: at its real part, with zero at its imaginary part."""
         out = self.moduli(values)
-        out[..., self.imag] = 0
+        if len(self.imag):
+            out[..., self.imag] = 0
         return out
 
     def whole(self, marked: Mask) -> Mask:

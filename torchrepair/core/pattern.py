@@ -11,11 +11,6 @@ import scipy.sparse as sp
 from .arrays import Floats, Indices, is_all, no_indices
 
 
-def times_each(matrix: sp.csr_array, vectors: Floats) -> Floats:
-    """One matrix times each line. SciPy takes a single vector in a third of the time."""
-    return (matrix @ vectors[0])[None] if len(vectors) == 1 else (matrix @ vectors.T).T
-
-
 class Groups:
     """Sums and maxima along the last axis, over the entries that share a label."""
 

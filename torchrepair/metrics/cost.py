@@ -178,7 +178,7 @@ class Cost:
         values = []
         for term in self.norms:
             metric = term.stand_in if stand_in else term.metric
-            part = change[:, term.covers]
+            part = change.compress(term.covers, 1)
             if metric.is_count:  # a weight cannot make one coordinate count as two entries
                 part = part.repeat(self.copies[term.covers].astype(int), axis=1)
             values.append(metric._value(part))
