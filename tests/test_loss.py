@@ -5,7 +5,7 @@ import pytest
 import spacecraft
 import torch
 from cvxpylayers.torch import CvxpyLayer
-from support import CONES, RandomCone, interval, tensor
+from support import CONES, RandomCone, count_solves, interval, tensor
 
 import torchrepair as tr
 from torchrepair.embedding.problem import embedding_problem
@@ -147,3 +147,13 @@ def test_a_huge_loose_bound_hides_no_violation(loose):
     t = tr.SolvabilityLoss(problem, parameters, reduction="none")(low, 1.0)
     t.sum().backward()
     assert torch.equal(t > 0, low > 1) and torch.equal(low.grad > 0, low > 1)
+
+
+def test_few_variables_among_many_rows_are_shown_feasible_by_their_nearest_point(monkeypatch):
+    G, x, h = np.random.default_rng(0).normal(size=(420, 5)), cp.Variable(5), cp.Parameter(420)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), [G @ x <= h])
+    loss, calls = tr.SolvabilityLoss(problem, [h], reduction="none"), count_solves(monkeypatch)
+    values = torch.tensor(G @ np.ones(5) + np.array([[0.1], [1.0], [-0.1]]))
+    assert not loss(values[:2]).any() and calls[1:] == [("daqp", 2)]
+    miss = cp.Problem(cp.Minimize(cp.norm(cp.pos(G @ x - values[2].numpy()))))
+    assert loss(values).tolist() == pytest.approx([0, 0, miss.solve(solver=cp.CLARABEL)], rel=1e-5)

@@ -27,8 +27,9 @@ from ..conic.restrict import restrict, used_columns
 from ..conic.scaling import Scaling
 from ..core.arrays import Floats, Mask
 from ..core.cone_data import ConeData, Solution
+from ..core.pattern import Pattern
 from ..frontend.canonical import Canonical
-from ..solvers import Settings, solve
+from ..solvers import Settings, cone_solver, solve, solve_by_active_set, suits_active_set
 from .t_star import TStar, embedding_layer, t_star
 
 
@@ -78,13 +79,15 @@ class Split:
         self._places = np.append(constraints.A, constraints.b).astype(int)
         self._of_objective = ~np.isin(np.arange(structure.n), used_columns(numbered, rows))
         self._layer = embedding_layer(self._structure, primal_only=True)
+        every = np.arange(self._structure.n)
+        self._projection = replace(self._structure, P=Pattern(every, every, (len(every),) * 2))
 
     def t_star(self, whole: CvxpyLayer, data: ConeData, settings: Settings) -> TStar:
         """As `t_star` gives it from the `whole` embedding."""
         found = TStar(np.full(len(data), np.nan), np.zeros_like(data.values))
         constraints = self._constraints(data)
         if len(at := np.flatnonzero(_is_dual_feasible(data, settings))):
-            feasible = _has_point(constraints.take(at), settings, _meets_primal)
+            feasible = self._is_feasible(constraints.take(at), settings)
             found.t[at[feasible]] = 0
             at = at[~feasible]
         if len(at) and len(at := at[self._can_close_gap(data.take(at), settings)]):
@@ -92,6 +95,17 @@ class Split:
             found.gradient[at[:, None], self._places] = gradient[:, : len(self._places)]
         if len(at := np.flatnonzero(np.isnan(found.t))):
             found.t[at], found.gradient[at] = t_star(whole, data.take(at), settings)
+        return found
+
+    def _is_feasible(self, constraints: ConeData, settings: Settings) -> Mask:
+        """Where there are few variables, the point nearest to 0 is the quickest to find."""
+        found = np.zeros(len(constraints), bool)
+        if settings.solver == cone_solver() and suits_active_set(self._projection):
+            values = np.concatenate([np.ones(constraints.c.shape), constraints.values], axis=1)
+            nearest = solve_by_active_set(ConeData(self._projection, values), settings)
+            found |= _meets_primal(constraints, nearest)
+        if len(at := np.flatnonzero(~found)):
+            found[at] = _has_point(constraints.take(at), settings, _meets_primal)
         return found
 
     def _constraints(self, data: ConeData) -> ConeData:

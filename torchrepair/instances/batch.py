@@ -176,7 +176,7 @@ class Instances:
         index = self.free.index
         movable = self.free.movable
         moved = np.zeros(movable.shape)
-        return np.subtract(theta[:, index], self.theta0[:, index], out=moved, where=movable)
+        return np.subtract(theta.take(index, 1), self.theta0.take(index, 1), moved, where=movable)
 
     def has_moved(self, theta: Floats) -> Mask:
         return np.any(abs(self.change(theta)) > _NO_CHANGE * self.free.unit, axis=1)
@@ -185,9 +185,10 @@ class Instances:
         """θ0 + change, within the bounds. A coordinate with no change keeps its bits."""
         index = self.free.index
         theta = self.theta0.copy()
-        old = theta[:, index]
+        old = theta.take(index, 1)
         new = np.where(self.free.movable & (change != 0), old + change, old)
-        theta[:, index] = np.clip(new, self.limits.lower[:, index], self.limits.upper[:, index])
+        limits = self.limits
+        theta[:, index] = new.clip(limits.lower.take(index, 1), limits.upper.take(index, 1))
         return theta
 
     def cost_of(self, theta: Floats) -> Floats:

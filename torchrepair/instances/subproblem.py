@@ -195,7 +195,7 @@ class Subproblem:
 
     def _add_theta(self, rows: Indices, coordinates: Indices, slope: Floats) -> None:
         """Add slope times θ[coordinates] to the rows; coordinate -1 is a structural zero."""
-        slope = np.broadcast_to(slope, (len(self.instances), len(rows))) * (coordinates >= 0)
+        slope = np.zeros((len(self.instances), 1)) + slope * (coordinates >= 0)
         start = self.instances.theta0[:, coordinates]
         self.builder.add_constant(rows, slope * np.where(np.isfinite(start), start, 0))
         k = self._place[coordinates]
