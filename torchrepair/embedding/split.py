@@ -100,11 +100,13 @@ class Split:
     def _is_feasible(self, constraints: ConeData, settings: Settings) -> Mask:
         """Where there are few variables, the point nearest to 0 is the quickest to find."""
         found = np.zeros(len(constraints), bool)
+        is_open = ~found
         if settings.solver == cone_solver() and suits_active_set(self._projection):
             values = np.concatenate([np.ones(constraints.c.shape), constraints.values], axis=1)
             nearest = solve_by_active_set(ConeData(self._projection, values), settings)
             found |= _meets_primal(constraints, nearest)
-        if len(at := np.flatnonzero(~found)):
+            is_open &= ~(found | nearest.claims_unsolvable)
+        if len(at := np.flatnonzero(is_open)):
             found[at] = _has_point(constraints.take(at), settings, _meets_primal)
         return found
 
