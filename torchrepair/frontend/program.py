@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ..conic.natural_units import better_units
 from ..conic.systems import System, Systems, systems_of
-from ..core.arrays import Floats, Mask, is_all, is_any
+from ..core.arrays import Floats, Mask, is_any
 from ..core.cone_data import ConeData, Structure
 from ..core.cone_dims import ConeDims
 from ..core.log import log
@@ -26,7 +26,6 @@ _ALIKE_POWERS = 4
 # An entry with this share of its Parameter's largest is small by chance, and not by its units.
 _BY_CHANCE = 2.0**-8
 _KEPT_UNITS = 8  # of the last choices
-_FEW_SLOPES = 1000  # up to which SciPy takes longer to check a product than to form it
 
 
 class ConeProgram:
@@ -150,15 +149,9 @@ class ConeProgram:
 
     def _values(self, theta: Floats) -> Floats:
         theta = self._lifted(theta)
-        if len(theta) == 1 and self.linear.nnz <= _FEW_SLOPES and is_all(abs(theta) < _INFINITE):
-            return self._by_value.dot(self.linear.data[None], theta) + self.offset
+        if len(theta) == 1:  # SciPy takes a single vector in a third of the time
+            return (self.linear @ theta[0] + self.offset)[None]
         return np.add((self.linear @ theta.T).T, self.offset, order="C")
-
-    @cached_property
-    def _by_value(self) -> Pattern:
-        linear = self.linear
-        rows = np.repeat(np.arange(linear.shape[0]), np.diff(linear.indptr))
-        return Pattern(rows, linear.indices, linear.shape)
 
     def _absent(self, values: Floats) -> Mask:
         """Marks the values of the inequalities whose bound is infinite."""
