@@ -28,7 +28,9 @@ def lus(monkeypatch):
 def test_hubs_are_factored_in_good_time_and_get_no_lu(seconds, lus):
     """The LDLᵀ takes hundredths of a second here, and an LU takes many seconds."""
     rng = np.random.default_rng(0)
-    A = sp.vstack([sp.eye_array(6000), sp.random_array((200, 6000), density=0.02, rng=rng)])
+    A = sp.vstack(
+        [sp.eye_array(6000), sp.random_array((200, 6000), density=0.02, random_state=rng)]
+    )
     b = rng.normal(size=6200)
     rhs = np.append(np.zeros(6000), b)[None]
     x = saddle(A, time.monotonic() + seconds).least_squares(rhs)[0, :6000]
