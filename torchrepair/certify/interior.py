@@ -21,6 +21,7 @@ from ..core.cone_data import ConeData, Solution
 from ..core.cone_dims import LINEAR_KINDS, ConeDims
 from ..solvers import Settings, solve
 from ..solvers.threads import one_blas_thread
+from .residuals import PRECISION
 
 
 @dataclass(frozen=True)
@@ -51,8 +52,6 @@ class _Tolerances:
     quick_operations: float = 3e6
     # Most equations never change, so an inverse with up to so many entries is kept.
     kept_entries: int = 100_000
-    # The share of its terms by which float64 can miss an equation.
-    precision: float = 1e-16
     # A step inward aims at this depth: far above any error, yet so short that curvature is lost.
     step_depth: float = 1e-5
     # It is checked, so it may be rough, and must cost far less than the solve that it saves.
@@ -167,7 +166,7 @@ def deepest_point(
     H = system.matrix(data.values)
     s = system.pattern.dot(H, found.point)
     missed = np.where(np.arange(cones.size) < cones.dims.zero, abs(s), np.maximum(-s, 0))
-    missed += _TOL.precision * system.pattern.dot(abs(H), abs(found.point))
+    missed += PRECISION * system.pattern.dot(abs(H), abs(found.point))
     gain = (abs(found.multipliers) * missed)[:, ~rows].sum(1)
     return found._replace(error=np.maximum(found.error, gain))
 
@@ -273,7 +272,7 @@ def lies_inside(data: ConeData, point: Solution) -> Mask:
     A = data.structure.A
     cones = cones_of(data.structure.dims)
     s = data.b - A.dot(data.A, point.x)
-    rounding = _TOL.precision * (abs(data.b) + A.dot(abs(data.A), abs(point.x)))
+    rounding = PRECISION * (abs(data.b) + A.dot(abs(data.A), abs(point.x)))
     zero = cones.dims.zero
     missed = np.maximum(-s, 0.0) * ~cones.nonlinear
     missed[:, :zero] = abs(s[:, :zero])

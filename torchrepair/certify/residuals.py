@@ -11,7 +11,7 @@ from ..core.cone_data import ConeData, Solution
 
 TOLERANCE = 1e-7  # the default `tol`: ten times what interior-point solvers promise
 ROUNDING = 1e-13  # the share of a sum's terms that is lost when they cancel
-_PRECISION = 1e-16  # the least that may be
+PRECISION = 1e-16  # the share of its terms by which float64 can miss any sum
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ def residual_error(data: ConeData, solution: Solution, tol: float) -> Floats:
         constant = abs(units.c) + units.col * abs(Px)
         allowed = allowed_error(constant, terms, units.c_floor, tol, _TOL.dual_rounding)
         # A sum of huge terms can come out as zero, though it is not.
-        error = np.maximum(error, _worst(units.col * abs(dual) + _PRECISION * terms, allowed))
+        error = np.maximum(error, _worst(units.col * abs(dual) + PRECISION * terms, allowed))
 
         # xᵀPx + cᵀx + bᵀy = 0
         b_y = data.b * y if dims.polyhedral else cones.rotate(data.b) * cones.rotate(y)

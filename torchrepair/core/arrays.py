@@ -44,6 +44,11 @@ def is_finite(values: Floats) -> bool:
     return is_all(np.isfinite(values))
 
 
+def runs(starts: Indices, counts: Indices) -> Indices:
+    """The ranges with these starts and lengths, one after another."""
+    return np.repeat(starts - (counts.cumsum() - counts), counts) + np.arange(counts.sum())
+
+
 def no_indices() -> Indices:
     return np.zeros(0, int)
 

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ..conic.natural_units import better_units
 from ..conic.systems import System, Systems, systems_of
-from ..core.arrays import Floats, Mask, is_any
+from ..core.arrays import Floats, Mask, is_any, runs
 from ..core.cone_data import ConeData, Structure
 from ..core.cone_dims import ConeDims
 from ..core.log import log
@@ -134,8 +134,7 @@ class ConeProgram:
         for system in self.systems:
             counts = lengths[system.source]
             entry = np.repeat(np.arange(len(counts)), counts)
-            shift = linear.indptr[system.source] - (counts.cumsum() - counts)
-            at = np.arange(len(entry)) + shift[entry]
+            at = runs(linear.indptr[system.source], counts)
             values = linear.data[at] * system.weight[entry]
             slopes.append(Entries(entry, linear.indices[at], values))
         return tuple(slopes)

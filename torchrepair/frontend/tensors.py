@@ -116,7 +116,7 @@ class Inputs:
 
     @property
     def cuda(self) -> int | None:
-        return None if self.device is _CPU else cuda_index(self.device)
+        return cuda_index(self.device)
 
     @property
     def count(self) -> int:

@@ -197,8 +197,7 @@ class Instances:
 
     def objective(self, theta: Floats) -> Floats:
         """What the subproblems minimize: r, with each term's stand-in in its place."""
-        terms = self.cost.term_values(theta, self.theta0, self.limits.weight, stand_in=True)
-        return sum(terms, np.zeros(len(theta)))
+        return self.cost.value(theta, self.theta0, self.limits.weight, stand_in=True)
 
     @property
     def free_weight(self) -> Floats:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..conic.systems import System
-from ..core.arrays import Floats, Indices, Mask
+from ..core.arrays import Floats, Indices, Mask, runs
 from ..core.pattern import Groups
 from ..frontend.program import ConeProgram
 from .units import Units
@@ -118,7 +118,7 @@ def _through_lift(program: ConeProgram, columns: Indices, size: int) -> _Chain:
     starts, counts = (
         v[columns[lifted] - size] for v in (pattern.by_row.offsets, np.diff(pattern.by_row.offsets))
     )
-    inner = np.repeat(starts - (counts.cumsum() - counts), counts) + np.arange(counts.sum())
+    inner = runs(starts, counts)
     return _Chain(
         np.append(direct, lifted.repeat(counts)),
         np.append(columns[direct], pattern.cols[inner]),

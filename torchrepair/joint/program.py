@@ -17,7 +17,7 @@ import numpy as np
 from ..conic.builder import Builder
 from ..conic.scaling import Scaling
 from ..conic.systems import System
-from ..core.arrays import Floats, Indices, Mask, PerElement, is_all, is_any
+from ..core.arrays import Floats, Indices, Mask, PerElement, is_any
 from ..core.cone_data import ConeData
 from ..core.cone_dims import ConeDims
 from ..core.pattern import Groups
@@ -173,14 +173,10 @@ class JointProgram:
         counts = np.isfinite(weight) & self._is_priced
         if not self.system.is_dual and is_any(is_loose := scaling.is_loose):
             counts &= self._by_coordinate.max(np.where(is_loose[:, coupling.row], 0.0, 1.0)) > 0
-        if is_all(counts):
-            size = np.exp(np.log(weight / reach) @ self._power / len(self.index))
-            unit = size[:, None] ** self._root / weight
-        else:
-            logs = np.log(np.where(counts, weight / reach, 1)) @ self._power
-            size = np.exp(logs / np.maximum(counts.sum(1), 1))
-            unit = size[:, None] ** self._root / np.where(self._is_priced, weight, np.inf)
-            unit += (weight == 0) / reach
+        logs = np.log(np.where(counts, weight / reach, 1.0)) @ self._power
+        size = np.exp(logs / np.maximum(counts.sum(1), 1))
+        unit = size[:, None] ** self._root / np.where(self._is_priced, weight, np.inf)
+        unit += (weight == 0) / reach
         room = scale = unit[:, :0]
         if limits and len(k := self._bounded):
             at = self.index[k]

@@ -11,7 +11,7 @@ from ..certify.certificate import certify
 from ..certify.evidence import Certificate, LowerBound
 from ..certify.verdict import OPTIMALITY_GAP, Verdict, is_least, verdict_on
 from ..conic.kkt import data_gradient, has_ties, polish
-from ..core.arrays import Floats, Indices, Mask, is_all, is_any, is_finite
+from ..core.arrays import Floats, Indices, Mask, is_all, is_finite
 from ..core.cone_data import ConeData, Solution, Status
 from ..core.log import log
 from ..frontend.grid import Grid
@@ -133,14 +133,14 @@ class BatchRepair:
             return
         data = self._part(index)
         settings = self.options.settings
-        first = first_back_end(data.structure, settings.solver)
-        known = solve_with(first, data, settings, doubts=True) if doubts else None
+        warm = settings
         if start and start.fits(self.data):
-            known = solve_with(first, data, replace(settings, start=start.take(index)))
+            warm = replace(settings, start=start.take(index))
+        first = first_back_end(data.structure, settings.solver)
+        known = solve_with(first, data, warm, doubts=doubts)
         found = certify(data, settings, self.options.tol, persist=persist, known=known)
         self.certificate.put(index, found)
-        # On a curved boundary, solvers give half the digits.
-        if not data.structure.dims.polyhedral and is_any(found.solution.has_point):
+        if not data.structure.dims.polyhedral:  # on a curved boundary, solvers give half the digits
             self.solution.put(index, polish(data, found.solution))
 
     def _repair_jointly(

@@ -165,9 +165,11 @@ class Cost:
             weight = self.weight / np.where(self.relative, self.pairs.moduli(theta0), 1)
         return np.where(np.isfinite(theta0) & ~np.isnan(weight), weight, np.inf)
 
-    def value(self, theta: Floats, theta0: Floats, weight: Floats) -> Floats:
-        """r; (B,)."""
-        return sum(self.term_values(theta, theta0, weight), np.zeros(len(theta)))
+    def value(
+        self, theta: Floats, theta0: Floats, weight: Floats, *, stand_in: bool = False
+    ) -> Floats:
+        """r, or the sum of its terms' stand-ins; (B,)."""
+        return sum(self.term_values(theta, theta0, weight, stand_in=stand_in), np.zeros(len(theta)))
 
     def term_values(
         self, theta: Floats, theta0: Floats, weight: Floats, *, stand_in: bool = False
