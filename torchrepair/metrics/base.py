@@ -112,11 +112,11 @@ class Metric:
         return entries.sum(u**self.order) ** (self.power / self.order)
 
     def _prox(
-        self, v: Tensor, step: float, low: Tensor, high: Tensor, entries: Reductions
+        self, v: Tensor, step: Tensor, low: Tensor, high: Tensor, entries: Reductions
     ) -> Tensor:
-        """The u that minimizes step r(u) + ‖u - v‖² / 2, once it is clipped to [low, high].
+        """The u that minimizes r(u) + Σ (u - v)² / (2 step), once it is clipped to [low, high].
 
-        `step` may be 0.
+        `step` is one number or one for each entry, and may be 0.
         """
         raise NotImplementedError
 

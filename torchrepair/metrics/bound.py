@@ -20,6 +20,9 @@ from .base import WHOLE, Metric, MetricTerm, Reductions
 from .function import Argument, FunctionMetric
 from .terms import refuse_bounds, spread
 
+# A solver cannot tell a shorter step, relative to the longest of the same prox, from none.
+_LEAST_STEP_RATIO = 1e-8
+
 
 class Part(NamedTuple):
     """What one rank holds of a tensor."""
@@ -121,8 +124,13 @@ class NormProx:
         """The nearest θ at which r is finite."""
         return torch.where(self.fixed, self.theta0, theta.maximum(self.lower).minimum(self.upper))
 
-    def prox(self, theta: Tensor, step: float) -> Tensor:
-        """The minimizer of step r + ‖scale (· - theta)‖² / 2, within the bounds."""
+    def prox(self, theta: Tensor, step: float | Tensor) -> Tensor:
+        """The minimizer of r + Σ (scale (· - theta))² / (2 step), within the bounds.
+
+        `step` is one number, or one for each entry. Both parts of a complex entry take that of
+        its real part.
+        """
+        step = step if isinstance(step, Tensor) else theta.new_full((), step)
         v, low, high = map(self._coordinates, (theta, self.lower, self.upper))
         sizes = self._moduli(v, once=True)
         u = self.metric._prox(sizes, step, low, high, self.entries)
@@ -156,8 +164,13 @@ class FunctionProx:
     def project(self, theta: Tensor) -> Tensor:
         return theta if self.value(theta).isfinite() else self.prox(theta, 0.0)
 
-    def prox(self, theta: Tensor, step: float) -> Tensor:
-        return self._like_theta(self._metric.prox(theta.cpu().double().numpy(), self._scale, step))
+    def prox(self, theta: Tensor, step: float | Tensor) -> Tensor:
+        scale = self._scale
+        if isinstance(step, Tensor):
+            steps = step.cpu().double().numpy()
+            step = float(steps.max())
+            scale = scale / np.sqrt(np.maximum(steps / (step or 1), _LEAST_STEP_RATIO))
+        return self._like_theta(self._metric.prox(theta.cpu().double().numpy(), scale, step))
 
 
 Prox = NormProx | FunctionProx

@@ -46,7 +46,7 @@ class L1(Metric):
     order = 1
 
     def _prox(
-        self, v: Tensor, step: float, low: Tensor, high: Tensor, entries: Reductions
+        self, v: Tensor, step: Tensor, low: Tensor, high: Tensor, entries: Reductions
     ) -> Tensor:
         return v.sign() * (v.abs() - step).clamp(min=0)
 
@@ -61,14 +61,14 @@ class L2(Metric):
     is_smooth = True
 
     def _prox(
-        self, v: Tensor, step: float, low: Tensor, high: Tensor, entries: Reductions
+        self, v: Tensor, step: Tensor, low: Tensor, high: Tensor, entries: Reductions
     ) -> Tensor:
-        # u = clip(κ v), where κ = ‖u‖ / (‖u‖ + step).
-        def past_root(kappa: Tensor) -> Tensor:
-            length = entries.sum(_clip(kappa * v, low, high).square()).sqrt()
-            return length * (1 - kappa) <= kappa * step
+        def length(u: Tensor) -> Tensor:
+            return entries.sum(_clip(u, low, high).square()).sqrt()
 
-        return v * _root(past_root, v.new_ones(()))
+        # The minimizer is clip(v ρ / (ρ + step)), where ρ is its own length.
+        rho = _root(lambda rho: length(v / (1 + step / rho)) <= rho, length(v))
+        return torch.where(step > 0, v / (1 + step / rho), v)
 
     def _add_to(self, builder: Builder, change: ChangeVariables) -> float:
         norm = builder.variables(1)
@@ -91,7 +91,7 @@ class SquaredL2(Metric):
     is_smooth = True
 
     def _prox(
-        self, v: Tensor, step: float, low: Tensor, high: Tensor, entries: Reductions
+        self, v: Tensor, step: Tensor, low: Tensor, high: Tensor, entries: Reductions
     ) -> Tensor:
         return v / (1 + 2 * step)
 
@@ -113,17 +113,18 @@ class Linf(Metric):
         return entries.max(u)
 
     def _prox(
-        self, v: Tensor, step: float, low: Tensor, high: Tensor, entries: Reductions
+        self, v: Tensor, step: Tensor, low: Tensor, high: Tensor, entries: Reductions
     ) -> Tensor:
-        # Cap every |u| at the height where the pull of the capped entries equals the step.
+        # Cap every |u| at the height where the excess of the capped entries, in steps, sums to 1.
         reach = torch.where(v > 0, high, -low)
 
         def past_root(height: Tensor) -> Tensor:
-            return entries.sum((v.abs() - height).clamp(min=0) * (reach > height)) <= step
+            is_capped = (v.abs() > height) & (reach > height)
+            return entries.sum(torch.where(is_capped, (v.abs() - height) / step, 0)) <= 1
 
         least = entries.max(_clip(torch.zeros_like(v), low, high).abs())
         cap = _root(past_root, entries.max(v.abs())).maximum(least)
-        return _clip(v, -cap, cap)
+        return torch.where(step > 0, _clip(v, -cap, cap), v)
 
     def _add_to(self, builder: Builder, change: ChangeVariables) -> float:
         norm = builder.variables(1)
@@ -152,7 +153,7 @@ class L0(Metric):
         return entries.sum((u != 0).to(u.dtype) if isinstance(u, Tensor) else np.sign(u))
 
     def _prox(
-        self, v: Tensor, step: float, low: Tensor, high: Tensor, entries: Reductions
+        self, v: Tensor, step: Tensor, low: Tensor, high: Tensor, entries: Reductions
     ) -> Tensor:
         worth_it = v**2 - (_clip(v, low, high) - v) ** 2 > 2 * step
         return torch.where(worth_it | (low > 0) | (high < 0), v, 0)

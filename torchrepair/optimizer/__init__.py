@@ -1,4 +1,4 @@
-"""Algorithm 3.1 of the paper as a `torch.optim.Optimizer`. It knows nothing of cones."""
+"""The paper's penalty method as a `torch.optim.Optimizer`. It knows nothing of cones."""
 
 from .prox_penalty import ProxPenaltyOptimizer
 

@@ -10,7 +10,8 @@ from typing import Any
 from torch import Tensor
 
 from . import steps
-from .steps import Point, Rate, Term
+from .steps import Point, Rate
+from .terms import Term
 
 
 @dataclass(frozen=True)

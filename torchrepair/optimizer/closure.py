@@ -14,7 +14,8 @@ from torch import Tensor
 from . import steps
 from .gradients import ScaleWatch, differ, gradients
 from .ranks import Ranks, is_sharded
-from .steps import Point, Term
+from .steps import Point
+from .terms import Term
 
 
 @dataclass

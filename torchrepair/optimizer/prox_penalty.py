@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
@@ -11,49 +12,59 @@ import torch
 from torch import Tensor
 
 from ..core.arguments import check_number
-from ..core.parts import in_precision
 from ..metrics.base import MetricLike
-from ..metrics.bound import bind
 from ..metrics.norms import L1
-from ..metrics.terms import terms_of
 from . import checkpoint
 from .algorithm import PenaltyMethod, Run
 from .batches import PATIENCE, Batches, is_unmoved
 from .closure import Closure
 from .gradients import Leftovers
 from .minibatch import MinibatchMethod
-from .ranks import Ranks, chosen_ranks, local, ranks_of, shards_of
-from .steps import Point, Term
+from .ranks import Ranks, chosen_ranks, ranks_of
+from .steps import Point
+from .terms import Term, bind_terms, binding_key, check_tensors, names_of
+from .training import Training, allow_two_backward_passes, check_base
 
 _MESSAGES = {
     "running": "Still running.",
     "solved": "t* is zero, and no step makes the change smaller.",
-    "stalled": "t* is above zero, and no allowed step lowers it. The problem may be beyond repair: "
-    "widen the metric's bounds, let more parameters change, or start elsewhere.",
+    "stalled": "t* is above zero, and no allowed step brings it to zero. If a parameter multiplies "
+    "a variable, t* can lead away from the solvable set: use SolvabilityLoss(metric=...), or "
+    "repair(). Otherwise widen the metric's bounds, or let more parameters change.",
     "max_steps": "max_steps was reached. You may go on calling step() all the same.",
 }
 _SOLVED_BATCHES = "t* was zero on the last {} batches in a row."
+_SCHEDULED = "Without base=, the step size adapts by itself, and a scheduler has no effect."
 
 
 class ProxPenaltyOptimizer(torch.optim.Optimizer):
-    """Minimize r(θ) subject to t*(θ) = 0, by proximal gradient steps on λ r(θ) + t*(θ).
+    """Minimize a task loss plus r(θ) subject to t*(θ) = 0, by proximal steps on a penalty.
 
-    θ0 is the value of `params` at construction. `step` takes a closure that computes t* (or any
-    loss that is zero where θ is acceptable), calls `backward` and returns it. The closure may
-    run several times in a step, and must use the same minibatch each time.
+    t* is the value of a `SolvabilityLoss`, or any loss that is zero where θ is acceptable. r is
+    the metric of the change from θ0, the value of `params` at construction.
+
+    To train, pass `base`. Call `constrain(t)`, then `backward` on the task loss, then `step()`.
+    The optimizer then shares the base's `param_groups` and `state`.
+
+    Without `base` there is no task loss, and `step` takes a closure that computes t*, calls
+    `backward` and returns t*. It may run several times in a step, on the same minibatch.
 
     Args:
-        params: Tensors, named tensors or param groups. A group may set metric, lr and lam.
-        metric: r, summed over the groups. The default is `L1()`.
-        lr: The first step size α, in coordinates scaled by the metric's weights.
-        lam: The first λ. Both are by default chosen from the first gradient.
-        tol: The outer test: t* counts as zero below this fraction of its first value.
-        inner_tol: The inner test, relative to the size of the gradient.
+        params: Tensors, named tensors or param groups. A group may set its own metric, and
+            without `base` its own lr and lam.
+        metric: r, summed over the groups. The default is none with `base`, and `L1()` without.
+        lr: Without `base`, the first step size α, in coordinates scaled by the metric's weights.
+        lam: The first λ. It and α are by default chosen from the first gradient.
+        tol: Without `base`, t* counts as zero below this fraction of its first value.
+        inner_tol: Without `base`, the test for halving λ, relative to the size of the gradient.
         max_steps: After this many steps `converged` is true, whatever t* is.
         distributed: Average t* and its gradient over the ranks, if torch.distributed is in use.
         group: The process group of those ranks. The default is that of the shards, or all ranks.
-        patience: With minibatches, "solved" takes this many clean ones in a row.
-        minibatches: Whether the data change between steps. By default the losses tell.
+        patience: With `base` or with minibatches, "solved" takes t* = 0 on this many steps in a
+            row. With `base`, this many steps without progress are "stalled".
+        minibatches: Without `base`, whether the data change between steps. By default the losses
+            tell.
+        base: A torch optimizer on the same tensors, which takes the steps on the task loss.
     """
 
     def __init__(
@@ -70,6 +81,7 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
         group: Any = None,
         patience: int = PATIENCE,
         minibatches: bool | None = None,
+        base: torch.optim.Optimizer | None = None,
     ) -> None:
         check_number("tol", tol, 0)
         check_number("inner_tol", inner_tol, 0)
@@ -91,28 +103,47 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
         self._batches = Batches()
         self._may_scale = True
         self._bound: tuple[list, list[Term]] = [], []
-        super().__init__(
-            params, {"metric": L1() if metric is None else metric, "lr": lr, "lam": lam}
-        )
+        self._training = None if base is None else Training(base, self._chosen_ranks, patience)
+        metric = L1() if metric is None and base is None else metric
+        super().__init__(params, {"metric": metric, "lr": lr, "lam": lam})
+        if training := self._training:
+            check_base(base, self.param_groups)
+            if len(lams := {each["lam"] or 0.0 for each in self.param_groups}) > 1:
+                raise ValueError("The groups differ in lam, but base= has one λ. Give it as lam=.")
+            training.lam = float(lams.pop())
+            training.metric = metric
+            self._share(training.base)
+
+    def _share(self, base: torch.optim.Optimizer) -> None:
+        """With one list of param groups, a scheduler may be attached to either optimizer."""
+        allow_two_backward_passes()
+        base.register_load_state_dict_post_hook(self._follow)  # a load replaces that list
+        self._follow(base)
+
+    def _follow(self, base: torch.optim.Optimizer) -> None:
+        self.param_groups = base.param_groups
+        self.defaults = base.defaults
+        self.state = base.state
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add tensors, with their present values as θ0. With a base, it gets them too."""
+        training = self._training
+        if training and self.param_groups is training.base.param_groups:
+            return training.add_to_base(param_group)
         super().add_param_group(dict(param_group))
         group = self.param_groups[-1]
         try:
-            for name in ("lr", "lam"):
+            for name in ("lam",) if training else ("lr", "lam"):
                 if group[name] is not None and not 0 < group[name] < math.inf:
                     raise ValueError(
                         f"{name}={group[name]} is not allowed. Give a positive number, or None."
                     )
-            group["lr"] = group["lr"] or 0.0  # loggers want a number before one is chosen
             self._ranks()
-            for name, p in zip(_names(group), group["params"], strict=True):
-                if not (p.is_floating_point() or p.is_complex()):
-                    raise TypeError(
-                        f"{name} has dtype {p.dtype}. Convert it with .float() or .double()."
-                    )
-                if local(p).isnan().any():
-                    raise ValueError(f"{name} holds NaN. Give it numbers.")
+            if training:
+                return training.add(group)
+            group["lr"] = group["lr"] or 0.0  # loggers want a number before one is chosen
+            check_tensors(group)
+            for p in group["params"]:
                 self.state[p]["theta0"] = p.detach().clone()
             self._terms()
         except BaseException:
@@ -125,7 +156,9 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
 
     @property
     def status(self) -> str:
-        """Why it stopped ("solved", "stalled" or "max_steps"), or else "running"."""
+        """One of "running", "solved" and "stalled"; without a base, also "max_steps"."""
+        if self._training:
+            return self._training.status
         status = self._run.status
         confirmed = self._data() == "fixed" or self._batches.clean >= self._options["patience"]
         if status == "running" or (status == "solved" and not confirmed):
@@ -134,33 +167,60 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
 
     @property
     def converged(self) -> bool:
-        """Whether it has stopped, for any reason. Only `status == "solved"` is a success."""
-        return self.status != "running"
+        """Whether it is solved, stalled or past `max_steps`. Only "solved" is a success."""
+        steps = (self._training.counts if self._training else self._run).steps
+        return self.status != "running" or steps >= self._options["max_steps"]
 
     @property
     def message(self) -> str:
         """The status in a sentence, with what to try next."""
+        if self._training:
+            return self._training.message
         if self.status == "solved" and self._data() == "fresh":
             return _SOLVED_BATCHES.format(self._batches.clean)
         return _MESSAGES[self.status]
 
     @property
     def t_star(self) -> float:
-        """The closure's value where the last step left θ."""
-        return self._run.t
+        """The t* that the last step was given; without a base, t* where that step left θ."""
+        return float(self._training.counts.t) if self._training else self._run.t
 
     @property
     def cost(self) -> float:
         """r where the last step left θ."""
-        return self._run.cost
+        return self._training.cost if self._training else self._run.cost
+
+    @property
+    def lam(self) -> float:
+        """The λ of the first param group. It is 0 until one has been chosen."""
+        return float(self.param_groups[0].get("lam") or 0.0)
+
+    @torch.compiler.disable
+    def constrain(self, t: Tensor) -> None:
+        """Record t* and its gradient for the next step. Call this before `backward`.
+
+        It leaves `.grad` and the graph as they are. Several calls before one step add up.
+
+        Args:
+            t: One number with a graph, not scaled by a `GradScaler`.
+        """
+        if not self._training:
+            raise RuntimeError(
+                "constrain() needs base=, the optimizer of the task loss. With no task loss, give "
+                "step() a closure that computes t*, calls backward() and returns t*."
+            )
+        self._training.constrain(t)
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Try one step, and return the closure's value from before it."""
+        """Take one step, and return the closure's value from before it."""
+        if self._training:
+            return self._training.step(closure)
         if closure is None:
             raise TypeError(
-                "step() needs a closure that computes the loss, calls backward() and returns it. "
-                "GradScaler.step() passes none: call step(closure) yourself, or use bfloat16."
+                "step() needs a closure that computes t*, calls backward() and returns t*. To "
+                "train in a loop that passes none, as GradScaler and most trainers do, construct "
+                "this optimizer with base= and call constrain(t) before each backward()."
             )
         params = self._params()
         before = [(p.detach().clone(), p.grad) for p in params]
@@ -168,6 +228,7 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
         batches = replace(self._batches)
         rates = [(group["lr"], group["lam"]) for group in self.param_groups]
         try:
+            self._undo_scheduler()
             return self._step(closure)
         except BaseException:  # Ctrl-C too
             for p, (value, grad) in zip(params, before, strict=True):
@@ -180,6 +241,14 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
             self._batches = batches
             raise
 
+    def _undo_scheduler(self) -> None:
+        """α adapts by itself, so a group that has a scheduler keeps a copy of it as "alpha"."""
+        for group in self.param_groups:
+            if "initial_lr" in group:
+                if "alpha" not in group:
+                    warnings.warn(_SCHEDULED, stacklevel=6)  # past the wrappers of `step`
+                group["lr"] = group.get("alpha", group["initial_lr"])
+
     def _step(self, function: Callable[[], Any]) -> Any:
         params = self._params()
         ranks = self._ranks()
@@ -190,6 +259,9 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
         self._run.steps += 1
         if here is not None:
             self._advance(here, closure)
+        for group in self.param_groups:
+            if "initial_lr" in group:
+                group["alpha"] = group["lr"]
         self._may_scale = closure.may_scale
         self._leftovers = Leftovers(params)
         return None if here is None else here.loss
@@ -219,47 +291,30 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
         return [p for group in self.param_groups for p in group["params"]]
 
     def _ranks(self) -> Ranks:
-        names = [name for group in self.param_groups for name in _names(group)]
+        names = [name for group in self.param_groups for name in names_of(group)]
         return ranks_of(self._params(), names, self._chosen_ranks)
 
     def _terms(self) -> list[Term]:
         """The metrics bound to θ0; bound anew after a load, a new metric or a move to a device."""
-        key = [
-            (group["metric"], [(id(p), p.device, p.dtype) for p in group["params"]])
-            for group in self.param_groups
-        ]
-        if key != self._bound[0]:
-            terms = []
-            for k, group in enumerate(self.param_groups):
-                names = _names(group)
-                for metric, positions in terms_of(group["metric"], len(names)):
-                    params = [group["params"][i] for i in positions]
-                    if not sum(p.numel() for p in params):
-                        continue
-                    # Half precision cannot hold the sums.
-                    dtype = (
-                        torch.float64
-                        if any(p.dtype.to_real() == torch.float64 for p in params)
-                        else torch.float32
-                    )
-                    theta0 = [
-                        in_precision(local(self.state[p]["theta0"]), dtype).to(p.device)
-                        for p in params
-                    ]
-                    shards = shards_of(params, self._ranks())
-                    prox = bind(metric, theta0, [names[i] for i in positions], shards)
-                    terms.append(Term(k, params, prox))
+        if (key := binding_key(self.param_groups)) != self._bound[0]:
+            theta0 = {p: self.state[p]["theta0"] for p in self._params()}
+            terms = bind_terms(self.param_groups, theta0, self._ranks())
             if self._bound[0] and [k[0] for k in key] != [k[0] for k in self._bound[0]]:
                 self._run.t = math.nan  # a new metric may allow what the old one did not
             self._bound = key, terms
         return self._bound[1]
 
     def state_dict(self) -> dict[str, Any]:
-        """The whole run, in a versioned form that loads with `weights_only=True`."""
+        """The whole run, the base's too, in a form that loads with `weights_only=True`."""
+        if self._training:
+            return checkpoint.pack_training(self._training, self._options)
         return checkpoint.pack(super().state_dict(), self._run, self._batches, self._options)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume a run, θ0 and built-in metrics included. A function metric must be given anew."""
+        if self._training:
+            self._options.update(checkpoint.load_training(state_dict, self._training))
+            return
         plain, run, batches, options = checkpoint.unpack(state_dict, self.param_groups)
         super().load_state_dict(plain)
         self._run = run
@@ -272,15 +327,14 @@ class ProxPenaltyOptimizer(torch.optim.Optimizer):
             "_chosen_ranks": self._chosen_ranks,
             "_run": replace(self._run),
             "_batches": replace(self._batches),
+            "_training": self._training,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Called after a load, as well as for a copy."""
-        super().__setstate__(state)
+        super().__setstate__({"_training": None} | state)
+        if self._training:
+            return self._share(self._training.base)
         self._bound = ([], [])
         self._may_scale = True
         self._leftovers = Leftovers(self._params())
-
-
-def _names(group: dict[str, Any]) -> list[str]:
-    return group.get("param_names") or [f"params[{k}]" for k in range(len(group["params"]))]

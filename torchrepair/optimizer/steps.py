@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
-from ..core.parts import flat_parts, from_parts, part_count
-from ..metrics.bound import Prox
-from .ranks import is_sharded, local
+from .terms import Term
 
 
 @dataclass(frozen=True)
@@ -52,34 +50,6 @@ Rates: TypeAlias = list[Rate]  # one for each term
 class Move(NamedTuple):
     is_nonzero: bool
     is_negligible: bool
-
-
-@dataclass
-class Term:
-    """One term of r, with the tensors that it covers."""
-
-    group: int
-    params: list[Tensor]
-    prox: Prox
-
-    def read(self, tensors: Iterable[Tensor]) -> Tensor:
-        return torch.cat([flat_parts(local(t)).to(self.prox.theta0.dtype) for t in tensors])
-
-    def rounded(self, theta: Tensor) -> Tensor:
-        """The nearest θ that the tensors' dtypes can hold."""
-        parts = theta.split([part_count(local(p)) for p in self.params])
-        return self.read(
-            part.to(p.dtype.to_real()) for part, p in zip(parts, self.params, strict=True)
-        )
-
-    def write(self, theta: Tensor) -> None:
-        start = 0
-        for p in self.params:
-            held = local(p) if is_sharded(p) else p
-            if p.requires_grad or p.grad is not None:  # or else the user has frozen it
-                held.copy_(from_parts(theta[start : start + part_count(held)], held))
-            start += part_count(held)
-        torch.clear_autocast_cache()  # it would go on giving the closure the old values
 
 
 @dataclass

@@ -1,0 +1,163 @@
+"""The step that follows a base optimizer's, on the device. Nothing is read back.
+
+The base has moved the weights from w to p with step sizes h, and t and g are t* and its gradient
+at w. The new weights minimize the paper's penalty, with t* linearized:
+
+    r(v) + max(0, t + gᵀ(v - w)) / λ + Σ (v - p)² / 2h.
+
+The minimizer is v = prox(p - μ h g), for the least multiplier μ that brings the linearized t* to
+zero, up to a cap of 1 / λ.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .terms import Flat, Term
+
+
+@dataclass(frozen=True)
+class _Tolerances:
+    """A distance is t / ‖g‖: how far away the linearization puts the solvable set."""
+
+    # A distance is short if it is at most this many of the base's steps, or at most this fraction
+    # of ‖w‖. The first λ allows a correction of just that length.
+    short_steps: float = 10.0
+    short_fraction: float = 1e-3
+    # A distance of more than this many times ‖w‖ comes from a t* that is all but flat.
+    flat: float = 1e5
+    # The paper's factor for λ.
+    halve: float = 0.5
+    # While distances are long, a step has made progress if t* is under this fraction of its best.
+    progress: float = 0.5
+    # With a metric, μ is the root of a piecewise linear function. Each iteration takes one prox.
+    root_iterations: int = 5
+
+
+_TOL = _Tolerances()
+
+Vectors = Sequence[Tensor]  # one for each block
+
+
+@dataclass
+class Progress:
+    """Whether t* is coming down. After a step, each number is a tensor on the device."""
+
+    best: list[Tensor] = field(default_factory=list)  # the weights after the last progress
+    best_t: Any = math.inf  # infinite while distances are short
+    best_size: Any = math.inf  # ‖w‖ there, plus a short distance
+    idle: Any = 0.0  # steps since then on which t* was not flat
+    stalled: Any = False  # λ stays as it is until there is progress again
+    flat: Any = False  # on the last step
+
+
+class Linearization(NamedTuple):
+    t: Tensor
+    w: Vectors
+    g: Vectors
+
+
+def _dot(left: Vectors, right: Vectors) -> Tensor:
+    first, *others = (a.dot(b) for a, b in zip(left, right, strict=True))
+    return sum((other.to(first) for other in others), first)
+
+
+def _norm(vectors: Vectors) -> Tensor:
+    return _dot(vectors, vectors).sqrt()
+
+
+def _minus(left: Vectors, right: Vectors) -> list[Tensor]:
+    return [a - b for a, b in zip(left, right, strict=True)]
+
+
+def proximal(blocks: Sequence[Flat], points: Vectors, h: Vectors) -> list[Tensor]:
+    """The prox of r with the step sizes h. A block that is no `Term` has r = 0."""
+    return [
+        block.prox.prox(point, step * block.prox.scale**2) if isinstance(block, Term) else point
+        for block, point, step in zip(blocks, points, h, strict=True)
+    ]
+
+
+def project(
+    blocks: Sequence[Flat],
+    at: Linearization,
+    p: Vectors,
+    h: Vectors,
+    lam: Any,
+    last: Progress,
+    patience: int,
+) -> tuple[list[Tensor], Tensor, Progress]:
+    """The new weights, λ and progress. A `lam` of 0 is yet to be chosen."""
+    t, w, g = at
+
+    def scalar(value: Any, dtype: torch.dtype = t.dtype) -> Tensor:
+        is_tensor = isinstance(value, Tensor)
+        return value.to(t.device, dtype) if is_tensor else t.new_full((), value, dtype=dtype)
+
+    move = _minus(p, w)
+    direction = [a * b for a, b in zip(h, g, strict=True)]
+    length = _norm(direction)
+    distance = torch.where(t > 0, t / _norm(g), 0)
+    size = _norm(w)
+    short = (_TOL.short_steps * _norm(move)).maximum(_TOL.short_fraction * size)
+    short = torch.where(short > 0, short, distance.nan_to_num(posinf=0))  # w = p = 0 has no scale
+    is_long = distance > short
+    has_progressed = ~is_long | (t < _TOL.progress * last.best_t)
+    size = torch.where(has_progressed, size + short, scalar(last.best_size))
+    is_flat = distance > _TOL.flat * size
+    is_active = (t > 0) & (length > 0) & ~is_flat
+
+    lam = scalar(lam)
+    lam = torch.where(is_active & (lam == 0), length / short, lam)
+    cap = torch.where(is_active, 1 / lam, 0)
+
+    def point(mu: Tensor) -> list[Tensor]:
+        pairs = zip(p, direction, strict=True)
+        return proximal(blocks, [a.addcmul(d, mu.to(d), value=-1) for a, d in pairs], h)
+
+    if any(isinstance(block, Term) for block in blocks):
+        mu = _root(lambda mu: t + _dot(g, _minus(point(mu), w)), cap)
+    else:
+        mu = ((t + _dot(g, move)) / _dot(g, direction)).nan_to_num().clamp(min=0).minimum(cap)
+    new = point(mu)
+
+    # A run stalls if its corrections have led to a flat t*, or have long been in vain.
+    idle = torch.where(has_progressed, 0, scalar(last.idle) + ~is_flat)
+    was_stalled = ~has_progressed & last.stalled
+    stalls = ~was_stalled & ((is_flat & (idle > 0)) | (idle >= patience))
+    binds = is_active & (mu >= cap) & (cap * length < _TOL.flat * size)
+    lam = torch.where(stalls, 0, torch.where(binds & ~was_stalled, _TOL.halve * lam, lam))
+    pairs = list(zip(new, last.best or new, strict=True))
+    best = [torch.where(has_progressed.to(a.device), a, b.to(a)) for a, b in pairs]
+    new = [torch.where(stalls.to(a.device), b, a) for a, b in zip(new, best, strict=True)]
+    best_t = torch.where(is_long, torch.where(has_progressed, t, last.best_t), math.inf)
+    return new, lam, Progress(best, best_t, size, idle, was_stalled | stalls, is_flat)
+
+
+def _root(excess: Callable[[Tensor], Tensor], cap: Tensor) -> Tensor:
+    """The μ in [0, cap] that is nearest to a root of a decreasing function.
+
+    It takes a fixed number of steps of regula falsi, as modified by Anderson and Björck (1973).
+    """
+    a = torch.zeros_like(cap)
+    b = cap
+    at_a = at_zero = excess(a)
+    at_b = at_cap = excess(b)
+    for remaining in reversed(range(_TOL.root_iterations + 1)):
+        mu = a.lerp(b, (at_a / (at_a - at_b)).nan_to_num().clamp(0, 1))
+        if not remaining:
+            break
+        at_mu = excess(mu)
+        crossed = (at_mu > 0) != (at_b > 0)
+        factor = 1 - at_mu / at_b
+        a = torch.where(crossed, b, a)
+        at_a = torch.where(crossed, at_b, at_a * torch.where(factor > 0, factor, 0.5))
+        b = mu
+        at_b = at_mu
+    return torch.where(at_zero > 0, torch.where(at_cap > 0, cap, mu), 0)
