@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from .conic.tightening import Tightening
 from .core.arguments import check_number
-from .core.arrays import Floats
+from .core.arrays import Floats, divisor
 from .embedding.diffcp_route import DIFFCP_CONES, diffcp_layer, diffcp_t_star
 from .embedding.split import Split, is_worth_splitting
 from .embedding.t_star import TStar, embedding_layer, t_star
@@ -24,7 +25,11 @@ from .frontend.size import MAX_SIZE
 from .frontend.tensors import Inputs
 from .instances.batch import Instances
 from .instances.options import Options
-from .instances.policy import policy_without_bound
+from .instances.policy import STARTS, policy_for_layer, policy_without_bound
+from .joint.program import JointPrograms
+from .layer.forward import BatchRepair
+from .layer.output import RepairError
+from .metrics.base import MetricLike
 from .metrics.cost import Cost
 from .metrics.norms import SquaredL2
 from .search.attainable import attainable_margins
@@ -33,6 +38,9 @@ from .solvers import Settings, cone_solver, solver_name
 # An optimizer step evaluates its closure at θ, which the step before has seen, and at one new
 # point. Remembering a few inputs makes that one cone solve.
 _REMEMBERED = 4
+# A step to the linearized zero of t* misses by the error in t*. At a solver's usual accuracy, it
+# would miss a set with no interior by more than a plain solve allows.
+_ACCURACY = 1e-11
 
 
 class _Evaluation(NamedTuple):
@@ -68,6 +76,9 @@ class SolvabilityLoss(torch.nn.Module):
         solver: "moreau" (the default, where installed), "clarabel" or "scs"; or "diffcp" for
             CvxpyLayer's own route through diffcp and SCS, which is the paper's.
         max_size: The size past which a problem is refused.
+        metric: With one, the value is the cost of the least repair in it, in place of t*. Use it
+            where a parameter multiplies a variable, as the gradient of t* can then lead away from
+            the solvable set. An element that cannot be repaired raises `RepairError`.
     """
 
     def __init__(
@@ -79,6 +90,7 @@ class SolvabilityLoss(torch.nn.Module):
         margin: float = 0.0,
         solver: str | None = None,
         max_size: float = MAX_SIZE,
+        metric: MetricLike | None = None,
     ) -> None:
         super().__init__()
         if reduction not in ("mean", "sum", "none"):
@@ -89,8 +101,10 @@ class SolvabilityLoss(torch.nn.Module):
         self.margin = margin
         self._wants_diffcp = str(solver).upper() == cp.DIFFCP
         self._compiled = CompiledProblem(
-            problem, parameters, quadratic=False, reused=True, max_size=max_size
+            problem, parameters, quadratic=metric is not None, reused=True, max_size=max_size
         )
+        layouts = self._compiled.layouts
+        self._joint = None if metric is None else JointPrograms(Cost(metric, layouts, layouts))
         refuse_integers(problem, self._compiled.canonical(), "SolvabilityLoss")
         self._recent: list[_Evaluation] = []
         self._tightening: tuple[ConeProgram, Tightening] | None = None
@@ -99,6 +113,8 @@ class SolvabilityLoss(torch.nn.Module):
     def _embed(self, canonical: Canonical) -> None:
         structure = canonical.structure
         self._structure = structure
+        if self._joint:
+            return
         self._uses_diffcp = self._wants_diffcp and structure.dims.kinds <= DIFFCP_CONES
         self.embedding = (diffcp_layer if self._uses_diffcp else embedding_layer)(structure)
         splits = is_worth_splitting(canonical) and not self._uses_diffcp
@@ -137,6 +153,9 @@ class SolvabilityLoss(torch.nn.Module):
         if program.structure is not self._structure:  # a constant changed, and the pattern with it
             self._embed(program.canonical)
         settings = Settings(self.solver or cone_solver(), cuda=inputs.cuda)
+        if self._joint:
+            return self._repair_cost(program, self._joint, theta, settings)
+        settings = replace(settings, accuracy=_ACCURACY)
         whole = diffcp_t_star if self._uses_diffcp else t_star
         route = self._split.t_star if self._split else whole
         if self.margin:
@@ -151,6 +170,25 @@ class SolvabilityLoss(torch.nn.Module):
                 "Rescale the problem so that its data are nearer to 1."
             )
         return TStar(t, program.pullback(theta, gradient))
+
+    def _repair_cost(
+        self, program: ConeProgram, joint: JointPrograms, theta: Floats, settings: Settings
+    ) -> TStar:
+        if self.margin:  # which is in the user's units
+            program = program.tightened(self._tightening_of(program, theta[:1]))
+        else:
+            program = program.in_units_for(theta, [layout.slice for layout in joint.cost.layouts])
+        settings = replace(settings, quickest=settings.solver == cone_solver())
+        options = Options(settings, policy_for_layer(program.structure, STARTS))
+        batch = BatchRepair(program, joint, theta, options)
+        if len(failed := np.flatnonzero(~batch.ok)):
+            proved = batch.bound.is_infinite[failed[0]]
+            raise RepairError(
+                f"Batch element {failed[0]} {'has no' if proved else 'got no'} repair in this "
+                "metric. Widen the metric's bounds, list more parameters, or use metric=None.",
+                failed.tolist(),
+            )
+        return TStar(batch.cost, _slope_of_cost(batch, joint.cost))
 
     def _tightening_of(self, program: ConeProgram, sample: Floats) -> Tightening:
         """Which blocks can have the margin is learned once, from the first element seen."""
@@ -170,3 +208,19 @@ class SolvabilityLoss(torch.nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._embed(self._compiled.canonical())
+
+
+def _slope_of_cost(batch: BatchRepair, cost: Cost) -> Floats:
+    """The gradient in θ of each element's least cost, or a direction to descend in."""
+    theta = batch.theta0
+    is_kept = theta == batch.theta
+    if cost.functions or cost.counted.any():
+        # A count has no slope, and nor has a function of the repaired values alone. Such a cost
+        # gets the slope with which it would fall to zero at the repair.
+        change = np.subtract(theta, batch.theta, out=np.zeros(theta.shape), where=~is_kept)
+        return change * batch.cost[:, None] / divisor((change**2).sum(1, keepdims=True))
+    point = batch.solution
+    slope = batch.gradient(0 * point.x, 0 * point.y, None, np.ones(len(theta)))
+    # On a bound the cost has a kink, and a subgradient can promise a gain that leaving it lacks.
+    lower, upper = cost.bounds(theta)
+    return np.where(is_kept & (theta == np.where(slope < 0, lower, upper)), 0, slope)

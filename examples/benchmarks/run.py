@@ -8,6 +8,7 @@ from pathlib import Path
 sys.path.append(str(Path(__file__).parent.parent))  # the paper's examples
 
 import conflicts
+import constrained
 import disguises
 import fewest
 import growth
@@ -38,6 +39,7 @@ PARTS = {
         loss_on_grids,
         growth,
         training,
+        constrained,
         outcomes,
         regions,
         minibatch,

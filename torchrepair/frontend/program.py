@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from ..conic.natural_units import better_units
 from ..conic.systems import System, Systems, systems_of
+from ..conic.tightening import Tightening
 from ..core.arrays import Floats, Mask, is_any, runs
 from ..core.cone_data import ConeData, Structure
 from ..core.cone_dims import ConeDims
@@ -94,6 +95,19 @@ class ConeProgram:
         other.offset = np.insert(self.offset, places, np.append(np.ones(count), x[cols].round()))
         other.integer = np.zeros(old.n, bool)
         other._pins = count
+        return other
+
+    def tightened(self, tightening: Tightening) -> ConeProgram:
+        """The program whose data are this one's, with the margins taken off."""
+        structure = self.structure
+        A = structure.A
+        _, of_A, of_b, of_c = structure.parts
+        places = of_c.start + A.cols, np.arange(of_A.start, of_A.stop)
+        shift = sp.csr_array((tightening.multiplier[A.rows], places), shape=(structure.size,) * 2)
+        other = ConeProgram(self.canonical, self._fixed, self.lift)
+        other.linear = self.linear + shift @ self.linear
+        other.offset = self.offset + shift @ self.offset
+        other.offset[of_b] -= tightening.slack
         return other
 
     @cached_property

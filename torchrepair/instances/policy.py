@@ -32,6 +32,8 @@ class _Effort:
 
 _EFFORT = _Effort()
 
+STARTS = 4  # of a nonconvex search in a training step, unless the user chooses
+
 
 @dataclass(frozen=True)
 class Policy:

@@ -22,7 +22,7 @@ from ..frontend.geometric import LogGrid
 from ..frontend.size import MAX_SIZE
 from ..frontend.tensors import Inputs, move
 from ..instances.options import Options
-from ..instances.policy import policy_for_layer
+from ..instances.policy import STARTS, policy_for_layer
 from ..joint.program import JointPrograms
 from ..metrics.base import MetricLike
 from ..metrics.cost import Cost
@@ -73,7 +73,7 @@ class RepairLayer(torch.nn.Module):
         on_failure: str = "raise",
         margin: float = 0.0,
         time_limit: float | None = None,
-        starts: int = 4,
+        starts: int = STARTS,
         tol: float = TOLERANCE,
         max_size: float = MAX_SIZE,
     ) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from . import steps
+from . import ending, steps
 from .steps import Point, Rate
 from .terms import Term
 
@@ -53,6 +53,10 @@ class Run:
     def is_zero(self, t: float, tol: float) -> bool:
         return t <= tol * self.first_t
 
+    def end_at(self, point: Point) -> None:
+        self.t = point.t
+        self.cost = sum(point.costs)
+
 
 @dataclass
 class PenaltyMethod:
@@ -83,7 +87,7 @@ class PenaltyMethod:
             now = trial
             change = _SCHEDULE.grow if factor == 1 else 1.0
             stationary = steps.is_stationary(here, trial, rates, self.inner_tol)
-            inner_converged = stationary and not self._is_zero(trial.t)
+            inner_converged = self._is_free(trial, rates) if self._is_zero(trial.t) else stationary
         else:
             restore()
             now = here
@@ -94,20 +98,29 @@ class PenaltyMethod:
             self._multiply("lr", change)
 
         # Step 7. Stopping at the first solvable θ, as the paper does, would overshoot.
-        self.run.t = now.t
-        self.run.cost = sum(now.costs)
+        self.run.end_at(now)
         self.run.inner_steps += 1
         if self._is_zero(now.t):
             self.run.status = "solved" if inner_converged else "running"
         elif inner_converged or self.run.inner_steps >= _SCHEDULE.inner_steps:
             self._halve_lam(now)
+        if self.run.status == "solved":
+            self.run.end_at(ending.inside(now, self.evaluate, self._is_zero))
+        elif self.run.status == "stalled":
+            self.run.end_at(ending.start_if_diverged(now, self.evaluate))
+
+    def _is_free(self, now: Point, rates: list[Rate]) -> bool:
+        """Whether r is negligible at the first λ. Then the infimum is 0, as for θx = 1, and more
+        steps would only lead back to the unsolvable θ0."""
+        price = sum(rate.lam * cost for rate, cost in zip(rates, now.costs, strict=True))
+        is_first_lam = self.run.inner_steps + 1 == self.run.steps
+        return is_first_lam and 0 < price <= self.inner_tol * self.run.first_t
 
     def _begin(self, here: Point) -> bool:
         """Start, resume or end the run. True if α was learned on data other than these."""
         run = self.run
         changed = not math.isclose(here.t, run.t, rel_tol=_SCHEDULE.same_loss)
-        run.t = here.t
-        run.cost = sum(here.costs)
+        run.end_at(here)
         unset = any(not (group["lr"] and group["lam"]) for group in self.groups)
         if changed:
             run.best_t = here.t

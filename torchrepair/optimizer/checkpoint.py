@@ -132,13 +132,17 @@ def _numbers(record: Any) -> dict[str, Any]:
     return {k: v.item() if isinstance(v, torch.Tensor) else v for k, v in vars(record).items()}
 
 
+def _copies(tensors: list[torch.Tensor]) -> list[torch.Tensor]:
+    return [tensor.clone() for tensor in tensors]
+
+
 def pack_training(training: Training, options: dict[str, Any]) -> dict[str, Any]:
     plain = training.base.state_dict()
     lam = float(training.lam)
     own = {
         "shapes": _shapes(training.base.param_groups),
         "counts": _numbers(training.counts),
-        "progress": _numbers(training.progress),
+        "progress": _numbers(training.progress) | {"best": _copies(training.progress.best)},
         "priced": [
             {
                 "metric": _pack_metric(g["metric"]),
@@ -174,7 +178,7 @@ def load_training(stored: dict[str, Any], training: Training) -> dict[str, Any]:
     for saved, group in pairs:
         training.theta0.update(zip(group["params"], saved["theta0"], strict=True))
     training.counts = Counts(**own["counts"])
-    training.progress = Progress(**own["progress"])
+    training.progress = Progress(**own["progress"] | {"best": _copies(own["progress"]["best"])})
     training.patience = stored["options"]["patience"]
     training.forget()
     return stored["options"]

@@ -12,7 +12,7 @@ from typing import Any
 
 from torch import Tensor
 
-from . import steps
+from . import ending, steps
 from .algorithm import Run
 from .batches import Batches
 from .steps import Point, Rate
@@ -60,13 +60,14 @@ class MinibatchMethod:
     def step(self, here: Point) -> None:
         run = self.run
         batches = self.batches
-        run.t = here.t
-        run.cost = sum(here.costs)
+        run.end_at(here)
         if run.is_zero(here.t, self.tol):
             run.status = "solved"
         else:
             batches.age += 1
             self._adapt(accepted=self._try_step(here))
+        if run.status == "stalled" and batches.failures == _SCHEDULE.failures:
+            run.end_at(ending.start_if_diverged(here, self.evaluate))
         # t* = 0 is a constraint of each step, so λ is 0. Its ratios still weigh the groups.
         for group in self.groups:
             group["price"] = _price(group)
@@ -84,7 +85,7 @@ class MinibatchMethod:
         if (lr := steps.reaching_lr(here)) is None:
             return False
         free = _propose(here, lr)
-        origin = [term.prox.project(term.prox.theta0) for term in here.terms]
+        origin = steps.origin(here)
         change = steps.distance(here.terms, origin, free)
         margin = self.batches.room * _SCHEDULE.margin * change
         overshoot = margin / steps.distance(here.terms, here.theta, free)
@@ -106,8 +107,7 @@ class MinibatchMethod:
         if not (lowered or (crossed and trial.t <= _SCHEDULE.rise * here.t)):
             restore()
             return False
-        self.run.t = trial.t
-        self.run.cost = sum(trial.costs)
+        self.run.end_at(trial)
         for group in self.groups:
             group["lr"] = lr
         return True

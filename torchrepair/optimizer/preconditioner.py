@@ -18,11 +18,11 @@ from .terms import Flat
 
 
 class _Rule(NamedTuple):
-    """h = lr / (√(squares / weight) + eps) for one tensor; or h = lr, if there are no squares."""
+    """h = lr / (factor √squares + eps) for one tensor; or h = lr, if there are no squares."""
 
     lr: Any
     squares: Tensor | None = None  # the base's running sum of squared gradients
-    weight: Any = 1.0
+    factor: Any = 1.0
     eps: float = 0.0
 
 
@@ -33,7 +33,8 @@ def _rule(group: Mapping[str, Any], state: Mapping[str, Any]) -> _Rule:
         lr = lr * (1 - group.get("dampening", 0)) / (1 - momentum) if momentum < 1 else lr
     if "exp_avg_sq" in state and "betas" in group and "step" in state:  # Adam and AdamW
         squares = state["max_exp_avg_sq" if group.get("amsgrad") else "exp_avg_sq"]
-        return _Rule(lr, _flat(squares), 1 - group["betas"][1] ** state["step"], group["eps"])
+        bias_correction = 1 - group["betas"][1] ** state["step"]
+        return _Rule(lr, _flat(squares), bias_correction**-0.5, group["eps"])
     if "square_avg" in state and "alpha" in group:  # RMSprop
         mean = _flat(state["grad_avg"]) if group.get("centered") else 0
         return _Rule(lr, (_flat(state["square_avg"]) - mean**2).clamp(min=0), eps=group["eps"])
@@ -56,21 +57,23 @@ def step_sizes(base: torch.optim.Optimizer, blocks: Sequence[Flat]) -> list[Tens
         for p in group["params"]
         if p.requires_grad
     }
-    roots = {p: (r.squares / r.weight).sqrt_() for p, r in rules.items() if r.squares is not None}
+    roots = {p: rule.squares.sqrt() for p, rule in rules.items() if rule.squares is not None}
 
     # An entry that the task loss has never reached has D = eps, and would move without bound.
     # The base leaves it alone, so any D keeps the KKT conditions. It takes the mean of the rest.
-    sums = [root.sum() for root in roots.values()]
-    mean: Any = 1.0
+    sums = [root.sum() * rules[p].factor for p, root in roots.items()]
+    mean = None
     if sums:
         total = torch.stack([each.to(sums[0].device) for each in sums]).sum()
         mean = torch.where(total > 0, total / sum(map(len, roots.values())), 1)
 
     def of(p: Tensor, dtype: torch.dtype) -> Tensor:
-        if p in roots:
-            root = torch.where(roots[p] > 0, roots[p], mean.to(p.device))
-            return root.add_(rules[p].eps).reciprocal_().mul_(rules[p].lr)
-        h = torch.ones(part_count(p), dtype=dtype, device=p.device)
-        return h * (rules[p].lr if p in rules else 0) / (mean.to(p.device) if sums else 1)
+        lr, _, factor, eps = rules.get(p, _Rule(0.0))
+        D = torch.ones((), dtype=dtype, device=p.device) if mean is None else mean.to(p.device)
+        if p not in roots:
+            return (lr / D).expand(part_count(p))
+        # In place, and with no mask: on large tensors, `where` takes as long as Adam's own step.
+        is_unreached = roots[p].sign().neg_().add_(1)
+        return roots[p].mul_(factor).add_(eps).addcmul_(is_unreached, D).reciprocal_().mul_(lr)
 
     return [block.read(of(p, block.dtype) for p in block.params) for block in blocks]

@@ -93,7 +93,7 @@ def project(
     last: Progress,
     patience: int,
 ) -> tuple[list[Tensor], Tensor, Progress]:
-    """The new weights, λ and progress. A `lam` of 0 is yet to be chosen."""
+    """The new weights, λ and progress. A `lam` of 0 is yet to be chosen. It uses up `at`."""
     t, w, g = at
 
     def scalar(value: Any, dtype: torch.dtype = t.dtype) -> Tensor:
@@ -118,8 +118,10 @@ def project(
     cap = torch.where(is_active, 1 / lam, 0)
 
     def point(mu: Tensor) -> list[Tensor]:
-        pairs = zip(p, direction, strict=True)
-        return proximal(blocks, [a.addcmul(d, mu.to(d), value=-1) for a, d in pairs], h)
+        """It overwrites `move`, as new memory costs more than the arithmetic."""
+        parts = zip(p, direction, move, strict=True)
+        points = [torch.addcmul(a, d, mu.to(d), value=-1, out=out) for a, d, out in parts]
+        return proximal(blocks, points, h)
 
     if any(isinstance(block, Term) for block in blocks):
         mu = _root(lambda mu: t + _dot(g, _minus(point(mu), w)), cap)
@@ -133,9 +135,10 @@ def project(
     stalls = ~was_stalled & ((is_flat & (idle > 0)) | (idle >= patience))
     binds = is_active & (mu >= cap) & (cap * length < _TOL.flat * size)
     lam = torch.where(stalls, 0, torch.where(binds & ~was_stalled, _TOL.halve * lam, lam))
-    pairs = list(zip(new, last.best or new, strict=True))
-    best = [torch.where(has_progressed.to(a.device), a, b.to(a)) for a, b in pairs]
-    new = [torch.where(stalls.to(a.device), b, a) for a, b in zip(new, best, strict=True)]
+    # With a weight of 0 or 1, lerp chooses as `where` would, in a fraction of the time.
+    best = [b.to(a) for a, b in zip(new, last.best or w, strict=True)]
+    best = [b.lerp_(a, has_progressed.to(a)) for a, b in zip(new, best, strict=True)]
+    new = [a.lerp_(b, stalls.to(a)) for a, b in zip(new, best, strict=True)]
     best_t = torch.where(is_long, torch.where(has_progressed, t, last.best_t), math.inf)
     return new, lam, Progress(best, best_t, size, idle, was_stalled | stalls, is_flat)
 

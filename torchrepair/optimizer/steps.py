@@ -88,7 +88,7 @@ def _between(terms: list[Term], start: list[Tensor], end: list[Tensor]) -> list[
     return [torch.where(t.prox.fixed, 0, t.prox.scale * (new - old)) for t, new, old in parts]
 
 
-def _move(here: Point, theta: list[Tensor]) -> list[Tensor]:
+def move_to(here: Point, theta: list[Tensor]) -> list[Tensor]:
     return _between(here.terms, here.theta, theta)
 
 
@@ -97,9 +97,14 @@ def distance(terms: list[Term], start: list[Tensor], end: list[Tensor]) -> float
     return float(dot(terms, move, move).sqrt())
 
 
+def origin(here: Point) -> list[Tensor]:
+    """θ0, within the metric's bounds."""
+    return [term.prox.project(term.prox.theta0) for term in here.terms]
+
+
 def fall_to(here: Point, theta: list[Tensor]) -> float:
     """How far a move would lower t*, to first order."""
-    return -float(dot(here.terms, here.gradient, _move(here, theta)))
+    return -float(dot(here.terms, here.gradient, move_to(here, theta)))
 
 
 def _fall(here: Point, rates: Rates) -> float:
@@ -126,14 +131,14 @@ def lowers_penalty(here: Point, trial: Point, rates: Rates) -> bool:
 
 
 def size_of_move(here: Point, trial: Point) -> Move:
-    moves = _move(here, trial.theta), _move(here, [term.prox.theta0 for term in here.terms])
+    moves = move_to(here, trial.theta), move_to(here, [term.prox.theta0 for term in here.terms])
     length, distance = read([dot(here.terms, move, move).sqrt() for move in moves])
     return Move(length > 0, length <= _TOL.negligible_move * distance)
 
 
 def is_stationary(here: Point, trial: Point, rates: Rates, tol: float) -> bool:
     """The paper's inner stopping criterion, relative to the gradient."""
-    parts = zip(_move(here, trial.theta), trial.gradient, here.gradient, rates, strict=True)
+    parts = zip(move_to(here, trial.theta), trial.gradient, here.gradient, rates, strict=True)
     residual = [new - old - move / lr for move, new, old, (lr, _) in parts]
     error, slope = read([dot(here.terms, v, v).sqrt() for v in (residual, here.gradient)])
     return error <= tol * slope
@@ -169,8 +174,8 @@ def reaching_lr(here: Point) -> float | None:
 
     # A gradient that is next to nothing would send θ beyond all reason.
     moves = (
-        _move(here, propose(here, [Rate(lr, 0.0)] * count)),
-        _move(here, [0 * v for v in here.theta]),
+        move_to(here, propose(here, [Rate(lr, 0.0)] * count)),
+        move_to(here, [0 * v for v in here.theta]),
     )
     length, size = read([dot(here.terms, move, move).sqrt() for move in moves])
     if length > _FIRST.farthest * size > 0:
