@@ -5,6 +5,7 @@ READY = .venv/.ready
 .PHONY: demo test test-oldest docs benchmark clean
 
 demo: $(READY)
+	$(BIN)/python examples/train.py
 	$(BIN)/python examples/spacecraft.py
 	$(BIN)/python examples/arbitrage.py
 

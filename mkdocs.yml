@@ -36,11 +36,13 @@ markdown_extensions:
 nav:
   - Home: index.md
   - Tutorials:
+      - Training: tutorial-training.md
       - An infeasible model: tutorial-model.md
       - A network: tutorial-network.md
       - A proved safety filter: tutorial-region.md
   - Guide:
       - choosing.md
+      - optimizer.md
       - diagnosis.md
       - scenarios.md
       - metrics.md
@@ -49,7 +51,6 @@ nav:
       - training.md
       - networks.md
       - regions.md
-      - optimizer.md
       - solvers.md
       - migrating.md
       - faq.md

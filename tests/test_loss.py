@@ -1,3 +1,5 @@
+import pickle
+
 import cvxpy as cp
 import diffcp
 import numpy as np
@@ -157,3 +159,47 @@ def test_few_variables_among_many_rows_are_shown_feasible_by_their_nearest_point
     assert not loss(values[:2]).any() and calls[1:] == [("daqp", 2)]
     miss = cp.Problem(cp.Minimize(cp.norm(cp.pos(G @ x - values[2].numpy()))))
     assert loss(values).tolist() == pytest.approx([0, 0, miss.solve(solver=cp.CLARABEL)], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("metric", "cost", "slope"),
+    [
+        (tr.L1(weight=[1, 3]), lambda gap: gap, lambda gap: 1),
+        (tr.L2(), lambda gap: gap / 2**0.5, lambda gap: 2**-0.5),
+        (tr.SquaredL2(), lambda gap: gap**2 / 2, lambda gap: gap),
+        (tr.Linf(), lambda gap: gap / 2, lambda gap: 0.5),
+    ],
+)
+@pytest.mark.parametrize("margin", [0, 0.25])
+def test_with_a_metric_it_is_the_least_repairs_cost(metric, cost, slope, margin):
+    low, high = tensor([0.0, 0.9, 4.0]), tensor(1.0)
+    loss = tr.SolvabilityLoss(*interval(), reduction="none", metric=metric, margin=margin)
+    found = pickle.loads(pickle.dumps(loss))(low, high)
+    found.sum().backward()
+    gaps = np.maximum(low.detach().numpy() - 1 + 2 * margin, 0)
+    assert found.tolist() == pytest.approx(cost(gaps), rel=1e-5) and found[0] == 0
+    assert low.grad.tolist() == pytest.approx(slope(gaps) * (gaps > 0), rel=1e-4)
+    assert high.grad.item() == pytest.approx(-low.grad.sum().item(), rel=1e-4)
+
+
+def test_a_metrics_margin_on_the_multipliers():
+    x, c = cp.Variable(), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(c * x), [2 * x >= -1])
+    loss = tr.SolvabilityLoss(problem, [c], reduction="none", metric=tr.L1(), margin=0.1)
+    assert loss([0.3, 0.05, -1]).tolist() == pytest.approx([0, 0.15, 1.2], abs=1e-6)
+
+
+@pytest.mark.parametrize("metric", [tr.L1(), tr.L0(), lambda a: cp.abs(a - 2)])
+def test_a_metrics_gradient_points_to_the_solvable_set_where_that_of_t_does_not(metric):
+    a, x = cp.Parameter(), cp.Variable()
+    problem = cp.Problem(cp.Minimize(x), [x >= 1, x <= 10, a * x <= -1])
+    theta = tensor(2.0)
+    losses = [tr.SolvabilityLoss(problem, [a], metric=each)(theta) for each in (None, metric)]
+    plain, least = (torch.autograd.grad(t, theta)[0] for t in losses)
+    assert plain < 0 and theta - losses[1] / least <= -0.1 + 1e-4
+
+
+def test_a_metric_that_allows_no_repair_is_named():
+    loss = tr.SolvabilityLoss(*interval(), metric=[tr.L1(np.inf), tr.L1(upper=3)])
+    with pytest.raises(tr.RepairError, match=r"element 1 has no repair.*bounds"):
+        loss([2.0, 4.0], 1.0)

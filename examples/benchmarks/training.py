@@ -1,75 +1,114 @@
 """Training outcomes: recipes for a layer whose constraints are learned, and `repair_model()`."""
 
+import itertools
 import statistics
 
 import cvxpy as cp
+import numpy as np
 import torch
 from forecaster import Forecaster
 from growth import alone, megabytes
+from sklearn.datasets import load_digits
 from tables import medians, ms, table, timed
 
 import torchrepair as tr
 
-VARIABLES, ROWS, FEATURES = 4, 10, 5
+
+class Walls:
+    """A network gives the G and h of a layer that finds the point of Gx ≤ h nearest to 0."""
+
+    steps, lr, margin = 150, 1e-2, 0.1
+
+    def __init__(self):
+        self.x, G, h = cp.Variable(4), cp.Parameter((10, 4)), cp.Parameter(10)
+        self.problem = cp.Problem(cp.Minimize(cp.sum_squares(self.x)), [G @ self.x <= h])
+        self.parameters, self.sizes = [G, h], (5, 32, 50)
+        self.teacher = torch.randn(5, 4) / 5**0.5
+
+    def sample(self, *, test=False):
+        features = torch.randn(256 if test else 16, 5)
+        return features, (features @ self.teacher).tanh()
 
 
-def least_norm(slack_price=None):
-    """The point of {Gx ≤ h} nearest to 0; with slack variables, if they have a price."""
-    x, s = cp.Variable(VARIABLES), cp.Variable(ROWS) if slack_price else 0
-    G, h = cp.Parameter((ROWS, VARIABLES)), cp.Parameter(ROWS)
-    cost = cp.sum_squares(x) + (slack_price * cp.sum_squares(s) if slack_price else 0)
-    return cp.Problem(cp.Minimize(cost), [G @ x <= h + s]), [G, h], [x]
+class Filter:
+    """It gives the desired input and the limits of a safety filter, to imitate an expert."""
+
+    steps, lr, margin = 200, 3e-3, 0.1
+
+    def __init__(self):
+        angles = np.linspace(0, 2 * np.pi, 5, endpoint=False)
+        self.x, desired, limits = cp.Variable(2), cp.Parameter(2), cp.Parameter(5)
+        walls = np.column_stack([np.cos(angles), np.sin(angles)])
+        constraints = [walls @ self.x <= limits, self.x <= 1, self.x >= -1]
+        self.problem = cp.Problem(cp.Minimize(cp.sum_squares(self.x - desired)), constraints)
+        self.parameters, self.sizes = [desired, limits], (4, 32, 7)
+
+    def sample(self, *, test=False):
+        state = torch.randn(512 if test else 32, 4)
+        return state, (-0.5 * state[:, :2] - 0.3 * state[:, 2:]).clamp(-1, 1)
 
 
-def train(seed, slack_price=None, matrix=False, margin=0.0, cost_weight=0.0, clip=None):
-    """The test error of a network that gives G and h, after 150 Adam steps on batches of 16."""
-    problem, parameters, variables = least_norm(slack_price)
-    repair = [] if slack_price else parameters if matrix else parameters[1:]
-    layer = tr.RepairLayer(problem, parameters, variables, repair=repair, margin=margin)
+class Digits:
+    """It gives four demands under one capacity, from scikit-learn's pictures of digits."""
+
+    steps, lr, margin = 300, 1e-2, 0.5
+
+    def __init__(self):
+        self.x, demands = cp.Variable(4), cp.Parameter(4)
+        constraints = [self.x >= demands, cp.sum(self.x) <= 18]
+        self.problem = cp.Problem(cp.Minimize(cp.sum_squares(self.x)), constraints)
+        self.parameters, self.sizes = [demands], (64, 32, 4)
+        pictures, digits = map(torch.tensor, load_digits(return_X_y=True))
+        self.features = pictures.float() / 16
+        self.demands = (1 + 8 * torch.rand(10, 4))[digits] + torch.randn(len(digits), 4)
+
+    def sample(self, *, test=False):
+        rows = slice(1400, None) if test else torch.randint(1400, (32,))
+        return self.features[rows], self.demands[rows]
+
+
+def train(kind, seed, margin=False, cost_weight=0.0, clip=None):
+    """The test error of x, after training through a layer that repairs the last parameter."""
     torch.manual_seed(seed)
-    teacher = torch.randn(FEATURES, VARIABLES) / FEATURES**0.5
-    sizes = ROWS * VARIABLES, ROWS
-    network = torch.nn.Sequential(
-        torch.nn.Linear(FEATURES, 32), torch.nn.Tanh(), torch.nn.Linear(32, sum(sizes))
-    ).double()
-    adam = torch.optim.Adam(network.parameters(), lr=1e-2)
+    task = kind()
+    parameters = task.parameters
+    layer = tr.RepairLayer(
+        task.problem, parameters, [task.x], repair=parameters[-1:], margin=margin * task.margin
+    )
+    first, last = (torch.nn.Linear(*pair) for pair in itertools.pairwise(task.sizes))
+    network = torch.nn.Sequential(first, torch.nn.Tanh(), last).double()
+    adam = torch.optim.Adam(network.parameters(), lr=task.lr)
 
-    def error_and_cost(count):
-        features = torch.randn(count, FEATURES)
-        G, h = network(features.double()).split(sizes, dim=1)
-        out = layer(G.reshape(-1, ROWS, VARIABLES), h)
-        return (out[0] - (features @ teacher).tanh()).square().mean(), out.cost.mean()
+    def error_and_cost(features, target):
+        parts = network(features.double()).split([p.size for p in parameters], dim=1)
+        out = layer(*(t.reshape(-1, *p.shape) for t, p in zip(parts, parameters, strict=True)))
+        return (out[0] - target).square().mean(), out.cost.mean()
 
-    for _ in range(150):
-        error, cost = error_and_cost(16)
+    for _ in range(task.steps):
+        error, cost = error_and_cost(*task.sample())
         adam.zero_grad()
         (error + cost_weight * cost).backward()
         if clip:
             torch.nn.utils.clip_grad_norm_(network.parameters(), clip)
         adam.step()
     with torch.no_grad():
-        return error_and_cost(256)[0].item()
+        return error_and_cost(*task.sample(test=True))[0].item()
 
 
-RECIPE = {"margin": 0.1, "cost_weight": 0.1, "clip": 0.01}
 RECIPES = {
-    "Slack variables, price 10": {"slack_price": 10},
-    "Slack variables, price 100": {"slack_price": 100},
-    "Slack variables, price 1,000": {"slack_price": 1000},
-    "Repair G and h": {"matrix": True},
-    "Repair h": {},
-    "Repair h; add the cost; clip at 1": {"cost_weight": 1.0, "clip": 1.0},
-    "Repair h with a margin; add a tenth of the cost; clip every step": RECIPE,
+    "The defaults": {},
+    "Add a tenth of the cost": {"cost_weight": 0.1},
+    "Clip every step": {"clip": 0.01},
+    "Both": {"cost_weight": 0.1, "clip": 0.01},
+    "Both, and a margin": {"cost_weight": 0.1, "clip": 0.01, "margin": True},
 }
+TASKS = Walls, Filter, Digits
 
 
-def recipe_rows():
+def recipe_rows(seeds=range(100, 106)):
     for name, recipe in RECIPES.items():
-        seeds = range(
-            100, 102 if recipe.get("matrix") else 106
-        )  # none that the recipe was chosen on
-        errors = [train(seed, **recipe) for seed in seeds]
-        yield name, len(errors), *(f"{f(errors):.3f}" for f in (min, statistics.median, max))
+        errors = [statistics.median(train(kind, s, **recipe) for s in seeds) for kind in TASKS]
+        yield name, *(f"{error:.3g}" for error in errors)
 
 
 def repair(case, metric=None, last=False):
@@ -118,4 +157,4 @@ def size_rows():
 def main():
     table("Networks", ["Network and metric", "Last layer", "All layers"], quality_rows())
     table("Networks at size", ["Network", "Time", "That is"], size_rows())
-    table("Training", ["Recipe", "Seeds", "Least error", "Median", "Largest"], recipe_rows())
+    table("Training", ["Recipe", *(kind.__name__ for kind in TASKS)], recipe_rows())

@@ -148,7 +148,7 @@ def test_a_checkpoint_that_does_not_fit_is_refused_and_changes_nothing():
     theta = tensor([1.0, 2.0])
     optimizer = tr.ProxPenaltyOptimizer([theta], lr=0.1)
     for stored, message in [
-        (optimizer.state_dict() | {"version": 3}, "version 3"),
+        (optimizer.state_dict() | {"version": 4}, "version 4"),
         (torch.optim.SGD([theta]).state_dict(), "version None"),
         (tr.ProxPenaltyOptimizer([tensor([1.0])]).state_dict(), "shapes"),
         (tr.ProxPenaltyOptimizer([theta], function).state_dict(), "function"),

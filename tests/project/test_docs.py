@@ -38,6 +38,12 @@ def test_the_papers_examples(example, name):
     assert example(name)["problem"].status == "optimal"
 
 
+def test_the_demo_is_the_readmes_loop():
+    loop = re.search(r"```python\n(.*?)```", PAGES[0].read_text(), re.DOTALL)[1]
+    assert (ROOT / "examples" / "train.py").read_text().endswith(loop)
+    assert "demo: $(READY)\n\t$(BIN)/python examples/train.py" in (ROOT / "Makefile").read_text()
+
+
 def test_safety_filter(example, capsys):
     names = example("safety_filter")
     assert (
@@ -67,5 +73,6 @@ def test_power_grid(example):
 
 def test_regularizer(example):
     names = example("regularizer")
-    assert names["result"].status == "repaired" and names["radius"](names["model"]) <= 0.95 + 1e-6
+    assert names["result"].ok and names["radius"](names["model"]) <= 0.95 + 1e-6
+    assert names["errors"]["constrained"] < 0.95 * names["errors"]["Adam"]
     assert Path("regularizer.png").exists()

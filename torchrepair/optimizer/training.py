@@ -58,6 +58,10 @@ class Training:
     """
 
     def __init__(self, base: torch.optim.Optimizer, ranks: Ranks | None, patience: int) -> None:
+        if not isinstance(base, torch.optim.Optimizer):
+            raise TypeError(
+                f"base is {base!r:.60}. Pass an optimizer, such as torch.optim.Adam(params)."
+            )
         self.base = base
         self.patience = patience
         self.metric: Any = None
@@ -152,7 +156,7 @@ class Training:
             warnings.warn(
                 "step() was called with no constrain() since the last step, so nothing keeps the "
                 "problem solvable. Call optimizer.constrain(t) before backward().",
-                stacklevel=6,  # past the wrappers of `Optimizer.step`
+                stacklevel=5,  # past the wrappers of `Optimizer.step`
             )
             self._has_warned = True
         # Another rank may have a t* above zero, so all must take part.
@@ -224,10 +228,6 @@ class Training:
 
 def check_base(base: Any, groups: list[dict[str, Any]]) -> None:
     """`groups` are the wrapper's own. Only a frozen tensor may be missing on either side."""
-    if not isinstance(base, torch.optim.Optimizer):
-        raise TypeError(
-            f"base is {base!r:.60}. Pass an optimizer, such as torch.optim.Adam(params), or None."
-        )
     theirs = {p: group for group in base.param_groups for p in group["params"]}
     ours = {p: group for group in groups for p in group["params"]}
     for group in (*groups, *base.param_groups):
