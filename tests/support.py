@@ -5,13 +5,12 @@ import numpy as np
 import torch
 
 from torchrepair import solvers
-from torchrepair.core.cone_data import ConeData, Solution, Status, Structure
-from torchrepair.core.pattern import Pattern
+from torchrepair.conic.data import ConeData, Solution, Status, Structure
+from torchrepair.conic.pattern import Pattern
 from torchrepair.frontend.compiled import CompiledProblem
 from torchrepair.frontend.layout import current_theta
-from torchrepair.instances.batch import Instances
-from torchrepair.instances.options import Options
-from torchrepair.instances.policy import Policy
+from torchrepair.methods.problem.options import Options, Policy
+from torchrepair.methods.problem.problem import RepairProblem
 from torchrepair.metrics.cost import Cost
 from torchrepair.solvers.daqp import DAQP, PROXIMAL_DAQP
 
@@ -149,4 +148,4 @@ def instances_of(problem, parameters, metric, **options):
     compiled = CompiledProblem(problem, parameters)
     cost, theta0 = Cost(metric, compiled.layouts, compiled.layouts), current_theta(compiled.layouts)
     options = Options(solvers.Settings(), Policy(), **options)
-    return Instances.of(compiled.program(), cost, theta0[None], options)
+    return RepairProblem.of(compiled.program(), cost, theta0[None], options)

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 from support import CONES, ILL_POSED, RandomCone, count_solves, plain_status
 
 import torchrepair as tr
-from torchrepair.certify import conflict
+from torchrepair.certify.iis import conflict
 
 
 def diagnose(*constraints, objective=0, **options):

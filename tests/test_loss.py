@@ -10,8 +10,8 @@ from cvxpylayers.torch import CvxpyLayer
 from support import CONES, RandomCone, count_solves, interval, tensor
 
 import torchrepair as tr
-from torchrepair.embedding.problem import embedding_problem
 from torchrepair.frontend.compiled import CompiledProblem
+from torchrepair.methods.penalty.t_star import embedding_problem
 
 
 def test_the_spacecraft(solver):

@@ -15,7 +15,7 @@ from support import assert_repaired, budget, count_solves, interval
 
 import torchrepair as tr
 from torchrepair import solvers
-from torchrepair.core.cone_data import Solution, Status
+from torchrepair.conic.data import Solution, Status
 
 
 def test_nothing_changes_until_apply():
@@ -100,7 +100,7 @@ def test_the_same_seed_gives_the_same_answer():
 
 
 def test_the_time_limit_returns_the_best_so_far(monkeypatch):
-    from torchrepair.search import refine
+    from torchrepair.methods.nonconvex import refine
 
     skipped, monotonic = [0], time.monotonic
     monkeypatch.setattr(time, "monotonic", lambda: monotonic() + skipped[0])

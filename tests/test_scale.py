@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from support import tensor
 
 import torchrepair as tr
-from torchrepair.core.cone_data import Status
+from torchrepair.conic.data import Status
 from torchrepair.solvers.highs import HIGHS
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")

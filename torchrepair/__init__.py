@@ -1,17 +1,18 @@
 """The smallest change to a convex problem's parameters that makes it solvable."""
 
 from .certify.verdict import DiagnosisStatus, RepairStatus
-from .core.box import Box
 from .diagnose import diagnose
-from .instances.proposal import Step
-from .layer import LayerOutput, RepairError, RepairLayer
+from .frontend.arguments import Box
+from .layer import RepairError, RepairLayer
 from .loss import SolvabilityLoss
+from .methods.problem.proposal import Step
 from .metrics import L0, L1, L2, Linf, SquaredL2
 from .optimizer import ProxPenaltyOptimizer
 from .relax import relax
 from .repair import repair
 from .repair_model import repair_model
 from .results.diagnosis import Diagnosis
+from .results.layer_output import LayerOutput
 from .results.model_repair import ModelRepair
 from .results.repair_result import RepairResult
 

@@ -8,29 +8,26 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from .certify.certificate import certify
 from .certify.classify import Classified, Finding, classify
 from .certify.integer_point import check_integer_cones, has_integer_point
+from .certify.optimality.certificate import certify
 from .certify.verdict import DiagnosisStatus
-from .conic.natural_units import better_units
-from .core.arguments import check_number, deadline_after
-from .core.cone_data import Status
-from .core.log import progress_bar
-from .explain.conflicts import NO_THETA, ConflictSearch
-from .explain.direction import direction_of
+from .conic.data import Status
+from .conic.scaling.curtis_reid import better_units
+from .frontend.arguments import MAX_SIZE, check_number, deadline_after
 from .frontend.compiled import CompiledProblem
 from .frontend.geometric import Geometric
-from .frontend.size import MAX_SIZE
-from .instances.options import Options
-from .instances.policy import policy_for_repair
+from .log import progress_bar
+from .methods.inside.plain_solve import PlainSolve, contradiction
+from .methods.problem.options import Options, policy_for_repair
+from .methods.robust.family import Family
+from .methods.robust.for_all import ForAll
 from .results import findings
+from .results.cause import direction_of
+from .results.conflicts import NO_THETA, ConflictSearch
 from .results.diagnosis import Diagnosis
-from .scenarios.diagnosis import diagnose_all
-from .scenarios.family import Family
-from .scenarios.for_all import ForAll
+from .results.scenarios import diagnose_all
 from .solvers import Algorithm, Settings, first_back_end, solve_with, solver_name
-from .veto.contradiction import contradiction
-from .veto.plain_solve import PlainSolve
 
 _UNKNOWN = Classified(Finding.UNKNOWN)
 # The first solve's share of a time limit. A conflict needs no objective, and may come sooner.
@@ -112,12 +109,12 @@ def _diagnosis(search: ConflictSearch) -> Diagnosis:
     back_end = first_back_end(relaxation.structure, settings.solver)
     first = None
     if back_end.algorithm is not Algorithm.SIMPLEX:  # which finds a conflict as soon as a solution
-        first = solve_with(back_end, relaxation, settings.with_share_of_time(_FIRST_SHARE))
+        first = solve_with(back_end, relaxation, settings.with_time_fraction(_FIRST_SHARE))
     # A conflict is cheaper to find than the retries that would confirm a solver's doubt.
     is_doubted = not first or first.status[0] not in (Status.SOLVED, Status.UNBOUNDED)
     if is_doubted and (found := search.first_look()):
         return found
-    certificate = certify(relaxation, settings, persist=True, known=first)
+    certificate = certify(relaxation, settings, verify_infeasible=True, known=first)
     solvable = certificate.passed[0]
     if not solvable and settings.seconds_left and (found := search.run(proved=True)):
         return found

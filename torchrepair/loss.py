@@ -11,28 +11,32 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .conic.tightening import Tightening
-from .core.arguments import check_number
-from .core.arrays import Floats, divisor
-from .embedding.diffcp_route import DIFFCP_CONES, diffcp_layer, diffcp_t_star
-from .embedding.split import Split, is_worth_splitting
-from .embedding.t_star import TStar, embedding_layer, t_star
+from .conic.arrays import Floats, divisor
+from .conic.systems import Tightening
+from .frontend.arguments import MAX_SIZE, check_number
 from .frontend.canonical import Canonical
 from .frontend.checks import refuse_integers
 from .frontend.compiled import CompiledProblem
 from .frontend.program import ConeProgram
-from .frontend.size import MAX_SIZE
 from .frontend.tensors import Inputs
-from .instances.batch import Instances
-from .instances.options import Options
-from .instances.policy import STARTS, policy_for_layer, policy_without_bound
-from .joint.program import JointPrograms
-from .layer.forward import BatchRepair
-from .layer.output import RepairError
+from .methods.batch.forward import BatchRepair
+from .methods.joint.program import JointPrograms
+from .methods.margins import attainable_margins
+from .methods.penalty.split import Split, is_worth_splitting
+from .methods.penalty.t_star import (
+    DIFFCP_CONES,
+    TStar,
+    diffcp_layer,
+    diffcp_t_star,
+    embedding_layer,
+    t_star,
+)
+from .methods.problem.options import STARTS, Options, policy_for_layer, policy_without_bound
+from .methods.problem.problem import RepairProblem
 from .metrics.base import MetricLike
 from .metrics.cost import Cost
 from .metrics.norms import SquaredL2
-from .search.attainable import attainable_margins
+from .results.layer_output import RepairError
 from .solvers import Settings, cone_solver, solver_name
 
 # An optimizer step evaluates its closure at θ, which the step before has seen, and at one new
@@ -197,8 +201,10 @@ class SolvabilityLoss(torch.nn.Module):
             options = Options(
                 Settings(), policy_without_bound(program.structure), margin=self.margin
             )
-            instances = Instances.of(program, Cost(SquaredL2(), layouts, layouts), sample, options)
-            margins = attainable_margins(instances).margins
+            problem = RepairProblem.of(
+                program, Cost(SquaredL2(), layouts, layouts), sample, options
+            )
+            margins = attainable_margins(problem).margins
             self._tightening = program, Tightening.of(program.structure, margins)
         return self._tightening[1]
 

@@ -9,11 +9,11 @@ import cvxpy as cp
 import numpy as np
 from cvxpy import constraints as kinds
 
-from .core.text import constraint_name, shorten
 from .frontend.checks import check_problem
 from .frontend.cvxpy_state import using_cvxpy
+from .frontend.expressions import Shift, mark_relaxed, mark_shift
 from .frontend.geometric import check_geometric
-from .frontend.shifts import Shift, mark_relaxed, mark_shift
+from .text import constraint_name, shorten
 
 
 def relax(

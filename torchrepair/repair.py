@@ -11,42 +11,38 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from .certify.certificate import certify
+from .certify.optimality.certificate import certify
 from .certify.residuals import TOLERANCE
 from .certify.verdict import OPTIMALITY_GAP
-from .core.arguments import check_number, check_tol, deadline_after
-from .core.log import log, progress_bar
-from .exact.best_objective import check_best_objective
-from .explain.cause import cause_of_failure
+from .frontend.arguments import MAX_SIZE, check_number, check_tol, deadline_after
 from .frontend.compiled import CompiledProblem
 from .frontend.program import ConeProgram
 from .frontend.request import Request
-from .frontend.size import MAX_SIZE
-from .instances.batch import Instances
-from .instances.options import Options
-from .instances.policy import Policy, policy_for_repair
-from .integer.search import IntegerSearch
-from .margin.certified import Certified
+from .log import log, progress_bar
+from .methods.convex.ties import check_best_objective
+from .methods.driver import search, seek_impossibility
+from .methods.inside.certified import Certified
+from .methods.inside.incumbent import Incumbent, Outcome
+from .methods.inside.plain_solve import EachCase, PlainSolve, contradiction
+from .methods.inside.solver_check import review
+from .methods.integer.search import IntegerSearch
+from .methods.nonconvex.bilinear import GLOBAL_SECONDS, prove
+from .methods.penalty.search import penalty_search
+from .methods.problem.options import Options, Policy, policy_for_repair
+from .methods.problem.problem import RepairProblem
+from .methods.robust.family import Family
+from .methods.robust.for_all import ForAll
+from .methods.robust.working_set import WorkingSet
 from .metrics.base import MetricLike
 from .metrics.cost import Cost
-from .metrics.logarithmic import in_logarithms
 from .metrics.norms import L1
-from .results.outcome import Outcome, result_of
+from .metrics.terms import in_logarithms
+from .results.cause import cause_of_failure
+from .results.outcome import result_of
 from .results.repair_result import RepairResult
-from .scenarios.family import Family
-from .scenarios.for_all import ForAll
-from .scenarios.result import result_for_all
-from .scenarios.working_set import WorkingSet
-from .search.choice import search, seek_impossibility
-from .search.global_search import GLOBAL_SECONDS, prove
-from .search.incumbent import Incumbent
-from .search.penalty import penalty_search
+from .results.scenarios import result_for_all
 from .solvers import Settings, solver_name
 from .solvers.scip import import_scip
-from .veto.contradiction import contradiction
-from .veto.each_case import EachCase
-from .veto.plain_solve import PlainSolve
-from .veto.review import review
 
 _METHODS = ("auto", "convex", "penalty", "global")
 _LOCAL_TIME_SHARE = 0.5  # of a global search, for the local one that it starts from
@@ -166,20 +162,22 @@ class _Call:
             working.run()
             return result_for_all(working)
 
-    def search(self, problem: cp.Problem, time_share: float) -> Outcome:
-        return self._in_best_units(problem, time_share, reviews=False)
+    def search(self, problem: cp.Problem, time_fraction: float) -> Outcome:
+        return self._in_best_units(problem, time_fraction, reviews=False)
 
     def review(
-        self, instances: Instances, found: Incumbent, cases: Sequence[CompiledProblem]
+        self, problem: RepairProblem, found: Incumbent, cases: Sequence[CompiledProblem]
     ) -> str:
-        return review(instances, found, EachCase(cases, instances.settings))
+        return review(problem, found, EachCase(cases, problem.settings))
 
-    def _in_best_units(self, problem: cp.Problem, time_share: float, *, reviews: bool) -> Outcome:
-        outcome, is_open = self._attempt(problem, time_share, reviews=reviews, natural=True)
+    def _in_best_units(
+        self, problem: cp.Problem, time_fraction: float, *, reviews: bool
+    ) -> Outcome:
+        outcome, is_open = self._attempt(problem, time_fraction, reviews=reviews, natural=True)
         if not is_open:
             return outcome
         log.debug("retry: in the user's units, as natural ones only guess where the solution lies")
-        other, _ = self._attempt(problem, time_share, reviews=reviews, natural=False)
+        other, _ = self._attempt(problem, time_fraction, reviews=reviews, natural=False)
         least = outcome.found.verdict().lower_bound[0] * (1 - OPTIMALITY_GAP)
         is_better = least <= other.found.best.cost[0] < outcome.found.best.cost[0]
         return other if other.found.verdict().status[0] == "repaired" and is_better else outcome
@@ -193,10 +191,10 @@ class _Call:
         return replace(self.options, settings=settings, policy=policy, grid=request.grid)
 
     def _attempt(
-        self, problem: cp.Problem, time_share: float, *, reviews: bool, natural: bool
+        self, model: cp.Problem, time_fraction: float, *, reviews: bool, natural: bool
     ) -> tuple[Outcome, bool]:
         """The outcome, and whether the user's own units might give a better one."""
-        request = Request(problem, self.parameters, self.values, gp=self.gp, max_size=self.max_size)
+        request = Request(model, self.parameters, self.values, gp=self.gp, max_size=self.max_size)
         compiled = request.compiled
         metric = in_logarithms(self.metric) if self.gp else self.metric
         cost = Cost(metric, compiled.layouts, compiled.layouts)
@@ -204,11 +202,11 @@ class _Call:
         if natural:  # a margin is in the units of the user's rows
             linear = cost.is_polyhedral
             compiled.take_natural_units(request.theta0, linear=linear, rows_too=not options.margin)
-        instances = Instances.of(compiled.program(), cost, request.theta0, options)
-        _check_method(instances, self.method, best_objective=self.best_objective)
-        outcome = self._outcome(request, instances, time_share, reviews=reviews)
+        problem = RepairProblem.of(compiled.program(), cost, request.theta0, options)
+        _check_method(problem, self.method, best_objective=self.best_objective)
+        outcome = self._outcome(request, problem, time_fraction, reviews=reviews)
         (status,), optimal, _ = outcome.found.verdict()
-        could_be_least = instances.is_convex and self.method != "penalty" and not options.margin
+        could_be_least = problem.is_convex and self.method != "penalty" and not options.margin
         falls_short = status == "failed" or (
             status == "repaired" and could_be_least and not optimal[0]
         )
@@ -216,56 +214,56 @@ class _Call:
         return outcome, compiled.has_natural_units and falls_short and has_time
 
     def _outcome(
-        self, request: Request, instances: Instances, time_share: float, *, reviews: bool
+        self, request: Request, problem: RepairProblem, time_fraction: float, *, reviews: bool
     ) -> Outcome:
         compiled = request.compiled
-        plain = PlainSolve(compiled, instances.settings)
+        plain = PlainSolve(compiled, problem.settings)
 
-        def unchanged(*, persist: bool) -> Outcome | None:
-            if not (found := _as_it_is(instances, persist=persist)):
+        def unchanged(*, verify_infeasible: bool) -> Outcome | None:
+            if not (found := _as_it_is(problem, verify_infeasible=verify_infeasible)):
                 return None
-            note = contradiction(plain, instances.theta0[0], "solvable") if reviews else ""
-            return Outcome(request, instances, found, note)
+            note = contradiction(plain, problem.theta0[0], "solvable") if reviews else ""
+            return Outcome(request, problem, found, note)
 
         # A solver's "infeasible" is doubted. An LP's least repair mostly bears it out by its bound.
-        is_doubted = not instances.policy.is_large_lp
-        awaits_bound = instances.is_convex and instances.uses_simplex and self.method != "penalty"
-        if outcome := unchanged(persist=is_doubted and not awaits_bound):
+        is_doubted = not problem.policy.is_large_lp
+        awaits_bound = problem.is_convex and problem.uses_simplex and self.method != "penalty"
+        if outcome := unchanged(verify_infeasible=is_doubted and not awaits_bound):
             return outcome
 
         size = compiled.structure.size
-        log.debug("policy: by its size of %d stored values, %s", size, instances.policy)
-        is_exact = instances.is_convex and not (
-            instances.cost.counted.any() or instances.program.integer.any()
+        log.debug("policy: by its size of %d stored values, %s", size, problem.policy)
+        is_exact = problem.is_convex and not (
+            problem.cost.counted.any() or problem.program.integer.any()
         )
         # An exact method ends when it is done, and has nothing to show before that.
-        hurried = instances if is_exact else instances.with_share_of_time(time_share)
+        hurried = problem if is_exact else problem.with_time_fraction(time_fraction)
         advice = ""
         # An expression that breaks DPP has no value at some of the θ that a search tries.
-        with np.errstate(all="ignore") if instances.program.lift else nullcontext():
+        with np.errstate(all="ignore") if problem.program.lift else nullcontext():
             found = _search(self.method, compiled, hurried, best_objective=self.best_objective)
             is_open = is_doubted and awaits_bound and not found.bound.values[0] > 0
-            if is_open and (outcome := unchanged(persist=True)):
+            if is_open and (outcome := unchanged(verify_infeasible=True)):
                 return outcome
             if reviews:
-                advice = review(instances, found, plain)
+                advice = review(problem, found, plain)
             else:
                 found.cut_short |= not hurried.settings.seconds_left
         log.debug("result: cost %.6g, lower bound %.6g", found.best.cost[0], found.bound.values[0])
-        note = advice or cause_of_failure(request, instances, found)
-        return Outcome(request, instances, found, note)
+        note = advice or cause_of_failure(request, problem, found)
+        return Outcome(request, problem, found, note)
 
 
-def _as_it_is(instances: Instances, *, persist: bool) -> Incumbent | None:
+def _as_it_is(problem: RepairProblem, *, verify_infeasible: bool) -> Incumbent | None:
     """θ0 itself, if it is certified. With integer variables, the search itself finds that out."""
-    theta0 = instances.theta0
-    options = instances.options
-    if instances.program.integer.any() or not instances.allows(theta0)[0]:
+    theta0 = problem.theta0
+    options = problem.options
+    if problem.program.integer.any() or not problem.allows(theta0)[0]:
         return None
-    data = instances.program.data(theta0)
-    found = Incumbent(instances)
-    checked = certify(data, options.settings, options.tol, persist=persist)
-    found.best = Certified.of(instances, theta0, checked, theta0)
+    data = problem.program.data(theta0)
+    found = Incumbent(problem)
+    checked = certify(data, options.settings, options.tol, verify_infeasible=verify_infeasible)
+    found.best = Certified.of(problem, theta0, checked, theta0)
     log.debug(
         "certificate: the problem is %s solvable as it is", "" if found.best.ok[0] else "not shown"
     )
@@ -273,47 +271,47 @@ def _as_it_is(instances: Instances, *, persist: bool) -> Incumbent | None:
 
 
 def _search(
-    method: str, compiled: CompiledProblem, instances: Instances, *, best_objective: bool
+    method: str, compiled: CompiledProblem, problem: RepairProblem, *, best_objective: bool
 ) -> Incumbent:
-    goes_global = method == "global" and not instances.is_convex
-    is_integer = instances.program.integer.any()
+    goes_global = method == "global" and not problem.is_convex
+    is_integer = problem.program.integer.any()
     if method == "penalty":
         log.debug("method: penalty, as asked")
-        found = penalty_search(instances, _without_quadratic(compiled))
+        found = penalty_search(problem, _without_quadratic(compiled))
     elif is_integer:
-        found = IntegerSearch(instances).run(best_objective=best_objective, goes_global=goes_global)
+        found = IntegerSearch(problem).run(best_objective=best_objective, goes_global=goes_global)
     else:
-        local = instances.with_share_of_time(_LOCAL_TIME_SHARE) if goes_global else instances
+        local = problem.with_time_fraction(_LOCAL_TIME_SHARE) if goes_global else problem
         found = search(local, best_objective=best_objective, alone=True)
     if not found.bound.is_infinite[0]:
-        seek_impossibility(instances, found)
+        seek_impossibility(problem, found)
     if found.bound.is_infinite[0] or is_integer or method == "penalty":
         return found
     if goes_global:
         log.debug("method: global, as asked")
-        found.proof = prove(instances, found)
-    elif not (found.best.ok[0] or instances.is_convex):
+        found.proof = prove(problem, found)
+    elif not (found.best.ok[0] or problem.is_convex):
         log.debug("method: penalty, as refinement found nothing")
         with suppress(ValueError):  # quad_form(x, P) is DPP only as a quadratic objective
             bound = found.bound
-            found = penalty_search(instances, _without_quadratic(compiled), then_refine=True)
+            found = penalty_search(problem, _without_quadratic(compiled), then_refine=True)
             found.bound = bound
     return found
 
 
-def _check_method(instances: Instances, method: str, *, best_objective: bool) -> None:
+def _check_method(problem: RepairProblem, method: str, *, best_objective: bool) -> None:
     if best_objective:
-        check_best_objective(instances)
-    if method == "penalty" and instances.program.integer.any():
+        check_best_objective(problem)
+    if method == "penalty" and problem.program.integer.any():
         raise ValueError("method='penalty' cannot take integer variables. Use method='auto'.")
-    if method == "global" and not instances.is_convex and instances.cost.counted.any():
+    if method == "global" and not problem.is_convex and problem.cost.counted.any():
         raise ValueError(
             "method='global' needs a convex metric where a parameter multiplies a variable. Use "
             "L1 in place of L0, or method='auto'."
         )
-    if method == "convex" and not instances.is_convex:
-        in_matrix = instances.in_matrix
-        names = [lay.name for lay in instances.cost.repairable if in_matrix[lay.slice].any()]
+    if method == "convex" and not problem.is_convex:
+        in_matrix = problem.in_matrix
+        names = [lay.name for lay in problem.cost.repairable if in_matrix[lay.slice].any()]
         raise ValueError(
             "method='convex' needs parameters that multiply no variable in a constraint and keep "
             f"to DPP, but {', '.join(names)} does not. Leave it out of `parameters`, or use "

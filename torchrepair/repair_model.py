@@ -10,30 +10,27 @@ import cvxpy as cp
 import torch
 from torch import Tensor
 
-from .core.arguments import check_number, deadline_after
-from .core.box import Box
-from .core.log import progress_bar, show_stage
+from .frontend.arguments import Box, check_number, deadline_after
 from .frontend.checks import refuse_integers
 from .frontend.compiled import CompiledProblem
 from .frontend.tensors import cuda_index
+from .log import progress_bar, show_stage
 from .metrics.base import MetricLike
 from .metrics.norms import L2
-from .network.cuts import Separator
-from .network.drift import OutputMetric
+from .network.cuts.cuts import Separator
+from .network.cuts.output_metric import OutputMetric
+from .network.cuts.passes import Passes
+from .network.data.inputs import check_inputs
+from .network.data.loaders import random_state_kept
+from .network.data.ranks import InputRanks
+from .network.data.weights import Weights, chosen_tensors
 from .network.finished import finish
-from .network.inputs import check_inputs
-from .network.isolation import in_eval_mode
-from .network.loaders import random_state_kept
-from .network.outputs import Network
-from .network.passes import Passes
-from .network.ranks import InputRanks
+from .network.outputs import Network, in_eval_mode
+from .network.region.domain import check_region
+from .network.region.repairs import RegionRepairs, section_of
 from .network.repairs import Repairs
 from .network.risk import Holdout, check_holdout, check_holdout_size
-from .network.spaces import WeightMetric
-from .network.weights import Weights, chosen_tensors
-from .region.domain import check_region
-from .region.repairs import RegionRepairs
-from .region.section import section_of
+from .network.subspaces.spaces import WeightMetric
 from .results.model_repair import ModelRepair, model_repair_of
 from .solvers import Settings, cone_solver
 

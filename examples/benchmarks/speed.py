@@ -13,8 +13,8 @@ from cvxpylayers.torch import CvxpyLayer
 from tables import medians, ms, table
 
 import torchrepair as tr
-from torchrepair.embedding.problem import embedding_problem
 from torchrepair.frontend.compiled import CompiledProblem
+from torchrepair.methods.penalty.t_star import embedding_problem
 
 
 def slower(name, ours, theirs):

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from support import cone_data, point
 
-from torchrepair.certify.attainment import is_attained
 from torchrepair.certify.interior import has_interior
+from torchrepair.certify.optimality.attainment import is_attained
+from torchrepair.conic.data import ConeDims
 from torchrepair.conic.systems import systems_of
-from torchrepair.core.cone_dims import ConeDims
 from torchrepair.solvers import Settings
 
 

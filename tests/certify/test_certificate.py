@@ -10,7 +10,7 @@ from support import assert_repaired, budget, cone_data, point
 
 import torchrepair as tr
 from torchrepair.certify.residuals import residual_error
-from torchrepair.core.cone_dims import ConeDims
+from torchrepair.conic.data import ConeDims
 
 x, y = cp.Variable(), cp.Variable()
 

@@ -10,11 +10,11 @@ from support import cone_data
 from support import count_solves as count_back_ends
 
 import torchrepair as tr
-from torchrepair.certify.circuits import _Circuit
-from torchrepair.certify.shrinking import Shrinking
-from torchrepair.core.cone_dims import ConeDims
-from torchrepair.explain.conflicts import ConflictSearch
-from torchrepair.solvers import few_pivots
+from torchrepair.certify.iis.circuits import _Circuit
+from torchrepair.certify.iis.conflict import Shrinking
+from torchrepair.conic.data import ConeDims
+from torchrepair.results.conflicts import ConflictSearch
+from torchrepair.solvers import simplex as few_pivots
 
 
 def count_calls(monkeypatch, owner, name, calls):

@@ -7,12 +7,12 @@ import torch
 from support import cone_data, count_solves, point
 
 import torchrepair as tr
-from torchrepair.certify.attainment import is_attained
+from torchrepair.certify.optimality.attainment import is_attained
 from torchrepair.conic.cones.exponential import Exponential
 from torchrepair.conic.cones.power import Power
 from torchrepair.conic.cones.second_order import SecondOrder
 from torchrepair.conic.cones.semidefinite import Semidefinite
-from torchrepair.core.cone_dims import ConeDims
+from torchrepair.conic.data import ConeDims
 from torchrepair.solvers import Settings
 
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from support import cone_data, point
 
-from torchrepair.certify.rays import checked_direction, checked_ray
+from torchrepair.certify.infeasibility.rays import checked_direction, checked_ray
 from torchrepair.certify.residuals import residual_error
-from torchrepair.core.cone_dims import ConeDims
+from torchrepair.conic.data import ConeDims
 
 
 def interval(low, high, unit=1.0):

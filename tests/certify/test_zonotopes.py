@@ -3,9 +3,9 @@ import itertools
 import numpy as np
 import pytest
 
-from torchrepair.certify.zonotopes import Zonotope, allowance, contains_zonotope
+from torchrepair.certify.boxes.zonotopes import Zonotope, allowance, contains_zonotope
 from torchrepair.conic.cones.product import cones_of
-from torchrepair.core.cone_dims import ConeDims
+from torchrepair.conic.data import ConeDims
 
 DIMS = [
     ConeDims(nonneg=3),

@@ -2,7 +2,7 @@ import numpy as np
 from support import cone_data
 
 from torchrepair.conic.builder import Builder
-from torchrepair.core.cone_dims import ConeDims
+from torchrepair.conic.data import ConeDims
 
 
 def test_rows_are_sorted_by_cone_and_repeats_add_up():

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from torchrepair.conic.cones.product import cones_of
-from torchrepair.core.cone_dims import ConeDims
+from torchrepair.conic.data import ConeDims
 
 DIMS = [
     ConeDims(nonneg=3),

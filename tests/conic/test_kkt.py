@@ -5,8 +5,8 @@ import pytest
 import torch
 from support import cone_data, point
 
+from torchrepair.conic.data import ConeDims
 from torchrepair.conic.kkt import adjoint, data_gradient, polish
-from torchrepair.core.cone_dims import ConeDims
 
 
 def ball(size):

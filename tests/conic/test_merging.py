@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from support import cone_data
 
+from torchrepair.conic.data import ConeDims
 from torchrepair.conic.merging import Merging
-from torchrepair.core.cone_dims import ConeDims
 from torchrepair.solvers import Settings, solve
 
 

@@ -10,7 +10,7 @@ from layer_sizes import SparseQP
 from support import count_solves
 
 import torchrepair as tr
-from torchrepair.joint.program import JointProgram
+from torchrepair.methods.joint.program import JointProgram
 
 NORMS = {tr.SquaredL2: cp.sum_squares, tr.L2: cp.norm2, tr.L1: cp.norm1, tr.Linf: cp.norm_inf}
 G = np.random.default_rng(0).normal(size=(9, 4))
@@ -303,7 +303,7 @@ def test_the_gradient_of_a_repair_reuses_the_factors_of_the_forward_pass(monkeyp
 
 def test_the_careful_path_repairs_a_large_lp_exactly(monkeypatch):
     """An interior-point solver leaves it infeasible by 1e-8, which HiGHS does not forgive."""
-    monkeypatch.setattr("torchrepair.layer.forward.repair_jointly", lambda *_, **__: None)
+    monkeypatch.setattr("torchrepair.methods.batch.forward.repair_jointly", lambda *_, **__: None)
     rng, n = np.random.default_rng(0), 300
     A = np.eye(n) + rng.normal(size=(n, n)) * (rng.random((n, n)) < 4 / n)
     x, b = cp.Variable(n), cp.Parameter(n)

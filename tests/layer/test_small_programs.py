@@ -9,7 +9,7 @@ from support import count_solves, tensor
 from torch.autograd import forward_ad
 
 import torchrepair as tr
-from torchrepair.core.cone_data import Solution
+from torchrepair.conic.data import Solution
 from torchrepair.solvers.daqp import DAQP, PROXIMAL_DAQP
 
 G = np.random.default_rng(0).normal(size=(12, 4))

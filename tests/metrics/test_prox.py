@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchrepair as tr
-from torchrepair.metrics.bound import bind
+from torchrepair.metrics.prox import bind
 
 NORMS = {tr.L1: cp.norm1, tr.L2: cp.norm2, tr.SquaredL2: cp.sum_squares, tr.Linf: cp.norm_inf}
 

@@ -14,7 +14,8 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 import torchrepair as tr
-from torchrepair.network import fit, replay
+from torchrepair.network.data import inputs as replay
+from torchrepair.network.drift import fit
 
 
 def repair(model, inputs, problem, parameters, *metric, **options):

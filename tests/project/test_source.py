@@ -55,7 +55,6 @@ def test_no_back_end_is_named_outside_solvers():
     known = {
         "frontend/canonical.py",  # these two speak to CVXPY, of its own solvers
         "frontend/plain_status.py",
-        "certify/subsystems.py",  # keeps one simplex solver warm, which a `BackEnd` cannot
     }
     assert {place.split(":")[0] for place in found(names, outside="solvers/")} <= known
     for line in ("import highspy", "from ..solvers.scs import SCS", "from . import HIGHS", "'scs'"):
@@ -107,13 +106,6 @@ def test_only_certify_makes_evidence_and_turns_it_into_a_status():
 
     for rule in (makes, opens, picks):
         assert found(rule) and not found(rule, outside="certify/")
-
-
-def test_only_the_entry_points_know_of_the_veto():
-    def imports(node):
-        return isinstance(node, ast.ImportFrom) and "veto" in (node.module or "")
-
-    assert found(imports) and not found(imports, outside=("repair.py", "diagnose.py", "veto/"))
 
 
 def test_one_assignment_to_a_line():

@@ -2,8 +2,7 @@ import pytest
 from support import cone_data
 
 from torchrepair import solvers
-from torchrepair.core.cone_data import Status
-from torchrepair.core.cone_dims import ConeDims
+from torchrepair.conic.data import ConeDims, Status
 
 
 @pytest.mark.parametrize("name", solvers.BACK_ENDS)

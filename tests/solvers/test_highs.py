@@ -9,8 +9,7 @@ from support import assert_repaired, cone_data, count_solves
 
 import torchrepair as tr
 from torchrepair import solvers
-from torchrepair.core.cone_data import Status
-from torchrepair.core.cone_dims import ConeDims
+from torchrepair.conic.data import ConeDims, Status
 from torchrepair.frontend.compiled import CompiledProblem
 from torchrepair.solvers.highs import HighsModel
 

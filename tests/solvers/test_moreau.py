@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import cone_data
 
-from torchrepair.core.cone_dims import ConeDims
+from torchrepair.conic.data import ConeDims
 from torchrepair.solvers import Settings
 from torchrepair.solvers import moreau as back_end
 
@@ -15,14 +15,14 @@ moreau = pytest.importorskip("moreau")
 def built(monkeypatch):
     asked, real = [], moreau.CompiledSolver
 
-    def stand_in(*arguments):
+    def surrogate(*arguments):
         asked.append((arguments[-1].device, arguments[-1].device_id))
         if arguments[-1].device_id == 7:
             raise RuntimeError("out of memory")
         return real(*arguments[:-1], arguments[-1].model_copy(update={"device": "cpu"}))
 
     monkeypatch.setattr(moreau, "device_available", lambda name: True)
-    monkeypatch.setattr(moreau, "CompiledSolver", stand_in)
+    monkeypatch.setattr(moreau, "CompiledSolver", surrogate)
     monkeypatch.setattr(back_end, "_kept", {})
     return asked
 

@@ -21,12 +21,11 @@ from support import cone_data, point
 
 import torchrepair as tr
 from torchrepair.conic import kkt
-from torchrepair.core.cone_data import Status
-from torchrepair.core.cone_dims import ConeDims
+from torchrepair.conic.data import ConeDims, Status
 from torchrepair.frontend.cvxpy_state import using_cvxpy
 from torchrepair.solvers import BACK_ENDS, Settings, highs, moreau, solve_with
-from torchrepair.solvers.quiet import without_prints
-from torchrepair.solvers.threads import seeing_few_cores
+from torchrepair.solvers.process import without_prints
+from torchrepair.threads import seeing_few_cores
 
 
 def dense_socp(n):

@@ -11,11 +11,10 @@ import torch
 from support import cone_data
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from torchrepair.core.cone_data import Status
-from torchrepair.core.cone_dims import ConeDims
+from torchrepair.conic.data import ConeDims, Status
 from torchrepair.solvers import Settings, highs, solve_with
 from torchrepair.solvers.integer import branch_and_bound
-from torchrepair.solvers.threads import one_blas_thread
+from torchrepair.threads import one_blas_thread
 
 MANY_THREADS = """
 import threading

@@ -8,11 +8,11 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from ..conic.arrays import Indices, Mask, is_all
+from ..conic.data import ConeData, Solution
 from ..conic.kkt import polish
-from ..conic.units import BALANCED, BIG_M, NATURAL, SCALED, SMALL, Change, ChangeOfUnits
-from ..core.arrays import Indices, Mask, is_all
-from ..core.cone_data import ConeData, Solution
-from ..core.log import log
+from ..conic.scaling.balance import BALANCED, BIG_M, NATURAL, SCALED, SMALL, Change, ChangeOfUnits
+from ..log import log
 from ..solvers import (
     Algorithm,
     BackEnd,
@@ -22,7 +22,7 @@ from ..solvers import (
     is_worth_trying,
     solve_with,
 )
-from .rays import claim_is_proved
+from .infeasibility.rays import claim_is_proved
 from .residuals import TOLERANCE, residual_error
 
 
@@ -55,20 +55,20 @@ def solve_checked(
     settings: Settings,
     tol: float = TOLERANCE,
     *,
-    persist: bool = False,
+    verify_infeasible: bool = False,
     known: Solution | None = None,
-    wish: Test | None = None,
+    prefer: Test | None = None,
 ) -> Checked:
     """Solve, and retry the elements whose residuals are not within `tol`.
 
     A solver's claim that an element is unsolvable ends its retries, and proves nothing. With
-    `persist`, it ends them only if a checked ray bears it out. `known` stands in for the first
-    solve. A point that passes, but does not meet the `wish`, gives way to one that does both.
+    `verify_infeasible`, it ends them only if a checked ray bears it out. `known` stands in for
+    the first solve. A point that passes, but fails `prefer`, gives way to one that meets both.
     """
     first = known or solve_with(first_back_end(data.structure, settings.solver), data, settings)
-    if not persist and is_all(first.claims_unsolvable):
+    if not verify_infeasible and is_all(first.claims_unsolvable):
         return Checked(first, np.zeros(len(data), bool))
-    best = _Best(data, first, tol, settings.deadline, wish)
+    best = _Best(data, first, tol, settings.deadline, prefer)
     if is_all(best.is_settled) or not settings.seconds_left:
         return Checked(best.solution, best.passed)
     order = back_ends(data.structure, settings.solver)
@@ -79,7 +79,9 @@ def solve_checked(
         best.offer(rough, best.solution.take(rough))
     tight = replace(settings, accuracy=_TOL.retry_accuracy, quickest=False)
     for change, back_end in _attempts(order):
-        if not settings.seconds_left or not len(todo := best.undecided(persist=persist)):
+        if not settings.seconds_left or not len(
+            todo := best.undecided(verify_infeasible=verify_infeasible)
+        ):
             break
         todo = todo[is_worth_trying(back_end, order, data.structure, best.solution)[todo]]
         # What the floor hides is shown by a vertex with all its digits, or by natural units.
@@ -89,7 +91,7 @@ def solve_checked(
         for index in ([todo] if len(todo) else []) if change.takes_batch else todo[:, None]:
             _retry(best, index, change, back_end, tight)
         # A simplex method gives no ray to check, and has now said the same thing twice.
-        persist &= not (is_simplex and best.solution.claims_unsolvable[todo].all())
+        verify_infeasible &= not (is_simplex and best.solution.claims_unsolvable[todo].all())
     return Checked(best.solution, best.passed)
 
 
@@ -125,13 +127,13 @@ class _Best:
     """The best answer so far for each element, its error, and the error that is allowed."""
 
     def __init__(
-        self, data: ConeData, first: Solution, tol: float, deadline: float, wish: Test | None
+        self, data: ConeData, first: Solution, tol: float, deadline: float, prefer: Test | None
     ) -> None:
         self.data = data
         self.solution = first
         self.tol = tol
         self.deadline = deadline
-        self._wish = wish
+        self._prefer = prefer
         self.error = residual_error(data, first, tol)
         self.allowed = np.ones(len(data))
         self.is_settled = self._settles(data, first, self.passed)
@@ -141,7 +143,7 @@ class _Best:
         return self.error <= self.allowed
 
     def _settles(self, data: ConeData, found: Solution, passed: Mask) -> Mask:
-        return passed & self._wish(data, found) if self._wish and passed.any() else passed
+        return passed & self._prefer(data, found) if self._prefer and passed.any() else passed
 
     def offer(self, index: Indices, found: Solution, *, is_vertex: bool = False) -> None:
         """Keep what is better, after sharpening the points that will not do as they are."""
@@ -165,9 +167,9 @@ class _Best:
         self.error[index[better]] = error[better]
         self.is_settled[index[better]] = settled[better]
 
-    def undecided(self, *, persist: bool) -> Indices:
+    def undecided(self, *, verify_infeasible: bool) -> Indices:
         """The elements that are neither settled nor given up as unsolvable."""
         given_up = self.solution.claims_unsolvable
-        if persist and given_up.any():
+        if verify_infeasible and given_up.any():
             given_up = claim_is_proved(self.data, self.solution)
         return np.flatnonzero(~given_up & ~self.is_settled)

@@ -1,16 +1,70 @@
-"""What is wrong with a program that has neither a certified solution nor a Farkas ray."""
+"""A sparse direction along which an unbounded program improves for ever.
 
+What is wrong with a program that has neither a certified solution nor a Farkas ray.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
 
-from ..conic.scaling import Scaling
+import numpy as np
+
+from ..conic.arrays import Floats, Indices
+from ..conic.builder import Builder
+from ..conic.data import ConeData, ConeDims
+from ..conic.scaling.equilibration import Equilibration
 from ..conic.systems import System, feasibility_program, systems_of
-from ..core.arrays import Floats
-from ..core.cone_data import ConeData
 from ..solvers import Settings
-from .certificate import certify
-from .farkas import unboundedness_proof
+from .checked_solve import solve_checked
+from .infeasibility.farkas import unboundedness_proof
+from .infeasibility.rays import checked_direction
 from .interior import depth, has_interior
+from .optimality.certificate import certify
+
+
+@dataclass(frozen=True)
+class _Reweighting:
+    """Candès, Wakin and Boyd, "Enhancing sparsity by reweighted L1 minimization", 2008."""
+
+    # Most of the gain comes in the first rounds.
+    rounds: int = 3
+    # Added to each entry's share of the largest, so that a zero can come back.
+    floor: float = 1e-2
+
+
+_REWEIGHTING = _Reweighting()
+
+
+def sparse_direction(data: ConeData, columns: Indices, ray: Floats, settings: Settings) -> Floats:
+    """d with -Ad ∈ K, Pd = 0 and cᵀd < 0, sparse in `columns`. `ray` (n,) is one such d."""
+    scaling = Equilibration(data)
+    structure = data.structure
+    scaled = ConeData(structure, scaling.data.values.copy())
+    scaled.b[:] = 0
+    weight = np.ones((1, len(columns)))
+    best = ray
+    for _ in range(_REWEIGHTING.rounds):
+        builder = Builder(1)
+        d = builder.embed(scaled)
+        builder.equal(structure.P, scaled.P, d)
+        builder.add(builder.rows(ConeDims(zero=1), 1.0), d, scaled.c)
+        size = builder.variables(len(columns))
+        for sign in (1.0, -1.0):
+            rows = builder.rows(ConeDims(nonneg=len(columns)))
+            builder.add(rows, size, 1.0)
+            builder.add(rows, d[columns], sign)
+        builder.minimize(size, weight)
+        found, _ = solve_checked(builder.build(), settings)
+        direction = checked_direction(scaled, found.x[:, d])[0]
+        if not direction[columns].any():
+            break
+        share = abs(direction[columns]) / abs(direction[columns]).max()
+        best = direction * scaling.x_unit[0]
+        weight = 1 / (share[None] + _REWEIGHTING.floor)
+    return best
+
 
 # A system counts as nearly feasible if its cones need less loosening than this, in scaled units.
 # It is the root of a solver's accuracy, which is as near as one gets along an asymptote.
@@ -37,13 +91,13 @@ class Classified(NamedTuple):
 
 def classify(data: ConeData, settings: Settings) -> Classified:
     """Ask of each system of one program whether it is feasible, and whether it has an interior."""
-    scaling = Scaling(data)
+    scaling = Equilibration(data)
     primal, dual = systems_of(data.structure)
     data = scaling.data
 
     def is_feasible(system: System) -> bool:
         program = feasibility_program(system, data)
-        return bool(certify(program, settings, persist=True).passed[0])
+        return bool(certify(program, settings, verify_infeasible=True).passed[0])
 
     def if_nearly_feasible(system: System, finding: Finding) -> Classified:
         nearly = not data.structure.dims.polyhedral and (

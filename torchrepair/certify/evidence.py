@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Floats, Indices, Mask
-from ..core.cone_data import ConeData, Solution, Structure
+from ..conic.arrays import Floats, Indices, Mask
+from ..conic.data import ConeData, Solution, Structure
 from ..solvers import Settings
 from ..solvers.back_end import IntegerAnswer
-from .farkas import infeasibility_proof, unboundedness_proof
-from .floorless import dual_value
+from .backward_error import dual_value
+from .infeasibility.farkas import infeasibility_proof, unboundedness_proof
 
 
 def _read_only(array: np.ndarray) -> Any:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..core.arrays import Floats, Mask
-from ..core.cone_data import ConeData, Solution, Status
+from ..conic.arrays import Floats, Mask
+from ..conic.data import ConeData, Solution, Status
+from ..conic.scaling.integer import even_units
 from ..frontend.program import ConeProgram
 from ..solvers import Settings
-from ..solvers.even_units import even_units
 from ..solvers.integer import solve_integer
 from ..solvers.scip import SCIP_CONES
-from .certificate import certify
+from .optimality.certificate import certify
 from .residuals import ROUNDING, TOLERANCE, residual_error
 
 
@@ -31,7 +31,7 @@ def has_integer_point(program: ConeProgram, theta: Floats, settings: Settings) -
         return False
     pinned = program.pinned(x).data(theta).without_objective()
     units = even_units(pinned, program.integer, are_pinned=True)
-    solution, passed = certify(units.data, settings, persist=True)
+    solution, passed = certify(units.data, settings, verify_infeasible=True)
     return bool(passed[0]) and is_integer_point(data, program.integer, units.undo(solution).x[0])
 
 

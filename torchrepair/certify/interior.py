@@ -12,15 +12,14 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsmr
 
+from ..conic.arrays import Floats, Mask
 from ..conic.builder import Builder
 from ..conic.cones.product import cones_of
+from ..conic.data import LINEAR_KINDS, ConeData, ConeDims, Solution
 from ..conic.kkt import polish
 from ..conic.systems import System, systems_of
-from ..core.arrays import Floats, Mask
-from ..core.cone_data import ConeData, Solution
-from ..core.cone_dims import LINEAR_KINDS, ConeDims
 from ..solvers import Settings, solve
-from ..solvers.threads import one_blas_thread
+from ..threads import one_blas_thread
 from .residuals import PRECISION
 
 

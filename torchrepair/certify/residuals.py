@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..conic.arrays import Floats, Mask, finite_part, is_any
 from ..conic.cones.product import cones_of
-from ..conic.scaling import Scaling
-from ..core.arrays import Floats, Mask, finite_part, is_any
-from ..core.cone_data import ConeData, Solution
+from ..conic.data import ConeData, Solution
+from ..conic.scaling.equilibration import Equilibration
 
 TOLERANCE = 1e-7  # the default `tol`: ten times what interior-point solvers promise
 ROUNDING = 1e-13  # the share of a sum's terms that is lost when they cancel
@@ -55,7 +55,7 @@ def residual_error(data: ConeData, solution: Solution, tol: float) -> Floats:
     P = data.structure.P
     dims = data.structure.dims
     cones = cones_of(dims)
-    units = Scaling(data)
+    units = Equilibration(data)
     with np.errstate(over="ignore", invalid="ignore"):
         x = solution.x
         y = cones.project_dual(solution.y)
@@ -98,7 +98,7 @@ def residual_error(data: ConeData, solution: Solution, tol: float) -> Floats:
     return np.where(has_point & np.isfinite(error), error, np.inf)
 
 
-def _in_nonlinear_cones(data: ConeData, x: Floats, units: Scaling, tol: float) -> Mask:
+def _in_nonlinear_cones(data: ConeData, x: Floats, units: Equilibration, tol: float) -> Mask:
     """Each row gives by its own terms only, so that a large row cannot excuse a small one."""
     cones = cones_of(data.structure.dims)
     A, values = cones.rotate_rows(data.structure.A, data.A)

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Floats, Mask
+from ..conic.arrays import Floats, Mask
+from .boxes.coverage import Coverage
 from .classify import Classified, Finding
-from .conflict import Conflict
-from .coverage import Coverage
 from .evidence import Certificate, LowerBound
+from .iis.conflict import Conflict
 
 OPTIMALITY_GAP = 1e-3  # costs within this share count as equal, which allows for the margin
 

@@ -1,1 +1,1 @@
-"""The mathematics of cone programs: cones, derived programs, scaling and derivatives."""
+"""Cone programs: their data, cones, scalings and KKT systems."""

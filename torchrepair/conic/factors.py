@@ -20,7 +20,7 @@ from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from ..core.arrays import Floats, Mask
+from .arrays import Floats, Mask
 
 
 @dataclass(frozen=True)

@@ -18,11 +18,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Floats, Mask, is_any
-from ..core.cone_data import ConeData, Solution, Structure
+from .arrays import Floats, Mask, is_any
 from .cones.product import cones_of
-from .linearized import Linearized, Step, chunks
-from .scaling import Scaling
+from .data import ConeData, Solution, Structure
+from .kkt_system import Linearized, Step, chunks
+from .scaling.equilibration import Equilibration
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class _Newton:
     # A point this good is not worth a factorization.
     sharp: float = 1e-13
     # Nor is a point that Newton's method has brought this far worth another weight.
-    sharpened: float = 1e-12
+    polished: float = 1e-12
     # Past this, the steps have diverged.
     diverged: float = 1e3
     # With more entries in the cones' tangents, polishing would cost more than the solve did.
@@ -117,7 +117,7 @@ def polish(
     is_large = cones_of(data.structure.dims).tangent_entries > _NEWTON.largest
     if is_large or not is_any(solution.has_point):
         return solution
-    scaling = Scaling(data)
+    scaling = Equilibration(data)
     out = solution.take(np.arange(len(data)))
     data = scaling.data
     start = scaling.scale(solution)
@@ -134,13 +134,13 @@ def polish(
             out.y[won] = found.y[better] * scaling.y_unit[won]
             error[won] = new_error[better]
             rounding = _NEWTON.converged * abs(found.y).max(1)  # multipliers here can be huge
-            error[todo[error[todo] < np.maximum(_NEWTON.sharpened, rounding)]] = 0
+            error[todo[error[todo] < np.maximum(_NEWTON.polished, rounding)]] = 0
     return out
 
 
 def has_ties(data: ConeData, solution: Solution, sizes: Floats) -> Mask:
     """Whether some move that costs nothing would lower the squares of x, weighed by `sizes`."""
-    scaling = Scaling(data)
+    scaling = Equilibration(data)
     data = scaling.data
     slope = sizes * solution.x * scaling.x_unit
     v = _slack_minus_dual(data, scaling.scale(solution))
@@ -156,7 +156,7 @@ class VectorGradient(NamedTuple):
 
 def adjoint(data: ConeData, solution: Solution, dx: Floats, dy: Floats) -> VectorGradient:
     """Given a loss's gradient in (x, y), its gradient in (c, b)."""
-    scaling = Scaling(data)
+    scaling = Equilibration(data)
     v = _slack_minus_dual(scaling.data, scaling.scale(solution))
     dx, dy = least_squares(scaling.data, v, dx * scaling.x_unit, dy * scaling.y_unit)
     factors = scaling.factors

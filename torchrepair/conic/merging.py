@@ -9,11 +9,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..core.arrays import Mask, divisor
-from ..core.cone_data import ConeData, Solution
-from ..core.pattern import Groups
+from .arrays import Mask, divisor
 from .builder import Builder
 from .cones.product import cones_of
+from .data import ConeData, Solution
+from .pattern import Groups
 
 # Merging has a cost of its own, so it must remove so many variables, and this share of them all.
 _LEAST_REMOVED = 100

@@ -4,6 +4,8 @@ The last entry of p is τ, which multiplies the constants; τ = 1 gives the usua
 
     primal   p = (x, τ)      τb - Ax ∈ K
     dual     p = (y, w, τ)   Aᵀy + Pw + τc = 0,  y ∈ K*
+
+A program that is solvable exactly if another one is, with margins.
 """
 
 from __future__ import annotations
@@ -15,12 +17,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..core.arrays import Floats, Indices
-from ..core.cone_data import ConeData, Solution, Structure
-from ..core.cone_dims import ConeDims
-from ..core.pattern import Groups, Pattern
+from .arrays import Floats, Indices
 from .builder import Builder
 from .cones.product import Cones, cones_of
+from .data import ConeData, ConeDims, Solution, Structure
+from .pattern import Groups, Pattern
 
 
 class Placement(NamedTuple):
@@ -149,3 +150,36 @@ def feasibility_program(system: System, data: ConeData) -> ConeData:
     builder = Builder(len(data))
     system.add_to(builder, system.matrix(data.values))
     return builder.build()
+
+
+@dataclass(frozen=True)
+class Tightening:
+    """s - `slack` must be in K, and y - `multiplier` in its dual. Both are (m,)."""
+
+    slack: Floats
+    multiplier: Floats
+
+    @classmethod
+    def of(cls, structure: Structure, margins: dict[System, Floats]) -> Tightening:
+        slack, multiplier = np.zeros((2, structure.m))
+        for system, margin in margins.items():
+            if system.is_dual:
+                multiplier[structure.dims.zero :] = margin[structure.n :]
+            else:
+                slack = margin
+        return cls(slack, multiplier)
+
+    def apply(self, data: ConeData) -> ConeData:
+        tight = ConeData(data.structure, data.values.copy())
+        y = np.tile(self.multiplier, (len(data), 1))
+        # A row with nothing in it stands for an infinite bound, and needs no margin.
+        present = (data.b != 0) | (data.structure.A.by_row.max(abs(data.A)) > 0)
+        tight.b -= self.slack * cones_of(data.structure.dims).block_max(present.astype(float))
+        tight.c += data.structure.A.transposed_dot(data.A, y)
+        return tight
+
+    def pullback(self, structure: Structure, gradient: Floats) -> Floats:
+        """A gradient in the values that `apply` gives, as one in those that it takes."""
+        out = ConeData(structure, gradient.copy())
+        out.A += structure.A.outer(np.tile(self.multiplier, (len(out), 1)), out.c)
+        return out.values

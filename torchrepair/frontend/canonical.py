@@ -21,16 +21,21 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from cvxpy.reductions.solvers.solving_chain import resolve_and_build_chain
 from cvxpy.utilities import scopes
 
-from ..conic.natural_units import NaturalUnits
-from ..core.arrays import Floats, Indices, Mask, no_indices
-from ..core.cone_data import Structure
-from ..core.cone_dims import ConeDims
-from ..core.pattern import Entries, Pattern
-from ..core.text import shorten
+from ..conic.arrays import Floats, Indices, Mask, no_indices
+from ..conic.data import ConeDims, Structure
+from ..conic.pattern import Entries, Pattern
+from ..conic.scaling.curtis_reid import NaturalUnits
+from ..text import shorten
+from .arguments import check_size
 from .layout import Layout
-from .objective import has_domain, objective_rows
-from .readouts import Readout, complex_readout, dual_readouts, primal_readout
-from .size import check_size
+from .readouts import (
+    Readout,
+    complex_readout,
+    dual_readouts,
+    has_domain,
+    objective_rows,
+    primal_readout,
+)
 
 # With more entries in the parameters, CVXPY's COO compiler is the faster one. CVXPY itself turns to
 # it only at 1,000, where its other one takes over twice as long.

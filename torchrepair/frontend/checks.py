@@ -7,7 +7,7 @@ from typing import Any
 
 import cvxpy as cp
 
-from ..core.text import shorten
+from ..text import shorten
 from .canonical import Canonical
 from .expressions import inside_perspective
 

@@ -8,20 +8,19 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from ..conic.natural_units import better_units
-from ..core.arrays import Floats, Indices, no_indices
-from ..core.cone_data import Structure
-from ..core.log import log
-from ..core.text import constraint_name, shorten
+from ..conic.arrays import Floats, Indices, no_indices
+from ..conic.data import Structure
+from ..conic.scaling.curtis_reid import better_units
+from ..log import log
+from ..text import constraint_name, shorten
+from .arguments import MAX_SIZE
 from .canonical import Canonical, Role, canonicalize
 from .checks import check_parameters, check_problem
 from .cvxpy_state import LOCK, reserve_ids, using_cvxpy
 from .expressions import culprit, division_by_zero, is_dpp, substitute
 from .layout import Layout, current_theta, freeze, layouts_of
-from .lift import Lift
-from .lifting import Lifting
+from .lift import Lift, Lifting
 from .program import ConeProgram
-from .size import MAX_SIZE
 
 
 class CompiledProblem:

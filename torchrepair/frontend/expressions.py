@@ -1,9 +1,12 @@
-"""Copy and inspect CVXPY's expression trees. The caller's objects stay as they were."""
+"""Copy and inspect CVXPY's expression trees. The caller's objects stay as they were.
+
+The mark that `relax()` leaves on what it makes, so that a report can speak of constraints.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -14,7 +17,7 @@ from cvxpy.atoms.elementwise.power import Power
 from cvxpy.lin_ops.lin_utils import get_id
 from cvxpy.utilities.canonical import Canonical
 
-from ..core.arrays import Floats
+from ..conic.arrays import Floats
 
 
 def substitute(problem: cp.Problem, values: dict[int, Any]) -> cp.Problem:
@@ -156,3 +159,28 @@ def stored_value(parameter: cp.Parameter) -> Any:
 def set_unchecked(variable: cp.Variable, value: Floats) -> None:
     """Give a value to a variable of our own, without the checks that make `.value =` slow."""
     variable.save_value(value)
+
+
+_MARK = "torchrepair_shift"  # an attribute, since CVXPY's reductions go by a leaf's exact type
+
+
+class Shift(NamedTuple):
+    position: int  # in `problem.constraints`
+    is_equality: bool
+
+
+def mark_shift(parameter: cp.Parameter, shift: Shift) -> None:
+    setattr(parameter, _MARK, shift)
+
+
+def shift_of(parameter: cp.Parameter) -> Shift | None:
+    return getattr(parameter, _MARK, None)
+
+
+def mark_relaxed(problem: cp.Problem) -> None:
+    setattr(problem, _MARK, True)
+
+
+def is_relaxed(problem: cp.Problem) -> bool:
+    """Whether `relax()` made it, even if it left every constraint hard."""
+    return hasattr(problem, _MARK) or any(map(shift_of, problem.parameters()))

@@ -10,12 +10,12 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 
-from ..core.arrays import Floats
-from ..core.text import shorten
+from ..conic.arrays import Floats
+from ..text import shorten
 from .checks import check_parameters, check_problem
 from .cvxpy_state import using_cvxpy
 from .expressions import set_unchecked, substitute
-from .grid import Grid
+from .tensors import Grid
 
 
 class Geometric:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from cvxpylayers.torch import CvxpyLayer
 
-from ..core.arrays import Floats
-from ..core.cone_data import ConeData, Structure
-from ..core.pattern import Pattern
+from ..conic.arrays import Floats
+from ..conic.data import ConeData, Structure
+from ..conic.pattern import Pattern
 from .canonical import cone_dims
 
 

@@ -11,10 +11,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from ..core.arrays import Floats, Indices, Mask, no_indices
-from ..core.pairs import Pairs
-from ..core.parts import array_parts
-from ..core.pattern import Groups
+from ..conic.arrays import Floats, Indices, Mask, no_indices
+from ..conic.pattern import Groups
+from .complex import Pairs, array_parts
 from .expressions import stored_value, substitute
 
 

@@ -1,20 +1,169 @@
-"""φ(θ), the values of the expressions that `lifting` took out of a problem, and their slopes."""
+"""The values that an expression of parameters can take, by interval arithmetic.
+
+Make a problem DPP, by giving each expression that breaks the rules a Parameter φ of its own.
+
+φ(θ), the values of the expressions that `lifting` took out of a problem, and their slopes.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.binary_operators import DivExpression
+from cvxpy.atoms.elementwise.elementwise import Elementwise
+from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.utilities import scopes
 
-from ..core.arrays import Floats, Indices, Mask, finite_part
-from ..core.pattern import Pattern
+from ..conic.arrays import Floats, Indices, Mask, finite_part
+from ..conic.pattern import Pattern
+from ..text import shorten
 from .cvxpy_state import LOCK
-from .expressions import set_unchecked, substitute
+from .expressions import is_dpp, set_unchecked, substitute
 from .layout import Layout, layouts_of
-from .lifting import Definition
-from .ranges import Range, range_of
+
+
+class Range(NamedTuple):
+    low: Floats
+    high: Floats
+
+
+def range_of(node: Any, given: Mapping[int, Range]) -> Range | None:
+    """While each Parameter, by its id, keeps to its range. None, unless every atom is monotone."""
+    if node.is_complex():
+        return None
+    if isinstance(node, cp.Parameter):
+        return given[node.id]
+    if not node.parameters():
+        value: Any = node.value
+        is_dense = isinstance(value, np.ndarray | float)
+        return Range(np.asarray(value), np.asarray(value)) if is_dense else None
+    ranges = [each for arg in node.args if (each := range_of(arg, given))]
+    if len(ranges) < len(node.args) or not isinstance(node, AffAtom | Elementwise):
+        return None
+    if {p.id for p in node.parameters()} - {p.id for arg in node.args for p in arg.parameters()}:
+        return None  # an exponent, which is no argument
+    if _is_even(node):
+        low, high = ranges[0]
+        ranges = [Range(np.maximum(np.maximum(low, -high), 0), np.maximum(-low, high))]
+    # CVXPY's word on monotonicity holds only within an atom's domain, and away from a pole.
+    if isinstance(node, DivExpression) and not np.all(ranges[1].low > 0):
+        return None
+    is_unlimited = node.is_atom_affine() or isinstance(node, type(cp.exp(node)))
+    if not is_unlimited and not all(np.all(each.low >= 0) for each in ranges):
+        return None
+    signed = node.copy([_with_sign(*each) for each in zip(node.args, ranges, strict=True)])
+    ends = []
+    for k, (low, high) in enumerate(ranges):
+        if not (np.array_equal(low, high) or signed.is_incr(k) or signed.is_decr(k)):
+            return None
+        ends.append((low, high) if signed.is_incr(k) else (high, low))
+    found = Range(*(np.asarray(node.numeric(list(end))) for end in zip(*ends, strict=True)))
+    return found if np.all(found.low <= found.high) else None
+
+
+def _is_even(node: Any) -> bool:
+    is_power = isinstance(node, type(cp.square(node)))
+    return isinstance(node, type(cp.abs(node))) or (is_power and node.p.value == 2)
+
+
+def _with_sign(arg: Any, values: Range) -> Any:
+    if not arg.parameters():
+        return arg
+    is_nonneg = bool(np.all(values.low >= 0))
+    is_nonpos = not is_nonneg and bool(np.all(values.high <= 0))
+    return cp.Parameter(arg.shape, nonneg=is_nonneg, nonpos=is_nonpos)
+
+
+class Definition(NamedTuple):
+    """φ is the expression's value, or the square root of that matrix."""
+
+    parameter: cp.Parameter
+    expression: cp.Expression
+    is_root: bool = False
+
+
+class Lifting:
+    """`problem` is DPP in the old parameters and the new, wherever that can be had."""
+
+    def __init__(self, problem: cp.Problem, *, quadratic: bool) -> None:
+        self.definitions: list[Definition] = []
+        self._added: list[cp.Constraint] = []
+        self._seen: dict[int, Any] = {}
+        self._keeps_quad_form = quadratic
+        objective = self._rewritten(problem.objective)
+        if not is_dpp(cp.Problem(objective), quadratic=quadratic):
+            self._keeps_quad_form = False
+            self._seen = {}
+            objective = self._rewritten(problem.objective)
+        self._keeps_quad_form = False
+        self._seen = {}
+        constraints = [c if c.is_dpp() else self._rewritten(c) for c in problem.constraints]
+        self.problem = cp.Problem(objective, constraints + self._added)
+
+    def _rewritten(self, node: Any) -> Any:
+        if id(node) not in self._seen:
+            is_plain = not node.args or not node.parameters()
+            self._seen[id(node)] = node if is_plain else self._rewrite(node)
+        return self._seen[id(node)]
+
+    def _rewrite(self, node: Any) -> Any:
+        if isinstance(node, cp.Expression) and not node.variables():
+            with scopes.dpp_scope():
+                is_affine = node.is_affine()
+            return node if is_affine or node.is_complex() else self._define(node)
+        if isinstance(node, DivExpression) and node.args[1].parameters():
+            reciprocal = self._define(np.ones(node.args[1].shape) / node.args[1])
+            return cp.multiply(self._free_of_parameters(self._rewritten(node.args[0])), reciprocal)
+        if isinstance(node, QuadForm) and node.args[1].parameters() and not self._keeps_quad_form:
+            sign = 1 if node.args[1].is_psd() else -1
+            x = self._free_of_parameters(self._rewritten(node.args[0]))
+            return sign * cp.sum_squares(self._define(sign * node.args[1], is_root=True) @ x)
+        args = [self._rewritten(arg) for arg in node.args]
+        if isinstance(node, cp.Expression) and all(arg.parameters() for arg in args):
+            with scopes.dpp_scope():
+                is_product = (
+                    not node.copy(args).is_atom_convex() and not node.copy(args).is_atom_concave()
+                )
+            if is_product:
+                args = [self._free_of_parameters(arg) if arg.variables() else arg for arg in args]
+        return node.copy(args)
+
+    def _define(self, expression: cp.Expression, *, is_root: bool = False) -> cp.Parameter:
+        """The new parameter has the sign that made the expression's use convex."""
+        attributes: dict[str, bool] = {}
+        if not is_root:
+            is_square = expression.ndim == 2 and expression.shape[0] == expression.shape[1] > 1
+            if is_square and (expression.is_psd() or expression.is_nsd()):
+                attributes = {"PSD" if expression.is_psd() else "NSD": True}
+            else:
+                attributes = _sign_of(expression)
+        parameter = cp.Parameter(expression.shape, name=shorten(expression), **attributes)
+        self.definitions.append(Definition(parameter, expression, is_root))
+        return parameter
+
+    def _free_of_parameters(self, expression: cp.Expression) -> cp.Expression:
+        """A new variable for a factor, which DPP does not allow to hold parameters itself."""
+        if not expression.parameters():
+            return expression
+        variable = cp.Variable(expression.shape, **_sign_of(expression))
+        if expression.is_affine():
+            self._added.append(variable == expression)
+        else:
+            self._added.append(
+                variable >= expression if expression.is_convex() else variable <= expression
+            )
+        return variable
+
+
+def _sign_of(expression: cp.Expression) -> dict[str, bool]:
+    if expression.is_nonneg():
+        return {"nonneg": True}
+    return {"nonpos": True} if expression.is_nonpos() else {}
 
 
 @dataclass(frozen=True)

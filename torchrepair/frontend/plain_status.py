@@ -10,7 +10,7 @@ from cvxpy.problems.problem_form import make_problem_form, pick_default_solver
 
 from ..solvers import SHORTEST_TIME_LIMIT
 from ..solvers.clarabel import clarabel_threads
-from ..solvers.quiet import without_prints
+from ..solvers.process import without_prints
 from .cvxpy_state import using_cvxpy
 
 # Each is what follows `solver=cp.` in a call.

@@ -8,14 +8,12 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ..conic.natural_units import better_units
-from ..conic.systems import System, Systems, systems_of
-from ..conic.tightening import Tightening
-from ..core.arrays import Floats, Mask, is_any, runs
-from ..core.cone_data import ConeData, Structure
-from ..core.cone_dims import ConeDims
-from ..core.log import log
-from ..core.pattern import Entries, Pattern
+from ..conic.arrays import Floats, Mask, is_any, runs
+from ..conic.data import ConeData, ConeDims, Structure
+from ..conic.pattern import Entries, Pattern
+from ..conic.scaling.curtis_reid import better_units
+from ..conic.systems import System, Systems, Tightening, systems_of
+from ..log import log
 from .canonical import Canonical, Role
 from .lift import Lift
 

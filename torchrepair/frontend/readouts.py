@@ -1,8 +1,12 @@
-"""Where the user's variables and dual variables are in the cone program's x and y."""
+"""Where the user's variables and dual variables are in the cone program's x and y.
+
+The part of a cone program that only the objective needs.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,10 +16,13 @@ import scipy.sparse as sp
 from cvxpy.constraints import PSD, SOC, Equality, PowConeND, Zero
 from cvxpy.reductions.cone2cone.exact import PowNDConversion
 from cvxpy.reductions.cvx_attr2constr import recover_value_for_leaf
+from scipy.sparse.csgraph import connected_components
 
+from ..conic.arrays import Floats, Indices, Mask
+from ..conic.cones.product import cones_of
 from ..conic.cones.semidefinite import Semidefinite
-from ..core.arrays import Floats, Indices
-from ..core.pattern import Groups
+from ..conic.data import Structure
+from ..conic.pattern import Groups
 
 
 @dataclass(frozen=True)
@@ -143,3 +150,36 @@ def _general_power(constraint: Any, rows: list[Indices], conversion: Any) -> lis
     of_W = picked[:-1].astype(int)
     of_z = picked[-1].astype(int)
     return [_plain(of_W.T if axis else of_W, W.shape), _plain(of_z, z.shape)]
+
+
+def objective_rows(
+    structure: Structure, defining: Mask, user_columns: Sequence[Indices], priced: Mask
+) -> Mask:
+    """The rows that CVXPY's auxiliary variables tie to the objective, and to no other row.
+
+    `priced` (n,) marks the variables that have a linear cost.
+    """
+    A = structure.A
+    cones = cones_of(structure.dims)
+    auxiliary = np.ones(structure.n, bool)
+    for columns in user_columns:
+        auxiliary[columns] = False
+    tied = auxiliary[A.cols]
+    ends = cones.block[A.rows[tied]], cones.block_count + A.cols[tied]
+    size = cones.block_count + structure.n
+    _, part = connected_components(sp.csr_array((np.ones(tied.sum()), ends), (size, size)), False)
+    of_rows = part[cones.block]
+    of_columns = part[cones.block_count :]
+    in_objective = np.append(of_columns[priced], of_columns[structure.P.rows])
+    return np.isin(of_rows, in_objective) & ~np.isin(of_rows, of_rows[~defining])
+
+
+def has_domain(expression: Any) -> bool:
+    """A function that does not say what its domain is counts as having one."""
+    if not expression.args or expression.is_constant():
+        return False
+    own = getattr(expression, "_domain", None)
+    if own is None or type(expression).__name__ in ("perspective", "SuppFuncAtom"):
+        return True
+    conditions = [each for each in own() if each.variables()]
+    return bool(conditions) or any(map(has_domain, expression.args))

@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..conic.arrays import Floats, Indices
 from ..conic.builder import Builder
-from ..core.arrays import Floats, Indices
-from ..core.parts import to_numpy
-from ..core.pattern import Groups
+from ..conic.pattern import Groups
+from ..frontend.complex import to_numpy
 
 
 def _numbers(value: Any, name: str, default: float) -> Floats:
@@ -137,7 +137,7 @@ class Metric:
         other.upper = upper
         return other
 
-    def _stand_in(self, *, alone: bool) -> Metric:
+    def _surrogate(self, *, alone: bool) -> Metric:
         """The convex metric to minimize in its place. `alone` means that r has no other term."""
         return self
 

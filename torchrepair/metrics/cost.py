@@ -8,9 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core.arrays import Floats, Mask, is_any, no_indices
-from ..core.pairs import Pairs
-from ..core.parts import array_parts
+from ..conic.arrays import Floats, Mask, is_any, no_indices
+from ..frontend.complex import Pairs, array_parts
 from ..frontend.layout import Bounds, Layout
 from .base import Metric, MetricLike, check_bounds
 from .function import Argument, FunctionMetric
@@ -23,7 +22,7 @@ _LEAST_SHARE_IF_STRICT = 1e-6
 @dataclass
 class NormTerm:
     metric: Metric
-    stand_in: Metric  # what the subproblems minimize in its place
+    surrogate: Metric  # what the subproblems minimize in its place
     covers: Mask  # over θ
 
 
@@ -81,20 +80,20 @@ class Cost:
             if not chosen:
                 continue
             if isinstance(term, Metric):
-                stand_in = term._stand_in(alone=len(terms) == 1)
-                self._add_norm(NormTerm(term, stand_in, covers), chosen)
+                surrogate = term._surrogate(alone=len(terms) == 1)
+                self._add_norm(NormTerm(term, surrogate, covers), chosen)
             else:
                 compiled = FunctionMetric(term, [Argument(a.shape, a.is_complex) for a in chosen])
                 self.functions.append(FunctionTerm(compiled, chosen, covers))
                 self.weight[covers] = 0
                 for layout in chosen:
                     self._limit(layout, -np.inf, np.inf)
-        self.power = max((t.stand_in.power // t.metric.power for t in self.norms), default=1)
-        self.squared = self._where(lambda term: term.stand_in.power == 2)
+        self.power = max((t.surrogate.power // t.metric.power for t in self.norms), default=1)
+        self.squared = self._where(lambda term: term.surrogate.power == 2)
         self.counted = self._where(lambda term: term.metric.is_count)
-        self.smooth = self._where(lambda term: term.stand_in.is_smooth) & (self.weight > 0)
+        self.smooth = self._where(lambda term: term.surrogate.is_smooth) & (self.weight > 0)
         paired = np.isin(np.arange(size), [self.pairs.real, self.pairs.imag])
-        self.round = self._where(lambda term: not term.stand_in.is_smooth) & paired
+        self.round = self._where(lambda term: not term.surrogate.is_smooth) & paired
         self.round &= self.weight > 0
         self.separable = self._where(lambda term: True)
         for layout in repairable:
@@ -166,20 +165,22 @@ class Cost:
         return np.where(np.isfinite(theta0) & ~np.isnan(weight), weight, np.inf)
 
     def value(
-        self, theta: Floats, theta0: Floats, weight: Floats, *, stand_in: bool = False
+        self, theta: Floats, theta0: Floats, weight: Floats, *, surrogate: bool = False
     ) -> Floats:
         """r, or the sum of its terms' stand-ins; (B,)."""
-        return sum(self.term_values(theta, theta0, weight, stand_in=stand_in), np.zeros(len(theta)))
+        return sum(
+            self.term_values(theta, theta0, weight, surrogate=surrogate), np.zeros(len(theta))
+        )
 
     def term_values(
-        self, theta: Floats, theta0: Floats, weight: Floats, *, stand_in: bool = False
+        self, theta: Floats, theta0: Floats, weight: Floats, *, surrogate: bool = False
     ) -> list[Floats]:
         """The value (B,) of each of `terms`, or of its stand-in. Their sum is r."""
         with np.errstate(invalid="ignore"):
             change = self.pairs.sizes(np.where(np.isfinite(weight), weight * (theta - theta0), 0))
         values = []
         for term in self.norms:
-            metric = term.stand_in if stand_in else term.metric
+            metric = term.surrogate if surrogate else term.metric
             part = change.compress(term.covers, 1)
             if metric.is_count:  # a weight cannot make one coordinate count as two entries
                 part = part.repeat(self.copies[term.covers].astype(int), axis=1)

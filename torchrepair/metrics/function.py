@@ -11,17 +11,16 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from ..conic.arrays import Floats, Indices
 from ..conic.builder import Builder
-from ..core.arrays import Floats, Indices
-from ..core.cone_data import Status
-from ..core.cone_dims import ConeDims
-from ..core.text import shorten
+from ..conic.data import ConeDims, Status
 from ..frontend.canonical import real_problem
 from ..frontend.compiled import CompiledProblem
 from ..frontend.cvxpy_state import LOCK, using_cvxpy
 from ..frontend.expressions import set_unchecked
 from ..frontend.layout import freeze
 from ..solvers import Settings, solve
+from ..text import shorten
 
 
 @dataclass(frozen=True)

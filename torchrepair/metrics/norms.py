@@ -13,10 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..conic.arrays import Floats
 from ..conic.builder import Builder
-from ..core.arrays import Floats
-from ..core.cone_dims import ConeDims
-from ..core.pattern import Groups
+from ..conic.data import ConeDims
+from ..conic.pattern import Groups
 from .base import WHOLE, ChangeVariables, Metric, Reductions, Vectors
 
 # A solver cannot see a weight that is a smaller share of the objective, and would move its entry
@@ -78,7 +78,7 @@ class L2(Metric):
         builder.add(rows[1:], change.up, np.maximum(change.weight / change.size, LEAST_WEIGHT))
         return 0.0
 
-    def _stand_in(self, *, alone: bool) -> Metric:
+    def _surrogate(self, *, alone: bool) -> Metric:
         # Its square has the same minimizer, and gives a QP, which is solved more accurately.
         return SquaredL2() if alone else self
 
@@ -158,7 +158,7 @@ class L0(Metric):
         worth_it = v**2 - (_clip(v, low, high) - v) ** 2 > 2 * step
         return torch.where(worth_it | (low > 0) | (high < 0), v, 0)
 
-    def _stand_in(self, *, alone: bool) -> Metric:
+    def _surrogate(self, *, alone: bool) -> Metric:
         return L1()
 
     def _joint_weight(self, weight: Floats, copies: Groups) -> Floats:

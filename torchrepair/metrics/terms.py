@@ -1,4 +1,7 @@
-"""From the user's `metric=` argument to the terms that r sums."""
+"""From the user's `metric=` argument to the terms that r sums.
+
+A metric for a geometric program, whose θ is the logarithm of the user's parameters.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Floats
+from ..conic.arrays import Floats
+from ..frontend.geometric import logarithm
 from .base import Metric, MetricLike, MetricTerm, check_bounds
 from .norms import BUILT_IN
 
@@ -73,3 +77,14 @@ def spread(metric: Metric, shapes: Sequence[tuple[int, ...]], names: Sequence[st
         for name, (_, lower, upper) in zip(names, parts, strict=True):
             check_bounds(lower, upper, f" for {name}")
     return parts
+
+
+def in_logarithms(metric: Any) -> Any:
+    """A change of the logarithm is relative already. The bounds are on the user's own values."""
+    if isinstance(metric, list | tuple):
+        return [in_logarithms(term) for term in metric]
+    if not isinstance(metric, Metric):
+        return metric
+    if (metric.upper <= 0).any():
+        raise ValueError("upper is not positive, but under gp=True every parameter is. Raise it.")
+    return metric._with(metric.weight, logarithm(metric.lower), logarithm(metric.upper))

@@ -7,11 +7,10 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
 
-from .cuts import Rescaling
-from .passes import Passes
-from .spaces import Space
-from .survey import Survey
-from .weights import Values
+from .cuts.cuts import Rescaling
+from .cuts.passes import Passes, Survey
+from .data.weights import Values
+from .subspaces.spaces import Space
 from .working_set import WorkingSet
 
 
@@ -80,7 +79,7 @@ def alternate(passes: Passes, space: Space, now: Survey, whole: Space | None = N
 
 
 def _badness(survey: Survey) -> tuple[int, float]:
-    return len(survey.unsolvable), survey.shortfall
+    return len(survey.unsolvable), survey.violation
 
 
 def _mend(passes: Passes, working: WorkingSet, found: Survey) -> bool:

@@ -9,12 +9,11 @@ import numpy as np
 
 from ..certify.verdict import is_least
 from .alternation import Ending
-from .coverage import Obstacle
-from .drift import Drift, OutputMetric
-from .repairs import Outcome, Repairs
+from .cuts.output_metric import Drift, OutputMetric
+from .data.weights import Values, Weights
+from .repairs import Obstacle, Outcome, Repairs
 from .risk import Holdout, Risk
-from .spaces import WeightMetric
-from .weights import Values, Weights
+from .subspaces.spaces import WeightMetric
 
 
 class Finished(NamedTuple):

@@ -1,22 +1,185 @@
-"""The network as a map from weights and inputs to θ, with its derivatives."""
+"""Use the caller's model, and leave no trace on it.
+
+Read PyTorch's graph: whether an output is affine in the weights, and where its head is.
+
+The network as a map from weights and inputs to θ, with its derivatives.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.arrays import Floats, divisor
+from ..conic.arrays import Floats, divisor
 from ..frontend.layout import Layout
 from ..frontend.tensors import Inputs
-from .graph import is_affine, see_through_heads
-from .inputs import Batch, Example, joined, map_tensors, rows_of
-from .isolation import CallersAutocast, with_tensors
-from .spaces import Space
-from .weights import Values, Weights
+from .data.inputs import Batch, Example, joined, map_tensors, rows_of
+from .data.weights import Values, Weights
+from .subspaces.spaces import Space
+
+_AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu")
+
+
+@contextmanager
+def in_eval_mode(model: torch.nn.Module) -> Iterator[None]:
+    modes = [(module, module.training) for module in model.modules()]
+    try:
+        model.eval()
+        yield
+    finally:
+        for module, training in modes:
+            module.training = training
+
+
+class CallersAutocast:
+    """The autocast that the caller has on. It is for the model, and not for our own arithmetic."""
+
+    def __init__(self) -> None:
+        self._dtypes = {
+            device: torch.get_autocast_dtype(device)
+            for device in _AUTOCAST_DEVICES
+            if torch.is_autocast_enabled(device)
+        }
+
+    @contextmanager
+    def switched(self, *, on: bool) -> Iterator[None]:
+        with ExitStack() as stack:
+            for device, dtype in self._dtypes.items():
+                stack.enter_context(torch.autocast(device, dtype, on, cache_enabled=False))
+            yield
+
+
+def with_tensors(
+    model: torch.nn.Module, values: dict[str, Tensor], function: Callable[[], Any]
+) -> Any:
+    """Call the function while the model holds these tensors, and copies of its other buffers.
+
+    `torch.func.functional_call` would not restore a module that is registered under two names.
+    """
+    own = dict(model.named_parameters()) | dict(model.named_buffers())
+    surrogates = {id(buffer): buffer.clone() for buffer in model.buffers()}
+    surrogates |= {id(own[name]): value for name, value in values.items()}
+    # A scripted module's tables are no dicts: they can only be listed and assigned to.
+    tables: list[Any] = [table for m in model.modules() for table in (m._parameters, m._buffers)]
+    places = [(table, *item) for table in tables for item in table.items()]
+    try:
+        for table, name, tensor in places:
+            if id(tensor) in surrogates:
+                table[name] = surrogates[id(tensor)]
+        return function()
+    finally:
+        for table, name, tensor in places:
+            table[name] = tensor
+        torch.clear_autocast_cache()  # it would hold on to a copy of each stand-in
+
+
+# The operations that are linear in all their arguments at once. Indexing by a tensor is not among
+# them, since the index may depend on the weights.
+_LINEAR = frozenset(
+    [
+        "AccumulateGrad",
+        "Add",
+        "Alias",
+        "Cat",
+        "Clone",
+        "Complex",
+        "Conj",
+        "Expand",
+        "Mean",
+        "Neg",
+        "Permute",
+        "Reshape",
+        "ReshapeAlias",
+        "Rsub",
+        "Select",
+        "Slice",
+        "Split",
+        "SplitWithSizes",
+        "Squeeze",
+        "Stack",
+        "Sub",
+        "Sum",
+        "T",
+        "ToCopy",
+        "Transpose",
+        "Unbind",
+        "UnsafeView",
+        "Unsqueeze",
+        "View",
+        "ViewAsComplex",
+    ]
+)
+# For each product, the places of its factors, of which only one may depend on the weights.
+_PRODUCTS = {
+    "Addmm": (1, 2),
+    "Bmm": (0, 1),
+    "Convolution": (0, 1),
+    "Mm": (0, 1),
+    "Mul": (0, 1),
+    "Mv": (0, 1),
+}
+# Functions that only rise, and that are flat over some of their range.
+_SATURATING = re.compile(
+    r"Clamp\w*|Elu|Exp|Hardsigmoid|Hardtanh|LogSigmoid|Relu|Sigmoid|Softplus|Tanh"
+)
+
+
+def is_affine(outputs: Iterable[Tensor], weights: Iterable[Tensor]) -> bool:
+    """False for any operation that is not known to keep a function affine."""
+    leaves = {id(weight) for weight in weights}
+    depends = {None: False}
+    stack: list[Any] = [output.grad_fn for output in outputs]
+    while stack:
+        if (node := stack[-1]) in depends:
+            stack.pop()
+        elif new := [child for child, _ in node.next_functions if child not in depends]:
+            stack += new
+        else:
+            varies = [depends[child] for child, _ in node.next_functions]
+            depends[node] = any(varies) or id(getattr(node, "variable", None)) in leaves
+            if depends[node] and not _keeps_affine(node, varies):
+                return False
+    return True
+
+
+def _keeps_affine(node: Any, varies: list[bool]) -> bool:
+    name = _operation(node)
+    if name in _PRODUCTS:
+        return sum(varies[k] for k in _PRODUCTS[name] if k < len(varies)) <= 1
+    return name in _LINEAR or (name == "Div" and not any(varies[1:]))
+
+
+def _operation(node: Any) -> str:
+    return re.sub(r"Backward\d*$", "", type(node).__name__)
+
+
+def see_through_heads(outputs: Iterable[Tensor]) -> bool:
+    """Give slope 1 to each saturating function that follows the last layer.
+
+    The gradient then tells which way to go, even from where the true one is zero. False if
+    there is no such function.
+    """
+    stack: list[Any] = [output.grad_fn for output in outputs]
+    seen: set[Any] = {None}
+    found = False
+    while stack:
+        if (node := stack.pop()) in seen:
+            continue
+        seen.add(node)
+        name = _operation(node)
+        if _SATURATING.fullmatch(name):
+            node.register_hook(lambda down, up: (up[0], *down[1:]))
+            found = True
+        if name == "Mul" or name not in _PRODUCTS:
+            stack += [child for child, _ in node.next_functions]
+    return found
+
 
 Result = TypeVar("Result")
 

@@ -31,7 +31,7 @@ def way_off_plateau(left: Callable[[float], float]) -> float | None:
     if not (least := min(found.values())) < (1 - _RULES.least_gain) * needed:
         return None
     enough = least * (1 + _RULES.lost_share)
-    high = next(step for step, shortfall in found.items() if shortfall <= enough)
+    high = next(step for step, violation in found.items() if violation <= enough)
     low = high / 2
     for _ in range(_RULES.bisections):
         middle = (low + high) / 2

@@ -1,18 +1,41 @@
-"""A network's repair for one margin, under either measure."""
+"""What is known of a region of inputs, at some weights.
+
+A network's repair for one margin, under either measure.
+"""
 
 from __future__ import annotations
 
 import functools
+from enum import Enum, auto
 from typing import NamedTuple
 
+from torch import Tensor
+
 from .alternation import Attempt, Ending, alternate
-from .coverage import RegionCoverage
-from .floor import Floor, floor_of
-from .least_drift import LeastDrift
-from .passes import Passes
-from .spaces import WeightMetric
-from .survey import Judged, Survey
-from .weights import Values
+from .cuts.passes import Judged, Passes, Survey
+from .data.weights import Values
+from .drift.search import LeastDrift
+from .lower_bound import Floor, floor_of
+from .subspaces.spaces import WeightMetric
+
+
+class Obstacle(Enum):
+    COUNTEREXAMPLES = auto()
+    HOPELESS = auto()  # a counterexample that no weights can mend
+    NO_BOUNDS = auto()  # for an operation of the model
+    NO_INTERIOR = auto()  # in a system that the outputs do not reach
+    NO_ROOM = auto()  # some cells fail, however small they are
+    TOO_MANY_CELLS = auto()
+    OUT_OF_TIME = auto()
+
+
+class RegionCoverage(NamedTuple):
+    obstacle: Obstacle | None  # None only if every cell has passed
+    share: float = 0.0  # of the volume that is proved
+    cells: int = 0  # of a whole proof, or that were tried
+    operation: str = ""  # that has no bounds
+    unsolvable: Tensor | None = None  # an input of the region that is known to be
+    is_broken: bool = False  # whether the outputs there are not numbers
 
 
 class Outcome(NamedTuple):
@@ -55,7 +78,7 @@ class Repairs:
         first, floor, judged = self._judged(passes)
         if not first.complete:
             ending = Ending.OUT_OF_TIME
-        elif not first.unsolvable and (not margin or first.shortfall <= 1):
+        elif not first.unsolvable and (not margin or first.violation <= 1):
             ending = Ending.DONE
         elif not repairable[0]:
             ending = Ending.UNREPAIRABLE

@@ -17,15 +17,14 @@ import numpy as np
 import scipy.special
 import torch
 
-from ..core.arrays import Floats, Mask
-from ..core.log import log
+from ..conic.arrays import Floats, Mask
+from ..log import log
 from .alternation import Ending
-from .inputs import check_inputs
-from .loaders import random_state_kept
-from .passes import Passes
+from .cuts.passes import Passes, groups, solved_together
+from .data.inputs import check_inputs
+from .data.loaders import random_state_kept
+from .data.weights import Values
 from .repairs import Outcome, Repairs
-from .survey import groups, solved_together
-from .weights import Values
 
 ERROR_CHANCE = 0.01  # that a stated risk is too low
 

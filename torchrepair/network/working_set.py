@@ -14,15 +14,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.arrays import Floats, Indices, PerElement, divisor, no_indices
-from ..core.log import log
-from .cuts import Cuts, Rescaling, Separator
-from .inputs import Example
+from ..conic.arrays import Floats, Indices, PerElement, divisor, no_indices
+from ..log import log
+from .cuts.cuts import Cuts, Rescaling, Separator
+from .data.inputs import Example
 from .outputs import Network
 from .plateau import way_off_plateau
-from .projection import Projection
-from .spaces import Space
-from .subspaces import to_numpy
+from .subspaces.projection import Projection
+from .subspaces.spaces import Space
+from .subspaces.subspaces import to_numpy
 
 
 @dataclass(frozen=True)
@@ -136,30 +136,30 @@ class WorkingSet:
         best = math.inf
         waited = 0
         start = self.u
-        shortfalls: list[float] = []
+        violations: list[float] = []
         for step in range(_RULES.steps):
-            shortfall = self._separate(theta, look_far=step == 0)
-            if step and not self.separator.is_convex and shortfall > _RULES.astray * self._scale:
-                shortfall = self._separate(theta, look_far=True)
-                if shortfall > _RULES.astray**2 * self._scale:
+            violation = self._separate(theta, look_far=step == 0)
+            if step and not self.separator.is_convex and violation > _RULES.astray * self._scale:
+                violation = self._separate(theta, look_far=True)
+                if violation > _RULES.astray**2 * self._scale:
                     self.u = start
                     return False
             if not self._scale:
-                self._scale = max(shortfall, 1.0)
+                self._scale = max(violation, 1.0)
                 self._clearance += _RULES.clearance_share * self._scale
             log.debug(
                 "network: %d cuts, shortfall %.3g, damping %.3g, cost %.6g",
                 len(self.cuts),
-                shortfall,
+                violation,
                 self.damping,
                 self.space.cost(self.u),
             )
             converged = error <= max(_RULES.converged_share * self._scale, self._clearance)
-            if shortfall <= 0 and (converged or not step):
+            if violation <= 0 and (converged or not step):
                 return True
             if not len(self.cuts) or not self.separator.options.settings.seconds_left:
                 return False
-            best, waited = (shortfall, 0) if 0 < shortfall < best / 2 else (best, waited + 1)
+            best, waited = (violation, 0) if 0 < violation < best / 2 else (best, waited + 1)
             if waited and not waited % _RULES.patience:
                 self._clearance = min(
                     _RULES.clearance_growth * self._clearance, max(self._scale, self._clearance)
@@ -167,12 +167,12 @@ class WorkingSet:
             G = self._gradients(self.space, self.u)
             slopes = self._head_slopes(G)
             G *= self.space.weights.tensor(slopes[:, None] > 1 / _RULES.steep**2)
-            is_steep = slopes[self.cuts.shortfall(theta).argmax()] > _RULES.steep
+            is_steep = slopes[self.cuts.violation(theta).argmax()] > _RULES.steep
             if not step and is_steep and self._move_heads(theta, 0.0):
                 self._stays_near = True
                 return False  # the outputs' scales must be taken again first
-            shortfalls.append(shortfall)
-            earlier = shortfalls[-_RULES.stagnant_steps :]
+            violations.append(violation)
+            earlier = violations[-_RULES.stagnant_steps :]
             is_stagnant = len(earlier) == _RULES.stagnant_steps and (
                 0 < (1 - _RULES.least_gain) * max(earlier) < min(earlier)
             )
@@ -212,14 +212,14 @@ class WorkingSet:
         projections = separator.projection_cuts(theta, unsolvable[: _RULES.new_cuts])
         cuts = cuts.take(~np.isin(cuts.owner, projections.owner)).joined(projections)
 
-        shortfall = cuts.shortfall(theta)
-        worst = np.argsort(-shortfall)[: min(_RULES.new_cuts, self._capacity // 2)]
-        wanted = np.isin(np.arange(len(cuts)), worst) & (cuts.shortfall(theta, self._clearance) > 0)
+        violation = cuts.violation(theta)
+        worst = np.argsort(-violation)[: min(_RULES.new_cuts, self._capacity // 2)]
+        wanted = np.isin(np.arange(len(cuts)), worst) & (cuts.violation(theta, self._clearance) > 0)
         if not separator.is_convex:
             wanted |= np.isin(cuts.owner, self.cuts.owner[self._history.idle == 0])
         self._add(cuts.take(wanted))
         return max(
-            shortfall.max(initial=-math.inf), np.finfo(float).tiny if len(unsolvable) else -math.inf
+            violation.max(initial=-math.inf), np.finfo(float).tiny if len(unsolvable) else -math.inf
         )
 
     def _add(self, new: Cuts) -> None:
@@ -251,7 +251,7 @@ class WorkingSet:
         """Move u, unless no move helps."""
         history = self._history
         centre = self.u if self._stays_near else self.damping * self.u
-        before = self.cuts.shortfall(theta, self._clearance)
+        before = self.cuts.violation(theta, self._clearance)
         at_fault = before > self._clearance
         self.has_gradient = not at_fault.any() or bool(to_numpy(G.any(1))[at_fault].all())
         found = self.space.project(
@@ -285,7 +285,7 @@ class WorkingSet:
         for halving in range(_RULES.halvings):
             u = start + move / 2**halving
             theta = self._theta(u)
-            after = self.cuts.shortfall(theta, self._clearance)
+            after = self.cuts.violation(theta, self._clearance)
             left = np.maximum(after, 0).sum()
             if best is None and (self.separator.is_broken(theta).any() or after.max() >= most):
                 continue
@@ -311,7 +311,7 @@ class WorkingSet:
 
     def _move_heads(self, theta: Floats, clearance: float) -> _Reached | None:
         """Go the way that would help if the last functions had slope 1, until it does."""
-        stuck = self.cuts.take(self.cuts.shortfall(theta, min(clearance, 1.0)) > 0)
+        stuck = self.cuts.take(self.cuts.violation(theta, min(clearance, 1.0)) > 0)
         if not len(stuck) or self._plateaus == _RULES.plateaus:
             return None
         self._plateaus += 1
@@ -328,8 +328,8 @@ class WorkingSet:
 
         def left(step: float) -> float:
             theta = self._theta(at(step))
-            shortfall = np.maximum(stuck.shortfall(theta, clearance), 0).sum()
-            return math.inf if self.separator.is_broken(theta).any() else shortfall
+            violation = np.maximum(stuck.violation(theta, clearance), 0).sum()
+            return math.inf if self.separator.is_broken(theta).any() else violation
 
         if (step := way_off_plateau(left)) is None:
             return None
@@ -350,10 +350,10 @@ class WorkingSet:
         if not all(network.is_affine_at(w, examples) for w in (first, self.space.at(self.u))):
             return 0.0
         G = self._gradients(self.space, None)
-        h = self.cuts.shortfall(network.theta_of(first, self.examples), 0.0)
+        h = self.cuts.violation(network.theta_of(first, self.examples), 0.0)
         # The graph does not show a weight that is also used through detach().
         predicted = h - to_numpy(G @ self.u)
-        real = self.cuts.shortfall(self._theta(self.u), 0.0)
+        real = self.cuts.violation(self._theta(self.u), 0.0)
         if abs(predicted - real).max() > self._clearance:
             return 0.0
         if len(whole) > len(self.space):

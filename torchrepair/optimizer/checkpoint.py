@@ -21,7 +21,7 @@ import torch
 from ..metrics.base import Metric
 from ..metrics.norms import BUILT_IN
 from .algorithm import Run
-from .batches import PATIENCE, Batches
+from .minibatch import PATIENCE, Batches
 from .projection import Progress
 from .training import Counts, Training
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.parts import flat_parts, part_count
+from ..frontend.complex import flat_parts, part_count
 from .terms import Flat
 
 

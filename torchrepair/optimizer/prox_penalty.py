@@ -11,15 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.arguments import check_number
+from ..frontend.arguments import check_number
 from ..metrics.base import MetricLike
 from ..metrics.norms import L1
 from . import checkpoint
 from .algorithm import PenaltyMethod, Run
-from .batches import PATIENCE, Batches, is_unmoved
-from .closure import Closure
-from .gradients import Leftovers
-from .minibatch import MinibatchMethod
+from .closure import Closure, Leftovers
+from .minibatch import PATIENCE, Batches, MinibatchMethod, is_unmoved
 from .ranks import Ranks, chosen_ranks, ranks_of
 from .steps import Point
 from .terms import Term, bind_terms, binding_key, check_tensors, names_of

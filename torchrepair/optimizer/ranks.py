@@ -11,7 +11,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..metrics.bound import Part, Shards
+from ..metrics.prox import Part, Shards
 
 
 @dataclass(frozen=True)

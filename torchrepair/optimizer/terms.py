@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.parts import flat_parts, from_parts, in_precision, part_count
-from ..metrics.bound import Prox, bind
+from ..frontend.complex import flat_parts, from_parts, in_precision, part_count
+from ..metrics.prox import Prox, bind
 from ..metrics.terms import terms_of
 from .ranks import Ranks, is_sharded, local, shards_of
 

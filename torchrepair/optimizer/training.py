@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.parts import part_count
+from ..frontend.complex import part_count
 from .preconditioner import step_sizes
 from .projection import Linearization, Progress, project, proximal
 from .ranks import Ranks, is_sharded, ranks_of

@@ -11,9 +11,9 @@ import cvxpy as cp
 import numpy as np
 
 from ..certify.verdict import DiagnosisStatus
-from ..core.arrays import Floats
-from ..core.text import readable
-from .report import ROWS, Report, Reported, entry_name
+from ..conic.arrays import Floats
+from ..text import entry_name, readable
+from .report import ROWS, Report, Reported
 
 _INDICES = 5
 _FEW = 4  # so many constraints that are alike, such as a start and a target, each get a line

@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from ..core.text import shorten
 from ..network.alternation import Ending
-from ..network.coverage import Obstacle, RegionCoverage
 from ..network.finished import Finished
+from ..network.repairs import Obstacle, RegionCoverage
 from ..network.risk import ERROR_CHANCE
+from ..text import shorten
 from .report import ROWS
 
 # A drift of this many times the floor is worth a word: in squares, it is four times.

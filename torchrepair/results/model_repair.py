@@ -11,17 +11,18 @@ import torch
 from torch import Tensor
 
 from ..certify.verdict import RepairStatus
-from ..core.arrays import divisor
+from ..conic.arrays import divisor
 from ..network.alternation import Ending
-from ..network.drift import Drift, OutputMetric
+from ..network.cuts.output_metric import Drift, OutputMetric
+from ..network.data.weights import Values
 from ..network.finished import Finished
-from ..network.spaces import WeightMetric
-from ..network.weights import Values
-from ..region.section import Section
+from ..network.region.repairs import Section
+from ..network.subspaces.spaces import WeightMetric
+from ..text import entry_name
 from .model_messages import failure_message, success_message
 from .plot import Bar, Moved, plot_model_repair
 from .repair_result import check_applicable, title_of
-from .report import ROWS, Report, Reported, entry_name
+from .report import ROWS, Report, Reported
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

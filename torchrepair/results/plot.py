@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, NamedTuple
 
-from ..core.arrays import Floats, Mask
-from ..instances.proposal import Step
-from ..region.section import Section
+from ..conic.arrays import Floats, Mask
+from ..methods.problem.proposal import Step
+from ..network.region.repairs import Section
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

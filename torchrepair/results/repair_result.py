@@ -1,4 +1,7 @@
-"""What `repair()` returns."""
+"""What a repair changed, entry by entry, with each entry's share of the cost.
+
+What `repair()` returns.
+"""
 
 from __future__ import annotations
 
@@ -6,15 +9,72 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
+import numpy as np
 from torch import Tensor
 
 from ..certify.verdict import RepairStatus
-from ..core.arrays import Floats
+from ..conic.arrays import Floats
 from ..frontend.layout import Layout
-from ..instances.proposal import Step
-from .changes import Changes
+from ..methods.problem.problem import RepairProblem
+from ..methods.problem.proposal import Step
+from ..metrics.cost import NormTerm
+from ..text import entry_name
 from .plot import Bar, plot_repair
-from .report import Report, Reported, entry_name, listed
+from .report import ROWS, Report, Reported, listed
+
+
+@dataclass(frozen=True)
+class Change:
+    name: str
+    index: tuple[int, ...]
+    old: float | complex
+    new: float | complex
+    share: float
+
+
+@dataclass(frozen=True)
+class Changes:
+    """The dearest changes, and how many there are in all."""
+
+    largest: list[Change]
+    count: int
+
+
+def _shares(problem: RepairProblem, theta: Floats, sizes: Floats) -> Floats:
+    """Each term's part of the cost, spread over its coordinates by what they add to it."""
+    cost = problem.cost
+    parts = np.zeros(theta.shape[1])
+    moved = np.flatnonzero(sizes)
+    if not len(moved):
+        return parts
+    totals = cost.term_values(theta, problem.theta0, problem.limits.weight)
+    for term, total in zip(cost.terms, totals, strict=True):
+        at = moved[term.covers[moved]]
+        part = sizes[at]  # all there is to go by, for a function
+        if isinstance(term, NormTerm):
+            part = term.metric._parts(part * problem.limits.weight[0, at])
+        parts[at] = part * abs(total[0]) / (part.sum() or 1)
+    return parts / (parts.sum() or 1)
+
+
+def changes_of(problem: RepairProblem, theta: Floats) -> Changes:
+    old = problem.theta0[0]
+    new = theta[0]
+    change = np.subtract(new, old, out=np.zeros(len(old)), where=old != new)
+    sizes = problem.cost.pairs.sizes(change)
+    shares = _shares(problem, theta, sizes)
+    moved = np.flatnonzero(sizes)
+    largest = []
+    for k in moved[np.argsort(-shares[moved], kind="stable")][:ROWS]:
+        layout = next(
+            lay for lay in problem.cost.repairable if lay.slice.start <= k < lay.slice.stop
+        )
+        entry = layout.entries[(layout.coordinate == k - layout.slice.start).argmax()]
+        index = tuple(map(int, np.unravel_index(entry, layout.shape)))
+        before, after = (layout.entry(v[layout.slice], entry) for v in (old, new))
+        largest.append(Change(layout.name, index, before, after, float(shares[k])))
+    return Changes(largest, len(moved))
+
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,19 +8,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate
 
-from ..core.text import CONSTRAINT_WIDTH, shorten
-
 _WIDTH = 100
-_NAME_WIDTH = CONSTRAINT_WIDTH + 7
 ROWS = 12
 _LIST_WIDTH = 2 * _WIDTH
-
-
-def entry_name(name: str, index: Sequence[int]) -> str:
-    """A name, shortened to fit a column, with the entry's index."""
-    name = shorten(name, _NAME_WIDTH)
-    gap = " " if " " in name else ""
-    return f"{name}{gap}[{', '.join(map(str, index))}]" if len(index) else name
 
 
 def listed(names: Sequence[str]) -> str:

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.arrays import Floats
-from ..core.parts import in_precision
+from ..conic.arrays import Floats
 from ..frontend.canonical import Canonical
+from ..frontend.complex import in_precision
 from ..frontend.layout import Layout
 from ..frontend.tensors import Inputs, move
 

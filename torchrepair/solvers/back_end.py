@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Floats, Indices
-from ..core.cone_data import ConeData, Solution, Status
-from .threads import thread_count
+from ..conic.arrays import Floats, Indices
+from ..conic.data import ConeData, Solution, Status
+from ..threads import thread_count
 
 # Solvers read a time limit of zero as no limit at all.
 SHORTEST_TIME_LIMIT = 1e-3
@@ -42,7 +42,7 @@ class Settings:
         """For some of the elements."""
         return replace(self, start=self.start.take(index)) if self.start else self
 
-    def with_share_of_time(self, share: float) -> Settings:
+    def with_time_fraction(self, share: float) -> Settings:
         return replace(self, deadline=time.monotonic() + share * self.seconds_left)
 
     @property

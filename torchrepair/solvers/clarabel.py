@@ -7,11 +7,10 @@ objectives", 2024.
 import clarabel
 import numpy as np
 
-from ..core.cone_data import ConeData, Solution, Status
-from ..core.cone_dims import LINEAR_KINDS
+from ..conic.data import LINEAR_KINDS, ConeData, Solution, Status
+from ..threads import is_forked, thread_count
 from .back_end import Algorithm, Answer, BackEnd, Settings, solve_each
-from .interrupts import noting_interrupts
-from .threads import is_forked, thread_count
+from .process import noting_interrupts
 
 # moreau descends from Clarabel, and names its statuses alike.
 STATUS = {

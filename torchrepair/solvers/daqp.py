@@ -11,8 +11,7 @@ from weakref import WeakKeyDictionary
 import daqp
 import numpy as np
 
-from ..core.cone_data import ConeData, Solution, Status, Structure
-from ..core.cone_dims import LINEAR_KINDS
+from ..conic.data import LINEAR_KINDS, ConeData, Solution, Status, Structure
 from .back_end import Algorithm, Answer, BackEnd, Settings, solve_each
 
 

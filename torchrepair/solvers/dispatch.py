@@ -8,10 +8,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..core.arrays import Mask, is_all, is_finite
-from ..core.cone_data import ConeData, Solution, Status, Structure
-from ..core.cone_dims import LINEAR_KINDS
-from ..core.log import log
+from ..conic.arrays import Mask, is_all, is_finite
+from ..conic.data import LINEAR_KINDS, ConeData, Solution, Status, Structure
+from ..log import log
 from .back_end import Algorithm, BackEnd, Settings
 from .clarabel import CLARABEL, QUICK_SIZE
 from .daqp import DAQP, PROXIMAL_DAQP, suits_active_set

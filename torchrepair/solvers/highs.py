@@ -12,13 +12,12 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from ..core.arrays import Floats, Mask
-from ..core.cone_data import ConeData, Solution, Status
-from ..core.cone_dims import LINEAR_KINDS
-from ..core.log import log
+from ..conic.arrays import Floats, Mask
+from ..conic.data import LINEAR_KINDS, ConeData, Solution, Status
+from ..log import log
+from ..threads import thread_count
 from .back_end import Algorithm, BackEnd, IntegerAnswer, Settings
-from .threads import thread_count
-from .workers import Workers
+from .process import Workers
 
 _STATUS = {
     highspy.HighsModelStatus.kOptimal: Status.SOLVED,

@@ -6,13 +6,13 @@ import math
 from collections.abc import Sequence
 from contextlib import closing
 
-from ..core.arrays import Indices, Mask
-from ..core.cone_data import ConeData
+from ..conic.arrays import Indices, Mask
+from ..conic.data import ConeData
+from ..conic.scaling.integer import even_units
 from .back_end import IntegerAnswer, Settings
-from .even_units import even_units
 from .highs import HighsModel
+from .magnitudes import visible_part
 from .scip import Scip, import_scip
-from .sight import visible_part
 
 _ANY_GAP = 1e9  # at which a search stops with its first point
 

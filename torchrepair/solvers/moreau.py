@@ -11,13 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Floats
-from ..core.cone_data import ConeData, Solution, Status, Structure
-from ..core.cone_dims import LINEAR_KINDS
-from ..core.text import shorten
+from ..conic.arrays import Floats
+from ..conic.data import LINEAR_KINDS, ConeData, Solution, Status, Structure
+from ..text import shorten
+from ..threads import seeing_few_cores, thread_count
 from .back_end import SHORTEST_TIME_LIMIT, Algorithm, BackEnd, Settings
 from .clarabel import RAY_ACCURACY, STATUS
-from .threads import seeing_few_cores, thread_count
 
 
 @dataclass(frozen=True)

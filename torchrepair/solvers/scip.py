@@ -17,15 +17,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ..core.arrays import Floats, Indices, Mask
-from ..core.cone_data import ConeData
-from ..core.cone_dims import LINEAR_KINDS
-from ..core.log import log
-from ..core.pattern import Groups
+from ..conic.arrays import Floats, Indices, Mask
+from ..conic.data import LINEAR_KINDS, ConeData
+from ..conic.pattern import Groups
+from ..conic.scaling.integer import Legs
+from ..log import log
 from .back_end import IntegerAnswer
-from .legs import Legs
-from .sight import visible_part
-from .workers import Workers
+from .magnitudes import visible_part
+from .process import Workers
 
 SCIP_CONES = LINEAR_KINDS | {"soc", "exp", "power"}
 

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import scs
 
-from ..core.arrays import Indices
-from ..core.cone_data import ConeData, Solution, Status
-from ..core.cone_dims import LINEAR_KINDS, ConeDims
+from ..conic.arrays import Indices
+from ..conic.data import LINEAR_KINDS, ConeData, ConeDims, Solution, Status
 from .back_end import SHORTEST_TIME_LIMIT, Algorithm, Answer, BackEnd, Settings, solve_each
-from .quiet import without_prints
+from .process import without_prints
 
 _STATUS = {
     scs.SOLVED: Status.SOLVED,

@@ -1,4 +1,8 @@
-"""What a cone must provide: its interior direction, dual, projection and symmetries.
+"""A face of one block's cone, as a smooth function of the multiplier that exposes it.
+
+How a slack s and its multiplier y can move, to first order, and stay complementary.
+
+What a cone must provide: its interior direction, dual, projection and symmetries.
 
 A cone's methods take an array of shape (..., blocks, size): its last axis is one block.
 
@@ -10,14 +14,142 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
-from ...core.arrays import Floats, Indices, Mask
-from ...core.pattern import Entries
-from .face import Face
-from .tangent import BlockTangent
+from ..arrays import Floats, Indices, Mask
+from ..data import ConeDims
+from ..pattern import Entries, Groups
+
+
+class Remainder(NamedTuple):
+    """What a face asks beside its equations: these entries, times these signs, lie in `dims`."""
+
+    dims: ConeDims
+    entries: Indices
+    factors: Floats
+
+    @classmethod
+    def signs(cls, of_entry: dict[int, float]) -> Remainder:
+        entries = np.array(list(of_entry), int)
+        return cls(ConeDims(nonneg=len(entries)), entries, np.array(list(of_entry.values())))
+
+
+class Face(ABC):
+    """One of a family of faces of the same dimension, which the numbers u tell apart.
+
+    `normal` and `gap` are differentiated by complex steps, so they must be analytic in u.
+    """
+
+    def __init__(self, start: Floats) -> None:
+        self.start = start  # the first guess of u
+
+    @abstractmethod
+    def normal(self, u: Floats) -> Floats:
+        """The multiplier. The face holds the points of the cone that are orthogonal to it."""
+
+    @abstractmethod
+    def gap(self, u: Floats, s: Floats) -> Floats:
+        """Linear in s, of shape (..., size), and zero on the face's span."""
+
+    @abstractmethod
+    def remainder(self, u: Floats) -> Remainder:
+        """The smaller cone that is left within that span."""
+
+    def equations(self, u: Floats) -> Floats:
+        """A matrix whose null space is the face's span."""
+        return self.gap(u, np.eye(len(self.normal(u)))).T
+
+
+class Flat(Face):
+    """A face on which some entries are zero. The multiplier's `pressed` entries are u."""
+
+    def __init__(self, y: Floats, pressed: Indices, remainder: Remainder) -> None:
+        super().__init__(y[pressed])
+        self.size = len(y)
+        self.pressed = pressed
+        self._remainder = remainder
+        self.zeros = np.delete(np.arange(len(y)), remainder.entries)
+
+    @classmethod
+    def apex(cls, y: Floats) -> Flat:
+        """The origin, which a multiplier inside the dual cone exposes."""
+        return cls(y, np.arange(len(y)), Remainder.signs({}))
+
+    def normal(self, u: Floats) -> Floats:
+        y = np.zeros(self.size, u.dtype)
+        y[self.pressed] = u
+        return y
+
+    def gap(self, u: Floats, s: Floats) -> Floats:
+        return s[..., self.zeros]
+
+    def remainder(self, u: Floats) -> Remainder:
+        return self._remainder
+
+
+# An eigenvalue of the projection's derivative that is nearer to 1 is 1, but for rounding.
+_ROUNDING = 1e-14
+
+
+class BlockTangent(NamedTuple):
+    """For blocks of one cone: dy = Tᵀt, T ds = -Wt + αu and uᵀt = 0, for some t and α."""
+
+    i: Indices
+    j: Indices
+    values: Floats  # (..., blocks, entries), of T[i, j]
+    softness: Floats  # (..., blocks, size), the diagonal W; 1 where T's row is zero
+    free: Floats | None = None  # the same shape, u
+
+    @classmethod
+    def of_eigenpairs(cls, values: Floats, vectors: Floats) -> BlockTangent:
+        """Those of the projection's derivative, with the vectors as columns."""
+        values = np.where(values > 1 - _ROUNDING, 1, np.maximum(values, 0))
+        T = np.sqrt(1 - values)[..., None] * vectors.mT
+        i, j = np.indices(T.shape[-2:]).reshape(2, -1)
+        return cls(i, j, T.reshape(*T.shape[:-2], -1), values)
+
+
+class Places:
+    """Where a product of cones has the entries of T and u. That is the same at every point."""
+
+    def __init__(
+        self, first: int, size: int, i: Indices, j: Indices, free_rows: Indices, free_cols: Indices
+    ) -> None:
+        self.first = first  # of the nonlinear rows, which alone have entries
+        self.i = i
+        self.j = j
+        self.free_rows = free_rows
+        self.free_cols = free_cols  # one for each α
+        self.free_count = int(free_cols[-1]) + 1 if len(free_cols) else 0
+        self.by_row = Groups(i - first, size - first)
+        self.by_col = Groups(j - first, size - first)
+
+
+class Tangent:
+    """The same for a product of cones. On a linear row, T is 1 if it `binds`, and otherwise 0."""
+
+    def __init__(self, places: Places, softness: Floats, values: Floats, free: Floats) -> None:
+        self.places = places
+        self.softness = softness  # (B, m)
+        self.values = values  # (B, entries), as is the next
+        self.free = free
+        self.binds = softness < 1
+
+    def times(self, r: Floats) -> Floats:
+        out = r * self.binds
+        if len((at := self.places).i):
+            out[:, at.first :] = at.by_row.sum(self.values * r.take(at.j, 1))
+        return out
+
+    def transposed_times(self, t: Floats) -> Floats:
+        out = t * self.binds
+        if len((at := self.places).i):
+            out[:, at.first :] = at.by_col.sum(self.values * t.take(at.i, 1))
+        return out
+
 
 # The largest ratio between the entries of a block that `stretch` evens out. Any more would only
 # magnify the rounding error of the small entry.

@@ -11,10 +11,9 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from ...core.arrays import Floats, Indices, Mask
-from ...core.pattern import Entries
-from .base import Smooth, bisect
-from .face import Face, Flat, Remainder
+from ..arrays import Floats, Indices, Mask
+from ..pattern import Entries
+from .base import Face, Flat, Remainder, Smooth, bisect
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,8 @@ from __future__ import annotations
 import cvxpy as cp
 import numpy as np
 
-from ...core.arrays import Floats, Indices, Mask
-from .base import Cone
-from .face import Face, Flat
+from ..arrays import Floats, Indices, Mask
+from .base import Cone, Face, Flat
 
 
 class Zero(Cone):

@@ -9,10 +9,9 @@ from __future__ import annotations
 import cvxpy as cp
 import numpy as np
 
-from ...core.arrays import Floats, Indices, Mask, divisor
-from ...core.pattern import Entries
-from .base import LARGEST_SPREAD, Smooth, bisect
-from .face import Face, Flat, Remainder
+from ..arrays import Floats, Indices, Mask, divisor
+from ..pattern import Entries
+from .base import LARGEST_SPREAD, Face, Flat, Remainder, Smooth, bisect
 
 # Bisection never quite reaches 0. A height under this share of |z| is that limit.
 _FLAT_SHARE = 1e-18

@@ -10,16 +10,15 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import scipy.sparse as sp
 
-from ...core.arrays import Floats, Indices, Mask, no_indices
-from ...core.cone_dims import CONE_KINDS, ConeDims
-from ...core.pattern import Entries, Groups, Pattern
-from .base import Cone
+from ..arrays import Floats, Indices, Mask, no_indices
+from ..data import CONE_KINDS, ConeDims
+from ..pattern import Entries, Groups, Pattern
+from .base import Cone, Places, Tangent
 from .exponential import Exponential
 from .linear import Nonnegative, Zero
 from .power import Power
 from .second_order import SecondOrder
 from .semidefinite import Semidefinite
-from .tangent import Places, Tangent
 
 # For each field of `ConeDims`: its cone, given the number that the field holds for the block.
 _CONE_OF: dict[str, Callable[[Any], Cone]] = {

@@ -8,10 +8,8 @@ from __future__ import annotations
 import cvxpy as cp
 import numpy as np
 
-from ...core.arrays import Floats, Indices, Mask, divisor, is_all
-from .base import LARGEST_SPREAD, Cone, outer
-from .face import Face, Flat, Remainder
-from .tangent import BlockTangent
+from ..arrays import Floats, Indices, Mask, divisor, is_all
+from .base import LARGEST_SPREAD, BlockTangent, Cone, Face, Flat, Remainder, outer
 
 
 class _Ray(Face):

@@ -11,11 +11,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.linalg
 
-from ...core.arrays import Floats, Indices, Mask, divisor
-from ...core.cone_dims import ConeDims
-from .base import Cone, outer
-from .face import Face, Flat, Remainder
-from .tangent import BlockTangent
+from ..arrays import Floats, Indices, Mask, divisor
+from ..data import ConeDims
+from .base import BlockTangent, Cone, Face, Flat, Remainder, outer
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,0 @@
-"""Which outputs can a model give on a box of inputs, rounding included?"""

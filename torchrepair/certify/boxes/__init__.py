@@ -1,0 +1,1 @@
+"""Certificates for every θ in a box or a zonotope."""

@@ -1,0 +1,1 @@
+"""Farkas rays, which prove a program infeasible or unbounded."""

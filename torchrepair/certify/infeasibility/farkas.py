@@ -1,0 +1,260 @@
+"""A Farkas ray of linear rows, from the multipliers of an LP that lets them be violated.
+
+All rows give along one direction, by as little as they can. At a vertex of that LP, the multipliers
+are the ray of an irreducible conflict (Gleeson and Ryan, "Identifying minimally infeasible
+subsystems of inequalities", 1990). It is always feasible, so the solver can presolve it.
+
+Find the Farkas rays that prove a program infeasible or unbounded. `rays` checks them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...conic.arrays import Floats, Mask
+from ...conic.builder import Builder, restrict
+from ...conic.cones.product import cones_of
+from ...conic.data import ConeData, Solution, Status
+from ...conic.scaling.balance import Balanced
+from ...conic.scaling.equilibration import Equilibration
+from ...conic.systems import feasibility_program, systems_of
+from ...log import log
+from ...solvers import Algorithm, BackEnd, Settings, back_ends, solve_with
+from ...solvers.simplex import FEW_PIVOTS
+from ..interior import depth
+from ..residuals import TOLERANCE, residual_error
+from .rays import RAY_ACCURACY, checked_direction, checked_ray, checked_vertex_ray
+
+
+@dataclass(frozen=True)
+class _Tolerances:
+    # With more rows, `RAY_ACCURACY` takes ten times as long. A vertex is exact anyway.
+    tight_rows: int = 2000
+    loose_accuracy: float = 1e-9
+    # HiGHS's tolerance on multipliers is absolute. These prices, for the tight and the loose one,
+    # make it 1e-12 of their size. It fails at much less.
+    prices: tuple[float, float] = (1e2, 1e5)
+    # A row whose multiplier is a smaller share of the largest is in the ray's tail.
+    tail: float = 1e-6
+    # A ray that passes as it is keeps a tail with under this share of its rows.
+    short_tail: float = 0.1
+    # The shortest rows are tried by themselves if they hold under this share of the entries.
+    short_share: float = 0.5
+
+    # A point within this share of the certificate's tolerance shows that no ray exists.
+    feasible_error: float = 1e-2
+    # The back ends to ask, beside a simplex method. Any more would be first-order, with rough rays.
+    back_ends: int = 2
+    # A simplex method gets this share of a time limit. If it needs more, a denser ray must do.
+    simplex_share: float = 0.6
+
+
+_TOL = _Tolerances()
+
+
+def vertex_ray(
+    data: ConeData, settings: Settings, prices: Floats | float, *, soft_bounds: bool
+) -> Floats:
+    """A checked ray (1, m) of one program, or zeros. It avoids the inequalities with high `prices`.
+
+    Bounds on one variable have none unless they are soft, which takes longer.
+    """
+    scaling = Equilibration(data)
+    return _checked(scaling.data, settings, prices, soft_bounds=soft_bounds).y * scaling.y_unit
+
+
+def elastic_solution(data: ConeData, settings: Settings) -> Solution:
+    """For scaled programs: the points that violate them least, with checked rays or zeros as y."""
+    if len(data) == 1 and (rows := _short_rows(data)).any():
+        found = Solution.failed(data.structure, 1)
+        found.y[:, rows] = _checked(restrict(data, rows), settings, 1.0, soft_bounds=False).y
+        if found.y.any():
+            return found
+    return _checked(data, settings, 1.0, soft_bounds=False)
+
+
+def _short_rows(data: ConeData) -> Mask:
+    """Bounds that cross, and rows of two entries with the bounds on those, if they are a small part
+    and might conflict. Many a slip lies there, and takes no solve of the whole."""
+    A = data.structure.A
+    start = _within_bounds(data)
+    length = np.diff(A.by_row.offsets)
+    rows = start.is_crossed[0] if start.is_crossed.any() else length == 2
+    rows[A.rows[(length == 1)[A.rows] & np.isin(A.cols, A.cols[rows[A.rows]])]] = True
+    is_small = length[rows].sum() < _TOL.short_share * A.nnz
+    excess = (A.dot(data.A, start.x) - data.b)[0]
+    excess[: data.structure.dims.zero] = abs(excess[: data.structure.dims.zero])
+    return rows & (is_small and (excess[rows] > 0).any())
+
+
+def _checked(
+    data: ConeData, settings: Settings, prices: Floats | float, *, soft_bounds: bool
+) -> Solution:
+    found = _least_violation(data, settings, prices, soft_bounds=soft_bounds)
+    for i in np.flatnonzero(found.y.any(1)):
+        found.y[i] = _checked_without_tail(data.take(np.array([i])), found.y[i], settings)
+    return found
+
+
+def _checked_without_tail(data: ConeData, y: Floats, settings: Settings) -> Floats:
+    is_large = abs(y) > _TOL.tail * abs(y).max()
+    tail = np.count_nonzero(y[~is_large])
+    if tail < _TOL.short_tail * np.count_nonzero(y):
+        ray = checked_vertex_ray(data, y)
+        return ray if ray.any() or not tail else _ray_near(data, is_large, settings)
+    ray = _ray_near(data, is_large, settings)
+    return ray if ray.any() else checked_vertex_ray(data, y)
+
+
+def _ray_near(data: ConeData, is_large: Mask, settings: Settings) -> Floats:
+    """Through a network, multipliers fade with distance until no solver has their digits. The
+    inequalities at the edge of the rest can take their place, in a far smaller conflict."""
+    A = data.structure.A
+    is_equation = np.arange(len(is_large)) < data.structure.dims.zero
+    # A variable in no equation, such as the bound on a flow's size, leads no further.
+    is_outside = np.isin(np.arange(A.shape[1]), A.cols[is_equation[A.rows]])
+    is_outside[A.cols[is_large[A.rows]]] = False
+    is_within = np.bincount(A.rows[is_outside[A.cols]], minlength=len(is_large)) == 0
+    rows = is_large | (is_within & ~is_equation)
+    part = restrict(data, rows)
+    ray = np.zeros(len(rows))
+    ray[rows] = checked_vertex_ray(
+        part, _least_violation(part, settings, 1.0, soft_bounds=False).y[0]
+    )
+    return ray
+
+
+def _least_violation(
+    data: ConeData, settings: Settings, prices: Floats | float, *, soft_bounds: bool
+) -> Solution:
+    structure = data.structure
+    A = structure.A
+    start, is_bound, _ = _within_bounds(data)
+    violation = A.dot(data.A, start) - data.b
+    is_equation = np.arange(structure.m) < structure.dims.zero
+    give = np.maximum(violation, 0) + prices
+    if not soft_bounds:
+        give[is_bound] = 0
+    give = np.where(is_equation, np.where(is_bound, 0, violation), give)
+
+    builder = Builder(len(data))
+    x = builder.variables(structure.n)
+    share = builder.nonnegative(1)  # at 1, the start meets every row
+    rows = builder.rows(structure.dims, data.b)
+    builder.add(rows[A.rows], x[A.cols], -data.A)
+    builder.add(rows, share, give)
+    is_large = structure.m > _TOL.tight_rows
+    builder.minimize(share, _TOL.prices[is_large])
+    accuracy = _TOL.loose_accuracy if is_large else RAY_ACCURACY
+    found = solve_with(FEW_PIVOTS, builder.build(), replace(settings, accuracy=accuracy))
+    return Solution(found.x[:, x], found.y[:, builder.position[rows]], found.status)
+
+
+class _Start(NamedTuple):
+    x: Floats  # the nearest to 0 within the rows that bound one variable
+    is_met: Mask  # of those rows
+    is_crossed: Mask  # the others of them, which leave their variable no value
+
+
+def _within_bounds(data: ConeData) -> _Start:
+    A = data.structure.A
+    is_bound = (np.diff(A.by_row.offsets) == 1)[A.rows] & (data.A != 0)
+    bound = data.b[:, A.rows] / np.where(is_bound, data.A, 1)
+    is_equation = A.rows < data.structure.dims.zero
+    lower = A.by_col.max(np.where(is_bound & (is_equation | (data.A < 0)), bound, -np.inf))
+    upper = -A.by_col.max(np.where(is_bound & (is_equation | (data.A > 0)), -bound, -np.inf))
+    has_room = (lower <= upper)[:, A.cols]
+    marks = (A.by_row.sum(1.0 * (is_bound & each)) > 0 for each in (has_room, ~has_room))
+    return _Start(np.minimum(np.maximum(0, lower), upper), *marks)
+
+
+def infeasibility_proof(
+    data: ConeData, settings: Settings, *, verify_infeasible: bool = True
+) -> Floats:
+    """A checked ray (B, m) for each element that is proved infeasible; zeros for the others.
+
+    Without `verify_infeasible`, nonlinear cones go to one back end, whose failure ends the search.
+    """
+    proof = np.zeros_like(data.b)
+    nonlinear = cones_of(data.structure.dims).nonlinear
+    # A conflict among the linear rows alone has a cleaner ray.
+    for rows in (~nonlinear, np.ones_like(nonlinear))[: 1 + nonlinear.any()]:
+        if rows.any() and settings.seconds_left and len(todo := np.flatnonzero(~proof.any(1))):
+            scaling = Equilibration(restrict(data.take(todo), rows))
+            rays = _rays(scaling.data, settings, verify_infeasible=verify_infeasible)
+            proof[np.ix_(todo, rows)] = rays * scaling.y_unit
+    return proof
+
+
+def _rays(data: ConeData, settings: Settings, *, verify_infeasible: bool) -> Floats:
+    settings = replace(settings, rays=True, accuracy=RAY_ACCURACY, quickest=False)
+    rays = np.zeros_like(data.b)
+    todo = np.arange(len(data))
+    is_lp = data.structure.is_lp
+    count = _TOL.back_ends + is_lp if verify_infeasible or is_lp else 1
+    for back_end in back_ends(data.structure, settings.solver)[:count]:
+        part = data.take(todo)
+        if back_end.algorithm is Algorithm.SIMPLEX:
+            found = elastic_solution(part, settings.with_time_fraction(_TOL.simplex_share))
+        else:
+            found = _as_ray(
+                (point_or_ray if verify_infeasible else solve_with)(back_end, part, settings)
+            )
+        rays[todo] = checked_ray(part, found.y)
+        rough = (found.status == Status.INFEASIBLE) & ~rays[todo].any(1) & (not is_lp)
+        for i in np.flatnonzero(rough)[:, None]:
+            rays[todo[i]] = _balanced_ray(back_end, part.take(i), found.take(i), settings)
+        error = residual_error(part, replace(found, y=0 * found.y), TOLERANCE)
+        if (
+            not len(todo := todo[~rays[todo].any(1) & (error > _TOL.feasible_error)])
+            or not settings.seconds_left
+        ):
+            break
+    return rays
+
+
+def _balanced_ray(back_end: BackEnd, data: ConeData, rough: Solution, settings: Settings) -> Floats:
+    log.debug("retry: balanced around a ray that did not pass")
+    balanced = Balanced(data, rough)
+    again = _as_ray(solve_with(back_end, balanced.data, settings))
+    return balanced.undo(replace(again, y=checked_ray(balanced.data, again.y))).y
+
+
+def unboundedness_proof(data: ConeData, settings: Settings) -> Floats:
+    """A checked improving direction for each element whose dual is proved infeasible."""
+    if not settings.seconds_left:
+        return np.zeros_like(data.c)
+    scaling = Equilibration(data)
+    dual = feasibility_program(systems_of(data.structure).dual, scaling.data)
+    ray = infeasibility_proof(dual, settings)[:, : data.structure.n]
+    return checked_direction(data, ray * scaling.x_unit)
+
+
+def _as_ray(found: Solution) -> Solution:
+    found.y[found.has_point] = 0
+    return found
+
+
+def point_or_ray(back_end: BackEnd, data: ConeData, settings: Settings) -> Solution:
+    """For programs with no objective. Neither is checked.
+
+    Solvers fail where a nonlinear cone is only just met or missed. The deepest point is then still
+    well defined, and if its depth is negative, its multipliers are a ray.
+    """
+    found = solve_with(back_end, data, settings)
+    at = np.flatnonzero(~np.isin(found.status, [Status.SOLVED, Status.INFEASIBLE]))
+    if len(at) and settings.seconds_left and not data.structure.dims.polyhedral:
+        primal = systems_of(data.structure).primal
+        scaling = Equilibration(data.take(at))
+        t, _, point, y = depth(
+            primal, scaling.data, primal.cones.nonlinear, settings, polished=True
+        )
+        status = np.where(t < 0, Status.INFEASIBLE, Status.SOLVED)
+        ray = primal.cones.project_dual(y * (t < 0)[:, None])
+        deepest = scaling.undo(Solution(point[:, :-1], ray, status))
+        known = np.flatnonzero(np.isfinite(t) & (abs(t) > TOLERANCE))
+        found.put(at[known], deepest.take(known))
+    return found

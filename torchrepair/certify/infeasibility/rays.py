@@ -1,0 +1,185 @@
+"""Check the rays that claim a program is infeasible or unbounded.
+
+By the theorem of alternatives (Farkas's lemma; Boyd and Vandenberghe, "Convex optimization",
+section 5.8), an exact ray is a proof. These checks say how near to exact one must be.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...conic.arrays import Floats, Mask, divisor
+from ...conic.cones.product import cones_of
+from ...conic.data import ConeData, Solution, Status
+from ...conic.factors import Sparse
+from ...conic.scaling.equilibration import Equilibration
+
+# Levels below which a ray's entries are dropped. The sparsest ray that passes is kept.
+_NOISE_LEVELS = (0, 1e-13, 1e-11, 1e-9, 1e-7, 1e-5, 1e-3)
+
+
+@dataclass(frozen=True)
+class _FarkasTolerances:
+    """To first order, a residual in Aᵀy = 0 is the same as changing A by some share of itself."""
+
+    # The share allowed on linear rows, where a ray can be all but exact.
+    linear_share: float = 1e-9
+    # The share allowed on nonlinear cones, where solvers give fewer digits.
+    nonlinear_share: float = 1e-6
+    # bᵀy must fall by this many times that share of its terms, so the residual cannot explain it.
+    fall_over_share: float = 100.0
+    # And by at least this share of them, so that rounding cannot.
+    least_fall: float = 1e-10
+    # A weakly infeasible program has near-rays along the boundary of a nonlinear cone, which fall
+    # by less than this share of their largest block.
+    nonlinear_fall: float = 1e-6
+    # Or whose residual, in scaled units, is more than this share of their fall.
+    residual_over_fall: float = 1e-7
+    # An entry may be outside its cone by this share of itself: the rounding of a rotation.
+    membership: float = 1e-12
+    # An entry may be tiny and needed, so dropping it may raise the share only by this factor.
+    sparser_growth: float = 10.0
+    # Or to this, which is rounding error.
+    exact_share: float = 1e-14
+
+
+@dataclass(frozen=True)
+class _DirectionTolerances:
+    # Each row of -Ad ∈ K and Pd = 0 may give by this share of its terms: a solver's accuracy.
+    residual: float = 1e-8
+    # cᵀd must fall by ten times as much, so that the residual cannot explain it.
+    least_fall: float = 1e-7
+
+
+@dataclass(frozen=True)
+class _Refinement:
+    # Each step removes most of an entry that is noise, and so shows the next beneath it.
+    steps: int = 4
+    # The weight of the step's length. The equations are dependent, as the ray solves them all, and
+    # with this, singular values under about 1e-6 count as zero.
+    weight: float = 3e-5
+    # An entry that a step leaves with under this share of itself was meant to be zero.
+    vanished: float = 1e-3
+
+
+_FARKAS = _FarkasTolerances()
+RAY_ACCURACY = _FARKAS.linear_share / 10  # to ask of a solver, so that its ray passes with room
+_DIRECTION = _DirectionTolerances()
+_REFINEMENT = _Refinement()
+
+
+def _ever_sparser(ray: Floats, size: Floats) -> Iterator[Floats]:
+    count = -1
+    for noise in _NOISE_LEVELS:
+        kept = size > noise * size.max(1, keepdims=True)
+        if count != (count := int(kept.sum())):
+            yield np.where(kept, ray, 0)
+
+
+def checked_ray(data: ConeData, y: Floats) -> Floats:
+    """Clean up rays that claim infeasibility (y ∈ K*, Aᵀy = 0, bᵀy < 0); zero where they fail.
+
+    Each column's residual is measured against that column's own terms, and each entry's place in
+    its cone against that entry. A feasible program whose points are merely huge has rays that
+    pass any test on norms, and none that pass this one.
+    """
+    structure = data.structure
+    out = np.zeros_like(y)
+    if not y.any():
+        return out
+    cones = cones_of(structure.dims)
+    units = Equilibration(data)
+    linear = structure.dims.polyhedral
+    A, values = cones.rotate_rows(structure.A, data.A * units.row[:, structure.A.rows])
+    b = cones.rotate(units.b)
+    y = cones.rotate(y / units.row)
+    y /= divisor(abs(y).max(1, keepdims=True))
+    allowed = np.full(len(y), _FARKAS.linear_share if linear else _FARKAS.nonlinear_share)
+    for ray in _ever_sparser(y, abs(y)):
+        residual = abs(A.transposed_dot(values, ray))
+        fall = -(b * ray).sum(1)
+        share = (residual / divisor(A.transposed_dot(abs(values), abs(ray)))).max(1)
+        needed = np.maximum(_FARKAS.fall_over_share * share, _FARKAS.least_fall)
+        valid = (share <= allowed) & (fall > needed * abs(b * ray).sum(1))
+        if not linear:
+            fall /= divisor((cones.block_max(abs(ray)) * cones.block_max(abs(b))).max(1))
+            valid &= fall > _FARKAS.nonlinear_fall
+            valid &= (residual * units.col).max(1) <= _FARKAS.residual_over_fall * fall
+        mapped = cones.map_dual(ray)
+        valid &= cones.contains(mapped, _FARKAS.membership * abs(mapped))
+        out[valid] = (cones.rotate(ray) * units.row)[valid]
+        tighter = np.clip(_FARKAS.sparser_growth * share, _FARKAS.exact_share, allowed)
+        allowed[valid] = tighter[valid]
+    return out
+
+
+def checked_vertex_ray(data: ConeData, y: Floats) -> Floats:
+    """The same for one ray (m,) of linear rows, whose small entries may have few digits.
+
+    Each step changes the entries by the least shares of themselves that make Aᵀy = 0.
+    """
+    y = _with_true_signs(data, y)
+    for _ in range(_REFINEMENT.steps):
+        if (checked := checked_ray(data, y[None])[0]).any() or not y.any():
+            return checked
+        used = np.flatnonzero(y)
+        terms = (data.structure.A.csr(data.A[0])[used].T * y[used]).tocsr()
+        terms = terms[np.flatnonzero(sizes := abs(terms).sum(1))] / sizes[sizes != 0, None]
+        if not terms.nnz:
+            break
+        kept = 1 - _shortest_solution(terms, terms.sum(1))
+        y[used] *= np.where(kept > _REFINEMENT.vanished, kept, 0)
+    return checked_ray(data, y[None])[0]
+
+
+def _with_true_signs(data: ConeData, y: Floats) -> Floats:
+    """A solver leaves tiny multipliers negative. On a range, those belong to its other end."""
+    A = data.structure.A
+    y = y.copy()
+    if len(wrong := np.flatnonzero((y < 0) & (np.arange(len(y)) >= data.structure.dims.zero))):
+        keys = A.dot(data.A, np.random.default_rng(0).random(data.c.shape))[0]
+        order = keys.argsort()
+        opposite = order[np.minimum(np.searchsorted(keys[order], -keys[wrong]), len(y) - 1)]
+        moved = np.where(keys[opposite] == -keys[wrong], -y[wrong], 0)
+        y[wrong] = 0
+        np.add.at(y, opposite, moved)
+    return y
+
+
+def _shortest_solution(matrix: sp.sparray, target: Floats) -> Floats:
+    """By the augmented system, since one dense column would fill the normal equations."""
+    m, n = matrix.shape
+    blocks = [[_REFINEMENT.weight * sp.eye_array(n), matrix.T], [None, sp.eye_array(m)]]
+    upper = sp.block_array(blocks, format="csc")
+    upper.sort_indices()
+    upper.data[upper.indptr[n + 1 :] - 1] = 0
+    factors = Sparse(upper, np.repeat([1.0, -1.0], [n, m]))
+    return factors.solve(np.append(np.zeros(n), target)[None])[0, :n]
+
+
+def checked_direction(data: ConeData, d: Floats) -> Floats:
+    """The same for rays that claim unboundedness: -Ad ∈ K, Pd = 0, cᵀd < 0."""
+    if not d.any():
+        return np.zeros_like(d)
+    P = data.structure.P
+    cones = cones_of(data.structure.dims)
+    tol = _DIRECTION
+    A, values = cones.rotate_rows(data.structure.A, data.A)
+    size = abs(d / Equilibration(data).col)
+    out = np.zeros_like(d)
+    for ray in _ever_sparser(d, size):
+        valid = cones.contains(-A.dot(values, ray), tol.residual * A.dot(abs(values), abs(ray)))
+        valid &= (abs(P.dot(data.P, ray)) <= tol.residual * P.dot(abs(data.P), abs(ray))).all(1)
+        valid &= -(data.c * ray).sum(1) > tol.least_fall * abs(data.c * ray).sum(1)
+        out[valid] = ray[valid]
+    return out
+
+
+def claim_is_proved(data: ConeData, solution: Solution) -> Mask:
+    """Where a solver says "infeasible" or "unbounded", and its own ray bears that out."""
+    status = solution.status[:, None]
+    infeasible = checked_ray(data, solution.y * (status == Status.INFEASIBLE)).any(1)
+    unbounded = checked_direction(data, solution.x * (status == Status.UNBOUNDED)).any(1)
+    return np.logical_or(infeasible, unbounded)

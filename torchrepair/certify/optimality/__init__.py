@@ -1,0 +1,1 @@
+"""The certificate that a program has a solution."""

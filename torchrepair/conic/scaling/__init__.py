@@ -1,0 +1,1 @@
+"""Changes of scale that bring a cone program's numbers near 1."""

@@ -1,1 +1,0 @@
-"""The paper's primal-dual embedding, and its optimal value t*."""

@@ -1,1 +1,0 @@
-"""The exact methods, for repairs that are convex."""

@@ -1,1 +1,0 @@
-"""A batch of repair problems, and the convex program that every method builds from it."""

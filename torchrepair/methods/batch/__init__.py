@@ -1,0 +1,1 @@
+"""The repairs of a layer's batch, and their gradients."""

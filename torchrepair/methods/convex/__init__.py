@@ -1,0 +1,1 @@
+"""Repairs of parameters that reach only b and c."""

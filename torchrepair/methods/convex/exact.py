@@ -1,0 +1,326 @@
+"""The exact method of the paper's appendix, for when θ reaches only b and c.
+
+What the convex part of a repair problem proves: a lower bound, or that there is no repair.
+
+A lower bound where θ reaches the constants through functions, as in xᵀSx ≤ σ².
+
+Every cheaper repair lies in a box about θ0, over which each function keeps to an interval. If the
+constraints cannot hold even with all of those free in their intervals, then none is cheaper. That
+is tight where one number is repaired.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from ...certify.backward_error import dual_value, is_exact_vertex
+from ...certify.checked_solve import Test, solve_checked
+from ...certify.evidence import LowerBound
+from ...certify.verdict import OPTIMALITY_GAP
+from ...conic.arrays import Floats, Indices, Mask
+from ...conic.builder import Builder
+from ...conic.data import ConeData, Solution
+from ...conic.kkt import polish
+from ...conic.pattern import Groups
+from ...conic.systems import Margins, Points, System
+from ...log import log
+from ...solvers import first_back_end, gives_vertices, solve_with
+from ..problem.problem import RepairProblem
+from ..problem.proposal import Proposal, SolvedSubproblem
+from ..problem.subproblem import SUBPROBLEM_TOL, Subproblem
+
+
+@dataclass(frozen=True)
+class _Rescaling:
+    """A solver's tolerances are absolute near zero, so a repair that turns out far cheaper than
+    was guessed is solved again in its own units."""
+
+    # How much cheaper: a vertex keeps two more digits than an interior point does.
+    vertex_share: float = 1e-5
+    interior_share: float = 1e-3
+    # Each pass gains at least three orders of magnitude.
+    passes: int = 4
+    # Raised weights have bent the repair if the true ones give one that is cheaper by this share.
+    least_gain: float = 1e-5
+    # They may have, if the bound is short by this share: half of what `optimal` allows.
+    violation: float = 5e-4
+
+
+_RESCALING = _Rescaling()
+# In scaled units: ten times the curvature that counts as zero in a pivot, and too little to show in
+# the checks.
+_RIDGE = 1e-10
+_RIDGE_SIZE = 300  # variables and rows, past which dense pivots lose to a sparse method
+_POLISH_SIZE = 1000  # variables and rows, past which Newton's method costs more than the solve
+
+
+class Least(NamedTuple):
+    proposal: Proposal
+    bound: LowerBound  # on r
+    # For one element: the program that gave the proposal, with its solution.
+    source: tuple[Subproblem, Solution] | None = None
+
+
+_Constrain: TypeAlias = Callable[[Subproblem, Indices], None]
+
+
+def minimize(problem: RepairProblem, constrain: _Constrain, *, prove: bool) -> Least:
+    """The least r under the constraints that `constrain(subproblem, elements)` adds."""
+    count = len(problem)
+    exact = problem.structure.dims.polyhedral
+    proposal = Proposal(problem.theta0.copy(), np.zeros(count, bool), {}, exact)
+    bound = LowerBound.none(count)
+    # The first guess at the cost: the median price for a simplex method, whose digits reach both
+    # ways, and otherwise the dearest.
+    size = problem.typical_objective(0.5 if problem.uses_simplex else 1.0)
+    dearest = problem.typical_objective(1.0)
+    todo = np.arange(count)
+    has_passed = np.zeros(count, bool)
+    source = None
+    for _ in range(_RESCALING.passes):
+        part = problem.take(todo)
+        sub = Subproblem(part, size[todo])
+        constrain(sub, todo)
+        data, solution, passed = _solve(sub)
+        good = solution.has_point & (passed | ~has_passed[todo])
+        has_passed[todo[good]] = passed[good]
+        theta = _keep(proposal, sub, solution, todo, good)
+        if count == 1 and good[0]:
+            source = sub, solution
+        found = abs(part.objective(theta))
+        share = (
+            _RESCALING.vertex_share
+            if gives_vertices(data.structure, sub.problem.settings.solver)
+            else _RESCALING.interior_share
+        )
+        again = good & part.has_moved(theta) & (found > 0) & (found < share * size[todo])
+        if prove:
+            bound = bound.joined(sub.lower_bound(data, solution).only(passed & ~again), todo)
+        # In units that are far too small, the dearest entries look as if they could not change.
+        too_small = ~proposal.found[todo] & (size[todo] < share * dearest[todo])
+        again |= too_small
+        size[todo[again]] = np.where(too_small, dearest[todo], found)[again]
+        if not len(todo := todo[again]):
+            break
+        log.debug("retry: in the repair's own units, as its cost is far from the guess")
+    if not problem.cost.functions:
+        bound = bound.joined(LowerBound.of_norms(count))
+    if prove:
+        bound = _with_true_weights(problem, constrain, proposal, bound)
+    return Least(proposal, bound.converted(1.0, power=problem.cost.power), source)
+
+
+def _with_true_weights(
+    problem: RepairProblem, constrain: _Constrain, proposal: Proposal, bound: LowerBound
+) -> LowerBound:
+    """Where the bound falls short, an entry that is all but free may be worth moving very far."""
+    cost = problem.objective(proposal.theta)
+    is_short = cost - bound.values > _RESCALING.violation * abs(cost)
+    todo = np.flatnonzero(proposal.found & is_short & problem.has_moved(proposal.theta))
+    for _ in range(_RESCALING.passes):
+        if not len(todo := todo[cost[todo] != 0]) or not problem.settings.seconds_left:
+            break
+        log.debug("retry: with the true weights, as the multipliers prove no bound under them")
+        sub = Subproblem(problem.take(todo), abs(cost[todo]), true_weights=True)
+        constrain(sub, todo)
+        data, solution, passed = _solve(sub, prefer=lambda *point: np.isfinite(dual_value(*point)))
+        new = sub.problem.objective(sub.theta(solution))
+        cheaper = passed & (new < cost[todo] - _RESCALING.least_gain * abs(cost[todo]))
+        _keep(proposal, sub, solution, todo, cheaper)
+        again = cheaper & (abs(new) < _RESCALING.interior_share * abs(cost[todo]))
+        bound = bound.joined(sub.lower_bound(data, solution).only(passed & ~again), todo)
+        cost[todo] = new
+        todo = todo[again]
+    return bound
+
+
+def _solve(sub: Subproblem, prefer: Test | None = None) -> tuple[ConeData, Solution, Mask]:
+    """The program, its solution, and where that passed its checks."""
+    data = sub.builder.build()
+    settings = sub.problem.settings
+    is_vertex = gives_vertices(data.structure, settings.solver)
+    solution, passed = solve_checked(
+        data,
+        settings,
+        SUBPROBLEM_TOL,
+        verify_infeasible=not sub.problem.policy.is_large_lp,
+        known=_by_active_set(sub, data),
+        prefer=prefer or (is_exact_vertex if is_vertex else None),
+    )
+    is_small = data.structure.m + data.structure.n <= _POLISH_SIZE
+    # A layer gives linear constraints no margin, and has no plain solve to ask for one.
+    must_be_exact = sub.problem.policy.differentiable and data.structure.dims.polyhedral
+    if (is_small or must_be_exact) and not prefer and not is_vertex:
+        solution = polish(data, solution, deadline=settings.deadline)
+    return data, solution, passed
+
+
+def _by_active_set(sub: Subproblem, data: ConeData) -> Solution | None:
+    """A first answer to a small QP. That method is far faster, but needs curvature everywhere."""
+    problem = sub.problem
+    structure = data.structure
+    is_qp = structure.dims.polyhedral and problem.cost.smooth[problem.free.index].all()
+    if not (problem.settings.quickest and is_qp and structure.m + structure.n <= _RIDGE_SIZE):
+        return None
+    builder = sub.builder.copy()
+    every = np.arange(structure.n)
+    builder.minimize_quadratic(every, every, _RIDGE)
+    first = first_back_end(structure, problem.settings.solver)
+    return solve_with(first, builder.build(), problem.settings)
+
+
+def _keep(
+    proposal: Proposal, sub: Subproblem, solution: Solution, index: Indices, good: Mask
+) -> Floats:
+    """Write the `good` solutions, which are for the elements `index`, to the proposal. Gives θ."""
+    theta = sub.theta(solution)
+    at = index[good]
+    proposal.theta[at] = theta[good]
+    proposal.found[at] = True
+    first = SolvedSubproblem(sub.size[:, 0].copy(), sub.true_weights.copy(), solution)
+    solved = proposal.solved = proposal.solved or first
+    # A part of the batch can lack some rows, such as bounds. The gradient checks what is kept.
+    if solution.y.shape[1] == solved.solution.y.shape[1]:
+        solved.size[at] = sub.size[good, 0]
+        solved.true_weights[at] = sub.true_weights[good]
+        solved.solution.put(at, solution.take(np.flatnonzero(good)))
+    for system, point in sub.points(solution).items():
+        points = proposal.points.setdefault(system, np.zeros((len(proposal.theta), system.width)))
+        points[at] = point[good]
+    return theta
+
+
+def least_repair(
+    problem: RepairProblem,
+    systems: tuple[System, ...],
+    margins: Margins | None = None,
+    *,
+    prove: bool = False,
+) -> Least:
+    """The appendix's program, on the closed cones less `margins`."""
+
+    def constrain(sub: Subproblem, elements: Indices) -> None:
+        for system in systems:
+            rows = sub.add_system(system)
+            if margins:
+                sub.builder.add_constant(rows, -margins[system][elements])
+
+    return minimize(problem, constrain, prove=prove)
+
+
+def with_small_points(problem: RepairProblem, price: float) -> Proposal:
+    """The least repair when the points' size has a price too."""
+
+    def constrain(sub: Subproblem, _: Indices) -> None:
+        for system in problem.systems:
+            sub.add_system(system)
+            p = sub.systems[system].p
+            sub.builder.minimize_quadratic(p, p, price)
+
+    return minimize(problem, constrain, prove=False).proposal
+
+
+def repair_at(problem: RepairProblem, points: Points, near: Floats) -> Proposal:
+    """The least repair that makes these very points feasible.
+
+    That is convex in any θ of a DPP problem. Any other is linearized at `near`.
+    """
+
+    def constrain(sub: Subproblem, elements: Indices) -> None:
+        for system, point in points.items():
+            touched = problem.free.touched(system)
+            sub.add_system(system, near[elements], point[elements], hold=True, kept=touched)
+
+    return replace(minimize(problem, constrain, prove=False).proposal, points=points)
+
+
+def _relax(sub: Subproblem, systems: tuple[System, ...]) -> None:
+    """Leave out the blocks whose matrix entries may change. What remains is convex."""
+    for system in systems:
+        kept = ~sub.problem.free.touched(system, matrix_only=True)
+        sub.add_system(system, kept=None if kept.all() else kept)
+
+
+def lower_bound(problem: RepairProblem) -> LowerBound:
+    return minimize(problem, lambda sub, _: _relax(sub, problem.systems), prove=True).bound
+
+
+def impossibility(problem: RepairProblem) -> LowerBound:
+    """Infinite where a checked ray shows that no allowed θ makes both systems feasible."""
+    data = problem.program.data(problem.theta0)
+    bound = LowerBound.none(len(problem))
+    for system in problem.program.systems:
+        if system not in problem.systems and (not system.is_dual or problem.program.has_objective):
+            bound = bound.joined(LowerBound.by_ray(data, problem.settings, of_dual=system.is_dual))
+    if problem.systems and not bound.is_infinite.all():
+        sub = Subproblem(problem, problem.typical_objective(1.0))
+        _relax(sub, problem.systems)
+        bound = bound.joined(LowerBound.by_ray(sub.builder.build(), problem.settings))
+    return bound
+
+
+# The box is for a cost that is lower by this share, so that a ray has a conflict to show. The rest
+# of what `optimal` allows is for the margin.
+_VIOLATION = 0.3 * OPTIMALITY_GAP
+
+
+def bound_by_box(problem: RepairProblem, theta: Floats) -> LowerBound:
+    """For one element, and a repair θ of it on the boundary."""
+    lift = problem.program.lift
+    cost = problem.cost
+    if not lift or cost.functions or cost.counted.any():
+        return LowerBound.none(1)
+    most = (1 - _VIOLATION) * problem.cost_of(theta)[0]
+    low, high = _box(problem, most)
+    phi = lift(problem.theta0)[0]
+    least, greatest = lift.ranges(low, high)
+
+    builder = Builder(1)
+    system = problem.program.systems.primal
+    slopes = problem.free.slopes[system]
+    block = system.cones.block
+    kept = ~np.isin(block, block[slopes.row[slopes.col < system.width - 1]])
+    H = problem.matrix(system, problem.theta0)
+    rows = system.add_to(builder, H * kept[system.pattern.rows]).rows
+    builder.add_constant(rows, system.cones.interior * ~kept)
+    # Each slope is that of a coordinate of θ or of φ. One of φ is listed once for each of its θ.
+    source = np.where(
+        slopes.inner < 0,
+        problem.free.index[slopes.k],
+        len(low) + np.append(lift.pattern.rows, 0)[slopes.inner],
+    )
+    at = np.unique([slopes.row, source], axis=1, return_index=True)[1]
+    at = at[kept[slopes.row[at]] & (slopes.outer[0, at] != 0)]
+    used, column = np.unique(source[at], return_inverse=True)
+    start = np.append(problem.theta0[0], phi)[used]
+    unit = 1 / Groups(column, len(used)).max(abs(slopes.outer[:, at]))[0]
+    change = _between(
+        builder,
+        (np.append(low, least)[used] - start) / unit,
+        (np.append(high, greatest)[used] - start) / unit,
+    )
+    builder.add(rows[slopes.row[at]], change[column], slopes.outer[:, at] * unit[column])
+    return LowerBound.by_ray(builder.build(), problem.settings).at_most(most)
+
+
+def _box(problem: RepairProblem, most: float) -> tuple[Floats, Floats]:
+    """It holds every allowed θ that costs no more."""
+    theta0 = problem.theta0[0]
+    limits = problem.limits
+    reach = np.zeros(len(theta0))
+    for term in problem.cost.norms:
+        reach[term.covers] = most ** (1 / term.metric.power)
+    weight = limits.true_weight[0]
+    reach = np.divide(reach, weight, out=np.full(len(reach), np.inf), where=weight > 0)
+    return np.maximum(theta0 - reach, limits.lower[0]), np.minimum(theta0 + reach, limits.upper[0])
+
+
+def _between(builder: Builder, low: Floats, high: Floats) -> Indices:
+    v = builder.variables(len(low))
+    builder.at_least(v[np.isfinite(low)], low[np.isfinite(low)])
+    builder.at_most(v[np.isfinite(high)], high[np.isfinite(high)])
+    return v

@@ -1,0 +1,245 @@
+"""Repair a problem with integer variables.
+
+A mixed-integer program chooses the integers. With those pinned, the rest is a continuous repair,
+which is found and certified as any other is. So a success rests on a checked integer point, and on
+a checked dual point of the relaxation, which bounds the objective. Only the lower bound, and a
+verdict of "unrepairable", rest on the integer solver's word.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...certify.evidence import LowerBound
+from ...certify.integer_point import check_integer_cones, is_integer_point
+from ...certify.optimality.certificate import certify
+from ...certify.verdict import OPTIMALITY_GAP
+from ...conic.arrays import Floats, Mask
+from ...conic.data import Solution
+from ...conic.scaling.integer import even_units
+from ...log import log
+from ...solvers.integer import solve_integer
+from ..convex.exact import lower_bound
+from ..driver import search
+from ..inside.certified import Certified, certified_at
+from ..inside.incumbent import Incumbent
+from ..nonconvex.bilinear import BilinearProgram, cut_off_for
+from ..nonconvex.starts import scattered
+from ..problem.free import Units
+from ..problem.problem import RepairProblem
+from ..problem.proposal import Proof
+from .programs import INTEGER_GAP, least_change, least_violating, pin
+
+
+@dataclass(frozen=True)
+class _Effort:
+    # An integer program's share of the time that is left. The rest is for certifying its answer.
+    time_fraction: float = 0.7
+    # A pinned repair has few minima, since many of its variables are fixed.
+    starts: int = 4
+    # Where coefficients change, other integers are sought at these shares of the best change so
+    # far, for so many rounds while that gains.
+    shares: tuple[float, ...] = (0.0, 0.9, 0.5)
+    rounds: int = 5
+    # Then at so many random matrices.
+    random_starts: int = 4
+    # If all that finds nothing, with every coefficient moved by so many units, as a big-M may need.
+    far_moves: tuple[float, ...] = (1e3, -1e3, 1e6, -1e6, 1e9, -1e9)
+    # A repair that is not proved least is sought again in units of its own cost, so many times,
+    resizings: int = 6
+    # unless that cost is within this factor of one that was the unit before.
+    same_size: float = 4.0
+
+
+_EFFORT = _Effort()
+# In even units, objectives that differ by less are within an integer solver's tolerances.
+_OBJECTIVE_FLOOR = 1e-5
+
+
+def _repairs_of(pinned: RepairProblem, *, best_objective: bool) -> Iterator[Certified]:
+    """Certified ones, from θ0 itself to ever wider margins."""
+    if (as_it_is := certified_at(pinned, pinned.theta0, pinned.theta0)).ok[0]:
+        yield as_it_is
+    for certified, step in reversed(search(pinned, best_objective=best_objective).offers):
+        yield certified
+        for theta in step.further() if step else ():
+            if (wider := certified_at(pinned, theta, certified.boundary)).ok[0]:
+                yield wider
+
+
+class IntegerSearch:
+    """For one element. `run` gives the incumbent, whose `proof` says what the solver found."""
+
+    def __init__(self, problem: RepairProblem) -> None:
+        program = problem.program
+        theta0 = problem.theta0
+        check_integer_cones(program)
+        data = program.data(theta0)
+        even = even_units(data, program.integer)
+        units = Units(even.factors, ~program.absent(theta0), np.full((1, 1), even.objective))
+        self.problem = RepairProblem.of(
+            program, problem.cost, theta0, problem.options, problem.limits, units
+        )
+        self.found = Incumbent(problem)
+        self._tried: set[bytes] = set()
+
+    @property
+    def _hurried(self) -> RepairProblem:
+        return self.problem.with_time_fraction(_EFFORT.time_fraction)
+
+    def run(self, *, best_objective: bool, goes_global: bool) -> Incumbent:
+        problem = self.problem
+        found = self.found
+        log.debug(
+            "method: integer programming, as %d variables are integer",
+            problem.program.integer.sum(),
+        )
+        held = self._hurried if problem.is_convex else self._hurried.with_matrix_fixed()
+        if held.is_convex:
+            self._repair_exactly(held, best_objective=best_objective)
+        if not problem.is_convex and found.best.cost[0] > 0:
+            found.bound = lower_bound(problem)
+            self._alternate()
+            if goes_global:
+                self._prove()
+        if found.best.ok[0]:
+            self._find_optimum()
+        return found
+
+    def _repair_exactly(self, held: RepairProblem, *, best_objective: bool) -> None:
+        """A solver's tolerances are absolute, so it must be told the size of the least cost."""
+        found = self.found
+        sizes = [1.0 if held.cost.counted.any() else float(held.typical_objective(0.5)[0])]
+        for _ in range(_EFFORT.resizings):
+            choice = least_change(held, sizes[-1], best_objective=best_objective)
+            found.cut_short = choice.out_of_time
+            self._offer(choice.x, choice.support, best_objective=best_objective)
+            if not self.problem.is_convex:
+                return
+            self._take_bound(choice.bound)
+            size = abs(float(found.best.cost[0])) ** held.cost.power
+            is_new = all(not 1 / _EFFORT.same_size < size / s < _EFFORT.same_size for s in sizes)
+            if found.optimal[0] or found.cut_short or not (0 < size < math.inf and is_new):
+                return
+            sizes.append(size)
+
+    def _take_bound(self, bound: LowerBound) -> None:
+        found = self.found
+        known = float(found.best.cost[0]) ** self.problem.cost.power
+        found.proof = Proof.RAN
+        # A checked repair refutes a higher one.
+        found.raise_bound(
+            self.problem, bound.only(bound.values <= known + OPTIMALITY_GAP * abs(known))
+        )
+
+    def _offer(
+        self, x: Floats | None, support: Mask | None = None, *, best_objective: bool = False
+    ) -> None:
+        """The continuous repair with the integers at x."""
+        whole = self.problem
+        if x is None or (key := (x[whole.program.integer].round() + 0.0).tobytes()) in self._tried:
+            return
+        self._tried.add(key)
+        policy = replace(whole.policy, starts=min(whole.policy.starts, _EFFORT.starts), patience=0)
+        policy = replace(policy, is_large_lp=False)  # retries cost less than the search did
+        options = replace(whole.options, policy=policy)
+        # A margin is in the units of the user's rows.
+        rest = pin(whole.program, x, whole.theta0, rows_too=not options.margin)
+        pinned = RepairProblem.of(rest.program, whole.cost, whole.theta0, options, whole.limits)
+        if support is not None:
+            pinned = pinned.only(support)
+        for best in _repairs_of(pinned, best_objective=best_objective):
+            if not best.cost[0] < self.found.best.cost[0]:
+                return
+            solution = rest.units.undo(best.solution)
+            if self._is_feasible(best.theta, solution) and self._is_bounded(best.theta):
+                best.certificate.solution = solution
+                self.found.best = best
+                return
+
+    def _is_feasible(self, theta: Floats, solution: Solution) -> bool:
+        program = self.problem.program
+        tol = self.problem.options.tol
+        return is_integer_point(program.data(theta), program.integer, solution.x[0], tol)
+
+    def _is_bounded(self, theta: Floats) -> bool:
+        """Whether the relaxation, which an integer point has shown to be feasible, is solvable."""
+        options = self.problem.options
+        if not self.problem.program.has_objective:
+            return True
+        data = self.problem.scaled(theta)
+        return bool(certify(data, options.settings, options.tol, verify_infeasible=True).passed[0])
+
+    def _alternate(self) -> None:
+        """A local search: choose integers for a matrix, and then a matrix for those integers."""
+        problem = self.problem
+        found = self.found
+        random = np.random.default_rng(problem.options.seed)
+        for _ in range(_EFFORT.rounds):
+            before = found.best.cost[0]
+            for share in _EFFORT.shares:
+                theta = problem.changed_by(share * problem.change(found.best.theta))
+                self._offer(least_violating(self._hurried, theta))
+            if not found.best.cost[0] * (1 + OPTIMALITY_GAP) < before:
+                break
+        for _ in range(_EFFORT.random_starts):
+            self._offer(least_violating(self._hurried, scattered(problem, random)))
+        for move in _EFFORT.far_moves:
+            if not found.best.ok[0]:
+                theta = problem.changed_by(move * problem.free.unit * problem.free.in_matrix)
+                self._offer(least_violating(self._hurried, theta))
+
+    def _prove(self) -> None:
+        problem = self._hurried
+        found = self.found
+        if problem.program.lift:
+            found.proof = Proof.NOT_DPP
+            return
+        primal = problem.program.systems.primal
+        systems = tuple(dict.fromkeys([primal, *problem.systems]))
+        program = BilinearProgram(problem, systems, cut_off_for(problem, found), homogeneous=False)
+        with closing(program):
+            progress = program.run(problem.settings.seconds_left)
+        if progress.start:
+            point = progress.start.points[primal][0]
+            self._offer(point[:-1] / point[-1])
+        found.cut_short |= progress.out_of_time
+        self._take_bound(progress.bound)
+
+    def _find_optimum(self) -> None:
+        """So far, the solution is only the best with the integers that the repair chose."""
+        problem = self._hurried
+        best = self.found.best
+        program = problem.program
+        settings = problem.settings
+        if not program.has_objective:
+            return
+        self.found.solution_is_optimal = False
+        with suppress(ImportError):  # the repair needed no SCIP, and stands without it
+            data = program.data(best.theta)
+            optimum = solve_integer(data, program.integer, settings, INTEGER_GAP)
+            if optimum.x is None:
+                return
+            rest = pin(program, optimum.x, best.theta)
+            solution, passed = certify(
+                rest.program.data(best.theta), self.problem.settings, problem.options.tol
+            )
+            solution = rest.units.undo(solution)
+            is_better = data.objective(solution.x)[0] < data.objective(best.solution.x)[0]
+            if passed[0] and is_better and self._is_feasible(best.theta, solution):
+                best.certificate.solution = solution
+            self.found.solution_is_optimal = self._meets(optimum.bound)
+
+    def _meets(self, bound: float) -> bool:
+        """Whether the solution's objective is the bound, to the gap that `optimal` allows."""
+        best = self.found.best
+        data = self.problem.program.data(best.theta)
+        x = best.solution.x
+        terms = abs(data.c * x).sum() + (data.structure.P.dot(data.P, x) * x).sum()
+        allowed = OPTIMALITY_GAP * terms + _OBJECTIVE_FLOOR * self.problem.units.objective[0, 0]
+        return bool(abs(data.objective(x)[0] - bound) <= allowed)

@@ -1,0 +1,1 @@
+"""A convex repair, its solution and its gradient, from one solve."""

@@ -1,0 +1,1 @@
+"""Repairs of parameters that multiply a variable."""

@@ -1,0 +1,160 @@
+"""The rules of a trust-region method on the exact penalty r + ρ v: acceptance, radius and ρ.
+
+See Nocedal and Wright, "Numerical optimization", 2006: algorithm 4.1 for the radius, and section
+18.5 for trust-region SQP methods. Every array has one entry for each start.
+
+Starts that have come to the same place will go the same way, so one of them is enough.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...conic.arrays import Floats, Indices, Mask, divisor
+from ...conic.data import Status
+from ...conic.systems import Points
+from ..problem.problem import RepairProblem
+
+
+@dataclass(frozen=True)
+class _Radius:
+    """The ratio is the actual gain over the predicted one."""
+
+    # Any real gain is worth keeping, since the step has been paid for.
+    accept_ratio: float = 0.05
+    # Above this the linearization is fair, and the radius stays.
+    fair_ratio: float = 0.25
+    # Above this it is good, and the radius grows to this many times the step.
+    good_ratio: float = 0.6
+    growth: float = 3.0
+    # After a poor step and after a rejected one, the radius is this share of the step.
+    poor_share: float = 0.5
+    rejected_share: float = 0.25
+    # A step counts as at least this share of the radius, so that one cannot close the region.
+    least_step_share: float = 0.01
+    # A region that holds no allowed θ at all is far too small.
+    infeasible_growth: float = 10.0
+
+
+@dataclass(frozen=True)
+class _Steering:
+    """ρ must exceed the multipliers, and steps shorten if it exceeds them by much."""
+
+    # It rises by this factor while a step chooses to stay infeasible, which shows in
+    growth: float = 5.0
+    # its using under this share of the radius, or leaving over this share of the violation.
+    most: float = 0.9
+    # Otherwise it falls toward this many times the largest multiplier, by at most this share.
+    over_multiplier: float = 10.0
+    least_share: float = 0.25
+    # Removing a violation costs about this many times the multiplier, and this share of ρ or more.
+    removal_over_multiplier: float = 1.1
+    least_removal_share: float = 0.05
+
+
+_RADIUS = _Radius()
+_STEERING = _Steering()
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """What the subproblem said of a step, and what came of it."""
+
+    status: Indices  # of the subproblem
+    solved: Mask
+    length: Floats  # of the step, in the norm of the trust region
+    saving: Floats  # the fall of the objective
+    before: Floats  # v at the old θ
+    predicted: Floats  # v at the new θ, by the linearization
+    after: Floats  # v at the new θ
+    multiplier: Floats  # the largest; 0 if nothing binds
+
+    def gain(self, price: Floats) -> Floats:
+        """The predicted fall of r + price v."""
+        with np.errstate(invalid="ignore"):
+            return self.saving + price * (self.before - self.predicted)
+
+    def removal_price(self, rho: Floats) -> Floats:
+        """What a unit of violation would cost to remove."""
+        price = _STEERING.removal_over_multiplier * self.multiplier
+        least = _STEERING.least_removal_share * rho
+        return np.where(self.multiplier > 0, np.clip(price, least, rho), rho)
+
+    def ratio(self, rho: Floats) -> Floats:
+        """The share of the predicted gain that came about, under the kinder of two prices.
+
+        The full ρ punishes the second-order violation of a good step, and so keeps steps along a
+        curved boundary short: the Maratos effect.
+        """
+        return np.maximum(self._ratio(rho), self._ratio(self.removal_price(rho)))
+
+    def _ratio(self, price: Floats) -> Floats:
+        gain = self.gain(price)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            ratio = (self.saving + price * (self.before - self.after)) / gain
+        return np.where(self.solved & (gain > 0), np.where(np.isnan(ratio), 1, ratio), 0)
+
+
+def is_acceptable(ratio: Floats) -> Mask:
+    return ratio >= _RADIUS.accept_ratio
+
+
+def next_radius(radius: Floats, step: Prediction, ratio: Floats, keep: Mask) -> Floats:
+    length = np.maximum(step.length, _RADIUS.least_step_share * radius)
+    rules = [
+        (step.status == Status.INFEASIBLE, _RADIUS.infeasible_growth * radius),
+        (~step.solved, _RADIUS.rejected_share * radius),
+        (keep, radius),
+        (ratio > _RADIUS.good_ratio, np.maximum(radius, _RADIUS.growth * length)),
+        (ratio > _RADIUS.fair_ratio, radius),
+        (is_acceptable(ratio), _RADIUS.poor_share * length),
+    ]
+    chosen = _RADIUS.rejected_share * length
+    for condition, choice in reversed(rules):  # the first that applies
+        chosen = np.where(condition, choice, chosen)
+    return chosen
+
+
+def neglects_violation(step: Prediction, radius: Floats, noise: float) -> Mask:
+    """Whether the step leaves a violation by choice, because ρ is too small."""
+    unhindered = step.length < _STEERING.most * radius
+    return (step.predicted > noise) & (unhindered | (step.predicted > _STEERING.most * step.before))
+
+
+def next_rho(rho: Floats, step: Prediction, too_small: Mask) -> Floats:
+    wanted = np.clip(_STEERING.over_multiplier * step.multiplier, _STEERING.least_share * rho, rho)
+    return np.where(too_small, _STEERING.growth * rho, np.where(step.multiplier > 0, wanted, rho))
+
+
+@dataclass(frozen=True)
+class _Nearness:
+    # Two places are the same if they differ by this share: a tenth of the first trust region.
+    share: float = 0.02
+    # In scaled units, a smaller change of θ is a solver's error.
+    no_change: float = 1e-5
+
+
+_NEAR = _Nearness()
+
+
+def meetings(problem: RepairProblem, theta: Floats, points: Points, count: int) -> Mask:
+    """(groups, count, count): whether a start is where an earlier one of its group is.
+
+    A place is what the next subproblem is built from: θ, and the entries of p that θ multiplies.
+    """
+    change = problem.change(theta) / problem.free.unit
+    same = _are_near(change, count, _NEAR.no_change) & np.tri(count, k=-1, dtype=bool)
+    for system, point in points.items() if same.any() else ():
+        is_multiplied = np.bincount(problem.free.slopes[system].col, minlength=system.width) > 0
+        multiplied = point * is_multiplied
+        same &= _are_near(multiplied / divisor(abs(multiplied).max(1, keepdims=True)), count)
+    return same
+
+
+def _are_near(vectors: Floats, count: int, floor: float = 0.0) -> Mask:
+    vectors = vectors.reshape(len(vectors) // count, count, -1)
+    products = vectors @ vectors.mT
+    squares = products.diagonal(axis1=1, axis2=2)[:, :, None]
+    return squares + squares.mT - 2 * products <= _NEAR.share**2 * squares + floor**2

@@ -1,0 +1,1 @@
+"""The repair problem, and the convex subproblem that the methods build from it."""

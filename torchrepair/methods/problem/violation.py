@@ -1,0 +1,164 @@
+"""Homogeneous points, which reach infinity as their last entry τ falls to zero.
+
+v(θ): how far the systems are from feasible, as the least sum of their blocks' violations.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...conic.arrays import Floats, Indices, Mask
+from ...conic.builder import Builder
+from ...conic.data import Solution
+from ...conic.merging import Merging
+from ...conic.systems import Margins, Placement, Points, System
+from ...solvers import cone_solver, solve
+from .problem import RepairProblem
+from .subproblem import Normalization, add_normalization
+
+# The first floor on τ. An infimum that is not attained is missed by about this share of the data.
+TAU_MIN = 1e-4
+# A start that is heading for the floor can stop short of it, by about this factor.
+_NEAR_FLOOR = 0.2
+
+
+def diverges(point: Floats, floor: float = TAU_MIN) -> Mask:
+    """Whether a point with τ = 1 is so large that only the floor on τ has stopped it."""
+    return np.linalg.norm(point, axis=1) * floor > _NEAR_FLOOR
+
+
+def tau_min(point: Floats, floor: float = TAU_MIN) -> Floats:
+    return np.minimum(point[:, -1:], floor)
+
+
+def unit_tau(system: System, count: int) -> Normalization:
+    """The normalization on which τ = 1."""
+    normal = np.zeros((count, system.width))
+    normal[:, -1] = 1
+    return Normalization(normal, np.zeros((count, 1)))
+
+
+@dataclass(frozen=True)
+class _Tolerances:
+    # A price on the size of a first point. Without it, an interior point may drift far along a
+    # direction that is free, and drown out the rest; with much more, it is not the least violation.
+    drift_price: float = 1e-4
+    # The accuracy of a batch of small programs, and of a large one, which a tighter one can stall.
+    batch_accuracy: float = 1e-9
+    large_accuracy: float = 1e-8
+    # An elastic variable moves a nonlinear block along the cone's axis, which is a longer way than
+    # the shortest by about this factor.
+    slant: float = 2**0.5
+
+
+_TOL = _Tolerances()
+
+
+class Violation(NamedTuple):
+    points: Points  # that violate the systems least
+    violation: Floats  # (B, systems); infinite where the solve failed
+
+
+def make_elastic(
+    builder: Builder, problem: RepairProblem, system: System, at: Placement, margins: Margins | None
+) -> Indices:
+    """Let the blocks that θ reaches be violated; give the elastic variables that say how far."""
+    p, rows = at
+    cones = system.cones
+    touched = problem.free.touched(system)
+    if margins and system in margins:
+        builder.add(rows, p[-1:], -margins[system])
+    equal = np.flatnonzero(touched[: cones.dims.zero])
+    inward = np.flatnonzero(touched & (cones.interior != 0))
+    # An inequality or a cone has one variable, and an equation one for each sign.
+    has_one = np.bincount(cones.block[inward], minlength=cones.block_count) > 0
+    slack = builder.nonnegative(2 * len(equal) + int(has_one.sum()))
+    builder.add(rows[equal], slack[: len(equal)], 1.0)
+    builder.add(rows[equal], slack[len(equal) : 2 * len(equal)], -1.0)
+    own = 2 * len(equal) + has_one.cumsum()[cones.block[inward]] - 1
+    builder.add(rows[inward], slack[own], cones.interior[inward])
+    return slack
+
+
+def takes_vertices(problem: RepairProblem) -> bool:
+    """Whether `solve_roughly` goes to a simplex method."""
+    return problem.uses_simplex and not problem.policy.batched
+
+
+def solve_roughly(
+    problem: RepairProblem, builder: Builder, start: Solution | None = None
+) -> Solution:
+    """With no certificate. `start` is a warm start, which is used if it has the right shape."""
+    policy = problem.policy
+    settings = problem.settings
+    solver = settings.solver or (cone_solver() if policy.batched else None)
+    accuracy = _TOL.batch_accuracy if policy.batched else _TOL.large_accuracy
+    data = builder.build()
+    settings = replace(settings, solver=solver, quickest=False, accuracy=accuracy)
+    if not (merging := Merging(data)).pays:
+        return solve(data, replace(settings, start=start if start and start.fits(data) else None))
+    found, holds = merging.expanded(solve(merging.smaller(), settings))
+    if len(rest := np.flatnonzero(~holds)):
+        found.put(rest, solve(data.take(rest), settings))
+    return found
+
+
+def least_violation(
+    problem: RepairProblem,
+    theta: Floats,
+    normalizations: dict[System, Normalization],
+    margins: Margins | None = None,
+    bias: Callable[[int], Floats] | None = None,
+) -> Violation:
+    """v(θ), system by system."""
+    builder = Builder(len(problem))
+    parts = {}
+    for system, normalization in normalizations.items():
+        p, rows = system.add_to(builder, problem.matrix(system, theta), free_tau=True)
+        add_normalization(builder, p, normalization)
+        slack = make_elastic(builder, problem, system, Placement(p, rows), margins)
+        builder.minimize(slack, bias(len(slack)) if bias else 1.0)
+        if bias and not takes_vertices(problem):
+            builder.minimize_quadratic(p, p, _TOL.drift_price * (normalization.floor == 0))
+        parts[system] = p, slack
+    found = solve_roughly(problem, builder)
+    solved = found.has_point[:, None]
+    violation = np.stack([found.x[:, slack].sum(1) for _, slack in parts.values()], axis=1)
+    points = {
+        system: np.where(solved, found.x[:, p], normalizations[system].normal)
+        for system, (p, _) in parts.items()
+    }
+    return Violation(points, np.where(solved, np.maximum(violation, 0), np.inf))
+
+
+def violation_of(
+    problem: RepairProblem, theta: Floats, points: Points, margins: Margins | None
+) -> Violation:
+    """That of these very points, which takes no solve. On nonlinear cones it is an estimate."""
+    values = problem.scaled(theta).values
+    totals = []
+    for system, point in points.items():
+        cones = system.cones
+        slack = system.pattern.dot(system.matrix(values), point)
+        if margins and system in margins:
+            slack = slack - point[:, -1:] * margins[system]
+        outside = (cones.project(slack) - slack) * problem.free.touched(system)
+        outside = outside * np.where(cones.nonlinear, _TOL.slant, 1)
+        totals.append(np.sqrt(cones.by_block.sum(outside**2)).sum(1))
+    return Violation(points, np.stack(totals, axis=1))
+
+
+def points_at(
+    problem: RepairProblem,
+    theta: Floats,
+    systems: tuple[System, ...],
+    margins: Margins | None = None,
+) -> Violation:
+    """`least_violation`, with τ = 1."""
+    return least_violation(
+        problem, theta, {system: unit_tau(system, len(problem)) for system in systems}, margins
+    )

@@ -1,0 +1,1 @@
+"""One repair for many scenarios, or for a whole box."""

@@ -1,0 +1,243 @@
+"""Repair for a few cases, check all, and add the worst, until none fails.
+
+Each repair for a few bounds the cost from below. See Blankenship and Falk, "Infinitely constrained
+optimization problems", 1976.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import cvxpy as cp
+import numpy as np
+
+from ...certify.boxes.coverage import Coverage
+from ...certify.evidence import LowerBound
+from ...conic.arrays import Floats, finite_part
+from ...frontend.compiled import CompiledProblem
+from ...log import log
+from ..driver import search
+from ..inside.incumbent import Incumbent, Outcome
+from ..problem.options import Options, policy_without_bound
+from ..problem.problem import RepairProblem
+from .boxes import rule_program
+from .checker import Checker
+from .family import Family
+from .for_all import Cases
+from .inspection import Inspection
+
+
+@dataclass(frozen=True)
+class _Effort:
+    # A round adds so many cases, or doubles their number if that is more.
+    added: int = 4
+    # A search that could use any amount of time gets this share of it, as more rounds may follow.
+    # If it finds nothing in that, it gets most of the rest.
+    time_shares: tuple[float, ...] = (0.3, 0.9)
+    # A case presses on a repair if it fails once this share of the change is taken back. It is
+    # twice what `optimal` allows for the margin.
+    taken_back: float = 2e-3
+    # Fewer cases cost as much if they save under this share, which margins may account for.
+    same_cost: float = 2e-4
+    # Each worst case is shown to be needed if those repairs have no more stored values in all.
+    pruned_values: int = 10_000
+
+
+_EFFORT = _Effort()
+
+
+class Method(Protocol):
+    """The ordinary repair, in its two halves."""
+
+    def search(self, problem: cp.Problem, time_fraction: float) -> Outcome: ...
+
+    def review(
+        self, problem: RepairProblem, found: Incumbent, cases: Sequence[CompiledProblem]
+    ) -> str:
+        """Make `found.best` one that plain solves of the cases take, or else give advice."""
+
+
+class WorkingSet:
+    """`run` fills in the attributes.
+
+    Attributes:
+        cases: Those that were repaired for.
+        outcome: Of their repair.
+        bound: On the cost of a repair for all cases.
+        inspection: The last one.
+        proved: The last that covered all cases, if any did. Its θ is the repair.
+        is_ruled: Whether the last θ was chosen to allow an affine rule.
+        advice: On how to solve the repaired cases.
+    """
+
+    outcome: Outcome
+
+    def __init__(self, family: Family, method: Method, options: Options) -> None:
+        self.family = family
+        self._method = method
+        self._options = options
+        self.cases = family.for_all.cases(np.arange(0))
+        self.bound = LowerBound.none(1)
+        self._ruled: list[int] = []  # the scenarios whose boxes get a rule
+        self.is_ruled = False
+        self.proved: Inspection | None = None
+        self.advice = ""
+        self._margined: set[bool] = set()
+        self.inspection = Inspection(self._checker(family.first.theta0)).run()
+
+    def run(self) -> None:
+        new = self.inspection.failing if len(self.inspection.failing) else self.family.reference
+        while len(new):
+            most = len(new) if self.inspection.checker.cannot_check_margin else _EFFORT.added
+            self.cases = self.cases.joined(new.take(slice(max(most, len(self.cases)))))
+            log.debug("for_all: repair for %d cases", len(self.cases))
+            self.outcome = self._repair(self.cases)
+            _, problem, found, _ = self.outcome
+            self.bound = self.bound.joined(found.bound)
+            if not found.best.ok[0]:
+                return
+            has_margin = self._options.margin and self._is_changed
+            self._margined = {system.is_dual for system in problem.systems if has_margin}
+            self.is_ruled = False
+            self._settle(problem, found)
+            while self._is_newly_unproved and (ruled := self._repair_with_rules()):
+                self.is_ruled = True
+                problem, found = ruled
+                self._settle(problem, found)
+            if self.inspection.coverage.is_complete:
+                self._review(problem, found)
+            new = self._new_cases
+
+    def _review(self, problem: RepairProblem, found: Incumbent) -> None:
+        """Plain solves are slow, so they see only a repair that serves all cases, and only the
+        cases that press on it."""
+        self.proved = self.inspection
+        if not found.offers:
+            return
+        pressing = self._pressing(problem, found) or self.cases
+        cases = [self.family.request(case).compiled for case in pressing.each()]
+        self.advice = self._method.review(problem, found, cases)
+        if found.best.ok[0]:
+            self._settle(problem, found)
+        if self.inspection.coverage.is_complete:
+            self.proved = self.inspection if found.best.ok[0] else None
+
+    @property
+    def _is_changed(self) -> bool:
+        return bool((self.outcome.found.best.theta != self.family.first.theta0).any())
+
+    @property
+    def _new_cases(self) -> Cases:
+        failing = self.inspection.failing
+        return failing.take(~failing.among(self.cases))
+
+    @property
+    def _is_newly_unproved(self) -> bool:
+        unproved = self.inspection.unproved
+        return unproved is not None and not (self.is_ruled and unproved in self._ruled)
+
+    def _repair(self, cases: Cases) -> Outcome:
+        problem = self.family.side_by_side(cases)
+        settings = self._options.settings
+        for share in _EFFORT.time_shares:
+            outcome = self._method.search(problem, share)
+            is_settled = outcome.found.best.ok[0] or outcome.found.bound.is_infinite[0]
+            if is_settled or not (outcome.found.cut_short and settings.seconds_left):
+                break
+        return outcome
+
+    def _checker(self, theta: Floats) -> Checker:
+        return Checker(self.family, theta, self._options, self.cases, self._margined)
+
+    def _settle(self, problem: RepairProblem, found: Incumbent) -> None:
+        """Inspect a repair. Widen its margin for as long as it fails only what it was made for."""
+        for theta in _ever_wider(problem, found):
+            last = self.inspection
+            if len(last.failing) or not np.array_equal(theta, last.checker.theta):
+                self.inspection = Inspection(self._checker(theta), start=last.stopped_at).run()
+            is_over = (
+                self.inspection.coverage.is_complete or not self._options.settings.seconds_left
+            )
+            if is_over or len(self._new_cases) or self._is_newly_unproved:
+                return
+
+    def _repair_with_rules(self) -> tuple[RepairProblem, Incumbent] | None:
+        """The least repair that gives the unproved boxes an affine rule. It bounds nothing."""
+        inspection = self.inspection
+        box = inspection.box
+        joint = self.family.joint
+        assert box and inspection.unproved is not None
+        if not (joint and inspection.may_have_rule):
+            return None
+        self._ruled = sorted({*self._ruled, inspection.unproved})
+        log.debug("for_all: repair with affine rules for %d boxes", len(self._ruled))
+        theta = finite_part(inspection.checker.theta[0])
+        of_theta = joint.compiled.program().linear[:, self.family.for_all.table.shape[1] :]
+        boxes = [(box.sides(each), system) for each in self._ruled for system in box.systems]
+        program = rule_program(boxes, of_theta, theta)
+        _, own, _, _ = self.outcome
+        options = replace(own.options, policy=policy_without_bound(program.structure), margin=0.0)
+        problem = RepairProblem.of(program, own.cost, own.theta0, options, own.limits)
+        found = search(problem)
+        return (problem, found) if found.best.ok[0] else None
+
+    def worst_cases(self) -> Cases:
+        """Those of the working set that cost as much by themselves, or are as unrepairable."""
+        _, problem, found, _ = self.outcome
+        cases = self.cases
+        if found.best.ok[0] and not self._is_changed:
+            return cases.take(slice(0))
+        if not (found.best.ok[0] or found.bound.is_infinite[0]):
+            return cases
+        if found.best.ok[0] and len(cases) > 1:
+            pressing = self._pressing(problem, found)
+            while 0 < len(pressing) < len(cases) and self._options.settings.seconds_left:
+                fewer = self._repair(pressing).found
+                if self._costs_as_much(fewer):
+                    cases = pressing
+                    break
+                more = self._failing_at(fewer.best.theta)
+                if not (fewer.best.ok[0] and len(more := more.take(~more.among(pressing)))):
+                    break
+                pressing = pressing.joined(more)
+        size = self.family.first.compiled.structure.size
+        if len(cases) ** 2 * size > _EFFORT.pruned_values:
+            return cases
+        for i in reversed(range(len(cases))):
+            others = cases.take(np.arange(len(cases)) != i)
+            if len(others) and self._costs_as_much(self._repair(others).found):
+                cases = others
+        return cases
+
+    def _pressing(self, problem: RepairProblem, found: Incumbent) -> Cases:
+        change = (1 - _EFFORT.taken_back) * problem.change(found.best.theta)
+        return self._failing_at(problem.changed_by(change))
+
+    def _failing_at(self, theta: Floats) -> Cases:
+        """At a first try, and under the margin that the cases had."""
+        checker = Checker(self.family, theta, self._options, self.cases.take(slice(0)), ())
+        if self.family.joint:
+            checker.tightening = self.inspection.checker.tightening
+        count = len(self.cases)
+        return self.cases.take(checker.quickly(self.cases, Coverage(count), np.arange(count)))
+
+    def _costs_as_much(self, fewer: Incumbent) -> bool:
+        found = self.outcome.found
+        if not found.best.ok[0]:
+            return bool(fewer.bound.is_infinite[0])
+        cost = min(each.cost[0] for each in (found.best, *(o.certified for o in found.offers)))
+        return bool(fewer.best.ok[0] and fewer.best.cost[0] >= cost - _EFFORT.same_cost * abs(cost))
+
+
+def _ever_wider(problem: RepairProblem, found: Incumbent) -> Iterator[Floats]:
+    best = found.best
+    yield best.theta
+    offers = sorted(found.offers, key=lambda offer: offer.certified.cost[0])
+    step = next((offer.step for offer in offers if offer.step), None)
+    for theta in step.further() if step else ():
+        is_wider = problem.cost_of(theta)[0] >= best.cost[0] and (theta != best.theta).any()
+        if is_wider and problem.allows(theta)[0]:
+            log.debug("for_all: a wider margin, as a case that was repaired for fails by itself")
+            yield theta

@@ -1,0 +1,1 @@
+"""The repair that moves a network's outputs least."""

@@ -1,0 +1,1 @@
+"""Repairs and proofs for a whole box of inputs."""

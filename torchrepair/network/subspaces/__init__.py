@@ -1,0 +1,1 @@
+"""The least change of the weights that meets some cuts."""

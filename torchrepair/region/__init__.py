@@ -1,1 +1,0 @@
-"""How is a network repaired, and proved solvable, for a whole box of inputs?"""

@@ -1,1 +1,0 @@
-"""One repair, or one diagnosis, for many scenarios or for a whole box."""

@@ -1,1 +1,0 @@
-"""Whether the user's own solver takes a repair, and what is done if it does not."""
