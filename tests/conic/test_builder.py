@@ -3,6 +3,7 @@ from support import cone_data
 
 from torchrepair.conic.builder import Builder
 from torchrepair.conic.data import ConeDims
+from torchrepair.solvers import Settings, solve
 
 
 def test_rows_are_sorted_by_cone_and_repeats_add_up():
@@ -22,6 +23,15 @@ def test_rows_are_sorted_by_cone_and_repeats_add_up():
     assert data.structure.A.dense(data.A)[1].tolist() == [[-4, -6], [0, 1], [0, 0], [-3, 0]]
     assert data.b.tolist() == [[1, 7, 5, 0], [2, 7, 5, 0]] and data.c.tolist() == [[1, -1]] * 2
     assert data.structure.P.dense(data.P)[0].tolist() == [[0, 0], [0, 8]]
+
+
+def test_elastic_variables_measure_the_violation_of_each_marked_block():
+    builder = Builder(1)
+    constants = np.array([-1.0, 2.0, -3.0, 7.0, 1.0, 3.0, 4.0])
+    rows = builder.rows(ConeDims(zero=2, nonneg=2, soc=(3,)), constants)
+    elastic = builder.elastic(rows, 1.0, where=constants != 7)
+    found = solve(builder.build(), Settings())
+    assert np.allclose(found.x[0, elastic], [1, 0, 0, 2, 3, 4], atol=1e-6)
 
 
 def test_embedding_a_program_gives_it_back():

@@ -1,7 +1,4 @@
-"""Assemble a batch of cone programs from index arrays, with no CVXPY in the loop.
-
-A part of a program's constraints, as a program of its own.
-"""
+"""Assemble a batch of cone programs from index arrays, with no CVXPY in the loop."""
 
 from __future__ import annotations
 
@@ -36,7 +33,7 @@ class Builder:
     def __init__(self, batch: int) -> None:
         self.batch = batch
         self.n = self.m = 0
-        self._cones: list[ConeDims] = []
+        self._cones: dict[int, ConeDims] = {}  # by their first row
         self._constants: list[tuple[Indices, Broadcast]] = []
         self._terms: list[tuple[Indices, Indices, Broadcast]] = []
         self._linear: list[tuple[Indices, Broadcast]] = []
@@ -54,8 +51,8 @@ class Builder:
 
     def rows(self, dims: ConeDims, constant: Broadcast = 0.0) -> Indices:
         rows = np.arange(self.m, self.m + sum(dims.sizes))
+        self._cones[self.m] = dims
         self.m += len(rows)
-        self._cones.append(dims)
         self.add_constant(rows, constant)
         return rows
 
@@ -92,6 +89,33 @@ class Builder:
         self.at_least(cols, 0.0)
         return cols
 
+    def elastic(self, rows: Indices, price: float = 0.0, where: Mask | bool = True) -> Indices:
+        """Let constraints be violated: s ∈ K becomes s + t e ∈ K, with t ≥ 0 and e inside K.
+
+        An inequality or a cone gets one elastic variable t, and an equation one for each sign.
+
+        Args:
+            rows: All that one call of `rows` returned.
+            price: The cost of each unit of t.
+            where: Marks the rows of the blocks that may be violated.
+
+        Returns:
+            The elastic variables.
+        """
+        if not len(rows):
+            return rows
+        cones = cones_of(self._cones[rows[0]])
+        equations = rows[where & (np.arange(len(rows)) < cones.dims.zero)]
+        inward = np.flatnonzero(where & (cones.interior != 0))
+        blocks, block_of = np.unique(cones.block[inward], return_inverse=True)
+        t = self.nonnegative(2 * len(equations) + len(blocks))
+        up, down, own = np.split(t, [len(equations), 2 * len(equations)])
+        self.add(equations, up, 1.0)
+        self.add(equations, down, -1.0)
+        self.add(rows[inward], own[block_of], cones.interior[inward])
+        self.minimize(t, price)
+        return t
+
     def minimize(self, cols: Indices, price: Broadcast) -> None:
         self._linear.append((cols, price))
 
@@ -120,7 +144,7 @@ class Builder:
 
     def _order(self) -> _Order:
         order = _ordered if self.m <= _KEPT_ENTRIES else _ordered.__wrapped__
-        return order(tuple(self._cones))
+        return order(tuple(self._cones.values()))
 
     def build(self) -> ConeData:
         dims, position, row_at = self._order()

@@ -14,7 +14,6 @@ import numpy as np
 from ...conic.arrays import Floats, Indices, Mask
 from ...conic.builder import Builder
 from ...conic.data import Solution
-from ...conic.merging import Merging
 from ...conic.systems import Margins, Placement, Points, System
 from ...solvers import cone_solver, solve
 from .problem import RepairProblem
@@ -68,20 +67,9 @@ def make_elastic(
 ) -> Indices:
     """Let the blocks that θ reaches be violated; give the elastic variables that say how far."""
     p, rows = at
-    cones = system.cones
-    touched = problem.free.touched(system)
     if margins and system in margins:
         builder.add(rows, p[-1:], -margins[system])
-    equal = np.flatnonzero(touched[: cones.dims.zero])
-    inward = np.flatnonzero(touched & (cones.interior != 0))
-    # An inequality or a cone has one variable, and an equation one for each sign.
-    has_one = np.bincount(cones.block[inward], minlength=cones.block_count) > 0
-    slack = builder.nonnegative(2 * len(equal) + int(has_one.sum()))
-    builder.add(rows[equal], slack[: len(equal)], 1.0)
-    builder.add(rows[equal], slack[len(equal) : 2 * len(equal)], -1.0)
-    own = 2 * len(equal) + has_one.cumsum()[cones.block[inward]] - 1
-    builder.add(rows[inward], slack[own], cones.interior[inward])
-    return slack
+    return builder.elastic(rows, where=problem.free.touched(system))
 
 
 def takes_vertices(problem: RepairProblem) -> bool:
@@ -98,13 +86,9 @@ def solve_roughly(
     solver = settings.solver or (cone_solver() if policy.batched else None)
     accuracy = _TOL.batch_accuracy if policy.batched else _TOL.large_accuracy
     data = builder.build()
-    settings = replace(settings, solver=solver, quickest=False, accuracy=accuracy)
-    if not (merging := Merging(data)).pays:
-        return solve(data, replace(settings, start=start if start and start.fits(data) else None))
-    found, holds = merging.expanded(solve(merging.smaller(), settings))
-    if len(rest := np.flatnonzero(~holds)):
-        found.put(rest, solve(data.take(rest), settings))
-    return found
+    start = start if start and start.fits(data) else None
+    settings = replace(settings, solver=solver, quickest=False, accuracy=accuracy, start=start)
+    return solve(data, settings)
 
 
 def least_violation(

@@ -108,19 +108,13 @@ def _least_violation(
 ) -> tuple[Floats, Floats]:
     """The value, and its gradient in the programs' values."""
     builder = Builder(len(data))
-    cones = system.cones
-    zero = cones.dims.zero
     p, rows = system.add_to(builder, system.matrix(data.values))
-    builder.add_constant(rows, -room * cones.interior)
-    # A block gives along its axis, and an equation both ways.
-    give = builder.nonnegative(cones.block_count + zero)
-    builder.add(rows, give[cones.block], cones.interior + (np.arange(cones.size) < zero))
-    builder.add(rows[:zero], give[cones.block_count :], -1.0)
-    builder.minimize(give, 1.0)
+    builder.add_constant(rows, -room * system.cones.interior)
+    elastic = builder.elastic(rows, 1.0)
     found = solve(builder.build(), settings)
     point = np.column_stack([found.x[:, p], np.ones(len(data))])
     slope = -system.pullback(found.y[:, builder.position[rows]], point, data.structure.size)
-    value = np.maximum(found.x[:, give].sum(1), 0)
+    value = np.maximum(found.x[:, elastic].sum(1), 0)
     return value * found.has_point, slope * found.has_point[:, None]
 
 

@@ -126,11 +126,9 @@ class DriftProgram(Space):
         size = (self._cost(unit * G[worst]) or 1.0) ** self._metric.cost.power
         builder = Builder(1)
         u = builder.variables(len(self))
-        elastic = builder.nonnegative(len(h))
         rows = builder.rows(ConeDims(nonneg=len(h)), -target / unit)
         builder.add(rows.repeat(len(u)), np.tile(u, len(h)), G.ravel())
-        builder.add(rows, elastic, 1.0)
-        builder.minimize(elastic, ELASTIC_PRICE)
+        builder.elastic(rows, ELASTIC_PRICE)
         builder.minimize_quadratic(u, u, tie_price)
         for term in self._metric.terms:
             self._add_term(builder, term, u, unit, size)

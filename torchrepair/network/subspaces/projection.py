@@ -87,9 +87,7 @@ def project(
     for _ in range(_LIMITS.rounds):
         builder = Builder(1)
         rows = builder.rows(ConeDims(nonneg=len(h)), -target)
-        elastic = builder.nonnegative(len(h))
-        builder.add(rows, elastic, 1.0)
-        builder.minimize(elastic, _LIMITS.elastic_price)
+        builder.elastic(rows, _LIMITS.elastic_price)
         readers = [
             _add_term(
                 builder,
