@@ -283,16 +283,12 @@ def test_an_indefinite_objective_that_projection_leaves_unbounded():
 
 
 @pytest.mark.parametrize(
-    ("name", "told"),
-    [
-        ("production, L1", ["method: exact", "back end highs", "margin: none"]),
-        ("spacecraft", ["method: refinement", "multiply a variable", "margin: 1.0e-07"]),
-    ],
+    ("name", "method"), [("production, L1", "convex"), ("θx = 1", "nonconvex")]
 )
-def test_the_log_tells_each_choice(caplog, name, told):
+def test_the_log_names_the_method(caplog, name, method):
     with caplog.at_level("DEBUG", "torchrepair"):
         tr.repair(*known.CASES[name].build(), known.CASES[name].metric)
-    assert all(words in caplog.text for words in told), caplog.text
+    assert f"method: {method}" in caplog.text
 
 
 def test_the_log_tells_of_a_crash_and_the_retry(caplog, monkeypatch):

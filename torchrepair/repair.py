@@ -4,35 +4,30 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from .certify.optimality.certificate import certify
 from .certify.residuals import TOLERANCE
-from .certify.verdict import OPTIMALITY_GAP
 from .frontend.arguments import MAX_SIZE, check_number, check_tol, deadline_after
 from .frontend.compiled import CompiledProblem
-from .frontend.program import ConeProgram
 from .frontend.request import Request
 from .log import log, progress_bar
 from .methods.convex.ties import check_best_objective
-from .methods.driver import search, seek_impossibility
-from .methods.inside.certified import Certified
+from .methods.driver import Search, drive
 from .methods.inside.incumbent import Incumbent, Outcome
 from .methods.inside.plain_solve import EachCase, PlainSolve, contradiction
 from .methods.inside.solver_check import review
-from .methods.integer.search import IntegerSearch
-from .methods.nonconvex.bilinear import GLOBAL_SECONDS, prove
-from .methods.penalty.search import penalty_search
+from .methods.nonconvex.bilinear import GLOBAL_SECONDS
 from .methods.problem.options import Options, Policy, policy_for_repair
 from .methods.problem.problem import RepairProblem
 from .methods.robust.family import Family
 from .methods.robust.for_all import ForAll
 from .methods.robust.working_set import WorkingSet
+from .methods.single import methods_for
 from .metrics.base import MetricLike
 from .metrics.cost import Cost
 from .metrics.norms import L1
@@ -45,7 +40,6 @@ from .solvers import Settings, solver_name
 from .solvers.scip import import_scip
 
 _METHODS = ("auto", "convex", "penalty", "global")
-_LOCAL_TIME_SHARE = 0.5  # of a global search, for the local one that it starts from
 
 
 def repair(
@@ -143,8 +137,17 @@ class _Call:
     gp: bool
     max_size: float
 
-    def repair(self, problem: cp.Problem) -> RepairResult:
-        return result_of(self._in_best_units(problem, 1.0, reviews=True))
+    def repair(self, model: cp.Problem) -> RepairResult:
+        request, state = self._search(model, 1.0)
+        problem = state.problem
+        plain = PlainSolve(request.compiled, problem.settings)
+        if state.is_searched or not state.found.best.ok[0]:
+            with np.errstate(all="ignore") if problem.program.lift else nullcontext():
+                note = review(problem, state.found, plain)
+        else:
+            note = contradiction(plain, problem.theta0[0], "solvable")
+        note = note or cause_of_failure(request, problem, state.found)
+        return result_of(Outcome(request, problem, state.found, note))
 
     def repair_for_all(self, problem: cp.Problem, for_all: ForAll) -> RepairResult:
         family = Family(
@@ -162,25 +165,15 @@ class _Call:
             working.run()
             return result_for_all(working)
 
-    def search(self, problem: cp.Problem, time_fraction: float) -> Outcome:
-        return self._in_best_units(problem, time_fraction, reviews=False)
+    def search(self, model: cp.Problem, time_fraction: float) -> Outcome:
+        request, state = self._search(model, time_fraction)
+        note = cause_of_failure(request, state.problem, state.found)
+        return Outcome(request, state.problem, state.found, note)
 
     def review(
         self, problem: RepairProblem, found: Incumbent, cases: Sequence[CompiledProblem]
     ) -> str:
         return review(problem, found, EachCase(cases, problem.settings))
-
-    def _in_best_units(
-        self, problem: cp.Problem, time_fraction: float, *, reviews: bool
-    ) -> Outcome:
-        outcome, is_open = self._attempt(problem, time_fraction, reviews=reviews, natural=True)
-        if not is_open:
-            return outcome
-        log.debug("retry: in the user's units, as natural ones only guess where the solution lies")
-        other, _ = self._attempt(problem, time_fraction, reviews=reviews, natural=False)
-        least = outcome.found.verdict().lower_bound[0] * (1 - OPTIMALITY_GAP)
-        is_better = least <= other.found.best.cost[0] < outcome.found.best.cost[0]
-        return other if other.found.verdict().status[0] == "repaired" and is_better else outcome
 
     def _options_for(self, request: Request) -> Options:
         settings = replace(
@@ -190,113 +183,31 @@ class _Call:
         policy = policy_for_repair(request.compiled.structure, self.starts, timed=timed)
         return replace(self.options, settings=settings, policy=policy, grid=request.grid)
 
-    def _attempt(
-        self, model: cp.Problem, time_fraction: float, *, reviews: bool, natural: bool
-    ) -> tuple[Outcome, bool]:
-        """The outcome, and whether the user's own units might give a better one."""
+    def _search(self, model: cp.Problem, time_fraction: float) -> tuple[Request, Search]:
         request = Request(model, self.parameters, self.values, gp=self.gp, max_size=self.max_size)
         compiled = request.compiled
         metric = in_logarithms(self.metric) if self.gp else self.metric
         cost = Cost(metric, compiled.layouts, compiled.layouts)
         options = self._options_for(request)
-        if natural:  # a margin is in the units of the user's rows
-            linear = cost.is_polyhedral
-            compiled.take_natural_units(request.theta0, linear=linear, rows_too=not options.margin)
+        # A margin is in the units of the user's rows, so those are then left unscaled.
+        linear = cost.is_polyhedral
+        compiled.take_natural_units(request.theta0, linear=linear, rows_too=not options.margin)
         problem = RepairProblem.of(compiled.program(), cost, request.theta0, options)
         _check_method(problem, self.method, best_objective=self.best_objective)
-        outcome = self._outcome(request, problem, time_fraction, reviews=reviews)
-        (status,), optimal, _ = outcome.found.verdict()
-        could_be_least = problem.is_convex and self.method != "penalty" and not options.margin
-        falls_short = status == "failed" or (
-            status == "repaired" and could_be_least and not optimal[0]
-        )
-        has_time = options.settings.seconds_left > 0
-        return outcome, compiled.has_natural_units and falls_short and has_time
+        log.debug("policy: for %d stored values, %s", compiled.structure.size, problem.policy)
 
-    def _outcome(
-        self, request: Request, problem: RepairProblem, time_fraction: float, *, reviews: bool
-    ) -> Outcome:
-        compiled = request.compiled
-        plain = PlainSolve(compiled, problem.settings)
-
-        def unchanged(*, verify_infeasible: bool) -> Outcome | None:
-            if not (found := _as_it_is(problem, verify_infeasible=verify_infeasible)):
-                return None
-            note = contradiction(plain, problem.theta0[0], "solvable") if reviews else ""
-            return Outcome(request, problem, found, note)
-
-        # A solver's "infeasible" is doubted. An LP's least repair mostly bears it out by its bound.
-        is_doubted = not problem.policy.is_large_lp
-        awaits_bound = problem.is_convex and problem.uses_simplex and self.method != "penalty"
-        if outcome := unchanged(verify_infeasible=is_doubted and not awaits_bound):
-            return outcome
-
-        size = compiled.structure.size
-        log.debug("policy: by its size of %d stored values, %s", size, problem.policy)
-        is_exact = problem.is_convex and not (
-            problem.cost.counted.any() or problem.program.integer.any()
-        )
-        # An exact method ends when it is done, and has nothing to show before that.
+        # A convex method has nothing to show before it is done, so it gets all of the time.
+        is_exact = problem.is_convex and not (cost.counted.any() or problem.program.integer.any())
         hurried = problem if is_exact else problem.with_time_fraction(time_fraction)
-        advice = ""
+        methods = methods_for(problem, compiled, self.method, best_objective=self.best_objective)
         # An expression that breaks DPP has no value at some of the θ that a search tries.
         with np.errstate(all="ignore") if problem.program.lift else nullcontext():
-            found = _search(self.method, compiled, hurried, best_objective=self.best_objective)
-            is_open = is_doubted and awaits_bound and not found.bound.values[0] > 0
-            if is_open and (outcome := unchanged(verify_infeasible=True)):
-                return outcome
-            if reviews:
-                advice = review(problem, found, plain)
-            else:
-                found.cut_short |= not hurried.settings.seconds_left
+            state = drive(methods, Search(hurried))
+        found = state.found
+        found.cut_short |= time_fraction < 1 and not hurried.settings.seconds_left
+        state.problem = problem
         log.debug("result: cost %.6g, lower bound %.6g", found.best.cost[0], found.bound.values[0])
-        note = advice or cause_of_failure(request, problem, found)
-        return Outcome(request, problem, found, note)
-
-
-def _as_it_is(problem: RepairProblem, *, verify_infeasible: bool) -> Incumbent | None:
-    """θ0 itself, if it is certified. With integer variables, the search itself finds that out."""
-    theta0 = problem.theta0
-    options = problem.options
-    if problem.program.integer.any() or not problem.allows(theta0)[0]:
-        return None
-    data = problem.program.data(theta0)
-    found = Incumbent(problem)
-    checked = certify(data, options.settings, options.tol, verify_infeasible=verify_infeasible)
-    found.best = Certified.of(problem, theta0, checked, theta0)
-    log.debug(
-        "certificate: the problem is %s solvable as it is", "" if found.best.ok[0] else "not shown"
-    )
-    return found if found.best.ok[0] else None
-
-
-def _search(
-    method: str, compiled: CompiledProblem, problem: RepairProblem, *, best_objective: bool
-) -> Incumbent:
-    goes_global = method == "global" and not problem.is_convex
-    is_integer = problem.program.integer.any()
-    if method == "penalty":
-        log.debug("method: penalty, as asked")
-        found = penalty_search(problem, _without_quadratic(compiled))
-    elif is_integer:
-        found = IntegerSearch(problem).run(best_objective=best_objective, goes_global=goes_global)
-    else:
-        local = problem.with_time_fraction(_LOCAL_TIME_SHARE) if goes_global else problem
-        found = search(local, best_objective=best_objective, alone=True)
-    if not found.bound.is_infinite[0]:
-        seek_impossibility(problem, found)
-    if found.bound.is_infinite[0] or is_integer or method == "penalty":
-        return found
-    if goes_global:
-        log.debug("method: global, as asked")
-        found.proof = prove(problem, found)
-    elif not (found.best.ok[0] or problem.is_convex):
-        log.debug("method: penalty, as refinement found nothing")
-        with suppress(ValueError):  # quad_form(x, P) is DPP only as a quadratic objective
-            bound = found.bound
-            found = penalty_search(problem, _without_quadratic(compiled), then_refine=True)
-            found.bound = bound
-    return found
+        return request, state
 
 
 def _check_method(problem: RepairProblem, method: str, *, best_objective: bool) -> None:
@@ -317,16 +228,3 @@ def _check_method(problem: RepairProblem, method: str, *, best_objective: bool) 
             f"to DPP, but {', '.join(names)} does not. Leave it out of `parameters`, or use "
             "method='auto'."
         )
-
-
-def _without_quadratic(compiled: CompiledProblem) -> ConeProgram:
-    """The embedding is defined for a linear objective."""
-    if compiled.structure.P.nnz:
-        compiled = CompiledProblem(
-            compiled.problem,
-            compiled.parameters,
-            quadratic=False,
-            lifts=True,
-            max_size=compiled.max_size,
-        )
-    return compiled.program()

@@ -210,13 +210,10 @@ def test_a_dense_row_or_a_long_cone_leaves_the_factors_sparse(cap, monkeypatch):
     assert 0 < max(filled) < 20 * n
 
 
-def test_repair_takes_the_joint_solve_too(caplog):
+def test_repair_agrees_with_the_layer_on_a_ball():
     problem, (q, h), _, tensors = halfspaces("ball")
     q.value, h.value = (each[0].detach().numpy() for each in tensors)
-    with caplog.at_level("DEBUG", "torchrepair"):
-        result = tr.repair(problem, [h], tr.SquaredL2())
-    assert "one joint solve" in caplog.text
-    assert "margin: none, as it is exact; 1 of 1 certified" in caplog.text
+    result = tr.repair(problem, [h], tr.SquaredL2())
     assert result.cost == pytest.approx(least("ball", h.value, cp.sum_squares), rel=1e-5)
     assert result.optimal
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..conic.arrays import Floats
 from ..conic.systems import System
-from .driver import search, seek_impossibility
+from .driver import FARKAS, PROPOSERS, search
 from .inside.deep_point import deep_point
 from .problem.problem import RepairProblem
 from .problem.proposal import Proposal
@@ -45,7 +45,7 @@ class Attainable(NamedTuple):
 
 def attainable_margins(problem: RepairProblem) -> Attainable:
     """Learn this from the repair of one element."""
-    found = search(problem.with_options(margin=0.0))
+    found = search(problem.with_options(margin=0.0), [*PROPOSERS, FARKAS])
     systems = problem.systems
     margin = problem.options.margin
     inward = {system: system.cones.interior for system in systems}
@@ -64,5 +64,4 @@ def attainable_margins(problem: RepairProblem) -> Attainable:
     reduced = any(np.any((shares[system] < 1) & (wanted[system] != 0)) for system in systems)
     margin *= _TOL.partial_share if reduced else 1
     margins = {system: margin * shares[system] * wanted[system] for system in systems}
-    seek_impossibility(problem, found)
     return Attainable(inward, margins, reduced, bool(found.bound.is_infinite[0]))

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...certify.evidence import Certificate, LowerBound
 from ...certify.optimality.certificate import certify
-from ...certify.verdict import OPTIMALITY_GAP, Verdict, is_least, verdict_on
+from ...certify.verdict import Verdict, verdict_on
 from ...conic.arrays import Floats, Indices, Mask, is_all, is_finite
 from ...conic.data import ConeData, Solution, Status
 from ...conic.kkt import data_gradient, has_ties, polish
@@ -19,7 +19,7 @@ from ...frontend.tensors import Grid
 from ...log import log
 from ...solvers import first_back_end, solve_with, suits_active_set
 from ...threads import thread_count
-from ..driver import search, seek_impossibility
+from ..driver import FARKAS, PROPOSERS, Method, drive, search
 from ..inside.incumbent import Incumbent
 from ..inside.step import rounded_onward, rounded_repair
 from ..joint.in_turn import can_take_turns
@@ -30,6 +30,8 @@ from ..problem.problem import RepairProblem
 from ..problem.violation import diverges
 from .gradient import Repairs, repair_gradient
 from .smallest import Smallest
+
+_NONE = np.zeros(0, bool)
 
 
 class BatchRepair:
@@ -62,24 +64,10 @@ class BatchRepair:
         self._groups: list[tuple[Indices, Repairs]] = []  # the careful path's
         self._smallest: list[tuple[Indices, Mask, Solution, Smallest]] = []
 
-        usable, allowed = self._screen()
-        todo = allowed.nonzero()[0]
-        claims = [Status.INFEASIBLE, Status.UNBOUNDED]
-        if start is None and self._is_one_round(len(todo)):
-            self._repair_jointly(todo, is_dual=False)
-            claims.remove(Status.INFEASIBLE)
-            todo = todo[~self.ok[todo]]
-        self._solve_as_is(todo, start)
-        for claim in claims:
-            if is_all(ok := self.ok):
-                return
-            if len(needy := (~ok & (self.solution.status == int(claim))).nonzero()[0]):
-                self._repair_jointly(needy, is_dual=claim is Status.UNBOUNDED)
-        if options.settings.quickest and suits_active_set(data.structure):
-            self._solve_as_is(np.flatnonzero(allowed & ~self._is_settled), doubts=True)
-        if len(needy := np.flatnonzero(usable & ~self._is_settled)):
-            coarse = RepairProblem.of(program, joint.cost, theta0[needy], options)
-            self._repair(coarse.with_options(grid=Grid()), needy, allowed[needy])
+        self._start = start
+        self._usable, self._allowed = self._screen()
+        self._has_tried_primal = False  # the joint program of the primal system
+        drive(_METHODS, self)
 
     def _screen(self) -> tuple[Mask, Mask]:
         """Marks the elements that a repair could serve, and those that obey all attributes."""
@@ -110,13 +98,32 @@ class BatchRepair:
     def verdict(self) -> Verdict:
         return verdict_on(self.certificate, self.repaired, self.cost, self.bound)
 
-    def _is_one_round(self, count: int) -> bool:
-        """Whether to begin with the joint program. If each of a few long solves has its own core,
-        a first solve would double the wait as soon as one element is infeasible."""
-        if not (self.options.policy.has_long_solves and 1 < count <= thread_count()):
-            return False
+    def _few_long_solves(self) -> Mask:
+        """If each of a few long solves has its own core, a first solve of each program as it is
+        would double the wait as soon as one is infeasible."""
+        fits = self.options.policy.has_long_solves and self._start is None
+        if not (fits and 1 < self._allowed.sum() <= thread_count()):
+            return _NONE
         joint = self._programs.of(self.program, is_dual=False)
-        return bool(joint and joint.solves_as_is)
+        return self._allowed & bool(joint and joint.solves_as_is)
+
+    def _unsolved(self) -> Mask:
+        return self._allowed & ~self.ok
+
+    def _called(self, status: Status) -> Mask:
+        """Marks the elements of which a solver has said this."""
+        return ~self.ok & (self.solution.status == int(status))
+
+    def _called_infeasible(self) -> Mask:
+        return _NONE if self._has_tried_primal else self._called(Status.INFEASIBLE)
+
+    def _refused_by_active_set(self) -> Mask:
+        """An active-set method calls infeasible what misses by less than the certificate allows."""
+        is_small = self.options.settings.quickest and suits_active_set(self.data.structure)
+        return self._allowed & ~self._is_settled if is_small else _NONE
+
+    def _unsettled(self) -> Mask:
+        return self._usable & ~self._is_settled
 
     def _part(self, index: Indices) -> ConeData:
         return self.data if len(index) == len(self.data) else self.data.take(index)
@@ -145,31 +152,25 @@ class BatchRepair:
         if not data.structure.dims.polyhedral:  # on a curved boundary, solvers give half the digits
             self.solution.put(index, polish(data, found.solution))
 
-    def _repair_jointly(
-        self, needy: Indices, *, is_dual: bool, to_beat: Floats | None = None
-    ) -> None:
-        """`to_beat` has a cost for each element of the batch."""
+    def _repair_jointly(self, needy: Indices, *, is_dual: bool = False) -> None:
+        self._has_tried_primal |= not is_dual
         if not (joint := self._programs.of(self.program, is_dual=is_dual)):
             return
         if can_take_turns(joint, self.options.settings):
-            self._adopt_joint(joint, needy, to_beat, in_turn=True)
+            self._adopt_joint(joint, needy, in_turn=True)
             needy = needy[~self._is_settled[needy]]
         if len(needy):
-            self._adopt_joint(joint, needy, to_beat, in_turn=False)
+            self._adopt_joint(joint, needy, in_turn=False)
 
     @property
     def _is_settled(self) -> Mask:
         """A repair that overflows the dtype is not ok, and no other would be."""
         return self.ok | (self.theta != self.theta0).any(1)
 
-    def _adopt_joint(
-        self, joint: JointProgram, needy: Indices, to_beat: Floats | None, *, in_turn: bool
-    ) -> None:
+    def _adopt_joint(self, joint: JointProgram, needy: Indices, *, in_turn: bool) -> None:
         program = self.program
         given = self._part(needy), self.theta0[needy], self.options, program.canonical.sizes
-        to_beat = None if to_beat is None else to_beat[needy]
-        if not (found := repair_jointly(joint, program, *given, in_turn=in_turn, to_beat=to_beat)):
-            log.debug("method: one joint solve, which repairs %d of %d", 0, len(needy))
+        if not (found := repair_jointly(joint, program, *given, in_turn=in_turn)):
             return
         self.bound = self.bound.joined(found.bound, needy[found.index])
         data = program.data(found.theta)
@@ -179,7 +180,7 @@ class BatchRepair:
             as_is = np.flatnonzero(certificate.passed & ~is_changed)
             self.certificate.put(needy[found.index[as_is]], certificate.take(as_is))
         passed = (certificate.passed & is_changed).nonzero()[0]
-        log.debug("method: one joint solve, which repairs %d of %d", len(passed), len(needy))
+        log.debug("joint program: it repairs %d of %d", len(passed), len(needy))
         if len(passed) < len(data):
             found = found.take(passed)
             data = data.take(passed)
@@ -195,27 +196,22 @@ class BatchRepair:
             if self.options.grid.epsilon:
                 self._round(at, found.interior_x if found.joint.holds_x else None)
 
-    def _repair(self, problem: RepairProblem, needy: Indices, allowed: Mask) -> None:
-        found = search(problem)
-        seek_impossibility(problem, found)
+    def _search(self, needy: Indices) -> None:
+        """The methods of `repair()`, in float64. `_round` then serves the caller's dtype."""
+        coarse = RepairProblem.of(
+            self.program, self._programs.cost, self.theta0[needy], self.options
+        )
+        problem = coarse.with_options(grid=Grid())
+        found = search(problem, [*PROPOSERS, FARKAS])
         self.bound = self.bound.joined(found.bound, needy)
 
-        # A quick solve can be wrong about an element that needs no repair.
-        unmoved = ~problem.has_moved(found.best.boundary)
-        self._solve_as_is(
-            needy[unmoved & allowed & ~found.bound.is_infinite], verify_infeasible=True
-        )
-        # If only a floor of ours keeps x finite, that x would be of no use to the caller.
+        # A solver's "infeasible" can be wrong about an element that the search leaves as it is.
+        unmoved = ~problem.has_moved(found.best.boundary) & ~found.bound.is_infinite
+        self._solve_as_is(needy[unmoved & self._allowed[needy]], verify_infeasible=True)
+        # If τ is at its lower bound, x = p / τ diverges. Solve again with A fixed.
         if len(far := np.flatnonzero(_diverges(problem, found))):
-            log.debug("method: with the matrix held, as x runs away in %d repairs", len(far))
-            held = problem.take(far).with_matrix_fixed()
-            self._adopt(held, search(held), needy[far])
-        # No bound has the digits to prove a slight repair least, but the joint one may be cheaper.
-        is_open = ~(is_least(found.best.cost, found.bound.values) | found.bound.is_infinite)
-        if len(rest := needy[is_open & allowed & ~self._is_settled[needy]]):
-            to_beat = np.zeros(len(self.data))
-            to_beat[needy] = found.best.cost * (1 - OPTIMALITY_GAP)
-            self._repair_jointly(rest, is_dual=False, to_beat=to_beat)
+            fixed = problem.take(far).with_matrix_fixed()
+            self._adopt(fixed, search(fixed), needy[far])
         self._adopt(problem, found, needy)
 
     def _adopt(self, problem: RepairProblem, found: Incumbent, index: Indices) -> None:
@@ -321,6 +317,28 @@ class BatchRepair:
                 repairs = replace(repairs, problem=unhurried)
                 gradient[at] = repair_gradient(repairs.take(wanted), gradient[at], d_cost[at])
         return gradient
+
+
+_METHODS: list[Method[BatchRepair]] = [
+    Method("joint program first", BatchRepair._few_long_solves, BatchRepair._repair_jointly),
+    Method(
+        "θ0 as it is",
+        BatchRepair._unsolved,
+        lambda batch, index: batch._solve_as_is(index, batch._start),
+    ),
+    Method("joint program", BatchRepair._called_infeasible, BatchRepair._repair_jointly),
+    Method(
+        "joint program of the dual",
+        lambda batch: batch._called(Status.UNBOUNDED),
+        lambda batch, index: batch._repair_jointly(index, is_dual=True),
+    ),
+    Method(
+        "θ0 once more",
+        BatchRepair._refused_by_active_set,
+        lambda batch, index: batch._solve_as_is(index, doubts=True),
+    ),
+    Method("search", BatchRepair._unsettled, BatchRepair._search),
+]
 
 
 def _diverges(problem: RepairProblem, found: Incumbent) -> Mask:

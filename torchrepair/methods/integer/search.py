@@ -25,7 +25,7 @@ from ...conic.scaling.integer import even_units
 from ...log import log
 from ...solvers.integer import solve_integer
 from ..convex.exact import lower_bound
-from ..driver import search
+from ..driver import NONCONVEX, NOTHING_FREE, SPARSE, convex_with, search
 from ..inside.certified import Certified, certified_at
 from ..inside.incumbent import Incumbent
 from ..nonconvex.bilinear import BilinearProgram, cut_off_for
@@ -65,7 +65,8 @@ def _repairs_of(pinned: RepairProblem, *, best_objective: bool) -> Iterator[Cert
     """Certified ones, from θ0 itself to ever wider margins."""
     if (as_it_is := certified_at(pinned, pinned.theta0, pinned.theta0)).ok[0]:
         yield as_it_is
-    for certified, step in reversed(search(pinned, best_objective=best_objective).offers):
+    methods = NOTHING_FREE, SPARSE, convex_with(best_objective=best_objective), NONCONVEX
+    for certified, step in reversed(search(pinned, methods).offers):
         yield certified
         for theta in step.further() if step else ():
             if (wider := certified_at(pinned, theta, certified.boundary)).ok[0]:

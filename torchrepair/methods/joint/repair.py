@@ -1,7 +1,4 @@
-"""The repair, its solution, its certificate, its lower bound and its gradient, from one solve.
-
-A proposal for `repair()` from the joint program, where that serves.
-"""
+"""The repair, its solution, its certificate, its lower bound and its gradient, from one solve."""
 
 from __future__ import annotations
 
@@ -21,15 +18,11 @@ from ...conic.kkt_system import Step
 from ...conic.scaling.equilibration import Equilibration
 from ...frontend.layout import Bounds
 from ...frontend.program import ConeProgram
-from ...log import log
 from ...solvers import Algorithm, BackEnd, Settings, first_back_end, solve_with
-from ..convex.exact import Least
 from ..problem.options import Options
-from ..problem.problem import RepairProblem
-from ..problem.proposal import Proposal
 from .in_turn import limit_in_turn
 from .limit import EPSILON, Factored, Limit, limit_of
-from .program import Filled, JointProgram, JointPrograms
+from .program import Filled, JointProgram
 
 
 @dataclass(frozen=True)
@@ -197,10 +190,8 @@ def repair_jointly(
     sizes: Floats,
     *,
     in_turn: bool = False,
-    to_beat: Floats | None = None,
 ) -> JointRepairs | None:
-    """For the programs `data` at θ0. An element is left out unless its repair is proved least, or
-    costs less than `to_beat`.
+    """For the programs `data` at θ0. An element is left out unless its repair is proved least.
 
     `sizes` (n,) weigh the squares of the variables, where the smallest solution is wanted.
     `in_turn` is for a program that `can_take_turns`.
@@ -246,10 +237,7 @@ def repair_jointly(
     found = JointRepairs(
         index, theta, values, spent, bound, joint, program, theta0, filled, limit, factored
     )
-    is_answer = is_least(spent, bound.values)
-    if to_beat is not None:
-        is_answer |= spent < to_beat[index]
-    is_answer &= limit.found
+    is_answer = is_least(spent, bound.values) & limit.found
     kept = (is_answer if joint.solves_as_is else is_answer & found.is_changed).nonzero()[0]
     return found.take(kept) if len(kept) else None
 
@@ -313,25 +301,3 @@ def _lower_bound(joint: JointProgram, least: ConeData, filled: Filled, limit: Li
     point = Solution(limit.z, limit.y0, Solution.status_if(limit.found))
     bound = LowerBound.by_duality(least, point).joined(LowerBound.of_norms(len(limit.z)))
     return bound.converted(filled.size, power=joint.cost.power)
-
-
-def least_in_one_solve(problem: RepairProblem) -> Least | None:
-    """For a batch of one, under the metric's own weights. It comes with its margin.
-
-    An LP is left to the simplex method, whose vertex changes few entries and needs no margin.
-    """
-    if problem.uses_simplex or len(problem.systems) != 1:
-        return None
-    (system,) = problem.systems
-    program = problem.program
-    theta0 = problem.theta0
-    joint = JointPrograms(problem.cost).of(program, is_dual=system.is_dual)
-    sizes = np.zeros(program.structure.n)
-    found = joint and repair_jointly(
-        joint, program, program.data(theta0), theta0, problem.options, sizes
-    )
-    if not found or not found.is_changed[0]:
-        return None
-    log.debug("method: one joint solve")
-    point = np.append(found.limit.z[:, found.joint.p], [[1.0]], axis=1)
-    return Least(Proposal(found.values, np.ones(1, bool), {system: point}, exact=True), found.bound)

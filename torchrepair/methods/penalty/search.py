@@ -33,12 +33,10 @@ _TIME_SHARE = 0.8  # the rest is for certifying what was found
 _ATTEMPTS = 3  # each takes as long as a whole refinement from many starts
 
 
-def penalty_search(
-    problem: RepairProblem, program: ConeProgram, *, then_refine: bool = False
-) -> Incumbent:
+def penalty_search(problem: RepairProblem, program: ConeProgram) -> Incumbent:
     """From θ0 and, for as long as that fails, from other starts.
 
-    `program` is the instances's, with any quadratic objective moved into a cone.
+    `program` is the problem's, with any quadratic objective moved into a cone.
     """
     found = Incumbent(problem)
     if not problem.systems or not problem.settings.seconds_left:
@@ -46,16 +44,14 @@ def penalty_search(
     hurried = problem.with_time_fraction(_TIME_SHARE)
     method = _Penalty(hurried, program)
     random = np.random.default_rng(problem.options.seed)
-    for attempt in range(
-        1 if problem.is_convex or then_refine else min(problem.policy.starts, _ATTEMPTS)
-    ):
+    for attempt in range(1 if problem.is_convex else min(problem.policy.starts, _ATTEMPTS)):
         theta, found.path = method.run(scattered(problem, random) if attempt else problem.theta0)
         found.cut_short = not hurried.settings.seconds_left
         proposal = Proposal(
             theta, np.ones(1, bool), points_at(problem, theta, problem.systems).points
         )
         margins = requested_margins(problem, proposal)
-        if then_refine or margins:
+        if margins:
             refined = refine(hurried, Starts.single(theta), problem.systems, margins)
             proposal = refined.proposal
             found.path = found.path + refined.paths[0]
