@@ -97,7 +97,8 @@ def run(optimizer, function):
 def count_solves(monkeypatch):
     """A list that gets (back end, batch size) for each call of a back end."""
     calls = []
-    for module in (*solvers.BACK_ENDS.values(), DAQP, PROXIMAL_DAQP):
+    variants = solvers.FEW_PIVOTS, solvers.BACK_ENDS["highs"].without_presolve, DAQP, PROXIMAL_DAQP
+    for module in (*solvers.BACK_ENDS.values(), *variants):
 
         def counted(data, settings, name=module.name, solve=module.solve):
             calls.append((name, len(data)))

@@ -139,7 +139,7 @@ def test_the_next_back_end_takes_over(monkeypatch, name):
 
 @pytest.mark.parametrize("fault", [crash, lie(Status.INFEASIBLE), lie(Status.SOLVED)])
 def test_faulty_solvers_prove_nothing(monkeypatch, fault):
-    for module in solvers.BACK_ENDS.values():
+    for module in (*solvers.BACK_ENDS.values(), solvers.FEW_PIVOTS):
         monkeypatch.setattr(module, "solve", fault)
     assert tr.repair(*known.production()).status == "failed"
     assert tr.diagnose(known.production()[0]).status == "unknown"
@@ -295,4 +295,4 @@ def test_the_log_tells_of_a_crash_and_the_retry(caplog, monkeypatch):
     monkeypatch.setattr(solvers.BACK_ENDS["highs"], "solve", crash)
     with caplog.at_level("DEBUG", "torchrepair"):
         tr.repair(*known.production())
-    assert "highs: crashed" in caplog.text and "in scaled units, on" in caplog.text
+    assert "highs: crashed" in caplog.text and "equilibrated, on" in caplog.text

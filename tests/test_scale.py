@@ -171,7 +171,7 @@ def test_a_large_lp_that_only_presolve_refuses_keeps_its_least_repair(monkeypatc
 
     def refusing(data, settings):
         found = solve(data, settings)
-        if settings.accuracy is None and settings.presolve:
+        if settings.accuracy is None:
             found.status[:] = Status.INFEASIBLE
         return found
 
@@ -281,11 +281,11 @@ def test_a_large_lp_that_presolve_refuses_for_its_last_bits_gets_them(monkeypatc
         found = solve(data, settings)
         has_room = (data.b[0, :500] + data.b[0, 500:] > 0).all() if data.b.size == 1000 else True
         if settings.accuracy is None and not has_room:
-            assert settings.presolve
             found.status[:] = Status.INFEASIBLE
         return found
 
     monkeypatch.setattr(HIGHS, "solve", exacting)
+    monkeypatch.setattr(HIGHS.without_presolve, "solve", exacting)
     x, low = cp.Variable(500), cp.Parameter(500, value=np.full(500, 2.0))
     result = tr.repair(cp.Problem(cp.Minimize(cp.sum(x)), [x >= low, x <= 1]))
     assert result.optimal and "presolve" not in result.message

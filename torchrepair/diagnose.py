@@ -13,7 +13,7 @@ from .certify.integer_point import check_integer_cones, has_integer_point
 from .certify.optimality.certificate import certify
 from .certify.verdict import DiagnosisStatus
 from .conic.data import Status
-from .conic.scaling.curtis_reid import better_units
+from .conic.scaling.curtis_reid import curtis_reid_if_needed
 from .frontend.arguments import MAX_SIZE, check_number, deadline_after
 from .frontend.compiled import CompiledProblem
 from .frontend.geometric import Geometric
@@ -87,7 +87,7 @@ def _diagnose(
     compiled = CompiledProblem(geometric.problem if geometric else problem, [], max_size=max_size)
     if compiled.program().data(NO_THETA).broken[0]:
         raise ValueError(compiled.fault(NO_THETA[0]))
-    compiled.take_natural_units(NO_THETA, linear=True, rows_too=True)
+    compiled.rescale(NO_THETA, linear=True, rows_too=True)
     found = _diagnosis(ConflictSearch(compiled, settings, conflicts, geometric, tick))
     if note := contradiction(PlainSolve(compiled, settings), NO_THETA[0], found.status):
         found.message += f" {note}"
@@ -104,7 +104,11 @@ def _diagnosis(search: ConflictSearch) -> Diagnosis:
 
     # 1. A solution of the problem, or of its continuous relaxation; or else a conflict.
     # Integer variables must keep their units, but those of the relaxation need not.
-    units = better_units(data, program.canonical.of_objective) if program.integer.any() else None
+    units = (
+        curtis_reid_if_needed(data, program.canonical.of_objective)
+        if program.integer.any()
+        else None
+    )
     relaxation = units.converted if units else data
     back_end = first_back_end(relaxation.structure, settings.solver)
     first = None

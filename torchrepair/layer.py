@@ -152,7 +152,7 @@ class RepairLayer(torch.nn.Module):
         options = Options(settings, policy, self.tol, self.margin, grid=grid)
         start = self._last if warm_start else None
         theta = inputs.theta(tensors)
-        program = program.in_units_for(theta, [layout.slice for layout in compiled.layouts])
+        program = program.rescaled_for(theta, [layout.slice for layout in compiled.layouts])
         batch = BatchRepair(program, self._joint, theta, options, start)
         if warm_start:
             point = batch.solution

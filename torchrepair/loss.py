@@ -181,7 +181,7 @@ class SolvabilityLoss(torch.nn.Module):
         if self.margin:  # which is in the user's units
             program = program.tightened(self._tightening_of(program, theta[:1]))
         else:
-            program = program.in_units_for(theta, [layout.slice for layout in joint.cost.layouts])
+            program = program.rescaled_for(theta, [layout.slice for layout in joint.cost.layouts])
         settings = replace(settings, quickest=settings.solver == cone_solver())
         options = Options(settings, policy_for_layer(program.structure, STARTS))
         batch = BatchRepair(program, joint, theta, options)

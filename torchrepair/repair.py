@@ -191,7 +191,7 @@ class _Call:
         options = self._options_for(request)
         # A margin is in the units of the user's rows, so those are then left unscaled.
         linear = cost.is_polyhedral
-        compiled.take_natural_units(request.theta0, linear=linear, rows_too=not options.margin)
+        compiled.rescale(request.theta0, linear=linear, rows_too=not options.margin)
         problem = RepairProblem.of(compiled.program(), cost, request.theta0, options)
         _check_method(problem, self.method, best_objective=self.best_objective)
         log.debug("policy: for %d stored values, %s", compiled.structure.size, problem.policy)

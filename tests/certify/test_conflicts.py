@@ -6,27 +6,20 @@ import grids
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from support import cone_data
-from support import count_solves as count_back_ends
+from support import cone_data, count_solves
 
 import torchrepair as tr
 from torchrepair.certify.iis.circuits import _Circuit
 from torchrepair.certify.iis.conflict import Shrinking
 from torchrepair.conic.data import ConeDims
 from torchrepair.results.conflicts import ConflictSearch
-from torchrepair.solvers import simplex as few_pivots
+from torchrepair.solvers import highs
 
 
 def count_calls(monkeypatch, owner, name, calls):
     real = getattr(owner, name)
     monkeypatch.setattr(owner, name, lambda *a, **k: calls.append(a) or real(*a, **k))
     return calls
-
-
-def count_solves(monkeypatch):
-    return count_calls(
-        monkeypatch, few_pivots._Impatient, "run_within", count_back_ends(monkeypatch)
-    )
 
 
 def entries_of(diagnosis):
@@ -164,11 +157,11 @@ def test_rows_that_the_ray_leaves_unused_can_make_a_member_needless(seed):
 
 
 def test_a_simplex_method_that_takes_too_many_pivots_gives_way(monkeypatch, caplog):
-    monkeypatch.setattr(few_pivots, "_PATIENCE", few_pivots._Patience(0, 1, 0))
+    monkeypatch.setattr(highs, "_TUNING", highs._Tuning(stall_rows=0, pivots=1, few_pivots_each=0))
     rng, w = np.random.default_rng(0), cp.Variable(6)
     with caplog.at_level("DEBUG", "torchrepair"):
         diagnosis = tr.diagnose(cp.Problem(cp.Minimize(0), [rng.normal(size=(80, 6)) @ w >= 1]))
-    assert "after 1 pivots" in caplog.text and len(entries_of(diagnosis)) == 7
+    assert "interior-point method" in caplog.text and len(entries_of(diagnosis)) == 7
     assert_irreducible(diagnosis)
 
 

@@ -72,7 +72,7 @@ def test_an_integer_program_follows_the_thread_limit_as_it_changes(monkeypatch):
     for threads in (3, 1):
         monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
         model = highs.HighsModel(small_lp(), Settings(), np.ones(1, bool))
-        assert model.run() == Status.SOLVED
+        assert model.run_integer(0.0).x == pytest.approx([2])
         assert model._highs.getOptionValue("threads")[1] == threads
 
 

@@ -61,7 +61,7 @@ def is_feasible_but_for_noise(data: ConeData, x: Floats, share: float) -> Mask:
         x = x[at]
         violated = violated[at]
         units = Equilibration(data)
-        noise = _is_noise(abs(x) / units.col, units.b_floor)
+        noise = _is_noise(abs(x) / units.col, units.b_scale)
         for _ in range(_TOL.rounds):
             cleared = (
                 noise
@@ -115,11 +115,11 @@ def dual_value(data: ConeData, point: Solution) -> Floats:
                 break
             if noise is None:
                 units = Equilibration(data)
-                noise = _is_noise(abs(y) / units.row, units.c_floor)
-                reach = np.maximum(abs(point.x), units.col * units.b_floor)
+                noise = _is_noise(abs(y) / units.row, units.c_scale)
+                reach = np.maximum(abs(point.x), units.col * units.b_scale)
             false &= ~_absorb(data, w, y, np.where(false, residual, 0), reach)
             y[noise & (outside | (A.by_row.max(sizes * false[:, A.cols]) > 0))] = 0
-            w[false & _is_noise(abs(w) / units.col, units.b_floor)] = 0
+            w[false & _is_noise(abs(w) / units.col, units.b_scale)] = 0
     return value
 
 

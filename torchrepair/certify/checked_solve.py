@@ -1,17 +1,18 @@
-"""Solve until the residuals are small: the one loop that tries other units and other back ends."""
+"""Solve until the residuals are small: the one loop that tries other scalings and back ends."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..conic.arrays import Indices, Mask, is_all
+from ..conic.arrays import Indices, Mask, is_all, no_indices
 from ..conic.data import ConeData, Solution
 from ..conic.kkt import polish
-from ..conic.scaling.balance import BALANCED, BIG_M, NATURAL, SCALED, SMALL, Change, ChangeOfUnits
+from ..conic.scaling.balance import Balanced
+from ..conic.scaling.equilibration import Equilibration, Scaling
 from ..log import log
 from ..solvers import (
     Algorithm,
@@ -36,6 +37,8 @@ class _Tolerances:
     credible_error: float = 1e3
     # A simplex method's "infeasible" is overruled only by a point with no error to speak of.
     overruling_error: float = 1e-4
+    # Each round of balancing removes up to twelve orders of magnitude from within a cone.
+    balancing_rounds: int = 3
 
 
 _TOL = _Tolerances()
@@ -61,8 +64,11 @@ def solve_checked(
 ) -> Checked:
     """Solve, and retry the elements whose residuals are not within `tol`.
 
+    The retries are: polishing; each back end on the equilibrated program; an accurate back end
+    with big-M costs scaled down; and that back end with the cones balanced around the best point.
+
     A solver's claim that an element is unsolvable ends its retries, and proves nothing. With
-    `verify_infeasible`, it ends them only if a checked ray bears it out. `known` stands in for
+    `verify_infeasible`, it ends them only if a checked ray bears it out. `known` replaces
     the first solve. A point that passes, but fails `prefer`, gives way to one that meets both.
     """
     first = known or solve_with(first_back_end(data.structure, settings.solver), data, settings)
@@ -78,49 +84,68 @@ def solve_checked(
     if len(rough):
         best.offer(rough, best.solution.take(rough))
     tight = replace(settings, accuracy=_TOL.retry_accuracy, quickest=False)
-    for change, back_end in _attempts(order):
-        if not settings.seconds_left or not len(
-            todo := best.undecided(verify_infeasible=verify_infeasible)
-        ):
-            break
-        todo = todo[is_worth_trying(back_end, order, data.structure, best.solution)[todo]]
-        # What the floor hides is shown by a vertex with all its digits, or by natural units.
-        is_simplex = back_end.algorithm is Algorithm.SIMPLEX
-        if not (change is NATURAL or (change is SCALED and is_simplex)):
-            todo = todo[~best.passed[todo]]
-        for index in ([todo] if len(todo) else []) if change.takes_batch else todo[:, None]:
-            _retry(best, index, change, back_end, tight)
-        # A simplex method gives no ray to check, and has now said the same thing twice.
-        verify_infeasible &= not (is_simplex and best.solution.claims_unsolvable[todo].all())
+
+    def undecided(back_end: BackEnd) -> Indices:
+        if not settings.seconds_left:
+            return no_indices()
+        todo = best.undecided(verify_infeasible=verify_infeasible)
+        return todo[is_worth_trying(back_end, order, data.structure, best.solution)[todo]]
+
+    for back_end in order:
+        todo = undecided(back_end)
+        if back_end.algorithm is Algorithm.SIMPLEX:
+            # A vertex with all its digits can also improve on a point that passed but is not
+            # preferred. It comes with no ray to check, so a second "infeasible" has to do.
+            _retry_equilibrated(best, todo, back_end, tight)
+            verify_infeasible &= not best.solution.claims_unsolvable[todo].all()
+        else:
+            _retry_equilibrated(best, todo[~best.passed[todo]], back_end, tight)
+    accurate = next(each for each in order if each.algorithm is not Algorithm.FIRST_ORDER)
+    for retry in (_retry_big_m, _retry_balanced):
+        todo = undecided(accurate)
+        retry(best, todo[~best.passed[todo]], accurate, tight)
     return Checked(best.solution, best.passed)
 
 
-def _attempts(order: list[BackEnd]) -> Iterator[tuple[Change, BackEnd]]:
-    yield from ((SCALED, back_end) for back_end in order)
-    accurate = next(each for each in order if each.algorithm is not Algorithm.FIRST_ORDER)
-    yield from ((change, accurate) for change in (BIG_M, SMALL, BALANCED, NATURAL))
+def _solve_equilibrated(back_end: BackEnd, data: ConeData, settings: Settings) -> Solution:
+    log.debug("retry: %d equilibrated, on %s", len(data), back_end.name)
+    scaling = Equilibration(data)
+    return scaling.undo(solve_with(back_end, scaling.data, settings))
 
 
-def _retry(
-    best: _Best, index: Indices, change: Change, back_end: BackEnd, settings: Settings
-) -> None:
+def _retry_equilibrated(best: _Best, index: Indices, back_end: BackEnd, settings: Settings) -> None:
+    if len(index):
+        best.offer(index, _solve_equilibrated(back_end, best.data.take(index), settings), back_end)
+
+
+def _retry_big_m(best: _Best, index: Indices, back_end: BackEnd, settings: Settings) -> None:
+    """Scale down the variables that a big-M cost holds at zero."""
     data = best.data.take(index)
-    hint = best.solution.take(index)
-    chain: list[ChangeOfUnits] = []
-    while len(chain) < change.rounds and (units := change.make(data, hint)):
-        log.debug("retry: %d in %s units, on %s", len(index), change.name, back_end.name)
-        chain.append(units)
-        data = units.data
-        hint = solve_with(back_end, data, settings)
-        found = hint.take(np.arange(len(index)))
-        is_vertex = back_end.algorithm is Algorithm.SIMPLEX
-        if change is NATURAL and not is_vertex:  # the old units hide what these show
-            found = polish(data, found, deadline=settings.deadline)
-        for each in reversed(chain):
-            found = each.undo(found)
-        best.offer(index, found, is_vertex=is_vertex)
-        if best.passed[index].all() or not settings.seconds_left:
-            return
+    if len(index) and ((col := Equilibration(data).big_m_shrinkage) < 1).any():
+        scaling = Scaling.of(data.structure, np.ones_like(data.b), col)
+        found = _solve_equilibrated(back_end, scaling.apply(data), settings)
+        best.offer(index, scaling.undo(found), back_end)
+
+
+def _retry_balanced(best: _Best, index: Indices, back_end: BackEnd, settings: Settings) -> None:
+    """Each round balances the last round's program around the last round's answer."""
+    for i in index[:, None]:
+        data = best.data.take(i)
+        hint = best.solution.take(i)
+        chain: list[Balanced] = []
+        for _ in range(_TOL.balancing_rounds):
+            if best.passed[i].all() or not (
+                settings.seconds_left and (hint.x.any() or hint.y.any())
+            ):
+                break
+            log.debug("retry: balanced, on %s", back_end.name)
+            chain.append(Balanced(data, hint))
+            data = chain[-1].data
+            hint = solve_with(back_end, data, settings)
+            found = hint.take(np.arange(1))
+            for balanced in reversed(chain):
+                found = balanced.undo(found)
+            best.offer(i, found, back_end)
 
 
 class _Best:
@@ -145,20 +170,20 @@ class _Best:
     def _settles(self, data: ConeData, found: Solution, passed: Mask) -> Mask:
         return passed & self._prefer(data, found) if self._prefer and passed.any() else passed
 
-    def offer(self, index: Indices, found: Solution, *, is_vertex: bool = False) -> None:
-        """Keep what is better, after sharpening the points that will not do as they are."""
+    def offer(self, index: Indices, found: Solution, source: BackEnd | None = None) -> None:
+        """Keep what is better, after polishing the points that will not do as they are."""
         part = self.data.take(index)
         allowed = self.allowed[index]
         error = residual_error(part, found, self.tol)
         settled = self._settles(part, found, error <= allowed)
-        if len(
-            rough := np.flatnonzero((error > allowed if is_vertex else ~settled) & found.has_point)
-        ):
-            sharper = polish(part.take(rough), found.take(rough), deadline=self.deadline)
-            sharper_error = residual_error(part.take(rough), sharper, self.tol)
-            helped = np.flatnonzero(sharper_error < error[rough])
-            found.put(rough[helped], sharper.take(helped))
-            error[rough[helped]] = sharper_error[helped]
+        is_vertex = source and source.algorithm is Algorithm.SIMPLEX
+        rough = np.flatnonzero((error > allowed if is_vertex else ~settled) & found.has_point)
+        if len(rough):
+            polished = polish(part.take(rough), found.take(rough), deadline=self.deadline)
+            polished_error = residual_error(part.take(rough), polished, self.tol)
+            helped = np.flatnonzero(polished_error < error[rough])
+            found.put(rough[helped], polished.take(helped))
+            error[rough[helped]] = polished_error[helped]
             settled = self._settles(part, found, error <= allowed)
         believed = found.claims_unsolvable & (self.error[index] > _TOL.credible_error)
         is_nearer = (error < self.error[index]) & ~self.passed[index]

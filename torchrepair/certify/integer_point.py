@@ -6,7 +6,7 @@ import numpy as np
 
 from ..conic.arrays import Floats, Mask
 from ..conic.data import ConeData, Solution, Status
-from ..conic.scaling.integer import even_units
+from ..conic.scaling.integer import fixed_integer_scaling, integer_scaling
 from ..frontend.program import ConeProgram
 from ..solvers import Settings
 from ..solvers.integer import solve_integer
@@ -30,8 +30,8 @@ def has_integer_point(program: ConeProgram, theta: Floats, settings: Settings) -
     if x is None:
         return False
     pinned = program.pinned(x).data(theta).without_objective()
-    units = even_units(pinned, program.integer, are_pinned=True)
-    solution, passed = certify(units.data, settings, verify_infeasible=True)
+    units = fixed_integer_scaling(pinned, program.integer)
+    solution, passed = certify(units.apply(pinned), settings, verify_infeasible=True)
     return bool(passed[0]) and is_integer_point(data, program.integer, units.undo(solution).x[0])
 
 
@@ -47,6 +47,6 @@ def is_integer_point(data: ConeData, integer: Mask, x: Floats, tol: float = TOLE
     rest.b[:] -= A.dot(data.A, fixed)
     terms = abs(data.b) + A.dot(abs(data.A), abs(fixed))
     rest.b[abs(rest.b) <= np.where(A.by_row.max(abs(rest.A)) > 0, ROUNDING, tol) * terms] = 0
-    units = even_units(rest, integer)
-    point = Solution(x[None] / units.col, np.zeros_like(rest.b), np.array([Status.SOLVED]))
-    return bool(residual_error(units.data, point, tol)[0] <= 1)
+    units = integer_scaling(rest, integer)
+    point = Solution(x[None] / units.x_unit, np.zeros_like(rest.b), np.array([Status.SOLVED]))
+    return bool(residual_error(units.apply(rest), point, tol)[0] <= 1)

@@ -64,7 +64,7 @@ def residual_error(data: ConeData, solution: Solution, tol: float) -> Floats:
         s = (data.b - A.dot(data.A, x)) * units.row
         terms = cones.block_max(A.dot(units.A_size, abs(x))) * units.row
         outside = s - cones.project(s)
-        give = allowed_error(cones.block_max(abs(units.b)), terms, units.b_floor, tol)
+        give = allowed_error(cones.block_max(abs(units.b)), terms, units.b_scale, tol)
         error = _worst(outside, give)
 
         # Px + Aᵀy + c = 0
@@ -72,7 +72,7 @@ def residual_error(data: ConeData, solution: Solution, tol: float) -> Floats:
         dual = Px + A.transposed_dot(data.A, y) + data.c
         terms = units.col * (A.transposed_dot(units.A_size, abs(y)) + P.dot(abs(data.P), abs(x)))
         constant = abs(units.c) + units.col * abs(Px)
-        allowed = allowed_error(constant, terms, units.c_floor, tol, _TOL.dual_rounding)
+        allowed = allowed_error(constant, terms, units.c_scale, tol, _TOL.dual_rounding)
         # A sum of huge terms can come out as zero, though it is not.
         error = np.maximum(error, _worst(units.col * abs(dual) + PRECISION * terms, allowed))
 
@@ -80,7 +80,7 @@ def residual_error(data: ConeData, solution: Solution, tol: float) -> Floats:
         b_y = data.b * y if dims.polyhedral else cones.rotate(data.b) * cones.rotate(y)
         terms = np.concatenate([Px * x, data.c * x, b_y], axis=1)
         sizes = abs(terms)
-        floor = (units.b_floor * units.c_floor)[:, 0]
+        floor = (units.b_scale * units.c_scale)[:, 0]
         allowed = tol * (sizes.sum(1) + floor)
         error = np.maximum(error, abs(terms.sum(1)) / allowed)
 
@@ -104,6 +104,6 @@ def _in_nonlinear_cones(data: ConeData, x: Floats, units: Equilibration, tol: fl
     A, values = cones.rotate_rows(data.structure.A, data.A)
     b = cones.rotate(units.b)
     terms = A.dot(abs(values), abs(x)) * units.row
-    slack = finite_part(allowed_error(abs(b), terms, units.b_floor, tol))
+    slack = finite_part(allowed_error(abs(b), terms, units.b_scale, tol))
     s = finite_part(b - A.dot(values, x) * units.row)  # an overflow has failed the first test
     return cones.nonlinear_contain(s, slack)

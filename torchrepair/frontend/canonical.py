@@ -24,7 +24,7 @@ from cvxpy.utilities import scopes
 from ..conic.arrays import Floats, Indices, Mask, no_indices
 from ..conic.data import ConeDims, Structure
 from ..conic.pattern import Entries, Pattern
-from ..conic.scaling.curtis_reid import NaturalUnits
+from ..conic.scaling.curtis_reid import CurtisReid
 from ..text import shorten
 from .arguments import check_size
 from .layout import Layout
@@ -108,7 +108,7 @@ class Canonical:
                 np.add.at(sizes, readout.index, abs(readout.scale) ** 2)
         return sizes
 
-    def in_units(self, units: NaturalUnits, *, rows_too: bool) -> Canonical:
+    def rescaled(self, units: CurtisReid, *, rows_too: bool) -> Canonical:
         """If the rows change too, the dual variables can no longer be read."""
         convert = units.convert if rows_too else units.convert_variables
         readouts = {

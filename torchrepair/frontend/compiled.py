@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ..conic.arrays import Floats, Indices, no_indices
 from ..conic.data import Structure
-from ..conic.scaling.curtis_reid import better_units
+from ..conic.scaling.curtis_reid import curtis_reid_if_needed
 from ..log import log
 from ..text import constraint_name, shorten
 from .arguments import MAX_SIZE
@@ -51,7 +51,7 @@ class CompiledProblem:
             self.layouts = layouts_of(self.parameters)
             self._lifts = lifts
             self._lift: Lift | None = None
-            self._in_users_units: ConeProgram | None = None  # once it has left them
+            self._unscaled: ConeProgram | None = None  # once it has left them
             chosen = {p.id for p in self.parameters}
             others = [p for p in known if p.id not in chosen]
             for parameter in known:
@@ -95,7 +95,7 @@ class CompiledProblem:
                 self._current = None
             return self._compiled[1]
 
-    def take_natural_units(self, theta: Floats, *, linear: bool, rows_too: bool) -> None:
+    def rescale(self, theta: Floats, *, linear: bool, rows_too: bool) -> None:
         """From now on, give the program in its natural units at θ (1, k), if those are far better.
 
         `linear` tells that an LP will lead to nothing but LPs.
@@ -105,21 +105,21 @@ class CompiledProblem:
         data = program.data(theta)
         for_simplex = old.structure.is_lp and linear
         if old.integer.any() or not (
-            units := better_units(data, old.of_objective, for_simplex=for_simplex)
+            units := curtis_reid_if_needed(data, old.of_objective, for_simplex=for_simplex)
         ):
             return
-        log.debug("units: natural ones, as the user's spread the data too far")
-        new = old.in_units(units, rows_too=rows_too)
+        log.debug("scaling: Curtis and Reid's, as the user's units spread the data too far")
+        new = old.rescaled(units, rows_too=rows_too)
         self._compiled = (current_theta(self._frozen), new)
         self._current = None
-        self._in_users_units = program
+        self._unscaled = program
 
     @property
-    def has_natural_units(self) -> bool:
-        return self._in_users_units is not None
+    def is_rescaled(self) -> bool:
+        return self._unscaled is not None
 
-    def program_in_users_units(self) -> ConeProgram:
-        return self._in_users_units or self.program()
+    def unscaled_program(self) -> ConeProgram:
+        return self._unscaled or self.program()
 
     def _compile(self, frozen: Floats) -> Canonical:
         with using_cvxpy():
@@ -218,8 +218,8 @@ class CompiledProblem:
         return f"The constraint {constraint_name(self.problem.constraints[owners[0]], owners[0])}"
 
     def is_as_cvxpy_has_it(self, theta: Floats, solver: str | None) -> bool:
-        """Whether `program_in_users_units` at θ (1, k) is just what CVXPY gives this solver."""
-        program = self.program_in_users_units()
+        """Whether `unscaled_program` at θ (1, k) is just what CVXPY gives this solver."""
+        program = self.unscaled_program()
         if self._frozen or self._lift or not self.quadratic or program.absent(theta).any():
             return False
         structure = program.structure

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from ..conic.arrays import Floats, Mask, is_any, runs
 from ..conic.data import ConeData, ConeDims, Structure
 from ..conic.pattern import Entries, Pattern
-from ..conic.scaling.curtis_reid import better_units
+from ..conic.scaling.curtis_reid import curtis_reid_if_needed
 from ..conic.systems import System, Systems, Tightening, systems_of
 from ..log import log
 from .canonical import Canonical, Role
@@ -50,9 +50,9 @@ class ConeProgram:
         self.integer = canonical.integer
         self._pins = 0
         self._fixed = fixed
-        self._in_units: dict[bytes, ConeProgram] = {}
+        self._rescaled: dict[bytes, ConeProgram] = {}
 
-    def in_units_for(self, theta: Floats, parameters: list[slice]) -> ConeProgram:
+    def rescaled_for(self, theta: Floats, parameters: list[slice]) -> ConeProgram:
         """With its variables in the natural units of a batch (B, k), if those are far better."""
         sizes = abs(theta).max(0, initial=0, where=np.isfinite(theta))
         for at in parameters:
@@ -60,16 +60,18 @@ class ConeProgram:
             sizes[at][sizes[at] > _BY_CHANCE * largest] = largest
         powers = (np.frexp(sizes)[1] + 1) // _ALIKE_POWERS
         key = powers.tobytes() + sizes.astype(bool).tobytes()
-        if (program := self._in_units.get(key)) is None:
+        if (program := self._rescaled.get(key)) is None:
             # Unequal factors keep the entries from cancelling by chance.
             typical = np.exp2(powers * _ALIKE_POWERS + np.sin(np.arange(len(sizes))))
             data = self.data(np.where(sizes, typical, 0)[None])
-            units = None if data.broken[0] else better_units(data, self.canonical.of_objective)
+            units = (
+                None if data.broken[0] else curtis_reid_if_needed(data, self.canonical.of_objective)
+            )
             program = self
             if units:
-                log.debug("units: natural ones, as the user's spread the data too far")
-                program = ConeProgram(self.canonical.in_units(units, rows_too=False), self._fixed)
-            self._in_units = dict(list(self._in_units.items())[-_KEPT_UNITS:]) | {key: program}
+                log.debug("scaling: Curtis and Reid's, as the user's units spread the data too far")
+                program = ConeProgram(self.canonical.rescaled(units, rows_too=False), self._fixed)
+            self._rescaled = dict(list(self._rescaled.items())[-_KEPT_UNITS:]) | {key: program}
         return program
 
     def pinned(self, x: Floats) -> ConeProgram:

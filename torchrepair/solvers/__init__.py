@@ -1,6 +1,6 @@
 """The back ends: one file each, with what it can do. `dispatch` lists them and tries them."""
 
-from .back_end import SHORTEST_TIME_LIMIT, Algorithm, BackEnd, Settings
+from .back_end import RAY_TOL, SHORTEST_TIME_LIMIT, Algorithm, BackEnd, Settings
 from .daqp import suits_active_set
 from .dispatch import (
     BACK_ENDS,
@@ -16,9 +16,12 @@ from .dispatch import (
     solve_with,
     solver_name,
 )
+from .highs import FEW_PIVOTS
 
 __all__ = [
     "BACK_ENDS",
+    "FEW_PIVOTS",
+    "RAY_TOL",
     "SHORTEST_TIME_LIMIT",
     "Algorithm",
     "BackEnd",

@@ -20,6 +20,8 @@ from ..threads import thread_count
 
 # Solvers read a time limit of zero as no limit at all.
 SHORTEST_TIME_LIMIT = 1e-3
+# A ray is checked column by column, which takes far more digits than a solver's own test.
+RAY_TOL = 1e-13
 
 
 @dataclass(frozen=True)
@@ -28,22 +30,20 @@ class Settings:
 
     solver: str | None = None  # the back end to try first
     # The default is a hundredth of the certificate's tolerance, so that most points pass at once.
-    # None leaves the solver's own tolerances, as a plain solve does.
+    # None leaves the solver's own tolerances, as `problem.solve()` does.
     accuracy: float | None = 1e-9
     deadline: float = math.inf  # on time.monotonic()
-    rays: bool = False  # make a ray as accurate as can be
+    ray_tol: float | None = None  # an interior-point method's relative tolerance on a Farkas ray
     quickest: bool = False  # show a small program first to the solver that is quickest on it
     start: Solution | None = None  # for each element, if the back end can start warm
-    presolve: bool = True  # let a simplex method reduce an LP first
-    few_pivots: bool = False  # most rows will not bind, so a simplex method suits any size
     cuda: int | None = None  # the GPU that holds the caller's tensors
 
     def take(self, index: Indices) -> Settings:
         """For some of the elements."""
         return replace(self, start=self.start.take(index)) if self.start else self
 
-    def with_time_fraction(self, share: float) -> Settings:
-        return replace(self, deadline=time.monotonic() + share * self.seconds_left)
+    def with_time_fraction(self, fraction: float) -> Settings:
+        return replace(self, deadline=time.monotonic() + fraction * self.seconds_left)
 
     @property
     def seconds_left(self) -> float:
@@ -53,7 +53,7 @@ class Settings:
 class Algorithm(Enum):
     SIMPLEX = auto()  # gives an exact vertex and no ray; its "infeasible" is seldom wrong
     ACTIVE_SET = auto()  # the same, for a strictly convex QP
-    INTERIOR_POINT = auto()  # gives a point that Newton's method can sharpen, or a dense ray
+    INTERIOR_POINT = auto()  # gives a point that Newton's method can polish, or a dense ray
     FIRST_ORDER = auto()  # is slow to reach the digits that a certificate needs
 
 
@@ -68,6 +68,7 @@ class BackEnd:
     quadratic: bool  # whether it takes P
     solve: Callable[[ConeData, Settings], Solution]
     cvxpy_name: str | None = None  # if every installation of CVXPY has it too
+    without_presolve: BackEnd | None = None  # the same solver, if its presolve can be switched off
 
     @property
     def installed(self) -> bool:

@@ -21,11 +21,9 @@ STATUS = {
     "DualInfeasible": Status.UNBOUNDED,
     "AlmostDualInfeasible": Status.UNBOUNDED,
 }
-# A ray is checked column by column, which takes far more digits than the solver's own test.
-RAY_ACCURACY = 1e-13
 # A program with fewer stored values is done before anyone could press Ctrl-C.
 QUICK_SIZE = 1000
-# One with fewer is done before a thread has taken it up.
+# A program with fewer stored values is done before a thread has taken it up.
 _THREADED_SIZE = 400
 
 
@@ -57,8 +55,8 @@ def _solve(data: ConeData, settings: Settings) -> Solution:
             options.tol_feas = options.tol_gap_abs = options.tol_gap_rel = settings.accuracy
             # The dual point that it completes after a decomposition is too rough to certify.
             options.chordal_decomposition_enable = False
-        if settings.rays:
-            options.tol_infeas_rel = RAY_ACCURACY
+        if settings.ray_tol is not None:
+            options.tol_infeas_rel = settings.ray_tol
         zeros = settings.accuracy is None  # CVXPY keeps them, and they sway the order of pivots
         P = structure.P.csc(data.P[i], upper=True, zeros=zeros)
         A = structure.A.csc(data.A[i], zeros=zeros)

@@ -95,17 +95,18 @@ def is_worth_trying(
 
 
 def solve_with(
-    back_end: BackEnd, data: ConeData, settings: Settings, *, doubts: bool = False
+    back_end: BackEnd, data: ConeData, settings: Settings, *, verify_infeasible: bool = False
 ) -> Solution:
     """One back end's answer, but for what `settings.quickest` lets another one settle first.
 
     An active-set method calls infeasible what misses by far less than a certificate allows. With
-    `doubts`, that does not settle a program.
+    `verify_infeasible`, such a program goes on to `back_end`.
     """
     if not (settings.quickest and (quicker := _quicker(back_end, data, settings))):
         return _answer_of(back_end, data, settings)
     solution = _answer_of(quicker, data, settings)
-    is_settled = solution.has_point if doubts and quicker is DAQP else solution.status
+    needs_point = verify_infeasible and quicker.algorithm is Algorithm.ACTIVE_SET
+    is_settled = solution.has_point if needs_point else solution.status
     if not is_all(is_settled):
         rest = np.flatnonzero(np.logical_not(is_settled))
         solution.put(rest, _answer_of(back_end, data.take(rest), settings.take(rest)))
@@ -165,7 +166,7 @@ def _answer_of(back_end: BackEnd, data: ConeData, settings: Settings) -> Solutio
 def solve_plainly(back_end: BackEnd, data: ConeData, settings: Settings) -> Solution:
     """One program, at the solver's own tolerances. The last verdicts are kept, as a repair's
     certificate and the check of the user's own solve both ask for them."""
-    key = back_end.name, settings.presolve, data.values.tobytes()
+    key = back_end, data.values.tobytes()
     known = _verdicts.get(data.structure, {})
     solution = known.get(key) or solve_with(back_end, data, replace(settings, accuracy=None))
     if solution.status[0] in (Status.SOLVED, Status.INFEASIBLE):

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import math
 import threading
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from ..conic.arrays import Floats, Mask
-from ..conic.data import LINEAR_KINDS, ConeData, Solution, Status
+from ..conic.arrays import Floats, Indices, Mask
+from ..conic.data import LINEAR_KINDS, ConeData, Solution, Status, Structure
 from ..log import log
 from ..threads import thread_count
 from .back_end import Algorithm, BackEnd, IntegerAnswer, Settings
@@ -30,25 +31,30 @@ _STATUS = {
 class _Tuning:
     # The tightest feasibility tolerance that HiGHS accepts.
     tightest: float = 1e-10
-    # The smallest coefficient that it can be told to keep.
+    # The smallest coefficient that HiGHS can be told to keep.
     smallest_coefficient: float = 1e-12
-    # It is told so only if it would drop one as it is. For the same limit clears the rounding error
-    # from its proofs of infeasibility, and if those fail, it pivots on for long and in vain.
+    # By default it drops coefficients up to this size. The same limit clears rounding error from
+    # its proofs of infeasibility, which otherwise fail on LPs with free variables. So the limit is
+    # lowered only for an LP that has such a coefficient.
     dropped_coefficient: float = 1e-9
     # Tight tolerances can stall an LP with more rows, whose vertex is far more exact than they say.
     tight_rows: int = 2000
-    # With more rows, its interior-point method is faster. Crossover still gives a vertex.
+    # With more rows, the interior-point method is faster. Crossover still gives a vertex.
     simplex_rows: int = 20_000
-    # The simplex method can cycle, so it gets this many pivots, and more for each row and column.
+    # The simplex method can cycle, so its limit is `pivots` + `pivots_each` (m + n).
     pivots: int = 1000
     pivots_each: int = 10
+    # On a meshed network it can take thousands of dense pivots that gain nothing. So with over
+    # `stall_rows` rows, `FEW_PIVOTS` allows `pivots` + `few_pivots_each` n: twice a grid's need.
+    stall_rows: int = 5000
+    few_pivots_each: float = 0.4
     # The interior-point method is done in some dozens of steps, or else never.
     interior_steps: int = 200
     # An LP with fewer nonzeros is done before anyone could press Ctrl-C.
     quick_nonzeros: int = 20_000
-    # An integer may be off by this much. Its own 1e-6 lets a big-M constraint leak.
+    # The tolerance on integrality. The default of 1e-6 lets a big-M constraint leak.
     integrality: float = 1e-8
-    # So many solves may run at once, which is more than a machine has cores for.
+    # The most solves that may run at once; more than a machine has cores for.
     workers: int = 64
 
 
@@ -59,6 +65,15 @@ _WORKERS = Workers(_TUNING.workers)
 _pool = threading.local()
 _OK = highspy.HighsStatus.kOk
 _ERROR = highspy.HighsStatus.kError
+_GAVE_UP = highspy.HighsModelStatus.kUnknown, highspy.HighsModelStatus.kIterationLimit
+
+
+class Limits(NamedTuple):
+    """Lower and upper bounds on some rows, or on some variables."""
+
+    at: Indices
+    lower: Floats
+    upper: Floats
 
 
 class HighsModel:
@@ -67,25 +82,24 @@ class HighsModel:
     Attributes:
         is_whole: Whether HiGHS holds the model as it was given. It drops tiny coefficients, and
             takes huge bounds and costs for infinite.
+        is_quick: Whether a run is too short to need an interruptible thread of its own.
     """
 
-    def __init__(
-        self, data: ConeData, settings: Settings, integer: Mask | None = None, gap: float = 0.0
-    ) -> None:
+    def __init__(self, data: ConeData, settings: Settings, integer: Mask | None = None) -> None:
         structure = data.structure
         self._settings = settings
         A = structure.A.csc(data.A[0])
-        m = structure.m
+        m = self._row_count = structure.m
         n = structure.n
-        self._upper = data.b[0]
-        self._lower = np.where(np.arange(m) < structure.dims.zero, self._upper, -np.inf)
+        lower = np.where(np.arange(m) < structure.dims.zero, data.b[0], -np.inf)
         self._is_integer = integer is not None and bool(integer.any())
-        self._is_quick = A.nnz < _TUNING.quick_nonzeros and not self._is_integer
+        self.is_quick = A.nnz < _TUNING.quick_nonzeros and not self._is_integer
+        self._most_pivots = _TUNING.pivots + _TUNING.pivots_each * (m + n)
         highs: Any = highspy.Highs()  # its type stubs lack some of its methods
         self._highs = highs
         highs.silent()
-        for name, value in self._options(A, gap).items():
-            self._set(name, value)
+        if not self._is_integer:
+            self._set_lp_options(A)
         free = np.full(n, np.inf)
         kinds = np.zeros(n, np.int32) if integer is None else integer.astype(np.int32)
         columnwise = int(highspy.MatrixFormat.kColwise)
@@ -100,8 +114,8 @@ class HighsModel:
             data.c[0],
             -free,
             free,
-            self._lower,
-            self._upper,
+            lower,
+            data.b[0],
             A.indptr,
             A.indices,
             A.data,
@@ -116,54 +130,39 @@ class HighsModel:
             and abs(data.c).max(initial=0) < highs.getOptionValue("infinite_cost")[1]
         )
 
-    def _set(self, name: str, value: Any) -> None:
-        if self._highs.setOptionValue(name, value) != _OK:
-            raise RuntimeError(f"HiGHS {self._highs.version()} refused the option {name}={value}.")
+    def set_options(self, **options: Any) -> None:
+        for name, value in options.items():
+            if self._highs.setOptionValue(name, value) != _OK:
+                version = self._highs.version()
+                raise RuntimeError(f"HiGHS {version} refused the option {name}={value}.")
 
-    def _options(self, A: sp.csc_array, gap: float) -> dict[str, Any]:
-        m, n = A.shape
-        accuracy = self._settings.accuracy
-        if self._is_integer:
-            return {
-                "mip_rel_gap": gap,
-                "mip_abs_gap": 0.0,
-                "mip_feasibility_tolerance": _TUNING.integrality,
-            }
-        options: dict[str, Any] = {
-            "simplex_iteration_limit": _TUNING.pivots + _TUNING.pivots_each * (m + n),
-            "presolve": "choose" if self._settings.presolve else "off",
-        }
-        if accuracy is not None:
-            wants_all_digits = accuracy <= _TUNING.tightest
-            if wants_all_digits or (abs(A.data) <= _TUNING.dropped_coefficient).any():
-                options["small_matrix_value"] = _TUNING.smallest_coefficient
-            if m > _TUNING.simplex_rows and not self._settings.few_pivots:
-                options["solver"] = "ipm"
-            if m <= _TUNING.tight_rows or wants_all_digits:
-                tolerance = max(accuracy, _TUNING.tightest)
-                options |= {
-                    f"{side}_feasibility_tolerance": tolerance for side in ("primal", "dual")
-                }
-        return options
+    def _set_lp_options(self, A: sp.csc_array) -> None:
+        self.set_options(simplex_iteration_limit=self._most_pivots)
+        if (accuracy := self._settings.accuracy) is None:
+            return
+        wants_all_digits = accuracy <= _TUNING.tightest
+        if wants_all_digits or (abs(A.data) <= _TUNING.dropped_coefficient).any():
+            self.set_options(small_matrix_value=_TUNING.smallest_coefficient)
+        if self._row_count > _TUNING.simplex_rows:
+            self.set_options(solver="ipm")
+        if self._row_count <= _TUNING.tight_rows or wants_all_digits:
+            tol = max(accuracy, _TUNING.tightest)
+            self.set_options(primal_feasibility_tolerance=tol, dual_feasibility_tolerance=tol)
 
-    def limit_to(self, rows: Mask, lower: Floats, upper: Floats) -> None:
-        """Keep only these rows, and bound the variables, until the next call."""
-        sides = np.where(rows, self._lower, -np.inf), np.where(rows, self._upper, np.inf)
+    def set_limits(self, rows: Limits, cols: Limits) -> None:
+        """If HiGHS refuses them, every run fails until the next call."""
         changed = [
-            self._highs.changeRowsBounds(len(rows), np.arange(len(rows)), *sides),
-            self._highs.changeColsBounds(len(lower), np.arange(len(lower)), lower, upper),
+            self._highs.changeRowsBounds(len(rows.at), *rows),
+            self._highs.changeColsBounds(len(cols.at), *cols),
         ]
         self._has_old_limits = _ERROR in changed
-        self._set("presolve", "off")  # it would lose the basis
-        # The primal method's first phase is made for this question. The dual one often gives up.
-        self._set("simplex_strategy", int(highspy.simplex_constants.kSimplexStrategyPrimal))
 
     def run(self) -> Status:
         """The status of the model that HiGHS holds, which may not be whole."""
         if self._is_refused or self._has_old_limits:
             return Status.FAILED
         highs = self._highs
-        if self._is_quick:
+        if self.is_quick:
             ran = self._run_alone()
         else:
             highs.HandleUserInterrupt = True
@@ -173,15 +172,18 @@ class HighsModel:
         )
 
     def run_to_a_verdict(self) -> Status:
-        """The dual simplex method gives up on many infeasible LPs that have free variables. The
-        interior-point method settles those far sooner than another back end would."""
+        """The dual simplex method gives up on many infeasible LPs that have free variables, and it
+        can stall. The interior-point method settles those far sooner than another back end."""
         status = self.run()
-        if self._highs.getModelStatus() != highspy.HighsModelStatus.kUnknown:
+        if self._highs.getModelStatus() not in _GAVE_UP:
             return status
         log.debug("retry: by HiGHS's interior-point method, as its simplex method gave up")
         self._highs.clearSolver()
-        self._set("solver", "ipm")
-        self._set("ipm_iteration_limit", _TUNING.interior_steps)
+        self.set_options(
+            solver="ipm",
+            ipm_iteration_limit=_TUNING.interior_steps,
+            simplex_iteration_limit=self._most_pivots,
+        )
         return self.run()
 
     def _run_alone(self) -> Any:
@@ -200,9 +202,8 @@ class HighsModel:
 
     def _run_with(self, threads: int) -> Any:
         highs = self._highs
-        self._set("threads", threads)
         spent = 0.0 if self._is_integer else highs.getRunTime()  # an LP's limit is for all its runs
-        self._set("time_limit", spent + self._settings.seconds_left)
+        self.set_options(threads=threads, time_limit=spent + self._settings.seconds_left)
         return highs.run()
 
     def point(self) -> tuple[Floats, Floats]:
@@ -212,16 +213,29 @@ class HighsModel:
     def ray(self) -> Floats:
         """After "infeasible": a Farkas ray, or zeros."""
         _, exists, ray = self._highs.getDualRay()
-        return -np.array(ray) if exists else np.zeros(len(self._upper))
+        return -np.array(ray) if exists else np.zeros(self._row_count)
 
-    def run_integer(self) -> IntegerAnswer:
+    def reduced_costs(self) -> Floats:
+        return np.array(self._highs.getSolution().col_dual)
+
+    @property
+    def objective(self) -> float:
+        return self._highs.getInfo().objective_function_value
+
+    @property
+    def pivots(self) -> int:
+        """Those of the last run."""
+        return max(self._highs.getInfo().simplex_iteration_count, 0)
+
+    def run_integer(self, gap: float) -> IntegerAnswer:
+        """Search until the relative gap is under `gap`."""
+        self.set_options(
+            mip_rel_gap=gap, mip_abs_gap=0.0, mip_feasibility_tolerance=_TUNING.integrality
+        )
         status = self.run()
         info = self._highs.getInfo()
-        x = (
-            self.point()[0]
-            if info.primal_solution_status == highspy.kSolutionStatusFeasible
-            else None
-        )
+        has_point = info.primal_solution_status == highspy.kSolutionStatusFeasible
+        x = self.point()[0] if has_point else None
         out_of_time = self._highs.getModelStatus() == highspy.HighsModelStatus.kTimeLimit
         bound = -math.inf
         if self.is_whole and status == Status.INFEASIBLE:
@@ -234,17 +248,27 @@ class HighsModel:
         return IntegerAnswer(x, bound, out_of_time)
 
 
-def _solve(data: ConeData, settings: Settings) -> Solution:
+def _solve(
+    data: ConeData, settings: Settings, options: Callable[[Structure], dict] = lambda _: {}
+) -> Solution:
     solution = Solution.failed(data.structure, len(data))
     is_plain = settings.accuracy is None  # and so is to say what the user's own solve would
     for i in range(len(data)):
         model = HighsModel(data.take(np.array([i])), settings)
+        model.set_options(**options(data.structure))
         status = model.run() if is_plain else model.run_to_a_verdict()
         if status == Status.SOLVED:
             solution.x[i], solution.y[i] = model.point()
         if status == Status.SOLVED or model.is_whole or is_plain:  # a point gets checked
             solution.status[i] = status
     return solution
+
+
+def _few_pivots(structure: Structure) -> dict:
+    if structure.m <= _TUNING.stall_rows:
+        return {}
+    pivots = _TUNING.pivots + int(_TUNING.few_pivots_each * structure.n)
+    return {"solver": "choose", "simplex_iteration_limit": pivots}
 
 
 HIGHS = BackEnd(
@@ -256,3 +280,9 @@ HIGHS = BackEnd(
     solve=_solve,
     cvxpy_name="HIGHS",
 )
+# HiGHS's presolve calls some barely feasible LPs infeasible.
+HIGHS.without_presolve = replace(
+    HIGHS, solve=partial(_solve, options=lambda _: {"presolve": "off"})
+)
+# For LPs of which most rows will not bind, so that the simplex method is tried first at any size.
+FEW_PIVOTS = replace(HIGHS, solve=partial(_solve, options=_few_pivots))

@@ -8,7 +8,7 @@ from contextlib import closing
 
 from ..conic.arrays import Indices, Mask
 from ..conic.data import ConeData
-from ..conic.scaling.integer import even_units
+from ..conic.scaling.integer import integer_scaling
 from .back_end import IntegerAnswer, Settings
 from .highs import HighsModel
 from .magnitudes import visible_part
@@ -20,10 +20,11 @@ _ANY_GAP = 1e9  # at which a search stops with its first point
 def solve_integer(
     data: ConeData, integer: Mask, settings: Settings, gap: float = 0.0
 ) -> IntegerAnswer:
-    """For a program in any units. Stop within the share `gap` of the best."""
-    units = even_units(data, integer)
-    x, bound, out_of_time = branch_and_bound(units.data, integer, settings, gap)
-    return IntegerAnswer(None if x is None else x * units.col, bound * units.objective, out_of_time)
+    """Scale the program, and search until the relative gap is under `gap`."""
+    scaling = integer_scaling(data, integer)
+    x, bound, out_of_time = branch_and_bound(scaling.apply(data), integer, settings, gap)
+    x = None if x is None else x * scaling.x_unit[0]
+    return IntegerAnswer(x, bound * scaling.objective.item(), out_of_time)
 
 
 def branch_and_bound(
@@ -33,13 +34,13 @@ def branch_and_bound(
     gap: float,
     switches: Sequence[tuple[int, Indices]] = (),
 ) -> IntegerAnswer:
-    """For a program that is in even units already. Each switch is a 0-1 variable, and the
+    """For a program that is scaled already. Each switch is a 0-1 variable, and the
     nonnegative variables that must be 0 where it is."""
     if not settings.seconds_left:
         return IntegerAnswer(out_of_time=True)
     if data.structure.is_lp and not switches:
         part, is_true = visible_part(data)
-        answer = HighsModel(part, settings, integer, gap).run_integer()
+        answer = HighsModel(part, settings, integer).run_integer(gap)
         return answer if is_true else answer._replace(bound=-math.inf)
     import_scip("A problem with integer variables that is not linear, or whose metric is not,")
     with closing(Scip(data, integer, gap=gap)) as scip:

@@ -16,7 +16,7 @@ from ..conic.data import LINEAR_KINDS, ConeData, Solution, Status, Structure
 from ..text import shorten
 from ..threads import seeing_few_cores, thread_count
 from .back_end import SHORTEST_TIME_LIMIT, Algorithm, BackEnd, Settings
-from .clarabel import RAY_ACCURACY, STATUS
+from .clarabel import STATUS
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class _Choice(NamedTuple):
     cuda: int | None
     batch: int
     accuracy: float | None
-    rays: bool
+    ray_tol: float | None
     seconds: float
     threads: int
 
@@ -104,7 +104,7 @@ def _solve_on(cuda: int | None, data: ConeData, settings: Settings) -> Solution:
         data = data.take(padded)
         settings = settings.take(padded)
         seconds = float(2 ** np.floor(np.log2(seconds)))
-    choice = _Choice(cuda, len(data), settings.accuracy, settings.rays, seconds, thread_count())
+    choice = _Choice(cuda, len(data), settings.accuracy, settings.ray_tol, seconds, thread_count())
     keep = cuda is not None or (math.isinf(seconds) and data.values.size <= _TUNING.kept_values)
     key = (data.structure.key, choice) if keep else ()
 
@@ -144,8 +144,8 @@ def _build(structure: Structure, choice: _Choice) -> Any:
     tuning["warm_start_no_retry"] = frozenset(moreau.SolverStatus)
     if choice.accuracy is not None:
         tuning |= dict.fromkeys(("tol_feas", "tol_gap_abs", "tol_gap_rel"), choice.accuracy)
-    if choice.rays:
-        tuning["tol_infeas_rel"] = RAY_ACCURACY
+    if choice.ray_tol is not None:
+        tuning["tol_infeas_rel"] = choice.ray_tol
     place: dict = (
         {"device": "cpu"} if choice.cuda is None else {"device": "cuda", "device_id": choice.cuda}
     )

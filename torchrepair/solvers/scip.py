@@ -20,7 +20,7 @@ from scipy.sparse.csgraph import connected_components
 from ..conic.arrays import Floats, Indices, Mask
 from ..conic.data import LINEAR_KINDS, ConeData
 from ..conic.pattern import Groups
-from ..conic.scaling.integer import Legs
+from ..conic.scaling.integer import RotatedCones
 from ..log import log
 from .back_end import IntegerAnswer
 from .magnitudes import visible_part
@@ -113,7 +113,7 @@ class Scip:
         kinds = np.where(np.zeros(data.structure.n, bool) if integer is None else integer, "I", "C")
         self._x = [model.addVar(lb=None, vtype=kind) for kind in kinds]
         self._outlined: list[_Outlined] = []
-        data = ConeData(data.structure, Legs(data).even_out(data.values.T).T)
+        data = ConeData(data.structure, RotatedCones(data).balance(data.values.T).T)
         data, self._is_true = visible_part(data)
         self._add_cones(data)
         self._objective = self._add_objective(data)

@@ -1,28 +1,21 @@
-"""Linear rows in one simplex solver, which switches them off and on between its solves.
-
-An elastic LP in one simplex solver, which is solved again and again under other prices.
-
-LPs of which most rows will not bind: by the simplex method, for as long as that bears out.
-"""
+"""Two LPs that are solved many times with other bounds, each time from the last basis."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from ..conic.arrays import Floats, Indices, Mask
-from ..conic.data import ConeData, ConeDims, Solution, Status, Structure
+from ..conic.arrays import Floats, Indices, Mask, no_indices
+from ..conic.data import ConeData, ConeDims, Status, Structure
 from ..conic.pattern import Pattern
-from ..log import log
 from .back_end import Settings
-from .highs import HIGHS, HighsModel
+from .highs import HighsModel, Limits
 
-# A smaller share of a column's terms is their rounding error, for which no bound is to blame.
+# An entry of Aᵀy under this fraction of its terms is rounding error, and blames no bound.
 _CANCELLED = 1e-11
+_PRIMAL_SIMPLEX = 4  # a value of the option `simplex_strategy`
 
 
 class _Side(NamedTuple):
@@ -33,8 +26,10 @@ class _Side(NamedTuple):
 
 
 class SwitchedRows:
-    """A row with one entry goes to the solver as a variable's bound, which keeps its basis small.
-    Each solve starts from the last one's basis."""
+    """Tests subsets of one program's linear rows for feasibility.
+
+    A row with one entry goes to the solver as a variable's bound, which keeps its basis small.
+    """
 
     def __init__(self, data: ConeData, settings: Settings) -> None:
         A = data.structure.A
@@ -48,13 +43,12 @@ class SwitchedRows:
         self._column[A.rows[single]] = A.cols[single]
         self._slope[A.rows[single]] = data.A[0, single]
         self._general = general = self._slope == 0
-        count = int(general.sum())
-        equations = int(general[:zero].sum())
-        pattern = Pattern((general.cumsum() - 1)[A.rows[~single]], A.cols[~single], (count, n))
-        dims = ConeDims(zero=equations, nonneg=count - equations)
-        values = np.concatenate([data.A[0, ~single], self._b[general], np.zeros(n)])
-        self._data = ConeData(Structure(Pattern.empty((n, n)), pattern, dims), values[None])
-        self._model = HighsModel(self._data, settings)
+        self._A = A.csr(data.A[0])[np.flatnonzero(general)]
+        rest = linear_program(self._A, self._b[general], int(general[:zero].sum()), np.zeros(n))
+        self._model = HighsModel(rest, settings)
+        # Presolve would lose the basis. The primal method's first phase is made for feasibility,
+        # on which the dual method often gives up.
+        self._model.set_options(presolve="off", simplex_strategy=_PRIMAL_SIMPLEX)
 
     def solve(self, kept: Mask) -> tuple[Status, Floats]:
         """The status of these rows, with a point if it is SOLVED, or else a claimed Farkas ray."""
@@ -67,18 +61,22 @@ class SwitchedRows:
             for side, sign in ((lower, -1), (upper, 1)):
                 ray[side.row[column]] = sign / self._slope[side.row[column]]
             return Status.INFEASIBLE, ray
-        self._model.limit_to(kept[self._general], np.minimum(lower.value, upper.value), upper.value)
+        row_lower = np.where(kept & self._is_equation, self._b, -np.inf)[self._general]
+        row_upper = np.where(kept, self._b, np.inf)[self._general]
+        m, n = self._A.shape
+        self._model.set_limits(
+            Limits(np.arange(m), row_lower, row_upper),
+            Limits(np.arange(n), np.minimum(lower.value, upper.value), upper.value),
+        )
         if (status := self._model.run()) == Status.SOLVED:
             return status, self._model.point()[0]
         if status == Status.INFEASIBLE:
-            y = self._model.ray()[None] * kept[self._general]
-            A = self._data.structure.A
-            values = self._data.A
-            residual = A.transposed_dot(values, y)[0]
-            terms = A.transposed_dot(abs(values), abs(y))[0]
+            y = self._model.ray() * kept[self._general]
+            residual = y @ self._A
+            terms = abs(y) @ abs(self._A)
             row = np.where(residual > 0, lower.row, upper.row)  # the bound that can cancel it
             at = (row >= 0) & (abs(residual) > _CANCELLED * terms)
-            ray[self._general] = y[0]
+            ray[self._general] = y
             ray[row[at]] = -residual[at] / self._slope[row[at]]
         return status, ray
 
@@ -88,7 +86,7 @@ class SwitchedRows:
             kept & ~self._general & (self._is_equation | (sign * self._slope > 0))
         )
         bound = self._b[rows] / self._slope[rows]
-        n = self._data.structure.n
+        n = self._A.shape[1]
         order = np.argsort(sign * bound)
         columns, first = np.unique(self._column[rows[order]], return_index=True)
         side = _Side(np.full(n, sign * np.inf), np.full(n, -1))
@@ -97,17 +95,9 @@ class SwitchedRows:
         return side
 
 
-@dataclass(frozen=True)
-class _Work:
-    """Work is counted in stored values that are visited, so that it is the same on any machine."""
-
-    # A run visits the model so many times before its first pivot,
-    passes: int = 10
-    # and a call costs as much as a model of this size.
-    least_size: int = 3000
-
-
-_WORK = _Work()
+# Work is counted in stored values that are visited, so that it is the same on any machine.
+_SETUP_PASSES = 10  # over the model, before a run's first pivot
+_CALL_OVERHEAD = 3000  # stored values that take as long as one call
 
 
 class ElasticRows(NamedTuple):
@@ -128,7 +118,7 @@ def linear_program(A: sp.sparray, b: Floats, equations: int, c: Floats) -> ConeD
     return ConeData(structure, np.concatenate([entries.data, b, c])[None])
 
 
-class ElasticLP(HighsModel):
+class ElasticLP:
     """Minimizes Σ price |d| + cᵀx. An infinite price holds its d at zero.
 
     The solver gets the dual: the least bᵀy with Aᵀy = -c and |Sᵀy| ≤ price. Its basis has a row for
@@ -152,9 +142,11 @@ class ElasticLP(HighsModel):
         self._price = np.full(S.shape[1], np.nan)
         matrix = sp.hstack([A, S[:, self._shared]]).T
         sides = np.append(np.broadcast_to(-c, n), np.zeros(len(self._shared)))
-        super().__init__(linear_program(matrix, sides, n, b), settings)
-        self._highs.changeColsBounds(m, np.arange(m), self._least, np.full(m, np.inf))
-        self._size = matrix.nnz + sum(matrix.shape) + _WORK.least_size
+        self._settings = settings
+        self._model = HighsModel(linear_program(matrix, sides, n, b), settings)
+        no_rows = Limits(no_indices(), np.zeros(0), np.zeros(0))
+        self._model.set_limits(no_rows, Limits(np.arange(m), self._least, np.full(m, np.inf)))
+        self._size = matrix.nnz + sum(matrix.shape) + _CALL_OVERHEAD
         self._solves = 0
         self.work = 0
 
@@ -167,27 +159,25 @@ class ElasticLP(HighsModel):
         if not self._settings.seconds_left:
             return None
         self._set_prices(price)
-        status = self.run()
-        info = self._highs.getInfo()
+        status = self._model.run()
+        # From now on there is a basis, which only the simplex method keeps.
+        self._model.set_options(solver="simplex")
+        self._model.is_quick = True
         self._solves += 1
-        if self._solves == 1:
-            self._set("solver", "simplex")  # any other would lose the basis
-            self._is_quick = True
-        self.work += self._size * (_WORK.passes + max(info.simplex_iteration_count, 0))
-        return -info.objective_function_value if status == Status.SOLVED else None
+        self.work += self._size * (_SETUP_PASSES + self._model.pivots)
+        return -self._model.objective if status == Status.SOLVED else None
 
     def changes(self) -> Floats:
         """|d|, at the last solution."""
-        found = self._highs.getSolution()
-        slack = np.array(found.col_dual)[self._own_row]
+        slack = self._model.reduced_costs()[self._own_row]
         is_equation = self._least[self._own_row] < 0
         d = np.zeros(len(self._price))
         d[self._single] = np.where(is_equation, slack, np.minimum(slack, 0)) / self._slope
-        d[self._shared] = np.array(found.row_dual)[self._shared_row]
+        d[self._shared] = self._model.point()[1][self._shared_row]
         return abs(d)
 
     def multipliers(self) -> Floats:
-        return np.array(self._highs.getSolution().col_value)
+        return self._model.point()[0]
 
     def _set_prices(self, price: Floats) -> None:
         is_new = price != self._price
@@ -195,54 +185,7 @@ class ElasticLP(HighsModel):
         at: Indices = np.flatnonzero(is_new[self._single])
         most = price[self._single[at]] / abs(self._slope[at])
         y = self._own_row[at]
-        self._highs.changeColsBounds(len(y), y, np.maximum(self._least[y], -most), most)
+        cols = Limits(y, np.maximum(self._least[y], -most), most)
         at = np.flatnonzero(is_new[self._shared])
         most = price[self._shared[at]]
-        self._highs.changeRowsBounds(len(at), self._shared_row[at], -most, most)
-
-
-@dataclass(frozen=True)
-class _Patience:
-    # With no more rows, even a stalled simplex method is soon done.
-    rows: int = 5000
-    # It gets this many pivots, and more for each variable, which is about twice what a grid needs.
-    pivots: int = 1000
-    pivots_each: float = 0.4
-
-
-_PATIENCE = _Patience()
-
-
-class _Impatient(HighsModel):
-    """On a meshed network, the simplex method can take thousands of dense pivots that gain nothing.
-    The interior-point method always takes about a plain solve's time, and ends at a vertex too."""
-
-    def run_within(self, pivots: int) -> Status:
-        _, usual = self._highs.getOptionValue("simplex_iteration_limit")
-        self._set("simplex_iteration_limit", pivots)
-        status = self.run_to_a_verdict()
-        if self._highs.getModelStatus() != highspy.HighsModelStatus.kIterationLimit:
-            return status
-        log.debug("retry: by HiGHS's interior-point method, after %d pivots", pivots)
-        self._highs.clearSolver()
-        self._set("simplex_iteration_limit", usual)
-        self._set("solver", "ipm")
-        return self.run()
-
-
-def _solve(data: ConeData, settings: Settings) -> Solution:
-    structure = data.structure
-    settings = replace(settings, few_pivots=True)
-    if structure.m <= _PATIENCE.rows:
-        return HIGHS.solve(data, settings)
-    solution = Solution.failed(structure, len(data))
-    pivots = _PATIENCE.pivots + int(_PATIENCE.pivots_each * structure.n)
-    for i in range(len(data)):
-        model = _Impatient(data.take(np.array([i])), settings)
-        if model.run_within(pivots) == Status.SOLVED:
-            solution.status[i] = Status.SOLVED
-            solution.x[i], solution.y[i] = model.point()
-    return solution
-
-
-FEW_PIVOTS = replace(HIGHS, solve=_solve)
+        self._model.set_limits(Limits(self._shared_row[at], -most, most), cols)

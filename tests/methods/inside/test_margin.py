@@ -36,7 +36,7 @@ class Pretending:
     """Stands in for the plain solve."""
 
     is_small = is_thorough = True
-    compiled = SimpleNamespace(has_natural_units=False)
+    compiled = SimpleNamespace(is_rescaled=False)
 
     def __init__(self, needed, otherwise):
         self.answer = lambda theta: Answer.ACCEPTED if theta[0] > needed else otherwise

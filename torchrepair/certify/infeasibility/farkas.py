@@ -22,8 +22,7 @@ from ...conic.scaling.balance import Balanced
 from ...conic.scaling.equilibration import Equilibration
 from ...conic.systems import feasibility_program, systems_of
 from ...log import log
-from ...solvers import Algorithm, BackEnd, Settings, back_ends, solve_with
-from ...solvers.simplex import FEW_PIVOTS
+from ...solvers import FEW_PIVOTS, RAY_TOL, Algorithm, BackEnd, Settings, back_ends, solve_with
 from ..interior import depth
 from ..residuals import TOLERANCE, residual_error
 from .rays import RAY_ACCURACY, checked_direction, checked_ray, checked_vertex_ray
@@ -190,7 +189,7 @@ def infeasibility_proof(
 
 
 def _rays(data: ConeData, settings: Settings, *, verify_infeasible: bool) -> Floats:
-    settings = replace(settings, rays=True, accuracy=RAY_ACCURACY, quickest=False)
+    settings = replace(settings, ray_tol=RAY_TOL, accuracy=RAY_ACCURACY, quickest=False)
     rays = np.zeros_like(data.b)
     todo = np.arange(len(data))
     is_lp = data.structure.is_lp

@@ -15,7 +15,7 @@ from ...conic.cones.product import cones_of
 from ...conic.data import ConeData, Solution
 from ...conic.kkt import polish
 from ...conic.scaling.balance import Balanced
-from ...conic.scaling.curtis_reid import NaturalUnits
+from ...conic.scaling.curtis_reid import CurtisReid
 from ...conic.scaling.equilibration import Equilibration
 from ...conic.systems import feasibility_program, systems_of
 from ...solvers import Settings, gives_vertices
@@ -91,7 +91,7 @@ def in_other_units(data: ConeData, x: Floats | None = None) -> Iterator[ConeData
     data = data.without_objective()
     if closer := _magnified(data, np.zeros(data.c.shape) if x is None else x):
         yield closer
-    if (units := NaturalUnits(data)).may_show_conflict:
+    if (units := CurtisReid(data)).may_show_conflict:
         yield units.converted
 
 
@@ -103,12 +103,12 @@ def _magnified(data: ConeData, x: Floats) -> ConeData | None:
     units = Equilibration(data)
     terms = cones.block_max(abs(data.b) + structure.A.dot(units.A_size, abs(x))) * units.row
     constant = cones.block_max(abs(units.b))
-    tiny = violated_rows(data, x, _TOL.dwarfed) & (terms < _TOL.dwarfed * units.b_floor)
+    tiny = violated_rows(data, x, _TOL.dwarfed) & (terms < _TOL.dwarfed * units.b_scale)
     if not tiny.any():
         return None
     # If those rows have no constant, what holds x away from them is the least that there is.
     unit = (constant * tiny).max() or constant.min(initial=np.inf, where=constant > 0)
-    if not unit < _TOL.dwarfed * units.b_floor[0, 0]:
+    if not unit < _TOL.dwarfed * units.b_scale[0, 0]:
         return None
     out = ConeData(structure, data.values.copy())
     far = constant > _TOL.loose * unit

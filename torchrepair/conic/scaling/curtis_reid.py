@@ -1,9 +1,9 @@
-"""A program in the units that its own numbers suggest, whichever the user chose.
+"""Scale a program by least squares on logarithms: minimize Σ wᵢⱼ² (log|aᵢⱼ| + rᵢ + cⱼ)².
 
 Equilibration sees only the largest entries, so in x ≤ 1e12 y the x all but vanishes from its row,
-and it cannot reach into the cone of x² ≤ 1e18. Here the logarithms of all entries are brought near
-0 by least squares (Curtis and Reid, "On the automatic scaling of matrices for Gaussian
-elimination", 1972). A noisy 1e-17 has a say in that too, so these units are not the usual ones.
+and it cannot reach into the cone of x² ≤ 1e18. This scaling undoes whatever units the user chose.
+But a noisy 1e-17 sways it too, so it is used only where equilibration leaves a harmful spread.
+See Curtis and Reid, "On the automatic scaling of matrices for Gaussian elimination", 1972.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from scipy.sparse.linalg import lsqr
 
 from ..arrays import Floats, Indices, Mask
 from ..cones.product import cones_of
-from ..data import ConeData, Solution, Structure
+from ..data import ConeData, Structure
 from ..pattern import Pattern
 from .equilibration import Equilibration
 
@@ -29,33 +29,39 @@ class _Tolerances:
 
     # From about 1e4 on, the square of the smallest entry is lost in the certificate's tolerance.
     harmful_spread: float = 13.0
-    # A simplex method has more digits, and evens out an LP by itself. It needs help from 1e10 on.
+    # A simplex method has more digits, and scales an LP by itself. It needs help from 1e10 on.
     harmful_lp_spread: float = 33.0
     # Factors that span less than this, about 1e6, cannot hide a conflict.
     hiding_spread: float = 20.0
-    # If no more than this share of a spread is left, then units were its cause, and not noise.
-    explained_share: float = 0.5
-    # In the least squares, the weights of the objective, and at first of bounds that x = 0 meets.
-    objective_say: float = 0.01
-    bound_say: float = 0.05
-    # Such a bound is loose if it is so far above its row's coefficients, about 1e4 times.
+    # If scaling leaves under this fraction of a spread, the user's units caused it, and not noise.
+    explained_fraction: float = 0.5
+    # The weight w of the objective's entries and of loose bounds.
+    objective_weight: float = 0.01
+    # The weight w, in a first fit, of the bounds that x = 0 meets.
+    bound_weight: float = 0.05
+    # A bound that x = 0 meets is loose if it exceeds its row's coefficients by this spread (1e4).
     loose: float = 13.0
-    # Of the least squares. Only orders of magnitude matter, but so do the entries with little say.
+    # Of the least squares. Only orders of magnitude matter, but so do entries of little weight.
     accuracy: float = 1e-6
 
 
 _TOL = _Tolerances()
 
 
-class NaturalUnits:
+class CurtisReid:
     """Of one program. The variable x is `col` (n,) times the new one, and the objective stays.
 
-    The rows of a block share a factor, but for the stretches that map its cone onto itself.
+    The rows of a block share a factor, but for the diagonal automorphisms of its cone.
+
+    Attributes:
+        may_show_conflict: The factors are so far apart that the given scaling may hide a conflict.
+        has_outliers: A bound is loose, or the objective's terms stay far apart after scaling.
+        is_far_better: The scaling removes most of the spread of the constraints or the objective.
     """
 
     def __init__(self, data: ConeData, of_objective: Mask | None = None) -> None:
-        """If the rows `of_objective` are given, the constraints set the units. The objective and
-        loose bounds then have a say only where those leave a choice."""
+        """If the rows `of_objective` are given, the constraints set the factors. The objective and
+        loose bounds then count only where the constraints leave a choice."""
         structure = data.structure
         cones = cones_of(data.structure.dims)
         scaling = Equilibration(data)
@@ -63,8 +69,8 @@ class NaturalUnits:
         self._old = structure
         m = structure.m
         # Start from the equilibration. The objective is row m, and variable n stands for none.
-        row = np.append(scaling.row[0], 1 / scaling.c_floor[0]) / scaling.b_floor[0]
-        col = np.append(scaling.col[0] * scaling.b_floor[0], 1)
+        row = np.append(scaling.row[0], 1 / scaling.c_scale[0]) / scaling.b_scale[0]
+        col = np.append(scaling.col[0] * scaling.b_scale[0], 1)
         i, j, k, sizes = _entries(data)
         before = np.log2(sizes) + np.log2(row[i]) + np.log2(col[j]) + np.log2(col[k])
 
@@ -80,22 +86,21 @@ class NaturalUnits:
         if of_objective is not None:
             is_objective = np.append(of_objective, True)[i]
             is_bound = (j == structure.n) & np.append(_is_slack_at_zero(data), False)[i]
-            weight[is_objective] = _TOL.objective_say
-            # How loose a bound is shows in the units that the other rows choose.
-            logs = _fit(of_entry, before, np.where(is_bound, _TOL.bound_say, weight), logs)
+            weight[is_objective] = _TOL.objective_weight
+            # How loose a bound is shows in the scaling that the other rows choose.
+            logs = fit_logs(of_entry, before, np.where(is_bound, _TOL.bound_weight, weight), logs)
             is_loose = is_bound & _is_far_out(before + of_entry @ logs, i)
-            weight[is_loose] = _TOL.objective_say
+            weight[is_loose] = _TOL.objective_weight
             groups = [~is_objective & ~np.isin(i, i[is_loose]), is_objective]
-        logs = _fit(of_entry, before, weight, logs).round()
+        logs = fit_logs(of_entry, before, weight, logs).round()
 
         self._row = (row * np.exp2(of_row @ logs[: -structure.n]))[:m]
         self.col = col[: structure.n] * np.exp2(logs[-structure.n :])
         self.may_show_conflict = _spread(logs) > _TOL.hiding_spread
         after = before + of_entry @ logs
-        # A loose bound, or an objective whose terms are far apart in the constraints' units.
         self.has_outliers = _spread(after[groups[0]]) + _TOL.harmful_spread < _spread(after)
         self.is_far_better = any(
-            _spread(after[group]) < _TOL.explained_share * _spread(before[group])
+            _spread(after[group]) < _TOL.explained_fraction * _spread(before[group])
             for group in groups
         )
 
@@ -107,21 +112,6 @@ class NaturalUnits:
     @property
     def converted(self) -> ConeData:
         return ConeData(self.structure, self.convert(self._data.values.T).T)
-
-    @cached_property
-    def _scaling(self) -> Equilibration:
-        return Equilibration(self.converted)
-
-    @property
-    def data(self) -> ConeData:
-        """`converted`, as a solver should get it."""
-        return self._scaling.data
-
-    def undo(self, solution: Solution) -> Solution:
-        cones = cones_of(self._old.dims)
-        solution = self._scaling.undo(solution)
-        y = cones.rotate(self._row * cones.rotate(solution.y))
-        return Solution(solution.x * self.col, y, solution.status)
 
     def convert_variables(self, values: Any) -> Any:
         """Like `convert`, but the rows stay as they are, and with them margins and multipliers."""
@@ -151,7 +141,7 @@ def _entries(data: ConeData) -> tuple[Indices, Indices, Indices, Floats]:
     """
     structure = data.structure
     cones = cones_of(data.structure.dims)
-    (A, values) = cones.rotate_rows(structure.A, data.A)
+    A, values = cones.rotate_rows(structure.A, data.A)
     P = structure.P
     m = structure.m
     n = structure.n
@@ -167,8 +157,8 @@ def _entries(data: ConeData) -> tuple[Indices, Indices, Indices, Floats]:
     return i[sizes != 0], j[sizes != 0], k[sizes != 0], abs(sizes[sizes != 0])
 
 
-def _fit(sums: sp.csr_array, logs: Floats, weight: Floats, start: Floats) -> Floats:
-    """The unknowns whose `sums`, added to `logs`, bring those nearest to 0."""
+def fit_logs(sums: sp.csr_array, logs: Floats, weight: Floats, start: Floats) -> Floats:
+    """The u that minimizes ‖weight (logs + sums u)‖, by LSQR from `start`."""
     weighted = sp.diags_array(weight) @ sums
     return lsqr(weighted, -weight * logs, atol=_TOL.accuracy, btol=_TOL.accuracy, x0=start)[0]
 
@@ -193,17 +183,15 @@ def _spread(logarithms: Floats) -> float:
     return float(np.ptp(np.append(logarithms, 0)))
 
 
-def better_units(
+def curtis_reid_if_needed(
     data: ConeData, of_objective: Mask, *, for_simplex: bool = False
-) -> NaturalUnits | None:
-    """The natural units, if the usual ones leave a harmful spread and these explain it."""
+) -> CurtisReid | None:
+    """The scaling, if equilibration leaves a harmful spread and this removes most of it."""
     scaling = Equilibration(data)
     # The scaled b hides a loose bound, which matters if it bounds a square.
-    sizes = abs(np.append(scaling.data.values, [] if for_simplex else scaling.b / scaling.b_floor))
+    sizes = abs(np.append(scaling.data.values, [] if for_simplex else scaling.b / scaling.b_scale))
     harmful = _TOL.harmful_lp_spread if for_simplex else _TOL.harmful_spread
-    if (
-        _spread(np.log2(sizes[sizes > 0])) > harmful
-        and (units := NaturalUnits(data, of_objective)).is_far_better
-    ):
-        return units
-    return None
+    if _spread(np.log2(sizes[sizes > 0])) <= harmful:
+        return None
+    fitted = CurtisReid(data, of_objective)
+    return fitted if fitted.is_far_better else None

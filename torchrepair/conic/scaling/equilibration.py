@@ -1,7 +1,4 @@
-"""Units in which a cone program's rows, columns and data are all near 1.
-
-Each row is divided by its largest entry, and then each column. The rows of a block share a factor.
-"""
+"""Diagonal scalings of cone programs, and the equilibration that brings their data near 1."""
 
 from __future__ import annotations
 
@@ -12,7 +9,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..arrays import Floats, Mask, is_any
+from ..arrays import Floats, Mask, PerElement, is_any
 from ..cones.product import cones_of
 from ..data import ConeData, Solution, Structure
 
@@ -21,29 +18,56 @@ from ..data import ConeData, Solution, Structure
 class _Tolerances:
     # A smaller row or column counts as empty: products with its reciprocal would overflow.
     empty: float = 1e-200
-    # A bound this many times the typical one is a stand-in for infinity.
+    # A bound or a cost that is this many times the typical one stands for infinity.
     loose: float = 1e5
-    # Every check asks for the units, and most matrices never change. Up to this size, comparing
-    # with the last ones is much quicker than working them out again.
+    # Every check equilibrates, and most matrices never change. For a batch with no more stored
+    # values than this, comparing with the last matrices is much quicker than equilibrating again.
     kept_values: int = 2000
 
 
 _TOL = _Tolerances()
 
 
+@dataclass(frozen=True)
+class Scaling(PerElement):
+    """The change of variables x = x_unit x̂, y = y_unit ŷ. It serves any data of one structure."""
+
+    factors: Floats  # (B, structure.size); what each of a program's values is multiplied by
+    x_unit: Floats  # (B, n)
+    y_unit: Floats  # (B, m)
+    objective: Floats  # (B, 1); the old objective over the new
+
+    @staticmethod
+    def of(structure: Structure, row: Floats, col: Floats, objective: float = 1.0) -> Scaling:
+        """Multiply the rows (B, m) and the columns (B, n), and divide the objective."""
+        factors = structure.factors(row, col)
+        factors[:, structure.parts.P] /= objective
+        factors[:, structure.parts.c] /= objective
+        return Scaling(factors, col, row * objective, np.full((len(col), 1), objective))
+
+    def apply(self, data: ConeData) -> ConeData:
+        return ConeData(data.structure, data.values * self.factors)
+
+    def scale(self, solution: Solution) -> Solution:
+        return Solution(solution.x / self.x_unit, solution.y / self.y_unit, solution.status)
+
+    def undo(self, solution: Solution) -> Solution:
+        return Solution(solution.x * self.x_unit, solution.y * self.y_unit, solution.status)
+
+
 def _inverse(norms: Floats) -> Floats:
     return 1 / np.where(norms > _TOL.empty, norms, 1)
 
 
-def _floor(v: Floats) -> Floats:
-    """What counts as a small amount of v: 1, unless all of v is smaller."""
-    floor = np.fmin(abs(v).max(1, keepdims=True, initial=0), 1.0)
-    floor[floor <= _TOL.empty] = 1
-    return floor
+def _capped_norm(v: Floats) -> Floats:
+    """min(‖v‖∞, 1), or 1 where v is zero."""
+    norm = np.fmin(abs(v).max(1, keepdims=True, initial=0), 1.0)
+    norm[norm <= _TOL.empty] = 1
+    return norm
 
 
 def _lower_quartile(v: Floats) -> Floats:
-    """Of the nonzero sizes."""
+    """Of the nonzero |v|. It is the typical size, as huge bounds would set the largest."""
     sizes = abs(v)
     sizes.sort(1)
     if len(v) == 1:  # the same, in a third of the time
@@ -52,13 +76,8 @@ def _lower_quartile(v: Floats) -> Floats:
     return sizes[np.arange(len(v))[:, None], place]
 
 
-def _typical(v: Floats, floor: Floats) -> Floats:
-    """Not the largest size, so that huge bounds do not set the unit."""
-    return np.maximum(floor, _lower_quartile(v))
-
-
 class _Matrices(NamedTuple):
-    """The units that P and A decide."""
+    """The part of an equilibration that depends only on P and A."""
 
     A_size: Floats
     row: Floats
@@ -86,10 +105,16 @@ def _equilibrated(data: ConeData) -> _Matrices:
 
 @dataclass
 class Equilibration:
-    """Rows first, so that nothing depends on how the user scaled a constraint.
+    """Divide each row of A by its largest entry, then each column, and then b and c by their
+    typical entries. The rows of a cone share one factor.
 
-    `row` (B, m) and `col` (B, n) equilibrate A, and `b` and `c` are in those units. `b_floor` and
-    `c_floor` (B, 1) are what counts as a small amount of each.
+    Rows go first, so that nothing depends on how the user scaled a constraint.
+
+    Attributes:
+        row, col: The factors (B, m) and (B, n) that equilibrate A.
+        b, c: The given vectors, times those factors.
+        b_scale, c_scale: (B, 1); their norms, but at most 1. An absolute tolerance on a residual
+            is the relative tolerance times one of these.
     """
 
     given: ConeData
@@ -97,31 +122,31 @@ class Equilibration:
     def __post_init__(self) -> None:
         self.A_size, self.row, self.col, self._curvature = _equilibrated(self.given)
         self.b = self.row * self.given.b
-        self.b_floor = _floor(self.b)
+        self.b_scale = _capped_norm(self.b)
         self.c = self.col * self.given.c
 
     @cached_property
-    def c_floor(self) -> Floats:
-        return _floor(np.concatenate([self.c, self._curvature * self.b_floor], axis=1))
+    def c_scale(self) -> Floats:
+        return _capped_norm(np.concatenate([self.c, self._curvature * self.b_scale], axis=1))
 
     @cached_property
     def _b_unit(self) -> Floats:
         """Only a row that x = 0 violates says how large x must be. Others may never bind."""
         dims = self.given.structure.dims
-        unit = _typical(self.b, self.b_floor)
-        if is_any(unit > self.b_floor) and is_any(self.b[unit > _TOL.loose * abs(self.b)]):
+        unit = np.maximum(self.b_scale, _lower_quartile(self.b))
+        if is_any(unit > self.b_scale) and is_any(self.b[unit > _TOL.loose * abs(self.b)]):
             linear = self.b[:, : dims.zero + dims.nonneg]
             demands = np.where((linear < 0) | (np.arange(linear.shape[1]) < dims.zero), linear, 0)
             if demands.size:
                 needed = _lower_quartile(demands)
                 is_loose = (needed > 0) & (unit > _TOL.loose * needed)
-                unit = np.where(is_loose, np.maximum(needed, self.b_floor), unit)
+                unit = np.where(is_loose, np.maximum(needed, self.b_scale), unit)
         return unit
 
     @cached_property
     def _c_unit(self) -> Floats:
         costs = np.concatenate([self.c, self._curvature * self._b_unit], axis=1)
-        return _typical(costs, _floor(costs))
+        return np.maximum(_capped_norm(costs), _lower_quartile(costs))
 
     @property
     def x_unit(self) -> Floats:
@@ -150,10 +175,7 @@ class Equilibration:
 
     @property
     def big_m_shrinkage(self) -> Floats:
-        """(B, n): factors that bring big-M costs near the others, and are 1 elsewhere.
-
-        They are the right units for a variable that such a cost holds at zero.
-        """
+        """(B, n): column factors that bring big-M costs near the others, and are 1 elsewhere."""
         return 1 / np.maximum(abs(self.c) / (_TOL.loose * self._c_unit), 1)
 
     @property
@@ -178,6 +200,11 @@ class Equilibration:
     @cached_property
     def data(self) -> ConeData:
         return ConeData(self.given.structure, self.given.values * self.factors)
+
+    @property
+    def scaling(self) -> Scaling:
+        """The same factors, to be stored and applied to other data."""
+        return Scaling(self.factors, self.x_unit, self.y_unit, self.objective_unit)
 
     def scale(self, solution: Solution) -> Solution:
         return Solution(solution.x / self.x_unit, solution.y / self.y_unit, solution.status)

@@ -144,7 +144,7 @@ class BatchRepair:
         if start and start.fits(self.data):
             warm = replace(settings, start=start.take(index))
         first = first_back_end(data.structure, settings.solver)
-        known = solve_with(first, data, warm, doubts=doubts)
+        known = solve_with(first, data, warm, verify_infeasible=doubts)
         found = certify(
             data, settings, self.options.tol, verify_infeasible=verify_infeasible, known=known
         )
@@ -344,5 +344,5 @@ _METHODS: list[Method[BatchRepair]] = [
 def _diverges(problem: RepairProblem, found: Incumbent) -> Mask:
     if problem.is_convex:
         return np.zeros(len(problem), bool)
-    scaled = problem.units.of_solution(problem.structure, found.best.solution)
+    scaled = problem.units.scale(found.best.solution)
     return found.best.ok & diverges(problem.program.systems.primal.point(scaled))

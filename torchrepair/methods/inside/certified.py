@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -108,11 +108,11 @@ def _first_solve(problem: RepairProblem, data: ConeData, *, is_repair: bool) -> 
     settings = problem.settings
     if len(data) > 1 or not problem.policy.thorough:
         first = first_back_end(data.structure, settings.solver)
-        return solve_with(first, data, settings, doubts=True)
+        return solve_with(first, data, settings, verify_infeasible=True)
     back_end = plain_back_ends(data.structure)[0]
     solution = solve_plainly(back_end, data, settings)
     is_refused = solution.status[0] in (Status.INFEASIBLE, Status.FAILED)
     if problem.policy.is_large_lp and is_repair and is_refused:
         log.debug("retry: without presolve, which can be wrong where an LP is barely feasible")
-        return solve_plainly(back_end, data, replace(settings, presolve=False))
+        return solve_plainly(back_end.without_presolve or back_end, data, settings)
     return solution

@@ -11,7 +11,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from enum import Enum, auto
 from functools import cached_property
 
@@ -21,7 +20,7 @@ import scipy.sparse as sp
 
 from ...conic.arrays import Floats
 from ...conic.data import Status
-from ...conic.scaling.curtis_reid import NaturalUnits
+from ...conic.scaling.curtis_reid import CurtisReid
 from ...frontend.compiled import CompiledProblem
 from ...frontend.cvxpy_state import using_cvxpy
 from ...frontend.layout import Layout
@@ -86,7 +85,7 @@ class PlainSolve:
         structure = compiled.structure
         self.is_small = structure.size <= SMALL
         # In natural units, a plain solve sees other numbers than we do, and far worse ones.
-        self.is_thorough = self.is_small or compiled.has_natural_units
+        self.is_thorough = self.is_small or compiled.is_rescaled
         self._is_large_lp = structure.is_lp and not self.is_thorough
         # A large LP is not compiled again for this: CVXPY's default seldom fails on one.
         self.tries_default = not self._is_large_lp
@@ -142,9 +141,9 @@ class PlainSolve:
     def has_other_cause(self, theta: Floats) -> bool:
         """Whether a badly scaled objective or a loose bound would explain a refusal."""
         of_objective = self.compiled.canonical().of_objective
-        if self.compiled.has_natural_units and of_objective.any():
+        if self.compiled.is_rescaled and of_objective.any():
             return True
-        return NaturalUnits(self.compiled.program().data(theta[None]), of_objective).has_outliers
+        return CurtisReid(self.compiled.program().data(theta[None]), of_objective).has_outliers
 
     def may_suit_default(self, theta: Floats) -> bool:
         """Whether a margin is worth seeking for CVXPY's default solver, which has failed.
@@ -175,9 +174,11 @@ class PlainSolve:
         return self.status(solver, theta) == cp.OPTIMAL
 
     def _on_our_program(self, solver: str | None, theta: Floats, *, presolve: bool = True) -> str:
-        data = self.compiled.program_in_users_units().data(theta[None])
+        data = self.compiled.unscaled_program().data(theta[None])
         back_end = next(b for b in plain_back_ends(data.structure) if b.cvxpy_name == solver)
-        solution = solve_plainly(back_end, data, replace(self.settings, presolve=presolve))
+        if back_end.without_presolve and not presolve:
+            back_end = back_end.without_presolve
+        solution = solve_plainly(back_end, data, self.settings)
         return _IN_CVXPY.get(Status(solution.status[0]), cp.SOLVER_ERROR)
 
     def _solve(self, solver: str | None, theta: Floats) -> str:

@@ -121,7 +121,7 @@ def _taken(
         return rival
     budget = problem.cost_of(offer.certified.boundary)[0] * (1 + _DEFAULT_SOLVER_BUDGET)
     chosen = None
-    for theta in _values_of(offer, at_any_cost=plain.compiled.has_natural_units):
+    for theta in _values_of(offer, at_any_cost=plain.compiled.is_rescaled):
         cost = problem.cost_of(theta)[0]
         if cost >= limit or (chosen and cost > budget):
             break

@@ -82,7 +82,7 @@ class StepInside:
         point = self.boundary.points.get(problem.program.systems.primal)
         if point is None or not (self.boundary.exact and problem.policy.is_large_lp):
             return None
-        return (point[:, :-1] * problem.units.of_variables(problem.structure))[at]
+        return (point[:, :-1] * problem.units.x_unit)[at]
 
     def _fails_elsewhere(self, found: Certified) -> Mask:
         statuses = Status.INFEASIBLE, Status.UNBOUNDED
@@ -165,7 +165,7 @@ def rounded_repair(problem: RepairProblem, theta: Floats, solution: Solution) ->
         todo = todo[~holds]
     if len(todo):
         part = problem.take(todo)
-        scaled = part.units.of_solution(program.structure, solution.take(todo))
+        scaled = part.units.scale(solution.take(todo))
         points = {system: system.point(scaled) for system in problem.systems}
         found = StepInside(part, Proposal(theta[todo], np.ones(len(todo), bool), points)).best
         if len(rest := np.flatnonzero(~found.ok)):

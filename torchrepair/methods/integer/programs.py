@@ -20,7 +20,8 @@ from ...conic.arrays import Floats, Indices, Mask, divisor
 from ...conic.builder import Builder
 from ...conic.data import ConeData, ConeDims
 from ...conic.pattern import Groups
-from ...conic.scaling.integer import EvenUnits, Legs, even_units, reach
+from ...conic.scaling.equilibration import Scaling
+from ...conic.scaling.integer import RotatedCones, fixed_integer_scaling, reach
 from ...frontend.program import ConeProgram
 from ...solvers.back_end import IntegerAnswer
 from ...solvers.integer import branch_and_bound
@@ -31,7 +32,7 @@ from ..problem.violation import make_elastic
 
 class Pinned(NamedTuple):
     program: ConeProgram
-    units: EvenUnits  # that it is in, but for the legs of its cones, which only multipliers show
+    units: Scaling  # that it is in, but for the legs of its cones, which only multipliers show
 
 
 def pin(program: ConeProgram, x: Floats, theta: Floats, *, rows_too: bool = True) -> Pinned:
@@ -39,19 +40,21 @@ def pin(program: ConeProgram, x: Floats, theta: Floats, *, rows_too: bool = True
     pinned = program.pinned(x)
     _fold(pinned, program, x, theta)
     data = pinned.data(theta)
-    units = even_units(data, program.integer, are_pinned=True)
+    units = fixed_integer_scaling(data, program.integer)
     # An infinite bound is told by its size, so its row stays as it is.
     rescaled = rows_too & ~pinned.absent(theta)[0, data.structure.parts.b]
-    units = units._replace(row=np.where(rescaled, units.row, 1.0))
+    objective = units.objective.item()
+    row = np.where(rescaled, units.y_unit / objective, 1.0)
+    units = Scaling.of(data.structure, row, units.x_unit, objective)
     factors = units.factors[0]
     pinned.linear = sp.diags_array(factors) @ pinned.linear
     pinned.offset = factors * pinned.offset
     if rows_too:
-        legs = Legs(units.data)
-        pinned.linear = sp.csr_array(legs.even_out(pinned.linear))
-        pinned.offset = legs.even_out(pinned.offset)
+        legs = RotatedCones(units.apply(data))
+        pinned.linear = sp.csr_array(legs.balance(pinned.linear))
+        pinned.offset = legs.balance(pinned.offset)
     slopes, constant = pinned.constant_term
-    pinned.constant_term = (slopes / units.objective, constant / units.objective)
+    pinned.constant_term = (slopes / objective, constant / objective)
     return Pinned(pinned, units)
 
 

@@ -21,7 +21,7 @@ from ...certify.optimality.certificate import certify
 from ...certify.verdict import OPTIMALITY_GAP
 from ...conic.arrays import Floats, Mask
 from ...conic.data import Solution
-from ...conic.scaling.integer import even_units
+from ...conic.scaling.integer import integer_scaling
 from ...log import log
 from ...solvers.integer import solve_integer
 from ..convex.exact import lower_bound
@@ -81,8 +81,7 @@ class IntegerSearch:
         theta0 = problem.theta0
         check_integer_cones(program)
         data = program.data(theta0)
-        even = even_units(data, program.integer)
-        units = Units(even.factors, ~program.absent(theta0), np.full((1, 1), even.objective))
+        units = Units.at(program, theta0, integer_scaling(data, program.integer))
         self.problem = RepairProblem.of(
             program, problem.cost, theta0, problem.options, problem.limits, units
         )

@@ -10,35 +10,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...conic.arrays import Floats, Indices, Mask, PerElement, runs
-from ...conic.data import ConeData, Solution, Structure
+from ...conic.arrays import Floats, Indices, Mask, runs
+from ...conic.data import Structure
 from ...conic.pattern import Groups
-from ...conic.scaling.equilibration import Equilibration
+from ...conic.scaling.equilibration import Equilibration, Scaling
 from ...conic.systems import System
 from ...frontend.program import ConeProgram
 
 
 @dataclass(frozen=True)
-class Units(PerElement):
-    factors: Floats  # (B, structure.size); what each of the program's values is multiplied by
-    present: Mask  # the same shape; false in an inequality whose bound is infinite
-    objective: Floats  # (B, 1)
+class Units(Scaling):
+    present: Mask  # (B, structure.size); false in an inequality whose bound is infinite
 
     @classmethod
-    def at(cls, program: ConeProgram, theta0: Floats) -> Units:
-        scaling = Equilibration(program.data(theta0))
-        return cls(scaling.factors, ~program.absent(theta0), scaling.objective_unit)
-
-    def of_data(self, data: ConeData) -> ConeData:
-        return ConeData(data.structure, data.values * self.factors)
-
-    def of_variables(self, structure: Structure) -> Floats:
-        return self.factors[:, structure.parts.c] * self.objective
-
-    def of_solution(self, structure: Structure, solution: Solution) -> Solution:
-        y_unit = self.factors[:, structure.parts.b] * self.objective
-        x = solution.x / self.of_variables(structure)
-        return Solution(x, solution.y / y_unit, solution.status)
+    def at(cls, program: ConeProgram, theta0: Floats, scaling: Scaling | None = None) -> Units:
+        """The scaling is by default the equilibration at θ0."""
+        scaling = scaling or Equilibration(program.data(theta0)).scaling
+        return cls(**vars(scaling), present=~program.absent(theta0))
 
     def of_rows(self, structure: Structure, system: System) -> Floats:
         """A slack of 1 in each of the user's rows, or a multiplier of 1; (B, the system's rows)."""

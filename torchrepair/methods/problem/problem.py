@@ -155,7 +155,7 @@ class RepairProblem:
 
     def scaled(self, theta: Floats) -> ConeData:
         """The programs at θ, in the scaled units of θ0."""
-        return self.units.of_data(self.program.data(theta))
+        return self.units.apply(self.program.data(theta))
 
     def matrix(self, system: System, theta: Floats) -> Floats:
         """The entries of a system's H at θ, in those units."""

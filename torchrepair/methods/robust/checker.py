@@ -48,7 +48,7 @@ def margins_had(
 ) -> Tightening:
     """As much of the margin as each block has in all the cases u, which were repaired for it."""
     units = Units.at(program, u)
-    data = units.of_data(program.data(u, slack=1 + margin))
+    data = units.apply(program.data(u, slack=1 + margin))
     margins = {}
     for system in systems:
         wanted = margin * system.cones.interior * program.takes_margin(system)

@@ -101,7 +101,7 @@ class Family:
     def _request(self, problem: cp.Problem, parameters: Any, values: Any) -> Request:
         request = Request(problem, parameters, values, gp=self._gp, max_size=self._max_size)
         rows_too = not self._keeps_rows
-        request.compiled.take_natural_units(request.theta0, linear=True, rows_too=rows_too)
+        request.compiled.rescale(request.theta0, linear=True, rows_too=rows_too)
         return request
 
     def _compiled(self, problem: cp.Problem, others: list, values: list) -> Request | None:

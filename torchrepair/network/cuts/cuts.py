@@ -228,7 +228,7 @@ class Separator:
             units = Units.at(self.program, theta)
             reach = self._size * ~self.metric.constant
             for system in self._reached:
-                found = self._tangents(system, theta, units.of_data(data.take(usable)), units)
+                found = self._tangents(system, theta, units.apply(data.take(usable)), units)
                 sloped = np.isfinite(found.offset) & (abs(found.normal) @ reach > _TOL.least_slope)
                 cuts = cuts.joined(self.normalized(replace(found, owner=usable).take(sloped)))
         return cuts
