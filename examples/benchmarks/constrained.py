@@ -33,15 +33,18 @@ class Task:
         while True:
             yield from torch.randperm(len(self.inputs)).split(self.batch)
 
-    def train(self, weight=None, scale=1.0, base=torch.optim.Adam, lr=None, metric=None):
+    def solvability(self):
+        return tr.SolvabilityLoss(self.problem, self.parameters)
+
+    def train(self, weight=None, scale=1.0):
         """With the optimizer, unless a `weight` on t* is given. The learning rate decays to 0."""
         torch.manual_seed(self.seed)
         model = self.model()
-        optimizer = base(model.parameters(), lr or self.lr)
+        optimizer = torch.optim.Adam(model.parameters(), self.lr)
         if weight is None:
             optimizer = tr.ProxPenaltyOptimizer(model.parameters(), base=optimizer)
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self.steps)
-        solvability = tr.SolvabilityLoss(self.problem, self.parameters, metric=metric)
+        solvability = self.solvability()
         for rows in itertools.islice(self.batches(), self.steps):
             self.step(model, optimizer, solvability, rows, weight, scale)
             schedule.step()
@@ -179,6 +182,10 @@ class Forecast(Task):
         layers = [(torch.nn.Linear(*pair), torch.nn.ReLU()) for pair in itertools.pairwise(sizes)]
         return torch.nn.Sequential(*itertools.chain(*layers))[:-1]
 
+    def solvability(self):
+        """A closed form with the zeros of t*, which makes many runs affordable."""
+        return lambda theta: (theta @ self.G.T - self.h).relu().norm(dim=1).mean() / 2
+
     def unsolvable(self, model):
         with torch.no_grad():
             return ((model(self.unseen) @ self.G.T - self.h).amax(1) > 0).float().mean().item()
@@ -195,7 +202,7 @@ class Forecast(Task):
 def optimum_rows(seeds=3):
     families = {
         "12 limits": Limits,
-        "A linear network, production": lambda seed: Forecast(seed, "production", 0, slack=-0.05),
+        "A linear network, production": lambda seed: Forecast(seed, "production", 0, slack=-0.3),
         "A linear network, demand": lambda seed: Forecast(seed, "demand", 0),
         "A contracting system": Contracting,
     }
@@ -209,7 +216,7 @@ def optimum_rows(seeds=3):
         yield name, *(f"{ratio:.3f}" for ratio in ratios)
 
 
-def relu_rows(seeds=4):
+def relu_rows(seeds=6):
     for kind in ("production", "demand"):
         tasks = [Forecast(seed, kind, 32) for seed in range(seeds)]
         models = {w: [task.train(w) for task in tasks] for w in (None, 0, *WEIGHTS)}

@@ -43,7 +43,7 @@ def step(optimizer, t, loss):
     optimizer.step()
 
 
-def train(optimizer, theta, steps=500, task=task, violation=violation):
+def train(optimizer, theta, steps=300, task=task, violation=violation):
     schedule = CosineAnnealingLR(optimizer, steps)
     for _ in range(steps):
         step(optimizer, violation(theta()), task(theta()))
@@ -66,6 +66,7 @@ BASES = {
     "AdamW": (AdamW, 0.05, {"weight_decay": 0}),
     "RMSprop": (RMSprop, 0.05, {}),
     "RMSprop, momentum": (RMSprop, 0.01, {"momentum": 0.8}),
+    "Adamax": (torch.optim.Adamax, 0.1, {}),
     "Adagrad": (Adagrad, 0.7, {"lr_decay": 1e-3}),
 }
 
@@ -79,10 +80,10 @@ def test_each_base_reaches_the_constrained_optimum(name, metric):
     assert train(optimizer, lambda: w) == pytest.approx(expected, abs=0.02)
 
 
-@pytest.mark.parametrize("kind", ["Adadelta", "Adafactor", "Adamax", "NAdam", "LBFGS"])
+@pytest.mark.parametrize("kind", ["Adadelta", "Adafactor", "NAdam", "LBFGS"])
 def test_any_other_base_ends_solvable(kind):
     optimizer, w = wrapped(getattr(torch.optim, kind), 0.5)
-    schedule = CosineAnnealingLR(optimizer, 150)
+    schedule = CosineAnnealingLR(optimizer, 40)
 
     def closure():
         optimizer.zero_grad()
@@ -90,7 +91,7 @@ def test_any_other_base_ends_solvable(kind):
         (loss := task(w)).backward()
         return loss
 
-    for _ in range(150):
+    for _ in range(40):
         optimizer.step(closure)
         schedule.step()
     assert violation(w) < 0.05 * violation(torch.tensor(TARGET)) and task(w) < task(0 * w)
@@ -186,10 +187,11 @@ def test_a_start_far_outside_is_brought_in(lr):
         lambda a: 1 + 1e-9 * a,
         lambda a: 1 + 1e-3 * (a - 2).tanh(),
         lambda a: (a + 1) / (1 + a**2).sqrt(),  # t* of 1 ≤ x and ax ≤ -1, which levels off
+        lambda a: 1 / (1 + a**2).sqrt(),  # t* of ay ≥ 1 and y = 0, which falls to 0 at infinity
         lambda a: 1 + (a - 2).abs(),
         lambda a: 1 + (0 * a).sqrt(),
     ],
-    ids=["flat", "saturating", "levelling off", "a kink", "a NaN gradient"],
+    ids=["flat", "saturating", "levelling off", "vanishing", "a kink", "a NaN gradient"],
 )
 def test_a_t_that_cannot_be_lowered_stalls_and_throws_nothing_away(flat):
     optimizer, a = wrapped(lr=0.01, start=2.0)
@@ -198,13 +200,45 @@ def test_a_t_that_cannot_be_lowered_stalls_and_throws_nothing_away(flat):
     assert abs(a) < 20
 
 
+@pytest.mark.parametrize("kind", [Adam, SGD])
+@pytest.mark.parametrize(
+    ("rows", "ends", "target", "expected"),
+    [
+        ([[1, 1], [-1, -1], [1, 1.2], [-1, -1.2]], [1, -1, 1, -1], [1, 2], [1, 0]),
+        ([[-0.05, 1], [-0.05, -1]], [0, 0], [-1, 0.3], [0, 0]),
+    ],
+    ids=["equations", "a wedge"],
+)
+def test_constraints_at_a_narrow_angle(kind, rows, ends, target, expected):
+    rows, ends, target = (torch.tensor(each).double() for each in (rows, ends, target))
+    optimizer, w = wrapped(kind, 0.1, start=[1.0, 0.0])
+    loss, t = lambda w: (w - target).square().sum(), lambda w: (rows @ w - ends).relu().norm()
+    assert train(optimizer, lambda: w, 400, loss, t) == pytest.approx(expected, abs=0.01)
+    assert optimizer.status != "stalled"
+
+
+def test_a_nonconvex_equation_does_not_hold_the_weights_back():
+    optimizer, w = wrapped(start=[0.5, 0.5, 0.1])
+    target = torch.tensor([2.0, -2.0, 1.0])
+    loss, t = lambda w: (w - target).square().sum(), lambda w: (w.norm() - 1).abs()
+    assert train(optimizer, lambda: w, 300, loss, t) == pytest.approx(target / 3, abs=0.01)
+
+
+@pytest.mark.parametrize(("lr", "stalls"), [(0.1, True), (0, False)])
+def test_bounds_that_rule_out_t_zero_stall_a_run_and_a_zero_learning_rate_does_not(lr, stalls):
+    optimizer, w = wrapped(SGD, lr, tr.L1(0, lower=0.8), start=[0.8, 0.8])
+    for _ in range(110):
+        step(optimizer, (w.sum() - 1).relu(), (w - 2).square().sum())
+    assert (optimizer.status == "stalled") == stalls and w.tolist() == pytest.approx([0.8, 0.8])
+
+
 def test_groups_with_their_own_rates_and_frozen_or_unused_weights():
     parts = [tensor([0.0] * 3), tensor([0.0] * 2)]
     unused, frozen, late = tensor([1.0]), tensor([1.0]).requires_grad_(False), tensor([0.0])
     base = Adam([{"params": [parts[0], unused]}, {"params": parts[1:], "lr": 0.2}], 0.03)
     optimizer = tr.ProxPenaltyOptimizer([*parts, unused, frozen], base=base)
     optimizer.add_param_group({"params": [late], "lr": 0.1})
-    found = train(optimizer, lambda: frozen * torch.cat([*parts, late]))
+    found = train(optimizer, lambda: frozen * torch.cat([*parts, late]), 500)
     assert found == pytest.approx(optimum(), abs=0.02)
     assert unused == frozen == 1 and len(base.param_groups) == 3
 
@@ -265,7 +299,13 @@ def test_format_version_3_loads():
     group = SGD([tensor(0.0)], 0.1, momentum=0.5).state_dict()["param_groups"][0]
     metric = {"kind": "SquaredL2", "relative": False, "weight": torch.tensor(0.0)}
     metric |= {"lower": torch.tensor(-torch.inf), "upper": torch.tensor(9.0)}
-    progress = {"best_t": 8.0, "best_size": 1.0, "idle": 1.0, "stalled": False, "flat": False}
+    progress = {
+        "best_distance": 8.0,
+        "best_size": 1.0,
+        "idle": 1.0,
+        "stalled": False,
+        "flat": False,
+    }
     stored = {
         "version": 3,
         "state": {0: {"momentum_buffer": torch.tensor([2.0])}},
@@ -278,9 +318,11 @@ def test_format_version_3_loads():
             "minibatches": None,
         },
         "training": {
+            "base": "SGD",
             "shapes": [[(1,)]],
             "counts": {"steps": 4, "t": 7.0, "clean": 0},
-            "progress": progress | {"best": [torch.tensor([1.0])]},
+            "progress": progress
+            | {"best": [torch.tensor([1.0])], "normal": [torch.tensor([-1.0])]},
             "priced": [{"metric": metric, "theta0": [torch.tensor([0.0])]}],
         },
     }
@@ -306,6 +348,7 @@ def snapshot(optimizer, w):
         (lambda each, w: each.constrain(2 * tensor(1.0)), "does not depend"),
         (lambda each, w: each.step(lambda: violation(w)), "closure"),
         (lambda each, w: each.add_param_group({"params": [tensor(0.0)], "metric": 1}), "metric"),
+        (lambda each, w: each.load_state_dict(wrapped(SGD)[0].state_dict()), "kind of base"),
         (lambda each, w: each.load_state_dict(Adam([w]).state_dict()), "version None"),
         (lambda each, w: each.load_state_dict(wrapped(start=[0.0])[0].state_dict()), "shapes"),
         (lambda each, w: each.load_state_dict(tr.ProxPenaltyOptimizer([w]).state_dict()), "base="),

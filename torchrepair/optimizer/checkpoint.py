@@ -1,8 +1,9 @@
 """The stored form of a ProxPenaltyOptimizer: tensors, numbers and strings only.
 
 Version 3 is that of an optimizer with a base. It is the base's own `state_dict`, and beside that
-`version`, `options` and `training`. The last holds `counts`, `progress`, and under `priced` the
-metric and θ0 of each param group that has a metric. A metric is spelled out as a dict.
+`version`, `options` and `training`. The last holds the class name of the `base`, the `shapes`
+of its tensors, `counts`, `progress`, and under `priced` the metric and θ0 of each param group that
+has a metric. A metric is spelled out as a dict.
 
 Version 2 is that of an optimizer without a base. It is torch's own `state` (θ0 for each tensor)
 and `param_groups`, and beside them `version`, `run`, `batches` and `options`.
@@ -13,6 +14,7 @@ Nor had its groups the `price` that minibatch steps add.
 
 from __future__ import annotations
 
+import copy
 from dataclasses import asdict
 from typing import Any
 
@@ -128,21 +130,23 @@ def _shapes(groups: list[dict[str, Any]]) -> list[list[tuple]]:
     return [[tuple(p.shape) for p in group["params"]] for group in groups]
 
 
-def _numbers(record: Any) -> dict[str, Any]:
-    return {k: v.item() if isinstance(v, torch.Tensor) else v for k, v in vars(record).items()}
-
-
-def _copies(tensors: list[torch.Tensor]) -> list[torch.Tensor]:
-    return [tensor.clone() for tensor in tensors]
+def _copied(fields: dict[str, Any]) -> dict[str, Any]:
+    """With numbers in place of scalar tensors, and with copies of the vectors, which a step
+    overwrites."""
+    return {
+        key: value.item() if isinstance(value, torch.Tensor) else copy.deepcopy(value)
+        for key, value in fields.items()
+    }
 
 
 def pack_training(training: Training, options: dict[str, Any]) -> dict[str, Any]:
     plain = training.base.state_dict()
     lam = float(training.lam)
     own = {
+        "base": type(training.base).__name__,
         "shapes": _shapes(training.base.param_groups),
-        "counts": _numbers(training.counts),
-        "progress": _numbers(training.progress) | {"best": _copies(training.progress.best)},
+        "counts": _copied(vars(training.counts)),
+        "progress": _copied(vars(training.progress)),
         "priced": [
             {
                 "metric": _pack_metric(g["metric"]),
@@ -168,6 +172,11 @@ def load_training(stored: dict[str, Any], training: Training) -> dict[str, Any]:
     """Load the base and the run, once all has been checked. It gives the stored options."""
     _check_version(stored, (VERSION,))
     own = stored["training"]
+    if own["base"] != type(training.base).__name__:
+        raise ValueError(
+            f"state_dict is for base={own['base']}(...), but this optimizer's base is "
+            f"{type(training.base).__name__}. Construct it with the same kind of base."
+        )
     _check_shapes([list(map(tuple, group)) for group in own["shapes"]], training.base.param_groups)
     _check_shapes([[tuple(t.shape) for t in g["theta0"]] for g in own["priced"]], training.priced)
     pairs = list(zip(own["priced"], training.priced, strict=True))
@@ -178,7 +187,7 @@ def load_training(stored: dict[str, Any], training: Training) -> dict[str, Any]:
     for saved, group in pairs:
         training.theta0.update(zip(group["params"], saved["theta0"], strict=True))
     training.counts = Counts(**own["counts"])
-    training.progress = Progress(**own["progress"] | {"best": _copies(own["progress"]["best"])})
+    training.progress = Progress(**_copied(own["progress"]))
     training.patience = stored["options"]["patience"]
     training.forget()
     return stored["options"]

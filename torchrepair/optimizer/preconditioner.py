@@ -35,6 +35,8 @@ def _rule(group: Mapping[str, Any], state: Mapping[str, Any]) -> _Rule:
         squares = state["max_exp_avg_sq" if group.get("amsgrad") else "exp_avg_sq"]
         bias_correction = 1 - group["betas"][1] ** state["step"]
         return _Rule(lr, _flat(squares), bias_correction**-0.5, group["eps"])
+    if "exp_inf" in state:  # Adamax
+        return _Rule(lr, _flat(state["exp_inf"]).square())
     if "square_avg" in state and "alpha" in group:  # RMSprop
         mean = _flat(state["grad_avg"]) if group.get("centered") else 0
         return _Rule(lr, (_flat(state["square_avg"]) - mean**2).clamp(min=0), eps=group["eps"])

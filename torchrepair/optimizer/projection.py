@@ -7,6 +7,9 @@ at w. The new weights minimize the paper's penalty, with t* linearized:
 
 The minimizer is v = prox(p - μ h g), for the least multiplier μ that brings the linearized t* to
 zero, up to a cap of 1 / λ.
+
+Between two constraints at a narrow angle, such steps would zigzag and fall behind the base. So the
+linearization is first combined with that of the last step, as in a bundle method with aggregation.
 """
 
 from __future__ import annotations
@@ -34,8 +37,13 @@ class _Tolerances:
     flat: float = 1e5
     # The paper's factor for λ.
     halve: float = 0.5
-    # While distances are long, a step has made progress if t* is under this fraction of its best.
+    # A step makes progress if its distance is under this fraction of that of the last that did.
     progress: float = 0.5
+    # At a distance under this fraction of the base's step, the last linearization is dropped. On a
+    # nonconvex set it could otherwise hold the weights at a point that is not stationary.
+    negligible: float = 1e-3
+    # Two gradients are parallel, but for rounding, if the sine of their angle squared is smaller.
+    parallel: float = 1e-5
     # With a metric, μ is the root of a piecewise linear function. Each iteration takes one prox.
     root_iterations: int = 5
 
@@ -47,12 +55,16 @@ Vectors = Sequence[Tensor]  # one for each block
 
 @dataclass
 class Progress:
-    """Whether t* is coming down. After a step, each number is a tensor on the device."""
+    """What a step leaves for the next. After a step, each number is a tensor on the device.
 
+    A step is slow if its distance is long, or if the cap binds. Progress is judged among those.
+    """
+
+    normal: list[Tensor] = field(default_factory=list)  # of the last correction; 0 after none
     best: list[Tensor] = field(default_factory=list)  # the weights after the last progress
-    best_t: Any = math.inf  # infinite while distances are short
-    best_size: Any = math.inf  # ‖w‖ there, plus a short distance
-    idle: Any = 0.0  # steps since then on which t* was not flat
+    best_distance: Any = math.inf  # there; infinite unless the last step was slow
+    best_size: Any = math.inf  # ‖w‖ there, plus a short distance; infinite likewise
+    idle: Any = 0.0  # corrections since then
     stalled: Any = False  # λ stays as it is until there is progress again
     flat: Any = False  # on the last step
 
@@ -76,6 +88,10 @@ def _minus(left: Vectors, right: Vectors) -> list[Tensor]:
     return [a - b for a, b in zip(left, right, strict=True)]
 
 
+def _times(left: Vectors, right: Vectors) -> list[Tensor]:
+    return [a * b for a, b in zip(left, right, strict=True)]
+
+
 def proximal(blocks: Sequence[Flat], points: Vectors, h: Vectors) -> list[Tensor]:
     """The prox of r with the step sizes h. A block that is no `Term` has r = 0."""
     return [
@@ -96,24 +112,24 @@ def project(
     """The new weights, λ and progress. A `lam` of 0 is yet to be chosen. It uses up `at`."""
     t, w, g = at
 
-    def scalar(value: Any, dtype: torch.dtype = t.dtype) -> Tensor:
-        is_tensor = isinstance(value, Tensor)
-        return value.to(t.device, dtype) if is_tensor else t.new_full((), value, dtype=dtype)
-
     move = _minus(p, w)
-    direction = [a * b for a, b in zip(h, g, strict=True)]
-    length = _norm(direction)
     distance = torch.where(t > 0, t / _norm(g), 0)
     size = _norm(w)
-    short = (_TOL.short_steps * _norm(move)).maximum(_TOL.short_fraction * size)
+    stride = _norm(move)
+    short = (_TOL.short_steps * stride).maximum(_TOL.short_fraction * size)
     short = torch.where(short > 0, short, distance.nan_to_num(posinf=0))  # w = p = 0 has no scale
-    is_long = distance > short
-    has_progressed = ~is_long | (t < _TOL.progress * last.best_t)
-    size = torch.where(has_progressed, size + short, scalar(last.best_size))
-    is_flat = distance > _TOL.flat * size
-    is_active = (t > 0) & (length > 0) & ~is_flat
+    size += short
+    farthest = _TOL.flat * size.clamp(max=last.best_size)
+    is_flat = distance > farthest
 
-    lam = scalar(lam)
+    has_metric = any(isinstance(block, Term) for block in blocks)
+    if last.normal:
+        free = _minus(proximal(blocks, p, h), w) if has_metric else move
+        t, g = _aggregated(t, g, [a.to(b) for a, b in zip(last.normal, g, strict=True)], free, h)
+    direction = _times(h, g)
+    length = _norm(direction)
+    is_active = (distance > 0) & (length > 0) & ~is_flat
+    lam = lam.to(t) if isinstance(lam, Tensor) else t.new_full((), lam)
     lam = torch.where(is_active & (lam == 0), length / short, lam)
     cap = torch.where(is_active, 1 / lam, 0)
 
@@ -123,24 +139,51 @@ def project(
         points = [torch.addcmul(a, d, mu.to(d), value=-1, out=out) for a, d, out in parts]
         return proximal(blocks, points, h)
 
-    if any(isinstance(block, Term) for block in blocks):
+    if has_metric:
         mu = _root(lambda mu: t + _dot(g, _minus(point(mu), w)), cap)
     else:
         mu = ((t + _dot(g, move)) / _dot(g, direction)).nan_to_num().clamp(min=0).minimum(cap)
     new = point(mu)
+    is_kept = (mu > 0) & (distance > _TOL.negligible * stride)
+    normal = [part.mul_(is_kept.to(part)) for part in g]
 
     # A run stalls if its corrections have led to a flat t*, or have long been in vain.
-    idle = torch.where(has_progressed, 0, scalar(last.idle) + ~is_flat)
+    binds = is_active & (mu >= cap)
+    is_slow = (distance > short) | binds
+    has_progressed = ~is_slow | (distance < _TOL.progress * last.best_distance)
+    idle = (is_active.to(t) + last.idle) * ~has_progressed
     was_stalled = ~has_progressed & last.stalled
     stalls = ~was_stalled & ((is_flat & (idle > 0)) | (idle >= patience))
-    binds = is_active & (mu >= cap) & (cap * length < _TOL.flat * size)
-    lam = torch.where(stalls, 0, torch.where(binds & ~was_stalled, _TOL.halve * lam, lam))
+    halves = binds & ~was_stalled & (cap * length < farthest)
+    lam = torch.where(halves, _TOL.halve * lam, lam) * ~stalls
+
+    def as_of_progress(now: Tensor, before: Any) -> Tensor:
+        return torch.where(is_slow, torch.where(has_progressed, now, before), math.inf)
+
     # With a weight of 0 or 1, lerp chooses as `where` would, in a fraction of the time.
     best = [b.to(a) for a, b in zip(new, last.best or w, strict=True)]
     best = [b.lerp_(a, has_progressed.to(a)) for a, b in zip(new, best, strict=True)]
     new = [a.lerp_(b, stalls.to(a)) for a, b in zip(new, best, strict=True)]
-    best_t = torch.where(is_long, torch.where(has_progressed, t, last.best_t), math.inf)
-    return new, lam, Progress(best, best_t, size, idle, was_stalled | stalls, is_flat)
+    marks = as_of_progress(distance, last.best_distance), as_of_progress(size, last.best_size)
+    return new, lam, Progress(normal, best, *marks, idle, was_stalled | stalls, is_flat)
+
+
+def _aggregated(
+    t: Tensor, g: Vectors, a: Vectors, move: Vectors, h: Vectors
+) -> tuple[Tensor, Vectors]:
+    """The convex combination of t + gᵀd ≤ 0 and aᵀd ≤ 0 onto which d = `move` projects as it does
+    onto both. The second says that the last correction is not undone. It overwrites g."""
+    ha = _times(h, a)
+    gg = _dot(g, _times(h, g))
+    ga = _dot(g, ha)
+    aa = _dot(a, ha)
+    excess = t + _dot(g, move)
+    undone = _dot(a, move)
+    # The multipliers of the two, if both bind, times the determinant.
+    of_g = (excess * aa - undone * ga).clamp(min=0)
+    of_a = (undone * gg - excess * ga).clamp(min=0)
+    weight = (of_a / (of_a + of_g)).nan_to_num() * (ga * ga < (1 - _TOL.parallel) * gg * aa)
+    return t * (1 - weight), [x.lerp_(y, weight.to(x)) for x, y in zip(g, a, strict=True)]
 
 
 def _root(excess: Callable[[Tensor], Tensor], cap: Tensor) -> Tensor:

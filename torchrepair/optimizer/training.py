@@ -273,7 +273,11 @@ def _checked(t: Any) -> float:
 
 def _gradient(t: Tensor, blocks: list[Flat]) -> list[Tensor]:
     params = [p for block in blocks for p in block.params if p.requires_grad]
-    grads = torch.autograd.grad(t, params, retain_graph=True, allow_unused=True) if params else ()
+    try:
+        grads = torch.autograd.grad(t, params, retain_graph=True, allow_unused=True)
+    except RuntimeError as error:
+        error.add_note("constrain(t) must come before backward(), which frees the graph.")
+        raise
     found = {p: g.to_dense() for p, g in zip(params, grads, strict=True) if g is not None}
     if not found:
         raise ValueError(
