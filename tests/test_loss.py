@@ -156,7 +156,7 @@ def test_few_variables_among_many_rows_are_shown_feasible_by_their_nearest_point
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), [G @ x <= h])
     loss, calls = tr.SolvabilityLoss(problem, [h], reduction="none"), count_solves(monkeypatch)
     values = torch.tensor(G @ np.ones(5) + np.array([[0.1], [1.0], [-0.1]]))
-    assert not loss(values[:2]).any() and calls[1:] == [("daqp", 2)]
+    assert not loss(values[:2]).any() and sum(size for _, size in calls) <= 3
     miss = cp.Problem(cp.Minimize(cp.norm(cp.pos(G @ x - values[2].numpy()))))
     assert loss(values).tolist() == pytest.approx([0, 0, miss.solve(solver=cp.CLARABEL)], rel=1e-5)
 

@@ -151,13 +151,13 @@ class Contracting(Direct):
 class Forecast(Task):
     """A network forecasts θ from 6 features, and the problem is solvable exactly if Gθ ≤ h.
 
-    In "production", θ is the capacities and the orders of a plan with little `slack`. In "demand"
+    In "production", θ is the capacities and the orders of a plan with little slack. In "demand"
     it is four demands under one capacity, which the true ones exceed on a quarter of the inputs.
     """
 
     batch = 32
 
-    def __init__(self, seed, kind, width, count=256, slack=0.05):
+    def __init__(self, seed, kind, width, count=256):
         torch.manual_seed(seed)
         self.seed, self.width, self.lr = seed, width, 0.01 if width else 0.05
         self.inputs, self.unseen = torch.randn(count, 6), torch.randn(4000, 6)
@@ -165,7 +165,7 @@ class Forecast(Task):
         x = cp.Variable(4)
         if kind == "production":
             use, orders = 0.2 + torch.rand(4, 4), 1 + signal / 2
-            targets = torch.cat([orders @ use.T + slack, orders], 1)
+            targets = torch.cat([orders @ use.T + 0.05, orders], 1)
             self.G, self.h = torch.cat([-torch.eye(4), use], 1), torch.zeros(4)
             theta = cp.Parameter(8)
             constraints = [use.double().numpy() @ x <= theta[:4], x >= theta[4:]]
@@ -202,8 +202,7 @@ class Forecast(Task):
 def optimum_rows(seeds=3):
     families = {
         "12 limits": Limits,
-        "A linear network, production": lambda seed: Forecast(seed, "production", 0, slack=-0.3),
-        "A linear network, demand": lambda seed: Forecast(seed, "demand", 0),
+        "A linear network": lambda seed: Forecast(seed, "demand", 0),
         "A contracting system": Contracting,
     }
     for name, family in families.items():

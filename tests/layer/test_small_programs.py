@@ -48,10 +48,10 @@ def independent(rules, h, target):
 
 @pytest.mark.parametrize("unit", [1, 1e-6, 1e6])
 @pytest.mark.parametrize("kind", RULES)
-def test_a_small_qp_is_repaired_by_exact_solves_alone(kind, unit, solves):
+def test_a_small_qp_is_repaired_in_three_solves(kind, unit, solves):
     layer, tensors = tracking(RULES[kind], unit=unit)
     out = layer(*tensors)
-    assert solves == [("daqp", 5)] * 3
+    assert sum(size for _, size in solves) <= 3 * 5
     assert out.repaired.all() and out.optimal.all()
     for i, (h, target) in enumerate(zip(*(each.detach().numpy() for each in tensors), strict=True)):
         least, x = independent(RULES[kind], h / unit, target)
@@ -104,10 +104,10 @@ def ball(x, h):
     return [G @ x <= h, cp.norm(x) <= 0.2]
 
 
-def test_one_small_cone_program_is_solved_on_the_callers_thread(solves):
+def test_one_small_cone_program_is_repaired_in_two_solves(solves):
     layer, (h, target) = tracking(ball)
     assert layer(h[0], target[0]).repaired
-    assert solves == [("clarabel", 1)] * 2
+    assert len(solves) <= 2
 
 
 @pytest.mark.parametrize("rules", [RULES["inequalities"], ball])

@@ -42,13 +42,13 @@ class Shards(NamedTuple):
 class _ShardedEntries(Reductions):
     def __init__(self, shards: Shards, held: Sequence[Tensor]) -> None:
         pairs = zip(held, shards.parts, strict=True)
-        self._share = torch.cat(
+        self._weight = torch.cat(
             [torch.full_like(flat_parts(t), 1 / part.copies) for t, part in pairs]
         )
         self._reduce = shards.reduce
 
     def sum(self, u: Any) -> Any:
-        return self._reduce(super().sum(u * self._share))
+        return self._reduce(super().sum(u * self._weight))
 
     def max(self, u: Any) -> Any:
         return self._reduce(super().max(u), largest=True)

@@ -22,13 +22,13 @@ class _Schedule:
     halve: float = 0.5
     # Steps at one λ, at most. At a kink of t* the inner test may never pass.
     inner_steps: int = 20
-    # A halving of λ is idle unless t* falls to this share of its best.
+    # A halving of λ is idle unless t* falls to this fraction of its best.
     progress: float = 0.99
-    # After so many idle halvings, λ is 256 times smaller in vain, and α and λ are chosen afresh.
+    # The number of idle halvings after which α and λ are chosen afresh.
     idle_halvings: int = 8
-    # After so many such choices in a row, the run has stalled.
+    # The number of fresh choices of α and λ in a row that stalls a run.
     restarts: int = 3
-    # A t* that differs from the last by a larger share comes from other data, or another θ.
+    # A t* that differs from the last by more than this fraction comes from other data or another θ.
     same_loss: float = 1e-12
     # α and λ stay within this factor of 1, so that their product is finite.
     largest_rate: float = 1e150

@@ -1,6 +1,6 @@
-"""What training loops do to gradients behind the optimizer's back: scaling and accumulation.
+"""From the user's closure to t* and its gradient, alike on every rank.
 
-From the user's closure to t* and its gradient, alike on every rank.
+A loop may have scaled the gradient, or accumulated another outside the closure. Both are noticed.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from .terms import Term
 
 @dataclass(frozen=True)
 class _Tolerances:
-    # Two computations of one loss or gradient agree to this share, even in half precision.
+    # Two computations of one loss or gradient agree to this fraction, even in half precision.
     same: float = 2e-2
 
 

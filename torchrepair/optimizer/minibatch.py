@@ -1,9 +1,8 @@
-"""Whether the closure's data change from step to step, and how many batches were clean.
+"""A closure whose data change: how that is noticed, and the step that it takes.
 
-The step for data that change: a proximal step just long enough to clean the batch.
-
-Algorithm 3.1 would trade t* against r on one batch, and so give up on a clean batch what the
-others had gained. Here only a batch that is not clean moves θ.
+A batch is clean if its t* is zero. Algorithm 3.1 would trade t* against r on one batch, and so give
+up on a clean batch what the others had gained. Here only a batch that is not clean moves θ, by a
+proximal step that is just long enough to clean it.
 """
 
 from __future__ import annotations
@@ -22,7 +21,7 @@ from .steps import Point, Rate
 
 @dataclass(frozen=True)
 class _Tolerances:
-    # float32 sums of the same terms in another order differ by less than this share.
+    # float32 sums of the same terms in another order differ by less than this fraction.
     rounding: float = 1e-5
 
 
@@ -38,8 +37,8 @@ class Batches:
     kind: str = "unknown"  # or "fixed", or "fresh"
     clean: int = 0  # batches in a row on which the present θ had t* = 0
     age: int = 0  # minibatches so far that were not clean
-    trust: float = 1.0  # the share of a whole minibatch step that is tried
-    room: float = 1.0  # the share of the margin and of the pull that it takes
+    trust: float = 1.0  # the fraction of a whole minibatch step that is tried
+    room: float = 1.0  # the fraction of the margin and of the pull that it takes
     failures: int = 0  # minibatch steps in a row that were rejected
 
     def observe(self, run: Run, here: Point) -> None:
@@ -62,26 +61,26 @@ def is_unmoved(run: Run, here: Point) -> bool:
 
 @dataclass(frozen=True)
 class _Schedule:
-    # The prox first pulls θ back by this share of its change, which sheds what no batch needs.
+    # The prox first pulls θ back by this fraction of its change, to shed what no batch needs.
     pull: float = 0.5
-    # The pull halves in so many batches that are not clean, so that θ comes to rest.
+    # The number of unclean batches in which the pull halves, so that θ comes to rest.
     half_life: int = 10
-    # A step goes past t* = 0 by this share of the change. Steps to the boundary would never end.
+    # A step goes past t* = 0 by this fraction of the change. Steps to the boundary would never end.
     margin: float = 0.03
-    # A margin under this share of the step is not to blame if t* rises again.
+    # If t* rises again, the margin is to blame only if it is over this fraction of the step.
     harmless: float = 0.5
-    # A step is accepted if t* falls by this share of what its gradient promised.
+    # A step is accepted if t* falls by this fraction of what its gradient promised.
     sufficient: float = 0.1
-    # So is one that crossed a kink, unless t* grew by more than this factor. Short steps jam there.
+    # A step across a kink, where short steps jam, is accepted unless t* grows by this factor.
     rise: float = 2.0
     # The factors for the next step's length and margin, after a success and after a failure.
     grow: float = 1.5
     shrink: float = 0.5
-    # After so many rejections in a row, steps are 1e-9 of their length, and the run has stalled.
+    # The number of rejections in a row that stalls a run. Steps are then 1e-9 of their length.
     failures: int = 30
-    # α is sought until the step's effect is right to this share, in so many tries at most.
+    # The secant method for α ends when the fall of t* is right to this fraction.
     accuracy: float = 0.02
-    tries: int = 8
+    tries: int = 8  # of the secant method, at most
     # One try changes the secant's slope, or lowers α, by this factor at most: the prox has kinks.
     longest_try: float = 8.0
 
@@ -157,16 +156,16 @@ class MinibatchMethod:
     def _pulls(
         self, here: Point, origin: list[Tensor], free: list[Tensor], change: float
     ) -> list[float]:
-        """Each term's prox step, such that they take back a share of the change, in any units."""
+        """Each term's prox step, such that together they take back a fraction of the change."""
         prices = [_price(self.groups[term.group]) for term in here.terms]
         prices = prices if all(prices) else [1.0] * len(prices)
         parts = zip(here.terms, free, origin, strict=True)
         rises = steps.read([t.prox.value(new) - t.prox.value(old) for t, new, old in parts])
         cost = abs(sum(price * rise for price, rise in zip(prices, rises, strict=True)))
         # It shrinks with the margin, or else it would undo more than each step gains.
-        share = self.batches.trust * self.batches.room * _SCHEDULE.pull
-        share *= 2 ** (-self.batches.age / _SCHEDULE.half_life)
-        return [share * change**2 * price / cost if cost else 0.0 for price in prices]
+        fraction = self.batches.trust * self.batches.room * _SCHEDULE.pull
+        fraction *= 2 ** (-self.batches.age / _SCHEDULE.half_life)
+        return [fraction * change**2 * price / cost if cost else 0.0 for price in prices]
 
 
 def _price(group: dict[str, Any]) -> float:

@@ -15,12 +15,13 @@ from .terms import Term
 
 @dataclass(frozen=True)
 class _Tolerances:
-    # A move under this share of the distance from θ0 changes the cost by nothing that matters.
+    # A move under this fraction of the distance from θ0 changes the cost by nothing that matters.
     negligible_move: float = 1e-4
-    # On new data, a step may go this many times as far as t* = 0. One that goes further is cut
-    # back to a little less than that, so many times at most, since the prox is not linear.
+    # On new data, a step may go this many times as far as t* = 0.
     overshoot: float = 1.2
+    # A step that overshoots is cut back to this multiple of the way to t* = 0.
     shortened_to: float = 1.1
+    # The most times that a step is cut back. Once is not enough, as the prox is not linear.
     shortenings: int = 4
 
 
@@ -28,9 +29,9 @@ class _Tolerances:
 class _FirstRate:
     # A first step longer than this many times θ comes of a gradient that is only noise.
     farthest: float = 1e3
-    # λ leaves the step this share of its effect. For a norm, that is just under where none is left.
-    kept_share: float = 0.1
-    # It is sought within this factor of a guess, by enough bisections to fix it to 0.5%.
+    # The first λ leaves the step this fraction of its effect on t*. A little more would leave none.
+    kept_fraction: float = 0.1
+    # λ is sought within this factor of a guess, by enough bisections to fix it to 0.5%.
     bracket: float = 1e4
     bisections: int = 12
 
@@ -195,13 +196,13 @@ def first_rate(here: Point) -> Rate | None:
 
     full = fall(lr, 0.0)
 
-    # λ: the step keeps a share of that fall.
+    # λ: the step keeps a fraction of that fall.
     free = zip(here.terms, propose(here, [Rate(lr, 0.0)] * count), strict=True)
     guess = full / (abs(sum(read([term.prox.value(theta) for term, theta in free]))) or full)
     low = guess / _FIRST.bracket
     high = guess * _FIRST.bracket
     unpriced = max(fall(lr, high), 0.0)
-    wanted = (1 - _FIRST.kept_share) * unpriced + _FIRST.kept_share * full
+    wanted = (1 - _FIRST.kept_fraction) * unpriced + _FIRST.kept_fraction * full
     for _ in range(_FIRST.bisections):
         lam = math.sqrt(low * high)
         low, high = (lam, high) if fall(lr, lam) > wanted else (low, lam)

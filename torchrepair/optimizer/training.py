@@ -273,6 +273,8 @@ def _checked(t: Any) -> float:
 
 def _gradient(t: Tensor, blocks: list[Flat]) -> list[Tensor]:
     params = [p for block in blocks for p in block.params if p.requires_grad]
+    if not params:
+        raise ValueError("All of params are frozen. Call requires_grad_() on those to be trained.")
     try:
         grads = torch.autograd.grad(t, params, retain_graph=True, allow_unused=True)
     except RuntimeError as error:

@@ -61,7 +61,7 @@ class BatchRepair:
         self.misfit: dict[int, Layout] = {}  # elements that break a fixed Parameter's attributes
         self._programs = joint
         self._joint: list[tuple[Indices, JointRepairs]] = []
-        self._groups: list[tuple[Indices, Repairs]] = []  # the careful path's
+        self._groups: list[tuple[Indices, Repairs]] = []  # the repairs that a search found
         self._smallest: list[tuple[Indices, Mask, Solution, Smallest]] = []
 
         self._start = start

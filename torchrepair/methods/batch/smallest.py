@@ -16,12 +16,12 @@ from ...conic.kkt import adjoint, polish
 from ...conic.scaling.equilibration import Equilibration
 from ...solvers import Settings
 
-# In scaled units, a smaller multiplier is rounding error, and holds no slack in place.
+# After equilibration, a smaller multiplier is rounding error, and does not make its row active.
 _LEAST_MULTIPLIER = 1e-9
 
 
 class Smallest:
-    """All solutions share Px, and here they also keep each slack that a multiplier presses on.
+    """Minimize a weighted ‖x‖² over the optimal set: Px and the active slacks stay as they are.
 
     Attributes:
         solution: With the multipliers of the one given. It is yet to be certified.
@@ -37,19 +37,19 @@ class Smallest:
         Ax = A.dot(data.A, point.x)
         force = cones.block_max(abs(point.y))
         depth = np.where(cones.nonlinear, 0, data.b - Ax)
-        self._held = held = force > np.maximum(depth, _LEAST_MULTIPLIER)
-        held[:, : cones.dims.zero] = True
+        self._active = active = force > np.maximum(depth, _LEAST_MULTIPLIER)
+        active[:, : cones.dims.zero] = True
 
         builder = Builder(len(data))
         x = builder.variables(data.structure.n)
         weight = sizes * scaling.x_unit**2
         builder.minimize_quadratic(x, x, weight / divisor(weight.max(1, keepdims=True)))
-        pressed = builder.rows(ConeDims(zero=len(held.T)), held * Ax)
-        builder.add(pressed[A.rows], x[A.cols], -data.A * held[:, A.rows])
+        pressed = builder.rows(ConeDims(zero=len(active.T)), active * Ax)
+        builder.add(pressed[A.rows], x[A.cols], -data.A * active[:, A.rows])
         curved = builder.rows(ConeDims(zero=len(x)), P.dot(data.P, point.x))
         builder.add(curved[P.rows], x[P.cols], -data.P)
-        others = builder.rows(cones.dims, np.where(held, cones.interior, data.b))
-        builder.add(others[A.rows], x[A.cols], -data.A * ~held[:, A.rows])
+        others = builder.rows(cones.dims, np.where(active, cones.interior, data.b))
+        builder.add(others[A.rows], x[A.cols], -data.A * ~active[:, A.rows])
         self._rows = [builder.position[rows] for rows in (pressed, curved, others)]
         self._data = builder.build()
         found, self.is_found = solve_checked(self._data, settings)
@@ -64,15 +64,15 @@ class Smallest:
         P = data.structure.P
         x = self._found.x
         y = self._found.y
-        held = self._held
+        active = self._active
         pressed, curved, others = self._rows
         dc, db = adjoint(self._data, self._found, dx * scaling.x_unit, np.zeros(y.shape))
-        of_held = db[:, pressed] * held
-        of_others = db[:, others] * ~held
+        of_active = db[:, pressed] * active
+        of_others = db[:, others] * ~active
         back = self._given.x - x
         dP = P.outer(y[:, curved], dc) + P.outer(db[:, curved], back)
-        dA = A.outer(np.where(held, y[:, pressed], y[:, others]), dc)
-        dA += A.outer(of_held, back) - A.outer(of_others, x)
-        d_given = A.transposed_dot(data.A, of_held) + P.dot(data.P, db[:, curved])
+        dA = A.outer(np.where(active, y[:, pressed], y[:, others]), dc)
+        dA += A.outer(of_active, back) - A.outer(of_others, x)
+        d_given = A.transposed_dot(data.A, of_active) + P.dot(data.P, db[:, curved])
         d_values = np.concatenate([dP, dA, of_others, np.zeros(x.shape)], axis=1)
         return d_given / scaling.x_unit, d_values * scaling.factors

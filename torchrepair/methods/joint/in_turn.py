@@ -18,15 +18,15 @@ from .program import Filled, JointProgram
 
 @dataclass(frozen=True)
 class _Tolerances:
-    """In scaled units."""
+    """For the equilibrated joint program."""
 
-    # A multiplier of r is noise under this multiple of what they miss their equations by,
+    # A multiplier of r is noise under this multiple of the dual residual.
     noise: float = 100.0
-    # or under this share of the largest.
+    # A multiplier of r is noise if it is this small relative to the largest.
     rounding: float = 1e-14
-    # The gradient is taken at an ε that suits the cheapest change. Under this share of the usual
-    # one, f would be lost beside the shift of a factorization.
-    least_share: float = 1e-4
+    # The gradient is taken at an ε that suits the cheapest change, but at no less than this
+    # fraction of EPSILON. Under that, f would be lost beside the KKT system's regularization.
+    least_fraction: float = 1e-4
 
 
 _TOL = _Tolerances()
@@ -63,7 +63,7 @@ def limit_in_turn(
     count = len(z)
     spread: Floats = noise.repeat(z.shape[1], 1)
     most = filled.effect.max(1, keepdims=True, initial=1)
-    epsilon = EPSILON * np.maximum(most**-2, _TOL.least_share)
+    epsilon = EPSILON * np.maximum(most**-2, _TOL.least_fraction)
     return Limit(
         z, z, y0, y1, spread, found, binds, epsilon, np.zeros(count, bool), np.arange(count)
     )

@@ -16,7 +16,7 @@ import numpy as np
 from ...conic.arrays import Floats, Indices, Mask, PerElement, divisor, is_any
 from ...conic.cones.product import cones_of
 from ...conic.data import ConeData, Solution
-from ...conic.kkt_system import Linearized, Step, chunks
+from ...conic.kkt_system import Linearized, chunks
 from .program import Filled, JointProgram
 
 # With less, a solver could not tell which constraints bind for the sake of f. With more, other
@@ -28,48 +28,42 @@ _ROOT = EPSILON**0.5
 
 @dataclass(frozen=True)
 class _Tolerances:
-    """In scaled units."""
+    """For the equilibrated joint program."""
 
-    # Most elements take one step, or two on a curved boundary. Others change the binding rows.
+    # The most Newton steps. Most elements take one, or two on a curved boundary.
     steps: int = 12
-    # Newton's method doubles the digits, so a step this short leaves only rounding error.
+    # Newton's method doubles the digits, so a relative step this short leaves only rounding error.
     last_step: float = 1e-7
-    # One this long has left the solver's point behind, and will not come back.
+    # A relative step this long has diverged.
     diverged: float = 1e3
     # On a curved boundary, f may pull the point this far from the limit. If it pulls further, as
-    # in a slight conflict, ε is lowered: to pull half as far, but by no more than this factor.
+    # in a slight conflict, ε is lowered to pull half as far.
     pull: float = 2e-5
-    least_share: float = 1e-2
-    # The series in ε ends at a term that is this share of its first,
-    last_term: float = 1e-8
-    # which takes three terms, unless the binding rows are nearly dependent.
+    # ε is multiplied by no less than this factor at a time.
+    least_factor: float = 1e-2
+    # The series in ε ends at a term that is this small relative to its first.
+    series_rtol: float = 1e-8
+    # The most terms of the series. It takes three, unless the active rows are nearly dependent.
     terms: int = 10
-    # The limit is taken for the point at this share of ε, which is far above the series' error.
+    # The active set of the limit is read at this fraction of ε, far above the series' error.
     near_limit: float = 1e-4
     # A slack, or a multiplier of f, may be negative by this much.
     rounding: float = 1e-10
-    # y0 is known to this share of its largest entry,
+    # The error of y0, relative to its largest entry.
     precision: float = 1e-14
-    # and an entry is noise under this share of it, or under this share of what f adds at ε.
+    # An entry of y0 is noise if it is this small relative to the largest.
     least_multiplier: float = 1e-11
+    # An entry of y0 is noise if it is this small relative to what f adds at ε.
     beside_f: float = 1e-3
-    # A multiplier within this factor of what f adds may be all f's.
+    # A multiplier within this factor of what f adds may be due to f alone.
     like_f: float = 30.0
-    # The factors of so many chunks are kept for the gradient, which bounds their memory.
-    kept_chunks: int = 8
-
-
-@dataclass(frozen=True)
-class _Margin:
-    """A plain solve needs room in a conflict, unless all constraints are linear."""
-
-    share_of_terms: float = 4e-8
-    # It may add no more than this share to the cost.
-    share_of_cost: float = 1e-4
+    # A plain solve needs slack in a conflict with a nonlinear cone: this much of each row's terms.
+    margin_rtol: float = 4e-8
+    # The margin may add this fraction to the cost at most.
+    margin_cost: float = 1e-4
 
 
 _TOL = _Tolerances()
-_MARGIN = _Margin()
 
 
 @dataclass(frozen=True)
@@ -84,32 +78,6 @@ class Limit(PerElement):
     epsilon: Floats  # (B, 1); at which y0 + εy1 are the multipliers of z, on a curved boundary
     is_tied: Mask  # whether z could shrink at no cost
     index: Indices  # in the batch of joint programs
-
-
-class Factored(NamedTuple):
-    """One Newton step on linear constraints. It was the last for the elements that are `done`."""
-
-    elements: Indices
-    done: Indices  # into `elements`
-    linearized: Linearized
-    of_f: ConeData
-
-    def adjoint(self, dz: Floats, share: float) -> tuple[Step, Mask]:
-        """The solution of the linearized conditions at this `share` of ε, and where it was found.
-
-        It is a power series in 1 - share. In the end its terms repeat, where f alone decides z.
-        """
-        P = self.of_f.structure.P
-        dx, dy = term = self.linearized.least_squares(dz, np.zeros(self.of_f.b.shape))
-        enough = _TOL.last_term * (abs(dy).max(1) + abs(dz).max(1))
-        for power in range(1, _TOL.terms + 1):
-            term = self.linearized.solve(P.dot(self.of_f.P, term.dx))
-            dx += (1 - share) ** power * term.dx
-            dy += (1 - share) ** power * term.dy
-            if (has_converged := abs(term.dy).max(1) <= enough).all():
-                break
-        dx += (1 - share) ** (power + 1) / share * term.dx
-        return Step(dx * share**0.5, dy), has_converged  # in that program, ε's root is smaller too
 
 
 class _Point(NamedTuple):
@@ -135,23 +103,19 @@ def limit_of(
     squares: Floats,
     index: Indices,
     deadline: float,
-) -> tuple[Limit | None, list[Factored]]:
+) -> Limit | None:
     """For those of the elements `index` that reach it, in their order. `start` minimizes r + εf,
     and `squares` weigh those of z, for the test of ties."""
     data = joint.weighted(filled, 1 / _ROOT, _ROOT)
     of_f = joint.weighted(filled, 0.0, _ROOT)
-    limits = []
-    kept = []
-    for count, at in enumerate(chunks(data)):
+    limits: list[Limit] = []
+    for at in chunks(data):
         newton = _Newton(data.take(at), of_f.take(at), joint, deadline)
-        for limit, factored in newton.run(start.take(at), squares[at], index[at]):
-            limits.append(limit)
-            if count < _TOL.kept_chunks and data.structure.dims.polyhedral:
-                kept.append(factored)
+        limits += newton.run(start.take(at), squares[at], index[at])
     if len(limits) <= 1:
-        return next(iter(limits), None), kept
+        return next(iter(limits), None)
     whole = Limit.joined(*limits)
-    return whole.take(whole.index.argsort()), kept
+    return whole.take(whole.index.argsort())
 
 
 class _Newton:
@@ -171,9 +135,7 @@ class _Newton:
     def _slack(self, z: Floats) -> Floats:
         return self.data.b - self.A.dot(self.data.A, z)
 
-    def run(
-        self, start: Solution, squares: Floats, index: Indices
-    ) -> Iterator[tuple[Limit, Factored]]:
+    def run(self, start: Solution, squares: Floats, index: Indices) -> Iterator[Limit]:
         """Gives the elements that are done, step by step."""
         cones = self.cones
         is_linear = cones.dims.polyhedral
@@ -182,7 +144,7 @@ class _Newton:
         slack = self._slack(z)
         binds = start.y > EPSILON * slack
         binds[:, : cones.dims.zero] = True
-        share = np.ones((len(z), 1))  # of EPSILON
+        fraction = np.ones((len(z), 1))  # of EPSILON
         linearized = None
         for _ in range(_TOL.steps):
             data = self.data
@@ -206,29 +168,28 @@ class _Newton:
                 wrong = self._wrong(binds, point.near_y, self._slack(point.near_z))
                 is_done = is_still & ~wrong.any(1)
                 if not is_linear:
-                    point.y1[:] /= share
+                    point.y1[:] /= fraction
                     pull = abs(point.pull).max(1) / (1 + abs(point.z).max(1))
                     if is_any(is_pulled := is_done & (pull > _TOL.pull)):
                         lower = self._lower(pull, is_pulled)
                         is_done &= ~is_pulled
                         z = z + (1 - lower) * point.pull
-                        y = y - (1 - lower) * point.y1 * (share * _ROOT)
-                        share *= lower
+                        y = y - (1 - lower) * point.y1 * (fraction * _ROOT)
+                        fraction *= lower
                 if len(done := (is_done & ~is_over).nonzero()[0]):
                     is_tied = linearized.is_tied(squares * point.z)
-                    limit = point.as_limit(binds, EPSILON * share, is_tied, index)
-                    factored = Factored(index, done, linearized, self.of_f)
+                    limit = point.as_limit(binds, EPSILON * fraction, is_tied, index)
                     if len(done) == len(index):
-                        yield limit, factored
+                        yield limit
                         return
-                    yield limit.take(done), factored
+                    yield limit.take(done)
                     is_over[done] = True
             else:
                 wrong = self._wrong(binds, y / _ROOT, self._slack(z))
             if not len(rest := np.flatnonzero(~is_over)):
                 return
             self.data = data.take(rest)
-            share = share[rest]
+            fraction = fraction[rest]
             self.of_f = self.of_f.take(rest)
             index = index[rest]
             squares = squares[rest]
@@ -239,7 +200,7 @@ class _Newton:
 
     def _lower(self, pull: Floats, is_pulled: Mask) -> Floats:
         """Lower ε where f pulls too far, and give the factor (B, 1)."""
-        wanted = np.maximum(_TOL.pull / 2 / divisor(pull), _TOL.least_share)
+        wanted = np.maximum(_TOL.pull / 2 / divisor(pull), _TOL.least_factor)
         lower = np.where(is_pulled, wanted, 1)[:, None]
         for own, of_f in ((self.data.P, self.of_f.P), (self.data.c, self.of_f.c)):
             own -= (1 - lower) * of_f
@@ -260,7 +221,7 @@ class _Newton:
         return size > noise.max(1, keepdims=True)
 
     def _idle(self, linearized: Linearized, y: Floats, of_f: Floats) -> Floats:
-        """How redundant constraints share the multipliers of f. No derivative tells that."""
+        """How redundant constraints divide the multipliers of f. No derivative tells that."""
         is_small = self.cones.block_max(abs(y)) <= _TOL.like_f * abs(of_f).max(1, keepdims=True)
         return linearized.idle_part(y * is_small)
 
@@ -274,7 +235,7 @@ class _Newton:
         y1 = idle - first.dy
         has_converged = np.logical_not(of_f.P.any(axis=1))
         if not has_converged.all():
-            enough = _TOL.last_term * abs(first.dy).max(1) + _TOL.rounding * _ROOT
+            enough = _TOL.series_rtol * abs(first.dy).max(1) + _TOL.rounding * _ROOT
             for power in range(2, _TOL.terms + 1):
                 term = linearized.solve(self.P.dot(of_f.P, term.dx))
                 z += term.dx
@@ -285,7 +246,7 @@ class _Newton:
             # Where f alone decides z, y0's rounding error has moved it. Each term repeats that.
             z -= (power + 1) * term.dx
         # A linear r has its least at a vertex. The one at ε is as good, and spares a pivot.
-        share = _TOL.near_limit if (self.data.P != of_f.P).any() else 1.0
+        fraction = _TOL.near_limit if (self.data.P != of_f.P).any() else 1.0
         noise = _TOL.precision * abs(y0).max(1, keepdims=True)
         return _Point(
             z,
@@ -294,8 +255,8 @@ class _Newton:
             y1 / _ROOT,
             _TOL.near_limit * abs(first.dx),
             has_converged,
-            z - share * first.dx,
-            ((y0 + noise) / share + y1) / _ROOT,
+            z - fraction * first.dx,
+            ((y0 + noise) / fraction + y1) / _ROOT,
             first.dx,
         )
 
@@ -325,6 +286,6 @@ class _Newton:
     def _margin(self, z: Floats, y0: Floats) -> Floats:
         data = self.data
         terms = self.cones.block_max(abs(data.b) + self.A.dot(abs(data.A), abs(z))) + 1
-        margin = _MARGIN.share_of_terms * terms * self.joint.inward * (y0 != 0)
-        affordable = _MARGIN.share_of_cost * abs(np.vecdot(data.b, y0))
+        margin = _TOL.margin_rtol * terms * self.joint.inward * (y0 != 0)
+        affordable = _TOL.margin_cost * abs(np.vecdot(data.b, y0))
         return margin * np.minimum(affordable / divisor(np.vecdot(margin, y0)), 1)[:, None]

@@ -26,7 +26,7 @@ from ...frontend.program import ConeProgram
 from ...metrics.base import ChangeVariables
 from ...metrics.cost import Cost
 
-# In scaled units, nonlinear cones keep this depth, so that the solution itself shows an interior.
+# After equilibration, nonlinear cones keep this slack, so that the solution shows an interior.
 # It is far above rounding error, and far under the certificate's tolerance.
 _DEPTH = 2e-9
 # Where r is indifferent to a change (weight 0, Linf), f pays this for it. That is more than most
@@ -39,7 +39,7 @@ class Filled(PerElement):
     """The joint programs of a batch, at ε = 1."""
 
     values: Floats
-    factors: Floats  # of the user's program, to its scaled units
+    factors: Floats  # that equilibrate the values of the user's program
     x_unit: Floats
     y_unit: Floats
     unit: Floats  # (B, f); θ = θ0 + unit (up - down), and r counts each such unit alike
@@ -147,7 +147,7 @@ class JointProgram:
         rows = builder.rows(ConeDims(nonneg=len(self.signed)))
         builder.add(rows, self.signed, 1.0)
         price = np.zeros(len(split))
-        self._gain = 1.0  # on r, so that each coordinate's share of its slope is about 1
+        self._gain = 1.0  # on r, so that its slope in each coordinate is about 1
         for term in self.cost.norms:
             if len(k := np.flatnonzero(term.covers[self.index] & self._is_priced)):
                 ones = np.ones((1, len(k)))

@@ -14,25 +14,24 @@ from ...conic.arrays import Floats, Indices, Mask, divisor, is_all
 from ...conic.cones.product import cones_of
 from ...conic.data import ConeData, Solution
 from ...conic.kkt import least_squares, values_gradient
-from ...conic.kkt_system import Step
 from ...conic.scaling.equilibration import Equilibration
 from ...frontend.layout import Bounds
 from ...frontend.program import ConeProgram
 from ...solvers import Algorithm, BackEnd, Settings, first_back_end, solve_with
 from ..problem.options import Options
 from .in_turn import limit_in_turn
-from .limit import EPSILON, Factored, Limit, limit_of
+from .limit import EPSILON, Limit, limit_of
 from .program import Filled, JointProgram
 
 
 @dataclass(frozen=True)
 class _Tolerances:
-    # Of the solve. f is only ε of its objective, and its constraints must show too.
+    # The solver's tolerance. f enters the objective times ε, and its active rows must show too.
     accuracy: float = 1e-12
     # A change with a smaller effect on the scaled data is rounding error.
     rounding: float = 1e-12
-    # The gradient needs fewer digits than the solution, and so can be taken at this share of ε.
-    gradient_share: float = 1e-2
+    # The gradient is taken at this fraction of ε, as it needs fewer digits than the solution.
+    gradient_fraction: float = 1e-2
 
 
 _TOL = _Tolerances()
@@ -53,7 +52,6 @@ class JointRepairs:
     theta0: Floats
     filled: Filled
     limit: Limit
-    factored: list[Factored]
 
     def take(self, at: Indices) -> JointRepairs:
         if len(at) == len(self.index):
@@ -98,13 +96,13 @@ class JointRepairs:
             return None
         y0 = limit.y0.take(joint.rows, 1)
         y1 = limit.y1.take(joint.rows, 1)
-        share = 1 / limit.epsilon
+        ray_length = 1 / limit.epsilon
         if joint.structure.dims.polyhedral:
             # y0 is a ray of the multipliers. Take a little more of it than makes them all positive.
             pressed = y0[:, dims.zero :]
             needed = -y1[:, dims.zero :] / np.where(pressed > 0, pressed, np.inf)
-            share = (2 * needed.max(1, initial=0) + 1 / divisor(abs(y0).max(1)))[:, None]
-        multipliers = y1 + share * y0
+            ray_length = (2 * needed.max(1, initial=0) + 1 / divisor(abs(y0).max(1)))[:, None]
+        multipliers = y1 + ray_length * y0
         p = limit.z.take(joint.p, 1)
         structure = self.program.structure
         x, y = (multipliers, p) if joint.system.is_dual else (p, multipliers)
@@ -147,38 +145,17 @@ class JointRepairs:
     def _through_solution(self, dz: Floats) -> Floats:
         joint = self.joint
         limit = self.limit
-        root = np.sqrt(_TOL.gradient_share * limit.epsilon)
+        root = np.sqrt(_TOL.gradient_fraction * limit.epsilon)
         data = joint.weighted(self.filled, 1 / root, root)
         cones = cones_of(data.structure.dims)
         # Where a conflict presses on a curved boundary, y0 alone is not quite normal to it.
         is_curved = cones.nonlinear & (limit.y0 != 0)
         y = limit.y0 / root + limit.y1 * np.where(is_curved, limit.epsilon / root, root)
-        step, is_known = self._by_kept_factors(dz)
-        if len(rest := np.flatnonzero(~is_known)):
-            v = data.b - data.structure.A.dot(data.A, limit.z) - y
-            v = np.where(cones.nonlinear, v, 1.0 - 2 * limit.binds)
-            new = least_squares(data.take(rest), v[rest], dz[rest], step.dy[rest])
-            step.dx[rest], step.dy[rest] = new
-        gradient = values_gradient(data.structure, limit.z, y, -step.dx, step.dy)
+        v = data.b - data.structure.A.dot(data.A, limit.z) - y
+        v = np.where(cones.nonlinear, v, 1.0 - 2 * limit.binds)
+        dx, dy = least_squares(data, v, dz, np.zeros(y.shape))
+        gradient = values_gradient(data.structure, limit.z, y, -dx, dy)
         return joint.weighted(replace(self.filled, values=gradient), 1 / root, root).values
-
-    def _by_kept_factors(self, dz: Floats) -> tuple[Step, Mask]:
-        """The adjoint's step, and where that is known. Elsewhere it is zero."""
-        index = self.limit.index
-        step = Step(np.zeros(dz.shape), np.zeros(self.limit.y0.shape))
-        is_known = np.zeros(len(dz), bool)
-        for factored in self.factored:
-            done = factored.done[np.isin(factored.elements[factored.done], index)]
-            at = index.searchsorted(factored.elements[done])
-            given = np.zeros(factored.of_f.c.shape)
-            given[done] = dz[at]
-            (dx, dy), is_found = factored.adjoint(given, _TOL.gradient_share)
-            at = at[is_found[done]]
-            done = done[is_found[done]]
-            step.dx[at] = dx[done]
-            step.dy[at] = dy[done]
-            is_known[at] = True
-        return step, is_known
 
 
 def repair_jointly(
@@ -216,9 +193,8 @@ def repair_jointly(
         if in_turn:
             limit = limit_in_turn(joint, filled, least, scaling.data, settings)
             limit.found[:] &= usable
-            factored: list[Factored] = []
         else:
-            limit, factored = _by_newton(joint, filled, usable, sizes, first, settings)
+            limit = _by_newton(joint, filled, usable, sizes, first, settings)
         if not limit:
             return None
         if len(index := limit.index) < len(usable):
@@ -234,9 +210,7 @@ def repair_jointly(
         spent = cost.value(values, theta0, weight)
         bound = _lower_bound(joint, least, filled, limit)
     theta = boundary if joint.holds_x else values
-    found = JointRepairs(
-        index, theta, values, spent, bound, joint, program, theta0, filled, limit, factored
-    )
+    found = JointRepairs(index, theta, values, spent, bound, joint, program, theta0, filled, limit)
     is_answer = is_least(spent, bound.values) & limit.found
     kept = (is_answer if joint.solves_as_is else is_answer & found.is_changed).nonzero()[0]
     return found.take(kept) if len(kept) else None
@@ -249,7 +223,7 @@ def _by_newton(
     sizes: Floats,
     back_end: BackEnd,
     settings: Settings,
-) -> tuple[Limit | None, list[Factored]]:
+) -> Limit | None:
     """Solve at one ε, and follow the solution from there."""
     index = usable.nonzero()[0]
     if len(index) < len(usable):

@@ -29,7 +29,7 @@ from ..problem.proposal import Proposal, Step
 from ..problem.violation import points_at
 from .t_star import embedding_layer, t_star
 
-_TIME_SHARE = 0.8  # the rest is for certifying what was found
+_TIME_FRACTION = 0.8  # of the time limit; the rest is for certifying what was found
 _ATTEMPTS = 3  # each takes as long as a whole refinement from many starts
 
 
@@ -41,7 +41,7 @@ def penalty_search(problem: RepairProblem, program: ConeProgram) -> Incumbent:
     found = Incumbent(problem)
     if not problem.systems or not problem.settings.seconds_left:
         return found
-    hurried = problem.with_time_fraction(_TIME_SHARE)
+    hurried = problem.with_time_fraction(_TIME_FRACTION)
     method = _Penalty(hurried, program)
     random = np.random.default_rng(problem.options.seed)
     for attempt in range(1 if problem.is_convex else min(problem.policy.starts, _ATTEMPTS)):

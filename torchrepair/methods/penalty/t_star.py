@@ -1,9 +1,10 @@
-"""The primal-dual embedding, equation (8), as a CVXPY problem.
+"""t*, the optimal value of the primal-dual embedding (equation 8), from a CvxpyLayer:
 
-t*, the optimal value of the embedding, as the output of a CvxpyLayer.
+    t* = min ‖(Ax + s - b, Aᵀy + c, cᵀx + bᵀy)‖ over x, s ∈ K and y ∈ K*.
 
-t* as the paper computes it: a stock CvxpyLayer, which solves with SCS and differentiates with
-diffcp (Agrawal et al., "Differentiating through a cone program", 2019).
+The layer runs on our own back ends, and the envelope theorem gives its gradient. The paper's route
+is here too: a stock layer, which solves with SCS and differentiates with diffcp (Agrawal et al.,
+"Differentiating through a cone program", 2019).
 """
 
 from __future__ import annotations
@@ -92,10 +93,10 @@ class _Tolerances:
     # The norm's multiplier has length 1 where t* > 0. Where it is shorter than this, t is only
     # the solver's distance from the tip of the cone, in whatever units, and t* is 0.
     active_length: float = 0.99
-    # Where a point is larger than this, the solver's own error can be all that there is to t,
+    # Where a point is larger than this, t can be nothing but the solver's own error.
     large_point: float = 1e3
-    # which is suspected once the error is this share of t.
-    error_share: float = 1e-2
+    # At a large point, t is checked by a solve if its error is over this fraction of it.
+    error_rtol: float = 1e-2
     # An optimizer would take smaller multipliers, which are the solver's noise, for a slope.
     least_multiplier: float = 1e-8
     # Where the largest datum is this many times the typical entry of b, or of c, a solver's
@@ -146,7 +147,7 @@ class _OptimalValue(SolverInterface):
 
         error = abs((structure.A.transposed_dot(data.A, found.y) + data.c) * found.x).sum(1)
         large = abs(np.concatenate([found.x, data.b], axis=1)).max(1) > _TOL.large_point
-        swamped = large & (error > _TOL.error_share * found.x[:, at_t])
+        swamped = large & (error > _TOL.error_rtol * found.x[:, at_t])
         solver_args["doubtful"] |= ~found.has_point | swamped
         found.x *= unit
         found.x[~found.has_point, at_t] = np.nan
@@ -187,12 +188,12 @@ def t_star(layer: CvxpyLayer, data: ConeData, settings: Settings) -> TStar:
     if len(at := np.flatnonzero(hidden & (largest > _TOL.spread * scaling.least_unit[:, 0]))):
         at = at[~solve_checked(data.take(at), settings, verify_infeasible=True).passed]
     if len(at):
-        found.t[at], found.gradient[at] = _in_scaled_units(layer, data.take(at), settings)
+        found.t[at], found.gradient[at] = _equilibrated(layer, data.take(at), settings)
     return found
 
 
-def _in_scaled_units(layer: CvxpyLayer, data: ConeData, settings: Settings) -> TStar:
-    """A stand-in for a t* that is lost in the spread of the data. It has the same zeros."""
+def _equilibrated(layer: CvxpyLayer, data: ConeData, settings: Settings) -> TStar:
+    """A surrogate for a t* that is lost in the spread of the data. It has the same zeros."""
     scaling = Equilibration(data)
     arguments = {"settings": settings, "doubtful": np.zeros(len(data), bool)}
     t, gradient = value_and_gradient(layer, scaling.data.values, arguments)
@@ -225,8 +226,8 @@ class _Tuning:
     max_iters: int = 100_000
     # diffcp drops explicit zeros, and with them their gradients. This stands in for one.
     zero: float = 1e-100
-    # A t* under this share of the largest datum may be SCS's noise, so the certificate is asked.
-    doubtful_share: float = 1e-5
+    # A t* this small relative to the largest datum may be SCS's noise, and is checked by a solve.
+    noise_rtol: float = 1e-5
 
 
 _TUNING = _Tuning()
@@ -247,5 +248,5 @@ def diffcp_t_star(layer: CvxpyLayer, data: ConeData, settings: Settings) -> TSta
             f"SCS could not compute t* ({error}). Use solver=None, or rescale the problem so that "
             "its data are nearer to 1."
         ) from error
-    doubtful = t < _TUNING.doubtful_share * np.maximum(abs(data.values).max(1), 1)
+    doubtful = t < _TUNING.noise_rtol * np.maximum(abs(data.values).max(1), 1)
     return zero_where_solvable(TStar(np.maximum(t, 0), gradient), data, doubtful, settings)
