@@ -166,6 +166,14 @@ def test_a_sum_of_squares_in_any_unit(unit):
     assert result.cost < (4.004 if unit < 1 else 8)
 
 
+def test_large_squares_get_the_wide_margin_that_a_plain_solve_needs():
+    x, low = cp.Variable(2), cp.Parameter(2, value=[3e5, 4e5])
+    problem = cp.Problem(cp.Minimize(cp.sum(x)), [cp.sum_squares(x) <= 1e10, x >= low])
+    result = tr.repair(problem, metric=tr.L2(1e-5))
+    assert 4 <= result.cost < 4.4
+    solve_as_advised(problem, result)
+
+
 def test_a_large_lp_that_only_presolve_refuses_keeps_its_least_repair(monkeypatch):
     solve = HIGHS.solve
 

@@ -13,9 +13,9 @@ import torchrepair as tr
 from torchrepair.frontend.compiled import CompiledProblem
 from torchrepair.methods.inside.certified import certified_at
 from torchrepair.methods.inside.incumbent import Incumbent
-from torchrepair.methods.inside.plain_solve import Answer, PlainSolve
-from torchrepair.methods.inside.shortening import shorten_repair
+from torchrepair.methods.inside.plain_solve import Acceptance, PlainSolve
 from torchrepair.methods.inside.solver_check import review
+from torchrepair.methods.nonconvex.search import shorten_repair
 from torchrepair.methods.nonconvex.trust_region import meetings
 from torchrepair.methods.problem.violation import points_at, violation_of
 
@@ -80,7 +80,7 @@ def test_a_repair_that_went_too_far_is_taken_back(boundary):
 def test_a_refused_repair_gives_way_to_the_nearest_that_is_taken():
     class Fussy(PlainSolve):
         def answer(self, theta):
-            return Answer.ACCEPTED if theta[0] > 2.1 else Answer.REFUSED
+            return Acceptance.ACCEPTED if theta[0] > 2.1 else Acceptance.REFUSED
 
     x, gain = cp.Variable(), cp.Parameter(value=1.0)
     problem = cp.Problem(cp.Minimize(0), [gain * x >= 2, x <= 1])

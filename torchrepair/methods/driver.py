@@ -10,7 +10,7 @@ from ..conic.arrays import Indices, Mask
 from ..log import log
 from .convex.exact import impossibility
 from .inside.incumbent import Incumbent
-from .least import convex_search
+from .least import best_objective_search, convex_search, plainest_search
 from .nonconvex.search import nonconvex_search
 from .problem.problem import RepairProblem
 from .sparse import sparse_search
@@ -76,6 +76,8 @@ def _seek_ray(state: Search, index: Indices) -> None:
 NOTHING_FREE = proposer("none, as nothing may change", lambda each: not len(each.free), Incumbent)
 SPARSE = proposer("sparse", lambda each: each.cost.counted.any(), sparse_search)
 CONVEX = proposer("convex", lambda each: each.is_convex, convex_search)
+PLAINEST = proposer("convex", lambda each: each.is_convex, plainest_search)
+BEST_OBJECTIVE = proposer("convex", lambda each: each.is_convex, best_objective_search)
 NONCONVEX = proposer("nonconvex", lambda each: not each.is_convex, nonconvex_search)
 PROPOSERS = NOTHING_FREE, SPARSE, CONVEX, NONCONVEX
 FARKAS = Method[Search](
@@ -88,12 +90,3 @@ FARKAS = Method[Search](
 def search(problem: RepairProblem, methods: Iterable[Method[Search]] = PROPOSERS) -> Incumbent:
     """The best certified repair of each element."""
     return drive(methods, Search(problem)).found
-
-
-def convex_with(*, best_objective: bool, alone: bool = False) -> Method[Search]:
-    """The convex method, with a choice among the least repairs."""
-    return proposer(
-        "convex",
-        lambda each: each.is_convex,
-        lambda each: convex_search(each, best_objective=best_objective, alone=alone),
-    )

@@ -9,7 +9,17 @@ from ..conic.arrays import Indices, Mask
 from ..frontend.compiled import CompiledProblem
 from ..frontend.program import ConeProgram
 from .convex.exact import bound_by_box
-from .driver import FARKAS, NONCONVEX, NOTHING_FREE, SPARSE, Method, Search, convex_with, proposer
+from .driver import (
+    BEST_OBJECTIVE,
+    FARKAS,
+    NONCONVEX,
+    NOTHING_FREE,
+    PLAINEST,
+    SPARSE,
+    Method,
+    Search,
+    proposer,
+)
 from .inside.certified import Certified
 from .inside.incumbent import Incumbent
 from .integer.search import IntegerSearch
@@ -29,7 +39,7 @@ def methods_for(
     if problem.program.integer.any():  # the search itself finds out if θ0 is solvable
 
         def integer(each: RepairProblem) -> Incumbent:
-            return IntegerSearch(each).run(best_objective=best_objective, goes_global=is_global)
+            return IntegerSearch(each, best_objective=best_objective).run(goes_global=is_global)
 
         return [proposer("integer", _always, integer), FARKAS]
 
@@ -37,7 +47,7 @@ def methods_for(
         penalty = proposer("penalty", _always, lambda p: penalty_search(p, _linear(compiled)))
         return [AS_IS_VERIFIED, penalty, FARKAS]
 
-    convex = convex_with(best_objective=best_objective, alone=True)
+    convex = BEST_OBJECTIVE if best_objective else PLAINEST
     if is_global:
         return [AS_IS_VERIFIED, NOTHING_FREE, LOCAL_FIRST, BOX_BOUND, FARKAS, GLOBAL]
     methods = [NOTHING_FREE, SPARSE, convex, NONCONVEX, BOX_BOUND, FARKAS]

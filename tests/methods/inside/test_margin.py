@@ -8,8 +8,9 @@ from support import instances_of
 import torchrepair as tr
 from torchrepair.methods.convex.exact import least_repair
 from torchrepair.methods.driver import search
-from torchrepair.methods.inside.candidates import Candidates, denoised
-from torchrepair.methods.inside.plain_solve import Answer
+from torchrepair.methods.inside.candidates import Candidates
+from torchrepair.methods.inside.noise import denoised
+from torchrepair.methods.inside.plain_solve import Acceptance
 from torchrepair.methods.inside.solver_check import review
 from torchrepair.methods.inside.step import StepInside
 
@@ -35,11 +36,11 @@ def test_candidates_go_ever_further_in_and_then_end():
 class Pretending:
     """Stands in for the plain solve."""
 
-    is_small = is_thorough = True
+    is_small = True
     compiled = SimpleNamespace(is_rescaled=False)
 
     def __init__(self, needed, otherwise):
-        self.answer = lambda theta: Answer.ACCEPTED if theta[0] > needed else otherwise
+        self.answer = lambda theta: Acceptance.ACCEPTED if theta[0] > needed else otherwise
 
     def advice(self, theta, answer):
         return answer.name
@@ -61,14 +62,14 @@ def reviewed(needed, otherwise):
 
 
 def test_the_margin_widens_until_a_plain_solve_takes_it():
-    assert 5.001 < reviewed(5.001, Answer.REFUSED)[0] < 5.02
-    radius, advice = reviewed(np.inf, Answer.REFUSED)
+    assert 5.001 < reviewed(5.001, Acceptance.REFUSED)[0] < 5.02
+    radius, advice = reviewed(np.inf, Acceptance.REFUSED)
     assert 5 < radius < 5.001 and advice == "REFUSED"
 
 
 @pytest.mark.parametrize(("needed", "most"), [(5.0001, 5.002), (5.005, 5.00001)])
 def test_the_default_solver_is_suited_only_within_a_budget(needed, most):
-    radius, _ = reviewed(needed, Answer.DEFAULT_SOLVER_FAILS)
+    radius, _ = reviewed(needed, Acceptance.DEFAULT_SOLVER_FAILS)
     assert (needed if needed < most else 5) < radius < most
 
 

@@ -1,14 +1,17 @@
 """The search at size, on ill-conditioned families, and with more starts."""
 
+from dataclasses import replace
+
 import arbitrage
 import cvxpy as cp
 import families
 import known
 import numpy as np
 import pytest
-from support import assert_repaired
+from support import assert_repaired, count_solves
 
 import torchrepair as tr
+from torchrepair.methods.nonconvex import multistart, refine
 
 
 @pytest.mark.parametrize(
@@ -55,12 +58,33 @@ def test_more_starts_are_never_dearer(seed):
     assert (np.diff(costs) <= 1e-3 * costs[-1]).all()  # the last digits are the margin's
 
 
-def test_a_time_limit_buys_starts_but_is_not_waited_out(caplog):
-    with caplog.at_level("DEBUG", "torchrepair"):
-        assert tr.repair(
-            *families.dense_inequalities(0, 95, 20)[:3], time_limit=3600, progress=False
-        ).ok
-    assert 16 <= caplog.text.count("refinement:") <= 40
+def test_a_time_limit_buys_starts_but_is_not_waited_out(monkeypatch):
+    problem, parameters, metric, least = families.dense_inequalities(0, 95, 20)
+    calls = count_solves(monkeypatch)
+    tr.repair(problem, parameters, metric, progress=False)
+    untimed = len(calls)
+    result = tr.repair(problem, parameters, metric, time_limit=3600, progress=False)
+    assert result.cost == pytest.approx(least, rel=1e-3)
+    assert untimed < len(calls) - untimed <= 6 * untimed
+
+
+def test_a_repair_of_the_constraints_that_leaves_the_objective_unbounded():
+    """Only a negative gain is feasible, and then x has no upper bound, so the price must be 0."""
+    x, gain, price = cp.Variable(), cp.Parameter(value=0.1), cp.Parameter(value=-1.0)
+    problem = cp.Problem(cp.Minimize(price * x), [gain * x <= -1, x >= 0])
+    result = tr.repair(problem)
+    assert result.cost == pytest.approx(1.1, rel=1e-3)
+    assert_repaired(problem, result)
+
+
+def test_a_refinement_that_is_cut_short_still_gives_a_repair(monkeypatch):
+    monkeypatch.setattr(refine, "_STOP", replace(refine._STOP, steps=0))
+    x, gain = cp.Variable(2), cp.Parameter(value=1.0)
+    problem = cp.Problem(cp.Minimize(0), [gain * cp.sum(x) >= 4, x <= 1])
+    monkeypatch.setattr(multistart, "column_seeds", lambda *_: ())
+    result = tr.repair(problem, starts=1)
+    assert result.cost == pytest.approx(1, rel=1e-3)
+    assert_repaired(problem, result)
 
 
 def test_the_lower_bound_and_the_gap():

@@ -21,7 +21,7 @@ from ...solvers import first_back_end, solve_with, suits_active_set
 from ...threads import thread_count
 from ..driver import FARKAS, PROPOSERS, Method, drive, search
 from ..inside.incumbent import Incumbent
-from ..inside.step import rounded_onward, rounded_repair
+from ..inside.rounding import rounded_onward, rounded_repair
 from ..joint.in_turn import can_take_turns
 from ..joint.program import JointProgram, JointPrograms
 from ..joint.repair import JointRepairs, repair_jointly

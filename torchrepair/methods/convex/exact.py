@@ -28,7 +28,8 @@ from ...conic.kkt import polish
 from ...conic.pattern import Groups
 from ...conic.systems import Margins, Points, System
 from ...log import log
-from ...solvers import first_back_end, gives_vertices, solve_with
+from ...solvers import gives_vertices
+from ..problem.options import Purpose
 from ..problem.problem import RepairProblem
 from ..problem.proposal import Proposal, SolvedSubproblem
 from ..problem.subproblem import SUBPROBLEM_TOL, Subproblem
@@ -51,10 +52,6 @@ class _Rescaling:
 
 
 _RESCALING = _Rescaling()
-# In scaled units: ten times the curvature that counts as zero in a pivot, and too little to show in
-# the checks.
-_RIDGE = 1e-10
-_RIDGE_SIZE = 300  # variables and rows, past which dense pivots lose to a sparse method
 _POLISH_SIZE = 1000  # variables and rows, past which Newton's method costs more than the solve
 
 
@@ -148,29 +145,16 @@ def _solve(sub: Subproblem, prefer: Test | None = None) -> tuple[ConeData, Solut
         settings,
         SUBPROBLEM_TOL,
         verify_infeasible=not sub.problem.policy.is_large_lp,
-        known=_by_active_set(sub, data),
         prefer=prefer or (is_exact_vertex if is_vertex else None),
     )
     is_small = data.structure.m + data.structure.n <= _POLISH_SIZE
     # A layer gives linear constraints no margin, and has no plain solve to ask for one.
-    must_be_exact = sub.problem.policy.differentiable and data.structure.dims.polyhedral
+    must_be_exact = (
+        sub.problem.policy.purpose is Purpose.GRADIENT and data.structure.dims.polyhedral
+    )
     if (is_small or must_be_exact) and not prefer and not is_vertex:
         solution = polish(data, solution, deadline=settings.deadline)
     return data, solution, passed
-
-
-def _by_active_set(sub: Subproblem, data: ConeData) -> Solution | None:
-    """A first answer to a small QP. That method is far faster, but needs curvature everywhere."""
-    problem = sub.problem
-    structure = data.structure
-    is_qp = structure.dims.polyhedral and problem.cost.smooth[problem.free.index].all()
-    if not (problem.settings.quickest and is_qp and structure.m + structure.n <= _RIDGE_SIZE):
-        return None
-    builder = sub.builder.copy()
-    every = np.arange(structure.n)
-    builder.minimize_quadratic(every, every, _RIDGE)
-    first = first_back_end(structure, problem.settings.solver)
-    return solve_with(first, builder.build(), problem.settings)
 
 
 def _keep(

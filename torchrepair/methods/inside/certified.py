@@ -1,4 +1,4 @@
-"""Check values of θ, and hold those that pass."""
+"""Certify values of θ, and keep those that pass."""
 
 from __future__ import annotations
 
@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...certify.evidence import Certificate
-from ...certify.optimality.certificate import certify
+from ...certify.optimality.certificate import certify, is_strictly_solvable
 from ...certify.residuals import ROUNDING
 from ...conic.arrays import Floats, Indices, Mask, finite_part
 from ...conic.data import ConeData, Solution, Status
 from ...log import log
 from ...solvers import first_back_end, plain_back_ends, solve_plainly, solve_with
+from ..problem.options import Purpose
 from ..problem.problem import RepairProblem
 
 
@@ -70,9 +71,8 @@ def certified_at(
     if len(at := np.flatnonzero(problem.allows(theta))):
         data = problem.program.data(theta[at])
         policy = problem.policy
-        is_repair = problem.is_convex and problem.has_moved(theta).all()
-        known = _first_solve(problem, data, is_repair=bool(is_repair))
-        verify_infeasible = (verify_infeasible or policy.thorough) and not policy.is_large_lp
+        known = _first_solve(problem, theta, data)
+        verify_infeasible |= policy.purpose is Purpose.RESULT
         tol = problem.options.tol
         certificate.put(
             at,
@@ -80,12 +80,25 @@ def certified_at(
                 data,
                 problem.settings,
                 tol,
-                verify_infeasible=verify_infeasible,
+                verify_infeasible=verify_infeasible and not policy.is_large_lp,
                 known=known,
                 witness=witness if len(at) == len(theta) else None,
             ),
         )
     return Certified.of(problem, theta, certificate, boundary)
+
+
+def is_strict(problem: RepairProblem, certified: Certified) -> bool:
+    """Whether one repair is solvable by more than the certificate's tolerance."""
+    data = problem.program.data(certified.theta)
+    return certified.ok[0] and is_strictly_solvable(data, certified.solution, problem.settings)
+
+
+def strictly_certified(problem: RepairProblem, theta: Floats) -> Certified | None:
+    """The test for a search toward the boundary, which would otherwise find a θ that passes only
+    by the certificate's tolerance."""
+    certified = certified_at(problem, theta, theta)
+    return certified if is_strict(problem, certified) else None
 
 
 def past_rounding(problem: RepairProblem, theta: Floats) -> Floats:
@@ -102,16 +115,17 @@ def past_rounding(problem: RepairProblem, theta: Floats) -> Floats:
     return theta
 
 
-def _first_solve(problem: RepairProblem, data: ConeData, *, is_repair: bool) -> Solution:
+def _first_solve(problem: RepairProblem, theta: Floats, data: ConeData) -> Solution:
     """For `repair()`, at a solver's own tolerances, which are about the certificate's. At tighter
     ones, it would refuse equations that a repair meets only to those."""
     settings = problem.settings
-    if len(data) > 1 or not problem.policy.thorough:
+    if len(data) > 1 or problem.policy.purpose is not Purpose.RESULT:
         first = first_back_end(data.structure, settings.solver)
         return solve_with(first, data, settings, verify_infeasible=True)
     back_end = plain_back_ends(data.structure)[0]
     solution = solve_plainly(back_end, data, settings)
     is_refused = solution.status[0] in (Status.INFEASIBLE, Status.FAILED)
+    is_repair = problem.is_convex and problem.has_moved(theta).all()
     if problem.policy.is_large_lp and is_repair and is_refused:
         log.debug("retry: without presolve, which can be wrong where an LP is barely feasible")
         return solve_plainly(back_end.without_presolve or back_end, data, settings)

@@ -13,6 +13,7 @@ from ...conic.builder import Builder
 from ...conic.cones.product import Cones
 from ...conic.kkt import polish
 from ...conic.systems import Margins, System
+from ..problem.options import Purpose
 from ..problem.problem import RepairProblem
 from ..problem.proposal import Proposal
 from ..problem.subproblem import Normalization, Subproblem
@@ -74,7 +75,7 @@ def deep_point(
     data = sub.builder.build()
     settings = replace(problem.settings, accuracy=_TOL.accuracy, quickest=False)
     found = solve_checked(data, settings, _TOL.tol, verify_infeasible=problem.is_convex).solution
-    if problem.policy.differentiable and not data.structure.dims.polyhedral:
+    if problem.policy.purpose is Purpose.GRADIENT and not data.structure.dims.polyhedral:
         found = polish(data, found)  # x moves as the root of the margin, and so does its noise
     got = {s: np.clip(found.x[:, share], 0, 1) * (wanted[s] != 0) for s, share in shares.items()}
     margins = {system: share * wanted[system] for system, share in got.items()}

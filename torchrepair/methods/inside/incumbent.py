@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,16 +10,17 @@ import numpy as np
 
 from ...certify.evidence import LowerBound
 from ...certify.verdict import Verdict, is_least, verdict_on
-from ...conic.arrays import Indices, Mask
+from ...conic.arrays import Floats, Indices, Mask
 from ...conic.systems import Margins
 from ...frontend.request import Request
 from ..problem.problem import RepairProblem
 from ..problem.proposal import Proof, Proposal, SolvedSubproblem, Step
-from .candidates import denoised
-from .certified import Certified
-from .step import StepInside, repair_on_grid
+from .certified import Certified, certified_at
+from .noise import denoised
+from .rounding import repair_on_grid
+from .step import StepInside
 
-_LEAST_GAIN = 1e-9  # a proposal that saves a smaller share differs only by a solver's error
+_COST_RTOL = 1e-9  # costs that are closer differ only by a solver's error
 
 
 class Offer(NamedTuple):
@@ -28,6 +29,18 @@ class Offer(NamedTuple):
     certified: Certified
     step: StepInside | None
 
+    def thetas(self) -> Iterator[Floats]:
+        """Its own θ, and then θ with ever wider margins, which are not yet certified."""
+        yield self.certified.theta
+        if self.step:
+            yield from self.step.further()
+
+    def at(self, problem: RepairProblem, theta: Floats) -> Certified | None:
+        """The repair at one of `thetas`, if it is certified."""
+        own = self.certified
+        repair = own if theta is own.theta else certified_at(problem, theta, own.boundary)
+        return repair if repair.ok[0] else None
+
 
 class Incumbent:
     def __init__(self, problem: RepairProblem) -> None:
@@ -35,12 +48,10 @@ class Incumbent:
         self.best = Certified.none(problem)
         self.bound = LowerBound.none(len(problem))
         self.offers: list[Offer] = []  # for a batch of one: each that was the best in its time
-        # And others that are no cheaper, which are found and certified only on demand.
-        self.reserves: list[Iterable[Proposal]] = []
         self.path: list[Step] = []  # to the first element's best
         self.solved: SolvedSubproblem | None = None
         self.margins: Margins = {}  # that the user asked for, so far as each element has them
-        self.is_approached = False  # the first element's least cost is, as its point runs away
+        self.is_unattained = False  # the first element's point diverges toward the least cost
         self.proof: Proof | None = None  # of a global search
         self.solution_is_optimal = True  # with integer variables, it may only be feasible
         self.cut_short = False  # by the time limit
@@ -73,11 +84,6 @@ class Incumbent:
         """The repairs of another search, on the same elements."""
         self.best.improve(np.arange(len(self._theta0)), other.best)
         self.offers += other.offers
-        self.reserves += other.reserves
-
-    def keep_in_reserve(self, proposal: Proposal) -> None:
-        if len(self._theta0) == 1 and proposal.found[0]:
-            self.reserves.append([proposal])
 
     def offer(
         self, problem: RepairProblem, proposal: Proposal, index: Indices | None = None
@@ -86,9 +92,7 @@ class Incumbent:
         index = np.arange(len(problem)) if index is None else index
         counted = problem.cost.counted.any()
         cost = problem.cost_of(denoised(problem, proposal.theta) if counted else proposal.theta)
-        promising = proposal.found & (cost + _LEAST_GAIN * abs(cost) < self.best.cost[index])
-        if not promising.any() and not problem.options.margin:
-            self.keep_in_reserve(proposal)
+        promising = proposal.found & (cost + _COST_RTOL * abs(cost) < self.best.cost[index])
         step = StepInside(problem, replace(proposal, found=promising))
         found = step.best
         if problem.options.grid.epsilon and len(rest := np.flatnonzero(promising & ~found.ok)):

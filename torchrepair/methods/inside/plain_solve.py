@@ -1,11 +1,4 @@
-"""Which of the user's numbers to rescale.
-
-What the user's own `problem.solve()` will say after a repair.
-
-The plain solves of several cases of one problem, which must all take a repair.
-
-Whether the user's own `problem.solve()` will go on contradicting what was proved.
-"""
+"""What the user's own `problem.solve()` will say at some θ, and what to advise if it fails."""
 
 from __future__ import annotations
 
@@ -27,6 +20,7 @@ from ...frontend.layout import Layout
 from ...frontend.plain_status import STOCK_SOLVERS, WITHOUT_PRESOLVE, default_solver, plain_status
 from ...solvers import Settings, plain_back_ends, solve_plainly
 from ...text import shorten
+from ..problem.options import SMALL_SIZE
 
 # Solvers cope with data within this factor of 1, so nearer ones are not to blame.
 _HARMLESS = 1e4
@@ -55,8 +49,6 @@ def _largest(leaf: cp.Constant | cp.Parameter) -> float:
     return float(sizes[np.isfinite(sizes)].max(initial=0))
 
 
-# Past this many stored values, compiling the problem once more for a plain solve is not worth it.
-SMALL = 2000
 _IN_CVXPY = {
     Status.SOLVED: cp.OPTIMAL,
     Status.INACCURATE: cp.OPTIMAL_INACCURATE,
@@ -66,7 +58,7 @@ _IN_CVXPY = {
 UNCHECKED = "The time limit came before a plain solve was tried on it, so yours may disagree."
 
 
-class Answer(Enum):
+class Acceptance(Enum):
     ACCEPTED = auto()
     DEFAULT_SOLVER_FAILS = auto()  # the promised solver says "optimal"; CVXPY's default does not
     ONLY_WITHOUT_PRESOLVE = auto()
@@ -83,10 +75,10 @@ class PlainSolve:
         self.compiled = compiled
         self.settings = settings
         structure = compiled.structure
-        self.is_small = structure.size <= SMALL
+        self.is_small = structure.size <= SMALL_SIZE
         # In natural units, a plain solve sees other numbers than we do, and far worse ones.
-        self.is_thorough = self.is_small or compiled.is_rescaled
-        self._is_large_lp = structure.is_lp and not self.is_thorough
+        self._is_compiled_again = self.is_small or compiled.is_rescaled
+        self._is_large_lp = structure.is_lp and not self._is_compiled_again
         # A large LP is not compiled again for this: CVXPY's default seldom fails on one.
         self.tries_default = not self._is_large_lp
         # CVXPY can see cones in a function of parameters, where we see only its value.
@@ -97,24 +89,24 @@ class PlainSolve:
         self._twins: dict[str | None, tuple[cp.Problem, list[Layout]]] = {}
         self._known: dict[tuple[str | None, bytes], str] = {}
 
-    def answer(self, theta: Floats) -> Answer:
-        if not self.is_thorough and not self._default:
+    def answer(self, theta: Floats) -> Acceptance:
+        if not self._is_compiled_again and not self._default:
             if self._on_our_program(self._promised, theta) == cp.OPTIMAL:
-                return Answer.ACCEPTED
+                return Acceptance.ACCEPTED
             # The LP that finds a margin is larger than the repair's own, and can stall as well.
             works = self._is_large_lp and self._succeeds(WITHOUT_PRESOLVE, theta)
-            return Answer.ONLY_WITHOUT_PRESOLVE if works else Answer.REFUSED
+            return Acceptance.ONLY_WITHOUT_PRESOLVE if works else Acceptance.REFUSED
         if not self._succeeds(self._promised, theta):
-            return Answer.REFUSED
+            return Acceptance.REFUSED
         works = self._succeeds(self._default, theta)
-        return Answer.ACCEPTED if works else Answer.DEFAULT_SOLVER_FAILS
+        return Acceptance.ACCEPTED if works else Acceptance.DEFAULT_SOLVER_FAILS
 
-    def advice(self, theta: Floats, answer: Answer) -> str:
+    def advice(self, theta: Floats, answer: Acceptance) -> str:
         """For the report, if a plain solve will fail."""
-        if answer is Answer.ONLY_WITHOUT_PRESOLVE:
+        if answer is Acceptance.ONLY_WITHOUT_PRESOLVE:
             return f"HiGHS's presolve may fail on it. {_use(WITHOUT_PRESOLVE)}"
         solvers = [self._default] * self.tries_default
-        if answer is Answer.REFUSED and self._promised not in solvers:
+        if answer is Acceptance.REFUSED and self._promised not in solvers:
             solvers.append(self._promised)
         said = {name: self.status(name, theta) for name in solvers}
         failing = [name for name in solvers if said[name] not in (None, cp.OPTIMAL)]
@@ -123,7 +115,7 @@ class PlainSolve:
                 name or f"default solver, {self.default_name}," for name in failing
             )
             return f"CVXPY's {names} failed on a copy of it. {self.remedy(theta, has_result=True)}"
-        if answer is Answer.REFUSED and not self.settings.seconds_left:
+        if answer is Acceptance.REFUSED and not self.settings.seconds_left:
             return f"{UNCHECKED} Its solution is in result.solution."
         return UNCHECKED * (None in said.values())
 
@@ -151,7 +143,7 @@ class PlainSolve:
         On a large LP it costs as much as several repairs, and cannot mend a loose bound.
         """
         structure = self.compiled.structure
-        return not (structure.is_lp and structure.size > SMALL and self.has_other_cause(theta))
+        return not (structure.is_lp and structure.size > SMALL_SIZE and self.has_other_cause(theta))
 
     def working_solver(self, theta: Floats, right: str = cp.OPTIMAL) -> str | None:
         names = dict.fromkeys([self._promised, *STOCK_SOLVERS])
@@ -218,7 +210,7 @@ class EachCase(PlainSolve):
 
     def may_suit_default(self, theta: Floats) -> bool:
         """Each try of a margin solves them all."""
-        return self.compiled.structure.size * len(self._cases) <= SMALL
+        return self.compiled.structure.size * len(self._cases) <= SMALL_SIZE
 
     def _solve(self, solver: str | None, theta: Floats) -> str:
         return self._of_all(lambda case: case._solve(solver, theta))

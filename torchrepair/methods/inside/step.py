@@ -1,32 +1,22 @@
-"""From the boundary of the solvable set, where solvers fail, to a certified point just inside.
-
-Repairs that stay solvable in a dtype coarser than float64.
-"""
+"""From the boundary of the solvable set, where solvers fail, to a certified point just inside."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...certify.backward_error import POLISHED, is_feasible_but_for_noise
-from ...certify.optimality.attainment import is_attained
 from ...conic.arrays import Floats, Indices, Mask
-from ...conic.data import Solution, Status
-from ...frontend.program import ConeProgram
+from ...conic.data import Status
 from ...log import log
-from ...metrics.cost import Cost
-from ...metrics.norms import L1
-from ..convex.exact import least_repair
-from ..problem.options import Options
+from ..problem.options import Purpose
 from ..problem.problem import RepairProblem
 from ..problem.proposal import Proposal
 from .candidates import Candidates
 from .certified import Certified, certified_at, past_rounding
 
-# A convex repair with a margin is feasible by construction. A solver that calls more candidates
-# infeasible than the boundary and the first margin is most likely wrong.
+# A convex repair with a margin is feasible by construction. So a solver's "infeasible" is believed
+# only of the first candidates: the boundary, and the first margin.
 _BELIEVED_REFUSALS = 2
 
 
@@ -42,45 +32,43 @@ class StepInside:
         self._todo = boundary.found.copy()
         self._candidates = Candidates(problem, boundary, self._todo)
         self._further: list[Floats] = []
-        tried = 0
-        doubted = np.zeros(len(problem), bool)
-        while self._todo.any() and (candidate := next(self._candidates, None)):
-            at, theta, description = candidate
-            if not tried and self._may_lack_bits():
+        self._certify_first()
+
+    def _certify_first(self) -> None:
+        problem = self.problem
+        is_result = problem.policy.purpose is Purpose.RESULT
+        # On a small LP, the next margin cures a vertex's last bits as well, and as cheaply.
+        is_large_vertex = self.boundary.exact and problem.policy.is_large_lp
+        may_lack_bits = is_large_vertex and is_result and not problem.options.grid.epsilon
+        suspected = np.zeros(len(problem), bool)  # of failing in the other system
+        for tried, (at, theta, description) in enumerate(self._candidates):
+            if may_lack_bits and not tried and len(problem) == 1:
                 theta = past_rounding(problem, theta)
-            verify_infeasible = (problem.is_convex and tried >= _BELIEVED_REFUSALS) or bool(
-                doubted[at].any()
+            verify = bool(
+                suspected[at].any() or (problem.is_convex and tried >= _BELIEVED_REFUSALS)
             )
             found = certified_at(
                 problem.take(at),
                 theta,
-                boundary.theta[at],
-                verify_infeasible=verify_infeasible,
-                witness=self._witness(at),
+                self.boundary.theta[at],
+                verify_infeasible=verify,
+                witness=self._witness(at) if is_large_vertex else None,
             )
             log.debug("margin: %s; %d of %d certified", description, found.ok.sum(), len(at))
             problem.options.tick()
             self.best.improve(at, found)
-            # That ends the search, so it must not rest on a first solve's word.
-            is_sure = verify_infeasible or problem.policy.thorough
-            blamed = self._fails_elsewhere(found)
-            self.other_system_fails[at] = blamed & is_sure
-            doubted[at] |= blamed
+            fails_elsewhere = self._fails_elsewhere(found)
+            suspected[at] |= fails_elsewhere
+            # Failing elsewhere ends the search, so it must not rest on a first solve's word.
+            self.other_system_fails[at] = fails_elsewhere & (verify or is_result)
             self._todo[at] = ~found.ok & ~self.other_system_fails[at]
-            tried += 1
-
-    def _may_lack_bits(self) -> bool:
-        """On a small LP, the next margin is as good a cure, and as cheap."""
-        problem = self.problem
-        policy = problem.policy
-        is_vertex = self.boundary.exact and not problem.options.grid.epsilon
-        return is_vertex and policy.is_large_lp and policy.thorough and len(problem) == 1
+            if not self._todo.any():
+                return
 
     def _witness(self, at: Indices) -> Floats | None:
         """The repair's own vertex, which an ill-conditioned LP may not give a second time."""
         problem = self.problem
-        point = self.boundary.points.get(problem.program.systems.primal)
-        if point is None or not (self.boundary.exact and problem.policy.is_large_lp):
+        if (point := self.boundary.points.get(problem.program.systems.primal)) is None:
             return None
         return (point[:, :-1] * problem.units.x_unit)[at]
 
@@ -90,85 +78,14 @@ class StepInside:
         elsewhere = [claim for system, claim in claims if system not in self.boundary.points]
         return ~found.ok & np.isin(found.solution.status, elsewhere)
 
-    def further(self, *, at_any_cost: bool = False) -> Iterator[Floats]:
+    def further(self) -> Iterator[Floats]:
         """For one element: the values of θ (1, k) beyond `best`, which are not yet certified."""
         yield from self._further
         self._todo[:] = True
         for candidate in self._candidates:
             self._further.append(candidate.theta)
             yield candidate.theta
-        if at_any_cost:
-            yield from self._candidates.dear()
 
-
-@dataclass(frozen=True)
-class _Weights:
-    """An entry's weight is its size, to which the grid's spacing there is proportional."""
-
-    # Plus this share of the largest, so that an entry near zero is not free.
-    floor_share: float = 1e-3
-    # Plus this, in case all are zero.
-    floor: float = 1e-30
-
-
-_WEIGHTS = _Weights()
-
-
-def repair_on_grid(problem: RepairProblem, theta: Floats) -> Certified:
-    """For equations that leave no margin, such as supply = demand: round, then let the smallest
-    entries, which have the finest spacing, take up the rounding error exactly."""
-    log.debug("margin: none survives rounding, so the smallest entries take up its error")
-    grid = problem.options.grid
-    cost = problem.cost
-    start = grid.round(theta)
-    may_move = (theta != problem.theta0) & np.isfinite(problem.limits.weight) & ~problem.in_matrix
-    size = np.where(may_move, abs(start), 0)
-    floor = _WEIGHTS.floor_share * size.max(1, keepdims=True) + _WEIGHTS.floor
-    weight = np.where(may_move, size + floor, np.inf)
-    again = RepairProblem.of(
-        problem.program,
-        Cost(L1(), cost.layouts, cost.repairable),
-        start,
-        problem.options,
-        replace(problem.limits, true_weight=weight, weight=weight),
-    )
-    if not again.systems:
-        return Certified.none(problem)
-    return certified_at(
-        problem, grid.round(least_repair(again, again.systems).proposal.theta), theta
-    )
-
-
-def rounded_onward(
-    program: ConeProgram, theta0: Floats, theta: Floats, solution: Solution, options: Options
-) -> tuple[Floats, Mask]:
-    """For a repair of the constraints' constants alone: θ rounded away from θ0, and where that is
-    solvable too. The dual is as it was, so it is enough that x stays feasible, and finite."""
-    onward = options.grid.round(theta, np.where(theta > theta0, np.inf, -np.inf))
-    data = program.data(onward)
-    holds = is_feasible_but_for_noise(data, solution.x, POLISHED)
-    if not program.structure.dims.polyhedral and len(at := holds.nonzero()[0]):
-        holds[at] = is_attained(data.take(at), solution.take(at), options.settings)
-    return onward, holds
-
-
-def rounded_repair(problem: RepairProblem, theta: Floats, solution: Solution) -> Floats:
-    """A certified repair on the dtype's grid: certified there too, if any point near it is."""
-    program = problem.program
-    out = problem.options.grid.round(theta)
-    todo = np.arange(len(problem))
-    if problem.is_convex and problem.systems == (program.systems.primal,):
-        options = problem.options
-        onward, holds = rounded_onward(program, problem.theta0, theta, solution, options)
-        holds &= problem.allows(onward)
-        out[holds] = onward[holds]
-        todo = todo[~holds]
-    if len(todo):
-        part = problem.take(todo)
-        scaled = part.units.scale(solution.take(todo))
-        points = {system: system.point(scaled) for system in problem.systems}
-        found = StepInside(part, Proposal(theta[todo], np.ones(len(todo), bool), points)).best
-        if len(rest := np.flatnonzero(~found.ok)):
-            found.improve(rest, repair_on_grid(part.take(rest), theta[todo[rest]]))
-        out[todo[found.ok]] = found.theta[found.ok]
-    return out
+    def wide(self) -> Iterator[Floats]:
+        """The values of θ beyond `further`, which add up to the whole cost again."""
+        return self._candidates.wide()

@@ -13,8 +13,6 @@ from collections.abc import Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from ...certify.evidence import LowerBound
 from ...certify.integer_point import check_integer_cones, is_integer_point
 from ...certify.optimality.certificate import certify
@@ -25,11 +23,10 @@ from ...conic.scaling.integer import integer_scaling
 from ...log import log
 from ...solvers.integer import solve_integer
 from ..convex.exact import lower_bound
-from ..driver import NONCONVEX, NOTHING_FREE, SPARSE, convex_with, search
+from ..driver import BEST_OBJECTIVE, CONVEX, NONCONVEX, NOTHING_FREE, SPARSE, search
 from ..inside.certified import Certified, certified_at
 from ..inside.incumbent import Incumbent
 from ..nonconvex.bilinear import BilinearProgram, cut_off_for
-from ..nonconvex.starts import scattered
 from ..problem.free import Units
 from ..problem.problem import RepairProblem
 from ..problem.proposal import Proof
@@ -46,8 +43,6 @@ class _Effort:
     # far, for so many rounds while that gains.
     shares: tuple[float, ...] = (0.0, 0.9, 0.5)
     rounds: int = 5
-    # Then at so many random matrices.
-    random_starts: int = 4
     # If all that finds nothing, with every coefficient moved by so many units, as a big-M may need.
     far_moves: tuple[float, ...] = (1e3, -1e3, 1e6, -1e6, 1e9, -1e9)
     # A repair that is not proved least is sought again in units of its own cost, so many times,
@@ -61,22 +56,11 @@ _EFFORT = _Effort()
 _OBJECTIVE_FLOOR = 1e-5
 
 
-def _repairs_of(pinned: RepairProblem, *, best_objective: bool) -> Iterator[Certified]:
-    """Certified ones, from θ0 itself to ever wider margins."""
-    if (as_it_is := certified_at(pinned, pinned.theta0, pinned.theta0)).ok[0]:
-        yield as_it_is
-    methods = NOTHING_FREE, SPARSE, convex_with(best_objective=best_objective), NONCONVEX
-    for certified, step in reversed(search(pinned, methods).offers):
-        yield certified
-        for theta in step.further() if step else ():
-            if (wider := certified_at(pinned, theta, certified.boundary)).ok[0]:
-                yield wider
-
-
 class IntegerSearch:
     """For one element. `run` gives the incumbent, whose `proof` says what the solver found."""
 
-    def __init__(self, problem: RepairProblem) -> None:
+    def __init__(self, problem: RepairProblem, *, best_objective: bool = False) -> None:
+        self._best_objective = best_objective
         program = problem.program
         theta0 = problem.theta0
         check_integer_cones(program)
@@ -92,7 +76,7 @@ class IntegerSearch:
     def _hurried(self) -> RepairProblem:
         return self.problem.with_time_fraction(_EFFORT.time_fraction)
 
-    def run(self, *, best_objective: bool, goes_global: bool) -> Incumbent:
+    def run(self, *, goes_global: bool) -> Incumbent:
         problem = self.problem
         found = self.found
         log.debug(
@@ -101,7 +85,7 @@ class IntegerSearch:
         )
         held = self._hurried if problem.is_convex else self._hurried.with_matrix_fixed()
         if held.is_convex:
-            self._repair_exactly(held, best_objective=best_objective)
+            self._repair_exactly(held)
         if not problem.is_convex and found.best.cost[0] > 0:
             found.bound = lower_bound(problem)
             self._alternate()
@@ -111,14 +95,14 @@ class IntegerSearch:
             self._find_optimum()
         return found
 
-    def _repair_exactly(self, held: RepairProblem, *, best_objective: bool) -> None:
+    def _repair_exactly(self, held: RepairProblem) -> None:
         """A solver's tolerances are absolute, so it must be told the size of the least cost."""
         found = self.found
         sizes = [1.0 if held.cost.counted.any() else float(held.typical_objective(0.5)[0])]
         for _ in range(_EFFORT.resizings):
-            choice = least_change(held, sizes[-1], best_objective=best_objective)
+            choice = least_change(held, sizes[-1], best_objective=self._best_objective)
             found.cut_short = choice.out_of_time
-            self._offer(choice.x, choice.support, best_objective=best_objective)
+            self._offer(choice.x, choice.support)
             if not self.problem.is_convex:
                 return
             self._take_bound(choice.bound)
@@ -137,9 +121,7 @@ class IntegerSearch:
             self.problem, bound.only(bound.values <= known + OPTIMALITY_GAP * abs(known))
         )
 
-    def _offer(
-        self, x: Floats | None, support: Mask | None = None, *, best_objective: bool = False
-    ) -> None:
+    def _offer(self, x: Floats | None, support: Mask | None = None) -> None:
         """The continuous repair with the integers at x."""
         whole = self.problem
         if x is None or (key := (x[whole.program.integer].round() + 0.0).tobytes()) in self._tried:
@@ -153,7 +135,7 @@ class IntegerSearch:
         pinned = RepairProblem.of(rest.program, whole.cost, whole.theta0, options, whole.limits)
         if support is not None:
             pinned = pinned.only(support)
-        for best in _repairs_of(pinned, best_objective=best_objective):
+        for best in self._repairs_of(pinned):
             if not best.cost[0] < self.found.best.cost[0]:
                 return
             solution = rest.units.undo(best.solution)
@@ -161,6 +143,14 @@ class IntegerSearch:
                 best.certificate.solution = solution
                 self.found.best = best
                 return
+
+    def _repairs_of(self, pinned: RepairProblem) -> Iterator[Certified]:
+        """Certified repairs, from θ0 itself to ever wider margins."""
+        if (as_it_is := certified_at(pinned, pinned.theta0, pinned.theta0)).ok[0]:
+            yield as_it_is
+        convex = BEST_OBJECTIVE if self._best_objective else CONVEX
+        for offer in reversed(search(pinned, [NOTHING_FREE, SPARSE, convex, NONCONVEX]).offers):
+            yield from filter(None, (offer.at(pinned, theta) for theta in offer.thetas()))
 
     def _is_feasible(self, theta: Floats, solution: Solution) -> bool:
         program = self.problem.program
@@ -179,7 +169,6 @@ class IntegerSearch:
         """A local search: choose integers for a matrix, and then a matrix for those integers."""
         problem = self.problem
         found = self.found
-        random = np.random.default_rng(problem.options.seed)
         for _ in range(_EFFORT.rounds):
             before = found.best.cost[0]
             for share in _EFFORT.shares:
@@ -187,8 +176,6 @@ class IntegerSearch:
                 self._offer(least_violating(self._hurried, theta))
             if not found.best.cost[0] * (1 + OPTIMALITY_GAP) < before:
                 break
-        for _ in range(_EFFORT.random_starts):
-            self._offer(least_violating(self._hurried, scattered(problem, random)))
         for move in _EFFORT.far_moves:
             if not found.best.ok[0]:
                 theta = problem.changed_by(move * problem.free.unit * problem.free.in_matrix)

@@ -30,7 +30,7 @@ from ..problem.problem import RepairProblem
 from ..problem.proposal import Proof
 from ..problem.subproblem import Subproblem
 from ..problem.violation import TAU_MIN
-from .multistart import Contest, systems_at_fault
+from .multistart import Multistart, systems_at_fault
 from .starts import Starts
 
 # SCIP stops within this share of its own best point, well inside what `optimal` allows.
@@ -38,7 +38,7 @@ _GAP = OPTIMALITY_GAP / 10
 _SAME_DIGITS = 12  # two linear forms that agree so far differ by rounding
 
 
-class Progress(NamedTuple):
+class ScipProgress(NamedTuple):
     bound: LowerBound  # on the objective of `RepairProblem`
     start: Starts | None  # SCIP's best point
     out_of_time: bool
@@ -167,17 +167,17 @@ class BilinearProgram:
             builder.add(one, picked, 1.0)
             self._integer.append(picked)
 
-    def run(self, seconds: float) -> Progress:
+    def run(self, seconds: float) -> ScipProgress:
         x, _, out_of_time = answer = self._scip.run(seconds)
         bound = LowerBound.on_solvers_word(answer).converted(self.sub.size[0, 0], self._constant)
         bound = bound.at_most(self.cut_off)
         if x is None:
-            return Progress(bound, None, out_of_time)
+            return ScipProgress(bound, None, out_of_time)
         solution = Solution(x[None], np.zeros((1, 0)), np.array([Status.SOLVED]))
         points = self.sub.points(solution)
         for point in points.values():
             point[:, -1] = np.maximum(point[:, -1], TAU_MIN)
-        return Progress(bound, Starts.single(self.sub.theta(solution), points), out_of_time)
+        return ScipProgress(bound, Starts.single(self.sub.theta(solution), points), out_of_time)
 
     def close(self) -> None:
         self._scip.close()
@@ -229,7 +229,7 @@ def cut_off_for(problem: RepairProblem, found: Incumbent) -> float:
 def _search(problem: RepairProblem, systems: tuple[System, ...], found: Incumbent) -> None:
     cut_off = cut_off_for(problem, found)
     # A search with τ = 1 would follow a point that runs away until its LPs break down.
-    unattained = found.best.ok[0] and found.is_approached
+    unattained = found.best.ok[0] and found.is_unattained
     with ExitStack() as stack:
         programs = [
             stack.enter_context(
@@ -247,7 +247,7 @@ def _take_turns(
     found: Incumbent,
 ) -> None:
     cut_off = programs[0].cut_off
-    contest = Contest(problem, np.arange(1), systems, found)
+    multistart = Multistart(problem, np.arange(1), systems, found)
     offered = set()
     turn = _LIMITS.first_turn
     bound = -math.inf
@@ -258,7 +258,7 @@ def _take_turns(
         found.raise_bound(problem, progress.bound)
         if progress.start and (key := progress.start.theta.tobytes()) not in offered:
             offered.add(key)
-            contest.enter(progress.start)
+            multistart.enter(progress.start)
         if progress.out_of_time:
             programs.append(program)
             turn *= _LIMITS.turn_growth

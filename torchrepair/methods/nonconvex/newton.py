@@ -23,7 +23,7 @@ from ...log import log
 from ..problem.problem import RepairProblem
 from ..problem.proposal import Proposal
 from ..problem.subproblem import SUBPROBLEM_TOL, Normalization, Subproblem
-from ..problem.violation import tau_min
+from ..problem.violation import TAU_MIN
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,9 @@ class LocalModel:
         margins: Margins | None,
     ) -> LocalModel:
         points = {s: p / np.linalg.norm(p, axis=1, keepdims=True) for s, p in points.items()}
-        normalizations = {system: Normalization(p, tau_min(p)) for system, p in points.items()}
+        normalizations = {
+            system: Normalization(p, np.minimum(p[:, -1:], TAU_MIN)) for system, p in points.items()
+        }
         return cls(problem, size, theta, points, normalizations, margins)
 
     def solve_nearby(self) -> Solution:

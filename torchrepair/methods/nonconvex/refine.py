@@ -1,15 +1,16 @@
-"""Refinement where θ multiplies variables: convex steps within a trust region.
+"""Refinement where θ multiplies variables: a trust-region method on the exact penalty
 
-It minimizes r(θ) + ρ v(θ), where v(θ) is the least violation of the systems. A step solves the
-linearized subproblem, and is judged by the rules of `trust_region`. Its points are solved for again
-at the new θ, unless none can be better. The duality gap is left out, as that equation has no
-interior.
+    minimize  r(θ) + ρ v(θ),
 
-A least repair that is not attained sends the points to infinity, where such steps would crawl.
-So the points are homogeneous (p of length 1, τ above a floor), which puts infinity close by.
-That has a trap of its own: shrinking τ shrinks any violation without mending it. Some starts avoid
-it by keeping to a feasible path: they fix τ while they are infeasible, and once they are feasible
-they take no step that is predicted to be less so.
+where v(θ) is the least violation of the systems. A step solves the linearized subproblem, and is
+judged by the rules of `trust_region`. Its points are solved for again at the new θ, unless none can
+be better. The duality gap is left out, as that equation has no interior.
+
+If the least repair is not attained, the points diverge, and such steps would crawl. So the points
+are homogeneous (‖p‖ = 1, τ ≥ tau_min), which puts infinity close by. That has a trap of its own:
+shrinking τ shrinks any violation without mending it. Some starts avoid it by keeping to a feasible
+path: they fix τ while they are infeasible, and once they are feasible they take no step that is
+predicted to be less so.
 """
 
 from __future__ import annotations
@@ -22,7 +23,6 @@ import numpy as np
 from ...certify.verdict import OPTIMALITY_GAP
 from ...conic.arrays import Floats, Indices, Mask
 from ...conic.builder import Builder
-from ...conic.data import Solution
 from ...conic.systems import Margins, System, take_margins
 from ...log import log
 from ..problem.problem import RepairProblem
@@ -34,8 +34,6 @@ from ..problem.violation import (
     least_violation,
     make_elastic,
     solve_roughly,
-    takes_vertices,
-    tau_min,
     unit_tau,
     violation_of,
 )
@@ -52,31 +50,31 @@ from .trust_region import (
 
 @dataclass(frozen=True)
 class _Homogeneous:
-    # A vertex may be far away, where the linearization means nothing. So in one step, an entry of
-    # p moves by at most its own size, or τ, or this share of the largest entry.
-    reach_share: float = 0.01
-    # Points that are large from the outset are so by nature: their floor is this share of their τ.
-    first_tau_share: float = 0.1
-    # Normalizing can leave τ under its floor, which then gives way, down to this share of itself.
-    # On a feasible path, τ keeps this share of itself in one step.
-    least_share: float = 0.25
-    # A smaller τ is a zero that the solver has blurred.
-    least_tau: float = 1e-12
+    # A vertex may be far away, where the linearization means nothing. So in one step, p[i] moves by
+    # at most max(|p[i]|, τ, `reach` ‖p‖∞).
+    reach: float = 0.01
+    # Points that are large from the outset are so by nature: tau_min ≤ `first_tau_fraction` τ.
+    first_tau_fraction: float = 0.1
+    # Normalizing can leave τ under tau_min, which then gives way, down to `kept_fraction` of
+    # itself. On a feasible path, τ keeps `kept_fraction` of itself in one step.
+    kept_fraction: float = 0.25
+    # A smaller τ is zero but for the solver's error.
+    tau_atol: float = 1e-12
 
 
 @dataclass(frozen=True)
 class _Tolerances:
-    # A violation of this much for each row, or for this many at least, is the solver's own error.
+    # A violation under `noise_per_row` max(rows, `min_rows`) is the solver's own error.
     noise_per_row: float = 1e-9
-    least_rows: int = 10
-    # A gain that is this share of that noise, at the price ρ, is none.
-    noise_share: float = 0.1
+    min_rows: int = 10
+    # A gain under `noise_fraction` times ρ times that error is no gain.
+    noise_fraction: float = 0.1
     # A step that moves θ by fewer scaled units has left it as it was, and its points are exact.
     no_move: float = 1e-7
-    # A multiplier under this share of ρ is an interior-point solver's zero.
-    least_multiplier_share: float = 1e-4
-    # The subproblem's unit is the merit, or this share of the first guess if the merit is zero.
-    least_size_share: float = 1e-10
+    # A multiplier under `multiplier_rtol` ρ is an interior-point solver's zero.
+    multiplier_rtol: float = 1e-4
+    # The subproblem's objective is divided by max(|merit|, `min_size` times a typical objective).
+    min_size: float = 1e-10
     # The first radius, in scaled units: a linearization is fair over a fifth of the data.
     first_radius: float = 0.2
     # The first ρ, as a multiple of the cost of a unit change, which the multipliers are near.
@@ -85,15 +83,15 @@ class _Tolerances:
 
 @dataclass(frozen=True)
 class _Stopping:
-    # A backstop, for a start that crawls.
+    # The limit on steps, for a start that crawls.
     steps: int = 60
-    # After so many rejections in a row, the radius has shrunk 4,000-fold.
+    # The limit on rejections in a row, after which the radius has shrunk 4,000-fold.
     rejections: int = 6
-    # With ρ this many times the first guess, r is lost in the solver's error, and v is stuck.
-    largest_rho: float = 1e7
-    # A start must be able to catch up with its rivals in this many steps like its last.
+    # Where ρ τ exceeds `max_rho` times a typical objective, r is lost in the solver's error.
+    max_rho: float = 1e7
+    # A start is dropped if `outlook` steps like its last would not catch up with its rivals.
     outlook: int = 5
-    # It counts as a rival if its violation is under this share of τ.
+    # A start counts as a rival if its violation is under `rival_violation` τ.
     rival_violation: float = 1e-4
 
 
@@ -141,10 +139,10 @@ def refine(
     margins: Margins | None = None,
     *,
     rivals: Floats | None = None,
-    floor: float = TAU_MIN,
+    tau_min: float = TAU_MIN,
 ) -> Refined:
     """Refine one start for each element. `rivals` holds an objective for each group to beat."""
-    search = _Search(problem, starts, systems, margins, floor)
+    search = _Search(problem, starts, systems, margins, tau_min)
     if rivals is not None:
         search.rivals = rivals
     while search.steps < _STOP.steps and search.active.any() and problem.settings.seconds_left:
@@ -163,7 +161,7 @@ class _Search:
         starts: Starts,
         systems: tuple[System, ...],
         margins: Margins | None,
-        floor: float,
+        tau_min: float,
     ) -> None:
         count = len(problem)
         self.problem = problem
@@ -171,15 +169,15 @@ class _Search:
         self.theta = starts.theta.copy()
         self.group = starts.group
         self.rivals = np.full(self.group.max() + 1, np.inf)
-        self.noise = _TOL.noise_per_row * max(_TOL.least_rows, sum(s.cones.size for s in systems))
+        self.noise = _TOL.noise_per_row * max(_TOL.min_rows, sum(s.cones.size for s in systems))
         normalizations = {s: _first_normalization(problem, s, starts) for s in systems}
         first = least_violation(problem, self.theta, normalizations, margins, starts.bias)
         self.points = first.points
         self.violation = self._store(np.arange(count), first)
-        self.floors = {
-            s: tau_min(np.where(normalizations[s].floor > 0, 1, _POINTS.first_tau_share) * p, floor)
-            for s, p in self.points.items()
-        }
+        self.tau_mins = {}
+        for system, point in self.points.items():
+            fraction = np.where(normalizations[system].tau_min > 0, 1, _POINTS.first_tau_fraction)
+            self.tau_mins[system] = np.minimum(fraction * point[:, -1:], tau_min)
         self.objective = np.where(problem.allows(self.theta), problem.objective(self.theta), np.inf)
         self.guess = problem.typical_objective(0.5)
         self.feasible_path = starts.feasible_path
@@ -190,7 +188,6 @@ class _Search:
         )
         self.active = np.isfinite(self.violation)
         self.steps = 0
-        self._last: tuple[Indices, Solution] | None = None  # a step's starts, and its solution
         self.rejections = np.zeros(count, int)
         self.paths: list[list[Step]] = [[] for _ in range(count)]
         self._record(np.flatnonzero(self.active))
@@ -204,8 +201,7 @@ class _Search:
         ratio, accepted, stationary, retreats = self._judge(trial)
         self._move(trial, accepted)
 
-        # Steer ρ and the radius. A step that falls short is one that was not even meant to end
-        # the violation.
+        # Steer ρ and the radius. A step is `short` if even its linearization stays infeasible.
         infeasible = self.violation[at] > self.noise
         short = step.predicted > self.noise
         neglected = neglects_violation(step, radius, self.noise)
@@ -233,16 +229,14 @@ class _Search:
         rho = self.rho[at]
         margins = take_margins(self.margins, at)
         merit = self.objective[at] + rho * self.violation[at]
-        size = np.where(
-            np.isfinite(merit), np.maximum(abs(merit), _TOL.least_size_share * guess), guess
-        )
+        size = np.where(np.isfinite(merit), np.maximum(abs(merit), _TOL.min_size * guess), guess)
         sub = Subproblem(problem, size)
         elastics = []
         normalizations = {system: self._normalization(system, at) for system in self.points}
         for system, normalization in normalizations.items():
             point = self.points[system][at]
             sub.add_system(system, theta, point, normalization=normalization)
-            if takes_vertices(problem):
+            if problem.refines_by_simplex:
                 _keep_near(sub.builder, sub.systems[system].p, point)
             elastics.append(
                 make_elastic(sub.builder, problem, system, sub.systems[system], margins)
@@ -250,8 +244,7 @@ class _Search:
         elastic = np.concatenate(elastics)
         sub.builder.minimize(elastic, (rho / size)[:, None])
         sub.trust(theta, self.radius[at])
-        found = solve_roughly(problem, sub.builder, self._warm_start(at))
-        self._last = at, found
+        found = solve_roughly(problem, sub.builder)
 
         new = np.where(found.has_point[:, None], sub.theta(found), theta)
         reached = violation_of(problem, new, sub.points(found), margins)
@@ -273,17 +266,9 @@ class _Search:
             before=self.violation[at],
             predicted=np.maximum(found.x[:, elastic].sum(1), 0),
             after=reached.violation.sum(1),
-            multiplier=multiplier * (multiplier > _TOL.least_multiplier_share * rho),
+            multiplier=multiplier * (multiplier > _TOL.multiplier_rtol * rho),
         )
         return _Trial(at, size, new, objective, reached, step)
-
-    def _warm_start(self, at: Indices) -> Solution | None:
-        """The last step's solution, unless that was the first, which ends too far from the next."""
-        if self._last is None or self.steps == 1:
-            return None
-        earlier, solution = self._last
-        start = solution.take(np.searchsorted(earlier, at))
-        return start if start.has_point.all() else None
 
     def _best_points(
         self,
@@ -296,7 +281,8 @@ class _Search:
         """Solve again for the points at the new θ, where those in `reached` are `poor`."""
         if len(index := np.flatnonzero(poor)):
             own = {
-                s: Normalization(n.normal[index], n.floor[index]) for s, n in normalizations.items()
+                s: Normalization(n.normal[index], n.tau_min[index])
+                for s, n in normalizations.items()
             }
             margins = take_margins(self.margins, at[index])
             best = least_violation(self.problem.take(at[index]), theta[index], own, margins)
@@ -308,9 +294,7 @@ class _Search:
         at = trial.at
         step = trial.step
         rho = self.rho[trial.at]
-        worthwhile = (
-            self.problem.policy.least_gain * trial.size + _TOL.noise_share * rho * self.noise
-        )
+        worthwhile = self.problem.policy.rtol * trial.size + _TOL.noise_fraction * rho * self.noise
         stationary = step.solved & (step.gain(rho) <= worthwhile)
         on_path = self.feasible_path[at] & ~self.tau_fixed[at]
         retreats = on_path & (step.predicted > step.before + self.noise)
@@ -327,7 +311,7 @@ class _Search:
         )
 
     def _is_stuck(self, at: Indices) -> Mask:
-        rho_ran_out = self.rho[at] * self.tau[at] > _STOP.largest_rho * self.guess[at]
+        rho_ran_out = self.rho[at] * self.tau[at] > _STOP.max_rho * self.guess[at]
         return rho_ran_out | (self.rejections[at] >= _STOP.rejections)
 
     def _drop_laggards(self, trial: _Trial, rho: Floats) -> None:
@@ -367,7 +351,7 @@ class _Search:
     @property
     def tau(self) -> Floats:
         least = np.min([point[:, -1] for point in self.points.values()], axis=0)
-        return np.maximum(least, _POINTS.least_tau)
+        return np.maximum(least, _POINTS.tau_atol)
 
     def _store(self, index: Indices, reached: Violation) -> Floats:
         """Store the points with length 1. Gives v in the same units."""
@@ -380,16 +364,16 @@ class _Search:
 
     def _normalization(self, system: System, at: Indices) -> Normalization:
         point = self.points[system][at]
-        floor = self.floors[system][at]
+        tau_min = self.tau_mins[system][at]
         fixed = self.tau_fixed[at, None]
-        tau = np.maximum(point[:, -1:], _POINTS.least_tau)
-        share = _POINTS.least_share
-        floor = np.clip(tau, share * floor, floor)  # so that the point itself stays allowed
-        floor = np.maximum(floor, self.feasible_path[at, None] * share * tau)
+        tau = np.maximum(point[:, -1:], _POINTS.tau_atol)
+        kept = _POINTS.kept_fraction
+        tau_min = np.clip(tau, kept * tau_min, tau_min)  # so that the point itself stays allowed
+        tau_min = np.maximum(tau_min, self.feasible_path[at, None] * kept * tau)
         normal = np.where(
             fixed, unit_tau(system, len(at)).normal / tau, self.problem.normal(system, point)
         )
-        return Normalization(normal, floor * ~fixed)
+        return Normalization(normal, tau_min * ~fixed)
 
     def _record(self, index: Indices) -> None:
         for i in index:
@@ -399,7 +383,7 @@ class _Search:
 
     def result(self) -> Refined:
         usable = np.isfinite(self.violation) & np.isfinite(self.objective)
-        points = {s: p / np.maximum(p[:, -1:], _POINTS.least_tau) for s, p in self.points.items()}
+        points = {s: p / np.maximum(p[:, -1:], _POINTS.tau_atol) for s, p in self.points.items()}
         violation = np.maximum(self.violation - self.noise, 0)
         merit = np.where(usable, self.objective + self.rho * violation, np.inf)
         # A violation is small only against τ, which is what the user's constants are multiplied by.
@@ -428,7 +412,7 @@ def _first_normalization(problem: RepairProblem, system: System, starts: Starts)
 
 
 def _keep_near(builder: Builder, p: Indices, point: Floats) -> None:
-    least = np.maximum(point[:, -1:], _POINTS.reach_share * abs(point).max(1, keepdims=True))
+    least = np.maximum(point[:, -1:], _POINTS.reach * abs(point).max(1, keepdims=True))
     reach = np.maximum(abs(point), least)
     builder.at_most(p, point + reach)
     builder.at_least(p, point - reach)

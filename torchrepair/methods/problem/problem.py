@@ -14,7 +14,7 @@ from ...frontend.program import ConeProgram
 from ...metrics.cost import Cost
 from ...solvers import BACK_ENDS, Algorithm, Settings
 from .free import FreeCoordinates, Slopes, Units
-from .options import Options, Policy
+from .options import SMALL_SIZE, Options, Policy
 
 # A change that moves the scaled data by less is within a solver's accuracy, and so is none.
 _NO_CHANGE = 1e-9
@@ -133,6 +133,16 @@ class RepairProblem:
         first = self.settings.solver
         return linear and (first is None or BACK_ENDS[first].algorithm is Algorithm.SIMPLEX)
 
+    @property
+    def is_small(self) -> bool:
+        return self.structure.size <= SMALL_SIZE
+
+    @property
+    def refines_by_simplex(self) -> bool:
+        """Whether refinement's LPs go to a simplex method. Small ones go to an interior-point
+        method, which solves all starts as one batch."""
+        return self.uses_simplex and not self.is_small
+
     def binding_rows(self, system: System) -> Mask | None:
         """None if all bind. The objective has no bearing on which θ are feasible."""
         return self.program.binding_rows if self.is_convex and not system.is_dual else None
@@ -142,7 +152,7 @@ class RepairProblem:
 
         A dense row slows a simplex method on a large LP, so there n picks out the largest entry.
         """
-        if self.policy.batched or not self.uses_simplex:
+        if not self.refines_by_simplex:
             return point
         largest = np.arange(system.width) == abs(point).argmax(1)[:, None]
         return largest / np.where(largest, point, 1)

@@ -48,10 +48,10 @@ SUBPROBLEM_TOL = 1e-6
 
 
 class Normalization(NamedTuple):
-    """Picks one point of each ray p: ⟨normal, p⟩ = 1, with τ at least `floor`."""
+    """Picks one point of each ray p: ⟨normal, p⟩ = 1, with τ at least `tau_min`."""
 
     normal: Floats  # (B, width)
-    floor: Floats  # (B, 1)
+    tau_min: Floats  # (B, 1)
 
 
 class ThetaRows(NamedTuple):
@@ -70,7 +70,7 @@ class _Term(NamedTuple):
 
 def add_normalization(builder: Builder, p: Indices, normalization: Normalization) -> None:
     builder.add(builder.rows(ConeDims(zero=1), -1.0), p, normalization.normal)
-    builder.at_least(p[-1:], normalization.floor)
+    builder.at_least(p[-1:], normalization.tau_min)
 
 
 class Subproblem:

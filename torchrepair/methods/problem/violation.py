@@ -19,19 +19,15 @@ from ...solvers import cone_solver, solve
 from .problem import RepairProblem
 from .subproblem import Normalization, add_normalization
 
-# The first floor on τ. An infimum that is not attained is missed by about this share of the data.
+# The first tau_min on τ. An infimum that is not attained is missed by about this share of the data.
 TAU_MIN = 1e-4
-# A start that is heading for the floor can stop short of it, by about this factor.
+# A start that is heading for the tau_min can stop short of it, by about this factor.
 _NEAR_FLOOR = 0.2
 
 
-def diverges(point: Floats, floor: float = TAU_MIN) -> Mask:
-    """Whether a point with τ = 1 is so large that only the floor on τ has stopped it."""
-    return np.linalg.norm(point, axis=1) * floor > _NEAR_FLOOR
-
-
-def tau_min(point: Floats, floor: float = TAU_MIN) -> Floats:
-    return np.minimum(point[:, -1:], floor)
+def diverges(point: Floats, tau_min: float = TAU_MIN) -> Mask:
+    """Whether a point with τ = 1 is so large that only the tau_min on τ has stopped it."""
+    return np.linalg.norm(point, axis=1) * tau_min > _NEAR_FLOOR
 
 
 def unit_tau(system: System, count: int) -> Normalization:
@@ -72,23 +68,14 @@ def make_elastic(
     return builder.elastic(rows, where=problem.free.touched(system))
 
 
-def takes_vertices(problem: RepairProblem) -> bool:
-    """Whether `solve_roughly` goes to a simplex method."""
-    return problem.uses_simplex and not problem.policy.batched
-
-
-def solve_roughly(
-    problem: RepairProblem, builder: Builder, start: Solution | None = None
-) -> Solution:
-    """With no certificate. `start` is a warm start, which is used if it has the right shape."""
-    policy = problem.policy
+def solve_roughly(problem: RepairProblem, builder: Builder) -> Solution:
+    """Solve a program of the local search, with no certificate."""
     settings = problem.settings
-    solver = settings.solver or (cone_solver() if policy.batched else None)
-    accuracy = _TOL.batch_accuracy if policy.batched else _TOL.large_accuracy
-    data = builder.build()
-    start = start if start and start.fits(data) else None
-    settings = replace(settings, solver=solver, quickest=False, accuracy=accuracy, start=start)
-    return solve(data, settings)
+    solver = settings.solver or (cone_solver() if problem.is_small else None)
+    accuracy = _TOL.batch_accuracy if problem.is_small else _TOL.large_accuracy
+    return solve(
+        builder.build(), replace(settings, solver=solver, quickest=False, accuracy=accuracy)
+    )
 
 
 def least_violation(
@@ -106,8 +93,8 @@ def least_violation(
         add_normalization(builder, p, normalization)
         slack = make_elastic(builder, problem, system, Placement(p, rows), margins)
         builder.minimize(slack, bias(len(slack)) if bias else 1.0)
-        if bias and not takes_vertices(problem):
-            builder.minimize_quadratic(p, p, _TOL.drift_price * (normalization.floor == 0))
+        if bias and not problem.refines_by_simplex:
+            builder.minimize_quadratic(p, p, _TOL.drift_price * (normalization.tau_min == 0))
         parts[system] = p, slack
     found = solve_roughly(problem, builder)
     solved = found.has_point[:, None]

@@ -163,7 +163,7 @@ class Checker:
         held = RepairProblem.of(programs.program, Cost(L1(), programs.layouts, []), theta, options)
         if not self.is_integer:
             return certified_at(held, theta, theta).certificate
-        found = IntegerSearch(held).run(best_objective=False, goes_global=False)
+        found = IntegerSearch(held).run(goes_global=False)
         self.solutions.are_optimal &= found.solution_is_optimal
         return found.best.certificate
 
