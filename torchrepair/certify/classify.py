@@ -5,11 +5,8 @@ What is wrong with a program that has neither a certified solution nor a Farkas 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
-
-import numpy as np
 
 from ..conic.arrays import Floats, Indices
 from ..conic.builder import Builder
@@ -24,46 +21,24 @@ from .interior import depth, has_interior
 from .optimality.certificate import certify
 
 
-@dataclass(frozen=True)
-class _Reweighting:
-    """Candès, Wakin and Boyd, "Enhancing sparsity by reweighted L1 minimization", 2008."""
-
-    # Most of the gain comes in the first rounds.
-    rounds: int = 3
-    # Added to each entry's share of the largest, so that a zero can come back.
-    floor: float = 1e-2
-
-
-_REWEIGHTING = _Reweighting()
-
-
 def sparse_direction(data: ConeData, columns: Indices, ray: Floats, settings: Settings) -> Floats:
-    """d with -Ad ∈ K, Pd = 0 and cᵀd < 0, sparse in `columns`. `ray` (n,) is one such d."""
+    """A checked improving direction (n,) that is sparse in `columns`, or else the checked `ray`.
+
+    It minimizes ‖d[columns]‖₁ subject to -Ad ∈ K, Pd = 0 and cᵀd = -1, after equilibration.
+    """
     scaling = Equilibration(data)
-    structure = data.structure
-    scaled = ConeData(structure, scaling.data.values.copy())
+    scaled = ConeData(data.structure, scaling.data.values.copy())
     scaled.b[:] = 0
-    weight = np.ones((1, len(columns)))
-    best = ray
-    for _ in range(_REWEIGHTING.rounds):
-        builder = Builder(1)
-        d = builder.embed(scaled)
-        builder.equal(structure.P, scaled.P, d)
-        builder.add(builder.rows(ConeDims(zero=1), 1.0), d, scaled.c)
-        size = builder.variables(len(columns))
-        for sign in (1.0, -1.0):
-            rows = builder.rows(ConeDims(nonneg=len(columns)))
-            builder.add(rows, size, 1.0)
-            builder.add(rows, d[columns], sign)
-        builder.minimize(size, weight)
-        found, _ = solve_checked(builder.build(), settings)
-        direction = checked_direction(scaled, found.x[:, d])[0]
-        if not direction[columns].any():
-            break
-        share = abs(direction[columns]) / abs(direction[columns]).max()
-        best = direction * scaling.x_unit[0]
-        weight = 1 / (share[None] + _REWEIGHTING.floor)
-    return best
+    builder = Builder(1)
+    d = builder.embed(scaled)
+    builder.equal(data.structure.P, scaled.P, d)
+    builder.add(builder.rows(ConeDims(zero=1), 1.0), d, scaled.c)
+    zeros = builder.rows(ConeDims(zero=len(columns)))
+    builder.add(zeros, d[columns], 1.0)
+    builder.elastic(zeros, 1.0)
+    found, _ = solve_checked(builder.build(), settings)
+    direction = checked_direction(scaled, found.x[:, d])[0]
+    return direction * scaling.x_unit[0] if direction[columns].any() else ray
 
 
 # A system counts as nearly feasible if its cones need less loosening than this, in scaled units.

@@ -7,8 +7,6 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
-from itertools import chain
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -145,45 +143,41 @@ class ConflictSearch:
         self.count = count
         self.tick = tick
         self.geometric = geometric
-        self._has_looked = False
+        self._untried = self._programs()
+
+    def first_look(self) -> Diagnosis | None:
+        """Proved conflicts among the constraints alone, as they are scaled now."""
+        if not self.settings.seconds_left:  # a compilation could not be stopped
+            return None
+        return self._search(*next(self._untried), proved=True)
 
     def run(self, *, proved: bool) -> Diagnosis | None:
         """Conflicts that a checked ray proves; or those that an integer solver claims."""
-        for compiled in self._feasibility_problems():
-            data = compiled.program().data(NO_THETA)
-            is_known = proved and self._has_looked and compiled is self._constraints_alone
-            # Integer variables must keep their units.
-            others = () if compiled.program().integer.any() else in_other_units(data)
-            for each in others if is_known else chain([data], others):
-                if found := self._search(compiled, each, proved=proved):
-                    return found
-                if not self.settings.seconds_left:
-                    return None
+        for compiled, data in self._untried if proved else self._programs():
+            found = self._search(compiled, data, proved=proved)
+            if found or not self.settings.seconds_left:
+                return found
         return None
 
-    def first_look(self) -> Diagnosis | None:
-        """Only among the constraints, and in their own units."""
-        if not self.settings.seconds_left:  # a compilation could not be stopped
-            return None
-        compiled = self._constraints_alone
-        self._has_looked = True
-        return self._search(compiled, compiled.program().data(NO_THETA), proved=True)
+    def _programs(self) -> Iterator[tuple[CompiledProblem, ConeData]]:
+        """The programs in which to look for a conflict, in order."""
+        for compiled in self._feasibility_problems():
+            data = compiled.program().data(NO_THETA)
+            yield compiled, data
+            if not compiled.program().integer.any():  # integer variables cannot be scaled
+                yield from ((compiled, each) for each in in_other_units(data))
 
     def _feasibility_problems(self) -> Iterator[CompiledProblem]:
         """The objective's functions have domains too, which come in if the constraints agree."""
-        yield self._constraints_alone
-        if self._constraints_alone is not self.compiled:
+        has_definitions = (self.compiled.canonical().role == Role.DEFINITION).any()
+        if self.compiled.problem.objective.expr.is_affine() or not has_definitions:
+            yield self.compiled
+        else:
+            yield self._without_objective([])
             with using_cvxpy():
                 domain = _domain(self.compiled.problem.objective.expr)
             if domain:
                 yield self._without_objective(domain)
-
-    @cached_property
-    def _constraints_alone(self) -> CompiledProblem:
-        has_definitions = (self.compiled.canonical().role == Role.DEFINITION).any()
-        if self.compiled.problem.objective.expr.is_affine() or not has_definitions:
-            return self.compiled
-        return self._without_objective([])
 
     def _without_objective(self, domain: list[cp.Constraint]) -> CompiledProblem:
         problem = self.compiled.problem

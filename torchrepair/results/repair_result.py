@@ -24,7 +24,7 @@ from .report import ROWS, Report, Reported, listed
 
 
 @dataclass(frozen=True)
-class Change:
+class ChangedEntry:
     name: str
     index: tuple[int, ...]
     old: float | complex
@@ -36,7 +36,7 @@ class Change:
 class Changes:
     """The dearest changes, and how many there are in all."""
 
-    largest: list[Change]
+    largest: list[ChangedEntry]
     count: int
 
 
@@ -72,7 +72,7 @@ def changes_of(problem: RepairProblem, theta: Floats) -> Changes:
         entry = layout.entries[(layout.coordinate == k - layout.slice.start).argmax()]
         index = tuple(map(int, np.unravel_index(entry, layout.shape)))
         before, after = (layout.entry(v[layout.slice], entry) for v in (old, new))
-        largest.append(Change(layout.name, index, before, after, float(shares[k])))
+        largest.append(ChangedEntry(layout.name, index, before, after, float(shares[k])))
     return Changes(largest, len(moved))
 
 

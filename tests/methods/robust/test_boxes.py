@@ -108,6 +108,16 @@ def test_a_ball_holds_a_box_of_many_sides():
     assert result.optimal and result.cost == pytest.approx(3, rel=1e-3)
 
 
+def test_a_rule_for_dynamics_in_a_ball():
+    """An interior-point solver's rule meets the equations only once it is polished."""
+    x, u, w = cp.Variable(16), cp.Variable(15), cp.Parameter(15)
+    cap = cp.Parameter(value=0.1)
+    rules = [x[0] == 0, x[1:] == 0.9 * x[:-1] + u + w, cp.abs(u) <= cap, cp.norm(x) <= 1]
+    problem = cp.Problem(cp.Minimize(0), rules)
+    result = tr.repair(problem, for_all={w: tr.Box(-np.ones(15), np.ones(15))})
+    assert result.optimal and result.cost == pytest.approx(0.8543, rel=1e-3)
+
+
 def parity():
     """|u₀ + u₁| + |u₀ - u₁| is at most 2, but affine bounds on its terms add up to 4."""
     t, u = cp.Variable(2), cp.Parameter(2)

@@ -7,7 +7,6 @@ must also have a point inside it, which is Slater's condition. With no objective
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,13 +19,7 @@ from ...solvers import Settings
 from ..interior import has_interior
 from ..optimality.certificate import certify
 from ..residuals import ROUNDING
-from .rules import CellRules, Cells
-
-
-class Conditions(NamedTuple):
-    passed: Mask  # (B, conditions): the ranges of the parameters, and then each system
-    depth: Floats  # (B,); the least of those that were tried, or -inf where there are no bounds
-    blame: Floats  # (B, g); see `Checked`
+from .rules import CellCheck, CellRules, Cells
 
 
 class CellCertifier:
@@ -66,7 +59,7 @@ class CellCertifier:
         scaled = Equilibration(data).data
         return all(has_interior(system, scaled, self._settings)[0] for system in self._fixed)
 
-    def check(self, cells: Cells, known: Mask) -> Conditions:
+    def check(self, cells: Cells, known: Mask) -> CellCheck:
         """`known` marks the conditions that were proved for a set around the cell."""
         with np.errstate(invalid="ignore"):
             is_bounded = np.isfinite(cells.generators.sum((1, 2)) + cells.reach.sum(1))
@@ -82,10 +75,10 @@ class CellCertifier:
         for k, rules in enumerate(self._rules, 1):
             if len(at := np.flatnonzero(is_bounded & ~known[:, k])):
                 found = rules.check(cells.take(at))
-                passed[at, k] = found.holds
+                passed[at, k] = found.passed
                 depth[at] = np.minimum(depth[at], found.depth)
                 blame[at] += found.blame
-        return Conditions(passed, depth, blame)
+        return CellCheck(passed, depth, blame)
 
     def _out_of_range(self, cells: Cells) -> Mask:
         """Marks the coordinates that may break a bound, or an attribute of their Parameter."""

@@ -14,7 +14,7 @@ from collections.abc import Iterable
 import numpy as np
 import scipy.sparse as sp
 
-from ...conic.arrays import Indices, Mask
+from ...conic.arrays import Floats, Indices, Mask
 from ...conic.cones.product import cones_of
 from ...conic.data import ConeData, Solution, Structure
 from ...conic.scaling.equilibration import Equilibration
@@ -83,10 +83,10 @@ class Coverage:
         self._passed[index] |= corners._passed.reshape(len(index), -1).all(1)
 
     def by_rules(
-        self, item: int, rules: Iterable[tuple[BoxSystem, AffineRule]], tol: float
+        self, item: int, rules: Iterable[tuple[BoxSystem, AffineRule, Floats]], tol: float
     ) -> None:
         """A rule for each system."""
-        self._passed[item] |= all(holds_everywhere(box, rule, tol) for box, rule in rules)
+        self._passed[item] |= all(holds_everywhere(*each, tol) for each in rules)
 
     def only(self, kept: Mask) -> None:
         self._passed &= kept

@@ -23,12 +23,24 @@ from ...frontend.program import ConeProgram
 from ...solvers import Settings
 from ..backward_error import POLISHED
 from ..interior import Depth, depth
-from ..residuals import ROUNDING
-from .zonotopes import Zonotope, allowance, contains_zonotope, rows_outside
+from ..residuals import ROUNDING, allowed_error
+from .zonotopes import Zonotope, rows_outside
+
+
+class AffineRule(NamedTuple):
+    """The point p(δ) = point + slope δ. A batch of rules has a leading dimension."""
+
+    point: Floats  # (n,)
+    slope: Floats  # (n, d)
+
+    @property
+    def rows(self) -> Floats:
+        """(1 + d, n): the point, and then its change along each entry of δ."""
+        return np.vstack([self.point, self.slope.T])
 
 
 class BoxSystem(NamedTuple):
-    """H (p, 1) + G δ ∈ K, for |δ| ≤ 1. It is in scaled units."""
+    """H (p, 1) + G δ ∈ K for all |δ| ≤ 1, after equilibration."""
 
     system: System
     H: Floats  # its entries
@@ -43,35 +55,31 @@ class BoxSystem(NamedTuple):
         """(1 + d, rows): at the centre, and the change along each side of the box."""
         return np.vstack([self.matrix[:, [-1]].toarray().T, self.G.toarray().T])
 
-    def slacks(self, points: Floats) -> Floats:
-        """The same for the slack of a rule, whose `points` are p and the columns of K."""
-        return points @ self.matrix[:, :-1].T + self.constants
+    def slacks(self, rule: AffineRule) -> Floats:
+        """(1 + d, rows): the rule's slack at the centre, and its change along each side."""
+        return rule.rows @ self.matrix[:, :-1].T + self.constants
 
 
-class AffineRule(NamedTuple):
-    """On nonlinear cones, it writes a part of each side's change as a difference of two vectors of
-    the cone. Any δ adds to the slack at least minus their sum, in the order of that cone."""
+def holds_everywhere(box: BoxSystem, rule: AffineRule, split: Floats, tol: float) -> bool:
+    """Whether the rule meets the system on the whole box, and strictly so in the nonlinear cones.
 
-    points: Floats  # (1 + d, width - 1)
-    ups: Floats  # (d, rows)
-    downs: Floats
-
-
-def holds_everywhere(box: BoxSystem, rule: AffineRule, tol: float) -> bool:
-    """Strictly so in the nonlinear cones, which is Slater's condition."""
+    `split` (2, d, rows) proposes vectors U and D of the nonlinear cones whose difference is a part
+    of the slack's change along each side. Then δ (U - D) + U + D ∈ K for |δ| ≤ 1, so it is enough
+    that K holds the slack less Σ (U + D), with the rest of the change bounded entry by entry.
+    """
     cones = box.system.cones
-    slacks = box.slacks(rule.points)
-    ups, downs = (cones.project(each) * cones.nonlinear for each in (rule.ups, rule.downs))
+    slacks = box.slacks(rule)
+    ups, downs = (cones.project(each) * cones.nonlinear for each in split)
     centre = slacks[0] - (ups + downs).sum(0)
     reach = abs(slacks[1:] - ups + downs).sum(0)
 
     # A row may give as the certificate lets it where its terms are least, and by their rounding.
     sizes = abs(box.matrix[:, :-1])
-    constant, point = (_sizes(each) for each in (box.constants, rule.points))
+    constant, point = (_sizes(each) for each in (box.constants, rule.rows))
     terms = point @ sizes.T
-    units = np.ones((1, cones.size))
-    slack = allowance(constant[:1], terms[:1], units, tol)
-    slack += allowance(constant[1:], terms[1:], units, POLISHED)
+    no_atol = np.zeros((1, 1))
+    allowed = allowed_error(constant[:1], terms[:1], no_atol, tol)
+    allowed += allowed_error(constant[1:], terms[1:], no_atol, POLISHED)
     rounding = POLISHED * (constant[1] + terms[1] + cones.block_max(abs(ups) + abs(downs)).sum(0))
     reach += rounding * cones.nonlinear
 
@@ -84,7 +92,7 @@ def holds_everywhere(box: BoxSystem, rule: AffineRule, tol: float) -> bool:
         np.zeros((1, cones.size, 0)),
         np.where(is_round, 0, reach)[None],
     )
-    return bool(contains_zonotope(cones, slack_range.rotated(cones), slack, strict=True)[0])
+    return not rows_outside(cones, slack_range, allowed).any()
 
 
 def _sizes(affine: Floats) -> Floats:
@@ -132,15 +140,10 @@ class Cells(PerElement):
         return np.maximum(self.high - self.centre, self.centre - self.low)
 
 
-class Checked(NamedTuple):
-    holds: Mask  # (B,)
-    depth: Floats  # (B,), at the centre and in scaled units; -inf if no point was found
+class CellCheck(NamedTuple):
+    passed: Mask  # (B,) for one system; (B, conditions) from `CellCertifier`
+    depth: Floats  # (B,), at the centre and after equilibration; -inf if no point was found
     blame: Floats  # (B, g); how much each generator moves the rows that failed
-
-
-class _Rule(NamedTuple):
-    slope: Floats  # (B, n, k): how the point moves with θ
-    inverse: Floats  # (B, n, equations): a move that changes the equations' values as asked
 
 
 class CellRules:
@@ -171,7 +174,7 @@ class CellRules:
         """About how many numbers the check of one cell takes, without its generators."""
         return _PASSES * self._system.cones.size * (self._system.width + self._slopes.shape[1])
 
-    def check(self, cells: Cells) -> Checked:
+    def check(self, cells: Cells) -> CellCheck:
         system = self._system
         data = self._program.data(cells.centre)
         factors = Equilibration(data).factors
@@ -181,7 +184,7 @@ class CellRules:
         units = np.pad(factors, ((0, 0), (0, 1)), constant_values=1)[:, system.source]
         with np.errstate(all="ignore"):
             outside, blame = self._outside(cells, system.matrix(scaled.values), units, found)
-        return Checked(np.all(~outside, axis=1), found.t, blame)
+        return CellCheck(np.all(~outside, axis=1), found.t, blame)
 
     def _outside(self, cells: Cells, H: Floats, units: Floats, found: Depth) -> tuple[Mask, Floats]:
         """H and `units` hold the scaled entries at the centre, and the factors that scaled them."""
@@ -195,10 +198,9 @@ class CellRules:
         terms = abs(matrix) + pattern.dense(units * (sizes @ (abs(cells.centre) + cells.reach).T).T)
 
         # 1. The rule, and a point that meets the equations at the centre.
-        point = found.point.copy()
-        first_terms = _times(terms, abs(point))
-        rule = self._rule(matrix, change, self._jacobian(units, point), found)
-        point[:, :-1] -= _times(rule.inverse, _times(matrix[:, at], point))
+        first_terms = _times(terms, abs(found.point))
+        rule, inverse = self._rule(matrix, change, self._jacobian(units, found.point), found)
+        point = np.column_stack([rule.point, found.point[:, -1]])
 
         # 2. The rows' values under the rule: a zonotope, and a product of two changes.
         effect = matrix[..., :-1] @ rule.slope + self._jacobian(units, point)
@@ -218,8 +220,10 @@ class CellRules:
             values = Zonotope(centre[:, at], generators[:, at], radius[:, at])
             own = (first_terms + _times(terms, widest))[:, at]
             allowed = _TOL.agreement * own + _TOL.precision * own.max(1, keepdims=True)
-            size, fails[:, at] = _mending(matrix[:, at, :-1], drift[:, at], rule, values, allowed)
-            response = abs(matrix[..., :-1] @ rule.inverse) + drift @ abs(rule.inverse)
+            size, fails[:, at] = _mending(
+                matrix[:, at, :-1], drift[:, at], inverse, values, allowed
+            )
+            response = abs(matrix[..., :-1] @ inverse) + drift @ abs(inverse)
             radius += _times(response, size)
 
         # 4. The cones. On a linear row, the ends of θ may tell more than its generators.
@@ -229,9 +233,8 @@ class CellRules:
         outside = ~(centre + np.maximum(by_ends, by_generators) - radius >= 0)
         outside[:, at] = fails[:, at]
         if not cones.dims.polyhedral:
-            curved = _reduced(Zonotope(centre, generators, radius), cones.nonlinear).rotated(cones)
-            in_cones = rows_outside(cones, curved, np.zeros(centre.shape), strict=True)
-            outside = np.where(cones.nonlinear, in_cones, outside)
+            curved = _reduced(Zonotope(centre, generators, radius), cones.nonlinear)
+            outside = np.where(cones.nonlinear, rows_outside(cones, curved), outside)
         share = outside / divisor(radius - by_generators)
         blame = np.einsum("bm,bmg->bg", share, abs(generators))
         if self._is_bilinear:
@@ -266,7 +269,9 @@ class CellRules:
             self._inverted = equations, finite_part(inverse)
         return self._inverted[1]
 
-    def _rule(self, matrix: Floats, change: Floats, jacobian: Floats, found: Depth) -> _Rule:
+    def _rule(
+        self, matrix: Floats, change: Floats, jacobian: Floats, found: Depth
+    ) -> tuple[AffineRule, Floats]:
         """It keeps the equations, and changes each slack by as small a share of itself as it can.
 
         The weights are those of a primal-dual interior-point step, at the deepest point.
@@ -300,7 +305,8 @@ class CellRules:
         wanted = np.concatenate([curvature @ inverse, pull @ jacobian], axis=2)
         steps = free @ np.linalg.solve(finite_part(normal), finite_part(free @ wanted))
         inverse = inverse - steps[..., : len(at)]
-        return _Rule(-inverse @ jacobian[:, at] - steps[..., len(at) :], inverse)
+        point = found.point[:, :-1] - _times(inverse, slack[:, at])
+        return AffineRule(point, -inverse @ jacobian[:, at] - steps[..., len(at) :]), inverse
 
 
 def _times(matrices: Floats, vectors: Floats) -> Floats:
@@ -308,7 +314,7 @@ def _times(matrices: Floats, vectors: Floats) -> Floats:
 
 
 def _mending(
-    E: Floats, drift: Floats, rule: _Rule, values: Zonotope, allowed: Floats
+    E: Floats, drift: Floats, inverse: Floats, values: Zonotope, allowed: Floats
 ) -> tuple[Floats, Mask]:
     """A bound on the z for which a move of R z meets the equations, and those that it may not.
 
@@ -317,8 +323,8 @@ def _mending(
     value + Δ R z + Π z = (I - Π²)(value + Δ R z), which is nothing but rounding unless they are
     dependent.
     """
-    projection = E @ rule.inverse
-    feedback = drift @ abs(rule.inverse)
+    projection = E @ inverse
+    feedback = drift @ abs(inverse)
     gain = abs(projection) @ feedback
     residual = abs(values.centre) + values.reach
     first = _times(abs(projection), residual)

@@ -19,80 +19,18 @@ import numpy as np
 
 from ...conic.arrays import Floats, Indices, Mask
 from ...conic.builder import restrict, used_columns, with_rows_cleared
-from ...conic.cones.semidefinite import Semidefinite
-from ...conic.data import ConeData, Solution, Status, Structure
-from ...conic.pattern import Pattern
+from ...conic.data import ConeData, Solution, Status
 from ...conic.scaling.equilibration import Equilibration
 from ...solvers import BACK_ENDS, Algorithm, Settings, first_back_end
 from ...solvers.integer import solve_integer
 from ...solvers.simplex import SwitchedRows
-from ..infeasibility.farkas import infeasibility_proof, point_or_ray, vertex_ray
+from ..infeasibility.farkas import first_ray, infeasibility_proof, point_or_ray, vertex_ray
 from ..infeasibility.rays import RAY_ACCURACY, checked_vertex_ray
 from ..integer_point import is_integer_point
 from ..optimality.certificate import certify
 from ..residuals import TOLERANCE, residual_error
 from .members import Members
-
-# With a unit diagonal, a matrix whose least eigenvalue is this is definite beyond any rounding.
-_DEFINITE = 1e-8
-_LEAST_ORDER = 2  # of what is left, for the solvers' sake
-
-
-def sieved(data: ConeData) -> ConeData:
-    """One program with no objective, as one that is feasible just if that is."""
-    for block in range(len(data.structure.dims.psd)):
-        while (smaller := _reduced(data, block)) is not None:
-            data = smaller
-    return data
-
-
-def _reduced(data: ConeData, block: int) -> ConeData | None:
-    dims = data.structure.dims
-    order = dims.psd[block]
-    cone = Semidefinite(order)
-    start = dims.start("psd") + sum(k * (k + 1) // 2 for k in dims.psd[:block])
-    rows = start + np.arange(cone.size)
-    A = data.structure.A.csc(data.A[0]).tocsr()
-    own = A[rows]
-    is_variable = (np.diff(own.indptr) == 1).all() and len(set(own.indices)) == cone.size
-    if not is_variable or data.b[0, rows].any():
-        return None
-    for row in np.flatnonzero(data.b[0, : dims.zero] == 0):
-        equation = A[[row]].toarray()[0]
-        on_block = equation[own.indices]
-        if np.count_nonzero(on_block) < np.count_nonzero(equation):
-            continue
-        M = (on_block / own.data / cone.scale)[cone.place]
-        touched = M.any(0)
-        if 0 < touched.sum() <= order - _LEAST_ORDER and _is_definite(M[touched][:, touched]):
-            gone = touched[cone.i] | touched[cone.j]
-            psd = (*dims.psd[:block], order - int(touched.sum()), *dims.psd[block + 1 :])
-            return _without(data, rows[gone], own.indices[gone], psd)
-    return None
-
-
-def _is_definite(M: np.ndarray) -> bool:
-    diagonal = M.diagonal() * np.sign(M[0, 0])
-    if not (diagonal > 0).all():
-        return False
-    balanced = np.sign(M[0, 0]) * M / np.sqrt(np.outer(diagonal, diagonal))
-    return bool(np.linalg.eigvalsh(balanced)[0] > _DEFINITE)
-
-
-def _without(data: ConeData, rows: Indices, zeros: Indices, psd: tuple[int, ...]) -> ConeData:
-    old = data.structure
-    kept: Mask = ~np.isin(np.arange(old.m), rows)
-    stays = ~np.isin(np.arange(old.n), zeros)
-    entries = kept[old.A.rows] & stays[old.A.cols]
-    n = int(stays.sum())
-    at = (kept.cumsum() - 1)[old.A.rows[entries]], (stays.cumsum() - 1)[old.A.cols[entries]]
-    structure = Structure(
-        Pattern.empty((n, n)), Pattern(*at, (int(kept.sum()), n)), replace(old.dims, psd=psd)
-    )
-    return ConeData(
-        structure, np.concatenate([data.A[:, entries], data.b[:, kept], np.zeros((1, n))], axis=1)
-    )
-
+from .sieve import sieved
 
 # An integer solver's point meets its constraints to 1e-6, and no Newton step can sharpen it.
 _INTEGER_TOL = 1e-5
@@ -150,10 +88,7 @@ class Subsystems:
         self, chosen: Indices, prices: Floats | None, *, soft_bounds: bool
     ) -> Core | None:
         """The same, in about one solve. The other arguments are those of `vertex_ray`."""
-        return self._core(
-            chosen,
-            lambda part, _: infeasibility_proof(part, self.settings, verify_infeasible=False),
-        )
+        return self._core(chosen, lambda part, _: first_ray(part, self.settings))
 
     def _core(self, chosen: Indices, ray_of: Callable[[ConeData, Mask], Floats]) -> Core | None:
         rows = self.members.rows_of(chosen)

@@ -22,7 +22,16 @@ from ...conic.scaling.balance import Balanced
 from ...conic.scaling.equilibration import Equilibration
 from ...conic.systems import feasibility_program, systems_of
 from ...log import log
-from ...solvers import FEW_PIVOTS, RAY_TOL, Algorithm, BackEnd, Settings, back_ends, solve_with
+from ...solvers import (
+    FEW_PIVOTS,
+    RAY_TOL,
+    Algorithm,
+    BackEnd,
+    Settings,
+    back_ends,
+    solve,
+    solve_with,
+)
 from ..interior import depth
 from ..residuals import TOLERANCE, residual_error
 from .rays import RAY_ACCURACY, checked_direction, checked_ray, checked_vertex_ray
@@ -170,47 +179,47 @@ def _within_bounds(data: ConeData) -> _Start:
     return _Start(np.minimum(np.maximum(0, lower), upper), *marks)
 
 
-def infeasibility_proof(
-    data: ConeData, settings: Settings, *, verify_infeasible: bool = True
-) -> Floats:
-    """A checked ray (B, m) for each element that is proved infeasible; zeros for the others.
-
-    Without `verify_infeasible`, nonlinear cones go to one back end, whose failure ends the search.
-    """
+def infeasibility_proof(data: ConeData, settings: Settings) -> Floats:
+    """A checked ray (B, m) for each element that is proved infeasible; zeros for the others."""
     proof = np.zeros_like(data.b)
     nonlinear = cones_of(data.structure.dims).nonlinear
     # A conflict among the linear rows alone has a cleaner ray.
     for rows in (~nonlinear, np.ones_like(nonlinear))[: 1 + nonlinear.any()]:
         if rows.any() and settings.seconds_left and len(todo := np.flatnonzero(~proof.any(1))):
             scaling = Equilibration(restrict(data.take(todo), rows))
-            rays = _rays(scaling.data, settings, verify_infeasible=verify_infeasible)
-            proof[np.ix_(todo, rows)] = rays * scaling.y_unit
+            proof[np.ix_(todo, rows)] = _rays(scaling.data, settings) * scaling.y_unit
     return proof
 
 
-def _rays(data: ConeData, settings: Settings, *, verify_infeasible: bool) -> Floats:
-    settings = replace(settings, ray_tol=RAY_TOL, accuracy=RAY_ACCURACY, quickest=False)
+def first_ray(data: ConeData, settings: Settings) -> Floats:
+    """Checked rays (B, m) from one solve, with no retry of a ray that fails; or zeros."""
+    scaling = Equilibration(data)
+    found = solve(scaling.data, _for_rays(settings))
+    return checked_ray(scaling.data, _as_ray(found).y) * scaling.y_unit
+
+
+def _for_rays(settings: Settings) -> Settings:
+    return replace(settings, ray_tol=RAY_TOL, accuracy=RAY_ACCURACY, quickest=False)
+
+
+def _rays(data: ConeData, settings: Settings) -> Floats:
+    settings = _for_rays(settings)
     rays = np.zeros_like(data.b)
     todo = np.arange(len(data))
     is_lp = data.structure.is_lp
-    count = _TOL.back_ends + is_lp if verify_infeasible or is_lp else 1
-    for back_end in back_ends(data.structure, settings.solver)[:count]:
+    for back_end in back_ends(data.structure, settings.solver)[: _TOL.back_ends + is_lp]:
         part = data.take(todo)
         if back_end.algorithm is Algorithm.SIMPLEX:
             found = elastic_solution(part, settings.with_time_fraction(_TOL.simplex_share))
         else:
-            found = _as_ray(
-                (point_or_ray if verify_infeasible else solve_with)(back_end, part, settings)
-            )
+            found = _as_ray(point_or_ray(back_end, part, settings))
         rays[todo] = checked_ray(part, found.y)
         rough = (found.status == Status.INFEASIBLE) & ~rays[todo].any(1) & (not is_lp)
         for i in np.flatnonzero(rough)[:, None]:
             rays[todo[i]] = _balanced_ray(back_end, part.take(i), found.take(i), settings)
         error = residual_error(part, replace(found, y=0 * found.y), TOLERANCE)
-        if (
-            not len(todo := todo[~rays[todo].any(1) & (error > _TOL.feasible_error)])
-            or not settings.seconds_left
-        ):
+        todo = todo[~rays[todo].any(1) & (error > _TOL.feasible_error)]
+        if not len(todo) or not settings.seconds_left:
             break
     return rays
 

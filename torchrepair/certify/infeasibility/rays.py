@@ -8,12 +8,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from ...conic.arrays import Floats, Mask, divisor
 from ...conic.cones.product import cones_of
 from ...conic.data import ConeData, Solution, Status
-from ...conic.factors import Sparse
 from ...conic.scaling.equilibration import Equilibration
 
 # Levels below which a ray's entries are dropped. The sparsest ray that passes is kept.
@@ -53,21 +51,9 @@ class _DirectionTolerances:
     least_fall: float = 1e-7
 
 
-@dataclass(frozen=True)
-class _Refinement:
-    # Each step removes most of an entry that is noise, and so shows the next beneath it.
-    steps: int = 4
-    # The weight of the step's length. The equations are dependent, as the ray solves them all, and
-    # with this, singular values under about 1e-6 count as zero.
-    weight: float = 3e-5
-    # An entry that a step leaves with under this share of itself was meant to be zero.
-    vanished: float = 1e-3
-
-
 _FARKAS = _FarkasTolerances()
 RAY_ACCURACY = _FARKAS.linear_share / 10  # to ask of a solver, so that its ray passes with room
 _DIRECTION = _DirectionTolerances()
-_REFINEMENT = _Refinement()
 
 
 def _ever_sparser(ray: Floats, size: Floats) -> Iterator[Floats]:
@@ -116,47 +102,8 @@ def checked_ray(data: ConeData, y: Floats) -> Floats:
 
 
 def checked_vertex_ray(data: ConeData, y: Floats) -> Floats:
-    """The same for one ray (m,) of linear rows, whose small entries may have few digits.
-
-    Each step changes the entries by the least shares of themselves that make Aᵀy = 0.
-    """
-    y = _with_true_signs(data, y)
-    for _ in range(_REFINEMENT.steps):
-        if (checked := checked_ray(data, y[None])[0]).any() or not y.any():
-            return checked
-        used = np.flatnonzero(y)
-        terms = (data.structure.A.csr(data.A[0])[used].T * y[used]).tocsr()
-        terms = terms[np.flatnonzero(sizes := abs(terms).sum(1))] / sizes[sizes != 0, None]
-        if not terms.nnz:
-            break
-        kept = 1 - _shortest_solution(terms, terms.sum(1))
-        y[used] *= np.where(kept > _REFINEMENT.vanished, kept, 0)
-    return checked_ray(data, y[None])[0]
-
-
-def _with_true_signs(data: ConeData, y: Floats) -> Floats:
-    """A solver leaves tiny multipliers negative. On a range, those belong to its other end."""
-    A = data.structure.A
-    y = y.copy()
-    if len(wrong := np.flatnonzero((y < 0) & (np.arange(len(y)) >= data.structure.dims.zero))):
-        keys = A.dot(data.A, np.random.default_rng(0).random(data.c.shape))[0]
-        order = keys.argsort()
-        opposite = order[np.minimum(np.searchsorted(keys[order], -keys[wrong]), len(y) - 1)]
-        moved = np.where(keys[opposite] == -keys[wrong], -y[wrong], 0)
-        y[wrong] = 0
-        np.add.at(y, opposite, moved)
-    return y
-
-
-def _shortest_solution(matrix: sp.sparray, target: Floats) -> Floats:
-    """By the augmented system, since one dense column would fill the normal equations."""
-    m, n = matrix.shape
-    blocks = [[_REFINEMENT.weight * sp.eye_array(n), matrix.T], [None, sp.eye_array(m)]]
-    upper = sp.block_array(blocks, format="csc")
-    upper.sort_indices()
-    upper.data[upper.indptr[n + 1 :] - 1] = 0
-    factors = Sparse(upper, np.repeat([1.0, -1.0], [n, m]))
-    return factors.solve(np.append(np.zeros(n), target)[None])[0, :n]
+    """`checked_ray` for one ray (m,) of a simplex method, which leaves tiny entries negative."""
+    return checked_ray(data, cones_of(data.structure.dims).project_dual(y[None]))[0]
 
 
 def checked_direction(data: ConeData, d: Floats) -> Floats:

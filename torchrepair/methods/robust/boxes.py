@@ -76,15 +76,15 @@ class Sides(NamedTuple):
         return BoxSystem(system, system.matrix(self.centre.values * factors)[0], G), sides
 
 
-class _Placed(NamedTuple):
-    points: Indices  # (1 + d, width - 1)
-    ups: Indices  # (d, nonlinear rows)
-    downs: Indices
-    rows: Indices  # that hold what is left of the slack, at its least
+def _add_rule(builder: Builder, box: BoxSystem) -> tuple[Indices, Indices, Indices]:
+    """Add the conditions of `holds_everywhere`, with the rule as variables.
 
+    No entry of the program is a sum: each is ±1, or ± an entry of the box's.
 
-def _add_rule(builder: Builder, box: BoxSystem, one: float = 1.0) -> _Placed:
-    """No entry of the program is a sum: each is ± an entry of the box's, or ± `one`."""
+    Returns:
+        The variables of `AffineRule.rows`, those of the split (2, d, nonlinear rows), and the rows
+        that hold the least slack over the box.
+    """
     system, H, G = box
     cones = system.cones
     m, d = G.shape
@@ -109,12 +109,12 @@ def _add_rule(builder: Builder, box: BoxSystem, one: float = 1.0) -> _Placed:
     add(changes[:, i[varies]], points[1:, j[varies]], H[varies])
     builder.add_constant(changes[G.col, G.row], G.data)
     for rows, more, less in ((curved, ups, downs), (boxed, rises, falls)):
-        add(changes[:, rows], more, -one)
-        add(changes[:, rows], less, one)
+        add(changes[:, rows], more, -1.0)
+        add(changes[:, rows], less, 1.0)
     for each in (rises, falls):
-        add(builder.rows(ConeDims(nonneg=each.size)), each.ravel(), one)
+        add(builder.rows(ConeDims(nonneg=each.size)), each.ravel(), 1.0)
     for each in (*ups, *downs) if len(curved) else ():
-        add(builder.rows(replace(cones.dims, zero=0, nonneg=0)), each, one)
+        add(builder.rows(replace(cones.dims, zero=0, nonneg=0)), each, 1.0)
 
     def add_rest(rows: Indices, kept: Mask, sign: float) -> None:
         """`rows` (m,) get ± what the cones' parts leave of the slack, less the other parts."""
@@ -123,7 +123,7 @@ def _add_rule(builder: Builder, box: BoxSystem, one: float = 1.0) -> _Placed:
         builder.add_constant(rows[i[kept[i] & ~varies]], sign * H[kept[i] & ~varies])
         for own, parts, weight in ((curved, (ups, downs), sign), (boxed, (rises, falls), 1.0)):
             for part in parts:
-                add(rows[own[kept[own]]], part[:, kept[own]], -weight * one)
+                add(rows[own[kept[own]]], part[:, kept[own]], -weight)
 
     # The tail of a second-order cone holds bounds on the sizes of its entries.
     is_tail = is_round.copy()
@@ -131,62 +131,65 @@ def _add_rule(builder: Builder, box: BoxSystem, one: float = 1.0) -> _Placed:
     rows = builder.rows(cones.dims)
     add_rest(rows, ~is_tail, 1.0)
     sizes = builder.variables(int(is_tail.sum()))
-    add(rows[is_tail], sizes, one)
+    add(rows[is_tail], sizes, 1.0)
     for sign in (1.0, -1.0):
         bounds = np.zeros(m, int)
         bounds[is_tail] = builder.rows(ConeDims(nonneg=len(sizes)))
-        add(bounds[is_tail], sizes, one)
+        add(bounds[is_tail], sizes, 1.0)
         add_rest(bounds, is_tail, sign)
-    return _Placed(points, ups, downs, rows)
+    return points, np.stack([ups, downs]), rows
 
 
-def deepest_rule(box: BoxSystem, settings: Settings, tol: float) -> AffineRule | None:
-    """One that holds, if that is found; or else the one that comes nearest."""
+def deepest_rule(
+    box: BoxSystem, settings: Settings, tol: float
+) -> tuple[AffineRule, Floats] | None:
+    """A rule that holds, with its split; or else the rule that comes nearest to holding."""
     cones = box.system.cones
     nearest = None
     for inward in (cones.interior, cones.interior * cones.nonlinear):
         builder = Builder(1)
-        placed = _add_rule(builder, box)
+        points, parts, rows = _add_rule(builder, box)
         depth = builder.variables(1)
-        builder.add(placed.rows, depth, -inward)
+        builder.add(rows, depth, -inward)
         builder.at_most(depth, _TOL.depth)
         builder.minimize(depth, -1.0)
         found = solve(builder.build(), settings)
         if not found.has_point[0]:
             break
         x = found.x[0]
-        parts = np.zeros((2, len(placed.ups), cones.size))
-        parts[:, :, cones.nonlinear] = x[[placed.ups, placed.downs]]
-        nearest = AffineRule(x[placed.points], *parts)
+        split = np.zeros((*parts.shape[:2], cones.size))
+        split[..., cones.nonlinear] = x[parts]
+        rough = AffineRule(x[points[0]], x[points[1:]].T)
+        nearest = rough, split
         if x[depth[0]] < -_TOL.flat:
             break
-        for points in _polished(box, nearest.points):
-            if holds_everywhere(box, rule := nearest._replace(points=points), tol):
-                return rule
+        for rule in _polished(box, rough):
+            if holds_everywhere(box, rule, split, tol):
+                return rule, split
         if cones.dims.polyhedral:
             break
     return nearest
 
 
-def _polished(box: BoxSystem, points: Floats) -> Iterator[Floats]:
-    """As they are; and then on the equations, and cleared of noise."""
-    yield points
+def _polished(box: BoxSystem, rule: AffineRule) -> Iterator[AffineRule]:
+    """The rule as it is; then projected onto the equations, with ever more noise set to zero."""
+    yield rule
     if zero := box.system.cones.dims.zero:
         E = box.matrix[:zero, :-1]
         n = E.shape[1]
         shifted = [[sp.eye_array(n), E.T], [E, -_TOL.shift * sp.eye_array(zero)]]
         factors = splu(sp.block_array(shifted, format="csc"))
         for _ in range(_TOL.refinements):
-            unmet = np.vstack([np.zeros((n, len(points))), box.slacks(points)[:, :zero].T])
-            points = points - factors.solve(unmet)[:n].T
+            step = factors.solve(np.pad(box.slacks(rule)[:, :zero].T, ((n, 0), (0, 0))))[:n]
+            rule = AffineRule(rule.point - step[:, 0], rule.slope - step[:, 1:])
     for noise in _TOL.noise:
-        yield np.where(abs(points) > noise, points, 0)
+        yield AffineRule(*(np.where(abs(part) > noise, part, 0) for part in rule))
 
 
 def pressing_corners(box: BoxSystem, rule: AffineRule, count: int) -> Indices:
     """(count, d): the corners at which the rule comes nearest to breaking a row."""
     cones = box.system.cones
-    slacks = box.slacks(rule.points)
+    slacks = box.slacks(rule)
     # Any other row is at its worst when it is furthest from zero.
     outward = np.where(cones.interior != 0, -1, np.where(slacks[0] < 0, -1, 1))
     reach = abs(slacks[1:]).sum(0)

@@ -46,6 +46,9 @@ class Cases(PerElement):
         known = set(others.keys)
         return np.array([key in known for key in self.keys], bool)
 
+    def without(self, others: Cases) -> Cases:
+        return self.take(~self.among(others))
+
     def distinct(self) -> Cases:
         first: dict[tuple[int, ...], int] = {}
         for i, key in enumerate(self.keys):

@@ -178,7 +178,7 @@ class Inspection:
         centres = self._for_all.cases(np.arange(len(self._for_all)))
         self.failing = self.failing_among(checker.repaired)
         if checker.cannot_check_margin and not len(self.failing):
-            self.failing = centres.take(~centres.among(checker.repaired))
+            self.failing = centres.without(checker.repaired)
         if self.box and not len(self.failing):
             self.failing = self._over_box(self.box)
         if not len(self.failing) and self.unproved is None:
@@ -308,11 +308,12 @@ class Inspection:
         suspects = self._none
         for system in box.systems:
             own, reaching = sides.of(system)
-            rule = deepest_rule(own, self._settings, tol)
+            found = deepest_rule(own, self._settings, tol)
             self.checker.options.tick()
-            if rule is None:
+            if found is None:
                 return suspects
-            rules.append((own, rule))
+            rule, split = found
+            rules.append((own, rule, split))
             if len(reaching):
                 pressing = pressing_corners(own, rule, _EFFORT.climbers)
                 ends = np.ones((len(pressing), len(box.open)), int)

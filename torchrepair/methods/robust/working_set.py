@@ -6,7 +6,7 @@ optimization problems", 1976.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -48,10 +48,10 @@ class _Effort:
 _EFFORT = _Effort()
 
 
-class Method(Protocol):
+class Repairer(Protocol):
     """The ordinary repair, in its two halves."""
 
-    def search(self, problem: cp.Problem, time_fraction: float) -> Outcome: ...
+    def search(self, model: cp.Problem, time_fraction: float) -> Outcome: ...
 
     def review(
         self, problem: RepairProblem, found: Incumbent, cases: Sequence[CompiledProblem]
@@ -74,9 +74,9 @@ class WorkingSet:
 
     outcome: Outcome
 
-    def __init__(self, family: Family, method: Method, options: Options) -> None:
+    def __init__(self, family: Family, repairer: Repairer, options: Options) -> None:
         self.family = family
-        self._method = method
+        self._repairer = repairer
         self._options = options
         self.cases = family.for_all.cases(np.arange(0))
         self.bound = LowerBound.none(1)
@@ -93,7 +93,7 @@ class WorkingSet:
             most = len(new) if self.inspection.checker.cannot_check_margin else _EFFORT.added
             self.cases = self.cases.joined(new.take(slice(max(most, len(self.cases)))))
             log.debug("for_all: repair for %d cases", len(self.cases))
-            self.outcome = self._repair(self.cases)
+            self.outcome = self.solve(self.cases)
             _, problem, found, _ = self.outcome
             self.bound = self.bound.joined(found.bound)
             if not found.best.ok[0]:
@@ -101,14 +101,14 @@ class WorkingSet:
             has_margin = self._options.margin and self._is_changed
             self._margined = {system.is_dual for system in problem.systems if has_margin}
             self.is_ruled = False
-            self._settle(problem, found)
+            self.separate(found.best.theta)
             while self._is_newly_unproved and (ruled := self._repair_with_rules()):
                 self.is_ruled = True
                 problem, found = ruled
-                self._settle(problem, found)
+                self.separate(found.best.theta)
             if self.inspection.coverage.is_complete:
                 self._review(problem, found)
-            new = self._new_cases
+            new = self.inspection.failing.without(self.cases)
 
     def _review(self, problem: RepairProblem, found: Incumbent) -> None:
         """Plain solves are slow, so they see only a repair that serves all cases, and only the
@@ -118,9 +118,9 @@ class WorkingSet:
             return
         pressing = self._pressing(problem, found) or self.cases
         cases = [self.family.request(case).compiled for case in pressing.each()]
-        self.advice = self._method.review(problem, found, cases)
+        self.advice = self._repairer.review(problem, found, cases)
         if found.best.ok[0]:
-            self._settle(problem, found)
+            self.separate(found.best.theta)
         if self.inspection.coverage.is_complete:
             self.proved = self.inspection if found.best.ok[0] else None
 
@@ -129,20 +129,15 @@ class WorkingSet:
         return bool((self.outcome.found.best.theta != self.family.first.theta0).any())
 
     @property
-    def _new_cases(self) -> Cases:
-        failing = self.inspection.failing
-        return failing.take(~failing.among(self.cases))
-
-    @property
     def _is_newly_unproved(self) -> bool:
         unproved = self.inspection.unproved
         return unproved is not None and not (self.is_ruled and unproved in self._ruled)
 
-    def _repair(self, cases: Cases) -> Outcome:
+    def solve(self, cases: Cases) -> Outcome:
         problem = self.family.side_by_side(cases)
         settings = self._options.settings
         for share in _EFFORT.time_shares:
-            outcome = self._method.search(problem, share)
+            outcome = self._repairer.search(problem, share)
             is_settled = outcome.found.best.ok[0] or outcome.found.bound.is_infinite[0]
             if is_settled or not (outcome.found.cut_short and settings.seconds_left):
                 break
@@ -151,17 +146,11 @@ class WorkingSet:
     def _checker(self, theta: Floats) -> Checker:
         return Checker(self.family, theta, self._options, self.cases, self._margined)
 
-    def _settle(self, problem: RepairProblem, found: Incumbent) -> None:
-        """Inspect a repair. Widen its margin for as long as it fails only what it was made for."""
-        for theta in _ever_wider(problem, found):
-            last = self.inspection
-            if len(last.failing) or not np.array_equal(theta, last.checker.theta):
-                self.inspection = Inspection(self._checker(theta), start=last.stopped_at).run()
-            is_over = (
-                self.inspection.coverage.is_complete or not self._options.settings.seconds_left
-            )
-            if is_over or len(self._new_cases) or self._is_newly_unproved:
-                return
+    def separate(self, theta: Floats) -> None:
+        """Set `inspection` to the cases that θ (1, k) fails, or to the proof that there is none."""
+        last = self.inspection
+        if len(last.failing) or not np.array_equal(theta, last.checker.theta):
+            self.inspection = Inspection(self._checker(theta), start=last.stopped_at).run()
 
     def _repair_with_rules(self) -> tuple[RepairProblem, Incumbent] | None:
         """The least repair that gives the unproved boxes an affine rule. It bounds nothing."""
@@ -193,30 +182,21 @@ class WorkingSet:
             return cases
         if found.best.ok[0] and len(cases) > 1:
             pressing = self._pressing(problem, found)
-            while 0 < len(pressing) < len(cases) and self._options.settings.seconds_left:
-                fewer = self._repair(pressing).found
-                if self._costs_as_much(fewer):
-                    cases = pressing
-                    break
-                more = self._failing_at(fewer.best.theta)
-                if not (fewer.best.ok[0] and len(more := more.take(~more.among(pressing)))):
-                    break
-                pressing = pressing.joined(more)
+            is_fewer = 0 < len(pressing) < len(cases) and self._options.settings.seconds_left
+            if is_fewer and self._costs_as_much(self.solve(pressing).found):
+                cases = pressing
         size = self.family.first.compiled.structure.size
         if len(cases) ** 2 * size > _EFFORT.pruned_values:
             return cases
         for i in reversed(range(len(cases))):
             others = cases.take(np.arange(len(cases)) != i)
-            if len(others) and self._costs_as_much(self._repair(others).found):
+            if len(others) and self._costs_as_much(self.solve(others).found):
                 cases = others
         return cases
 
     def _pressing(self, problem: RepairProblem, found: Incumbent) -> Cases:
-        change = (1 - _EFFORT.taken_back) * problem.change(found.best.theta)
-        return self._failing_at(problem.changed_by(change))
-
-    def _failing_at(self, theta: Floats) -> Cases:
-        """At a first try, and under the margin that the cases had."""
+        """The active cases: those that fail, margin included, once the change is shortened."""
+        theta = problem.changed_by((1 - _EFFORT.taken_back) * problem.change(found.best.theta))
         checker = Checker(self.family, theta, self._options, self.cases.take(slice(0)), ())
         if self.family.joint:
             checker.tightening = self.inspection.checker.tightening
@@ -229,15 +209,3 @@ class WorkingSet:
             return bool(fewer.bound.is_infinite[0])
         cost = min(each.cost[0] for each in (found.best, *(o.certified for o in found.offers)))
         return bool(fewer.best.ok[0] and fewer.best.cost[0] >= cost - _EFFORT.same_cost * abs(cost))
-
-
-def _ever_wider(problem: RepairProblem, found: Incumbent) -> Iterator[Floats]:
-    best = found.best
-    yield best.theta
-    offers = sorted(found.offers, key=lambda offer: offer.certified.cost[0])
-    step = next((offer.step for offer in offers if offer.step), None)
-    for theta in step.further() if step else ():
-        is_wider = problem.cost_of(theta)[0] >= best.cost[0] and (theta != best.theta).any()
-        if is_wider and problem.allows(theta)[0]:
-            log.debug("for_all: a wider margin, as a case that was repaired for fails by itself")
-            yield theta
