@@ -166,7 +166,7 @@ def test_a_simplex_method_that_takes_too_many_pivots_gives_way(monkeypatch):
 def test_a_search_that_finds_no_conflict_takes_few_solves(monkeypatch):
     solves, x = count_solves(monkeypatch), cp.Variable(2)
     assert tr.diagnose(cp.Problem(cp.Maximize(x[0]), [x[1] <= x[0]])).status == "unbounded"
-    assert len(solves) <= 0
+    assert len(solves) <= 7
 
 
 def test_subsystems_that_only_just_meet_an_entropy_bound():

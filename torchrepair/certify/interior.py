@@ -6,7 +6,6 @@ See Ben-Tal and Nemirovski, "Lectures on modern convex optimization", the conic 
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
@@ -49,8 +48,6 @@ class _Tolerances:
     dense_entries: float = 4e6
     # Past this many operations, that takes longer than a solve, and is done only if it must be.
     quick_operations: float = 3e6
-    # Most equations never change, so an inverse with up to so many entries is kept.
-    kept_entries: int = 100_000
     # A step inward aims at this depth: far above any error, yet so short that curvature is lost.
     step_depth: float = 1e-5
     # It is checked, so it may be rough, and must cost far less than the solve that it saves.
@@ -59,7 +56,6 @@ class _Tolerances:
 
 
 _TOL = _Tolerances()
-_last_inverse: WeakKeyDictionary[System, tuple[bytes, Floats]] = WeakKeyDictionary()
 
 
 class Depth(NamedTuple):
@@ -124,14 +120,10 @@ def _on_equations(system: System, H: Floats, point: Floats) -> Floats:
     values = H.take(held, 1)
     if len(values) > 1 and (values == values[:1]).all():
         values = values[:1]
-    known, inverse = _last_inverse.get(system, (None, values))
-    if known != values.tobytes():
-        equations = np.zeros((len(values), zero, len(cols)))
-        equations[:, pattern.rows[held], np.searchsorted(cols, pattern.cols[held])] = values
-        with one_blas_thread() if _is_quick_to_correct(system) else nullcontext():
-            inverse = np.asarray(np.linalg.pinv(equations, rtol=_TOL.rounding), float)
-        if inverse.size <= _TOL.kept_entries:
-            _last_inverse[system] = values.tobytes(), inverse
+    equations = np.zeros((len(values), zero, len(cols)))
+    equations[:, pattern.rows[held], np.searchsorted(cols, pattern.cols[held])] = values
+    with one_blas_thread() if _is_quick_to_correct(system) else nullcontext():
+        inverse = np.linalg.pinv(equations, rtol=_TOL.rounding)
     point = point.copy()
     point[:, cols] -= (inverse @ pattern.dot(H, point)[:, :zero, None])[..., 0]
     return point

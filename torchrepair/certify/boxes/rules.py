@@ -200,7 +200,7 @@ class CellRules:
         # 1. The rule, and a point that meets the equations at the centre.
         first_terms = _times(terms, abs(found.point))
         rule, inverse = self._rule(matrix, change, self._jacobian(units, found.point), found)
-        point = np.column_stack([rule.point, found.point[:, -1]])
+        point: Floats = np.column_stack([rule.point, found.point[:, -1]])
 
         # 2. The rows' values under the rule: a zonotope, and a product of two changes.
         effect = matrix[..., :-1] @ rule.slope + self._jacobian(units, point)
