@@ -30,8 +30,8 @@ from .results.scenarios import diagnose_all
 from .solvers import Algorithm, Settings, first_back_end, solve_with, solver_name
 
 _UNKNOWN = Classified(Finding.UNKNOWN)
-# The first solve's share of a time limit. A conflict needs no objective, and may come sooner.
-_FIRST_SHARE = 0.5
+# The first solve's fraction of a time limit. A conflict needs no objective, and may come sooner.
+_FIRST_FRACTION = 0.5
 
 
 def diagnose(
@@ -103,20 +103,18 @@ def _diagnosis(search: ConflictSearch) -> Diagnosis:
     check_integer_cones(program)
 
     # 1. A solution of the problem, or of its continuous relaxation; or else a conflict.
-    # Integer variables must keep their units, but those of the relaxation need not.
-    units = (
-        curtis_reid_if_needed(data, program.canonical.of_objective)
-        if program.integer.any()
-        else None
-    )
-    relaxation = units.converted if units else data
+    # Integer variables cannot be scaled, but those of the relaxation can.
+    scaling = None
+    if program.integer.any():
+        scaling = curtis_reid_if_needed(data, program.canonical.of_objective)
+    relaxation = scaling.converted if scaling else data
     back_end = first_back_end(relaxation.structure, settings.solver)
     first = None
     if back_end.algorithm is not Algorithm.SIMPLEX:  # which finds a conflict as soon as a solution
-        first = solve_with(back_end, relaxation, settings.with_time_fraction(_FIRST_SHARE))
-    # A conflict is cheaper to find than the retries that would confirm a solver's doubt.
-    is_doubted = not first or first.status[0] not in (Status.SOLVED, Status.UNBOUNDED)
-    if is_doubted and (found := search.first_look()):
+        first = solve_with(back_end, relaxation, settings.with_time_fraction(_FIRST_FRACTION))
+    # A conflict is cheaper to find than the retries that would verify infeasibility.
+    may_be_infeasible = not first or first.status[0] not in (Status.SOLVED, Status.UNBOUNDED)
+    if may_be_infeasible and (found := search.first_look()):
         return found
     certificate = certify(relaxation, settings, verify_infeasible=True, known=first)
     solvable = certificate.passed[0]
@@ -138,7 +136,7 @@ def _diagnosis(search: ConflictSearch) -> Diagnosis:
         return Diagnosis(status, message)
     if ray is None:
         return _undecided(classified, settings)
-    direction = direction_of(compiled, data, ray * units.col if units else ray, settings)
+    direction = direction_of(compiled, data, ray * scaling.col if scaling else ray, settings)
     if geometric:
         direction = {own: direction[each] for own, each in geometric.variables.items()}
         message = f"{findings.LOGARITHMIC_DIRECTION} {message}"

@@ -47,14 +47,14 @@ def relax(
     chosen = _own(
         problem.constraints if constraints is None else constraints, position, "constraints"
     )
-    held = _own(() if hard is None else hard, position, "hard")
+    kept_hard = _own(() if hard is None else hard, position, "hard")
     relaxed = {}
     shifts = []
     with using_cvxpy():
         _check_gp(problem, gp=gp)
         for key, constraint in chosen.items():
             # A FiniteSet is a variable's type in all but name, and stays as its attributes do.
-            if key not in held and not (
+            if key not in kept_hard and not (
                 constraints is None and isinstance(constraint, kinds.FiniteSet)
             ):
                 name = constraint_name(constraint, position[key])

@@ -131,7 +131,7 @@ def test_balancing_does_not_invent_an_interior(seed, moreau, monkeypatch):
     ],
     ids=["plain", "along the ray", "lost in rounding", "pressing on a row with slack"],
 )
-def test_multipliers_that_run_away_excuse_no_wrong_point(x, y, is_solution):
+def test_multipliers_that_diverge_excuse_no_wrong_point(x, y, is_solution):
     """Minimize ‖x‖² / 2, with 1 ≤ x₀ ≤ 1 and x₁ ≤ 5."""
     data = cone_data([[1, 0], [-1, 0], [0, 1]], [1, -1, 5], [0, 0], ConeDims(nonneg=3), np.eye(2))
     assert (residual_error(data, point(x, y), 1e-7)[0] <= 1) == is_solution

@@ -1,7 +1,8 @@
-"""Checks that are the same in any units, as each row may give only by a share of its own terms.
+"""Checks by componentwise backward error, which no scaling of rows or columns can change.
 
-A solver's noise fails them wherever a row's terms are all zero, so that is cleared first. What
-counts as noise is only a guess, but the point that is left is checked all the same.
+Each row may be violated by `rtol` times its own terms, with no absolute tolerance. A solver's noise
+fails that test wherever a row's true terms are all zero, so noise is set to zero first. What counts
+as noise is a guess, but the point that is left is checked all the same.
 """
 
 from __future__ import annotations
@@ -19,40 +20,39 @@ from .residuals import ROUNDING
 
 @dataclass(frozen=True)
 class _Tolerances:
-    # In scaled units, an entry under this share of the largest may be noise. On a curved boundary,
-    # a solver gives only half of its digits.
+    # After equilibration, an entry under this fraction of the largest may be noise: on a curved
+    # boundary, a solver gives only half of its digits.
     noise: float = 1e-4
-    # Clearing one row's noise can uncover another's.
+    # Rounds of clearing noise, since clearing one row's can uncover another's.
     rounds: int = 6
-    # A true vertex meets each row to far better than this share of its terms.
-    vertex_share: float = 1e-6
-    # A dual equation may be false by this share of its terms, as if its column were changed by
-    # that much. It is a tenth of the gap that `optimal` allows.
-    dual_share: float = 1e-4
+    # A true vertex has a backward error far under this tolerance.
+    vertex_rtol: float = 1e-6
+    # The backward error allowed in a dual equation: a tenth of the gap that `optimal` allows.
+    dual_rtol: float = 1e-4
 
 
 _TOL = _Tolerances()
-POLISHED = 1e-11  # the share of a row's terms by which a point from Newton's method may miss it
+POLISHED = 1e-11  # the backward error allowed in a point that Newton's method has polished
 
 
-def violated_rows(data: ConeData, x: Floats, share: float) -> Mask:
-    """(B, m). It is the backward error of Oettli and Prager, 1964."""
+def violated_rows(data: ConeData, x: Floats, rtol: float) -> Mask:
+    """Marks the rows (B, m) whose backward error (Oettli and Prager, 1964) is over `rtol`."""
     cones = cones_of(data.structure.dims)
     A, values = cones.rotate_rows(data.structure.A, data.A)
     b = cones.rotate(data.b)
-    return cones.outside(b - A.dot(values, x), share * (abs(b) + A.dot(abs(values), abs(x))))
+    return cones.outside(b - A.dot(values, x), rtol * (abs(b) + A.dot(abs(values), abs(x))))
 
 
-def is_feasible(data: ConeData, x: Floats, share: float = ROUNDING) -> Mask:
-    return np.all(~violated_rows(data, x, share), axis=1)
+def is_feasible(data: ConeData, x: Floats, rtol: float = ROUNDING) -> Mask:
+    return np.all(~violated_rows(data, x, rtol), axis=1)
 
 
 def _is_noise(sizes: Floats, least: Floats) -> Mask:
     return sizes <= _TOL.noise * np.maximum(sizes.max(1, keepdims=True, initial=0), least)
 
 
-def is_feasible_but_for_noise(data: ConeData, x: Floats, share: float) -> Mask:
-    violated = violated_rows(data, x, share)
+def is_feasible_but_for_noise(data: ConeData, x: Floats, rtol: float) -> Mask:
+    violated = violated_rows(data, x, rtol)
     holds = np.ones(len(x), bool)
     if is_any(violated):
         at = np.flatnonzero(violated.any(1))
@@ -60,33 +60,36 @@ def is_feasible_but_for_noise(data: ConeData, x: Floats, share: float) -> Mask:
         data = data.take(at)
         x = x[at]
         violated = violated[at]
-        units = Equilibration(data)
-        noise = _is_noise(abs(x) / units.col, units.b_scale)
+        scaling = Equilibration(data)
+        noise = _is_noise(abs(x) / scaling.col, scaling.b_scale)
         for _ in range(_TOL.rounds):
             cleared = (
                 noise
                 & (x != 0)
-                & (data.structure.A.col_max(units.A_size, violated.astype(float)) > 0)
+                & (data.structure.A.col_max(scaling.A_size, violated.astype(float)) > 0)
             )
             if not cleared.any():
                 break
             x[cleared] = 0
-            violated = violated_rows(data, x, share)
+            violated = violated_rows(data, x, rtol)
             holds[at] |= ~violated.any(1)
     return holds
 
 
 def is_exact_vertex(data: ConeData, point: Solution) -> Mask:
-    """A simplex method takes a basis that is infeasible by its tolerance, which an ill-conditioned
-    LP can turn into a far lower cost."""
-    return is_feasible_but_for_noise(data, point.x, _TOL.vertex_share)
+    """Whether x is feasible by backward error.
+
+    A simplex method accepts a basis that is infeasible by its tolerance, which an ill-conditioned
+    LP can turn into a far lower cost.
+    """
+    return is_feasible_but_for_noise(data, point.x, _TOL.vertex_rtol)
 
 
 def dual_value(data: ConeData, point: Solution) -> Floats:
-    """By weak duality, no feasible x has a lower objective. It is -inf where that is not shown.
+    """The lower bound -wᵀPw/2 - bᵀy of weak duality; -inf unless Pw + Aᵀy + c = 0 and y ∈ K*.
 
     A variable whose coefficients are tiny seems to help nothing, though a large value of it would.
-    Its dual equation is then false by all of its own terms, which no floor may excuse.
+    Its dual equation is then false by all of its terms, which no absolute tolerance may excuse.
     """
     structure = data.structure
     cones = cones_of(structure.dims)
@@ -104,7 +107,7 @@ def dual_value(data: ConeData, point: Solution) -> Floats:
             Pw = structure.P.dot(data.P, w)
             residual = Pw + A.transposed_dot(values, y) + data.c
             terms = structure.P.dot(abs(data.P), abs(w)) + A.transposed_dot(sizes, abs(y))
-            false = ~(abs(residual) <= _TOL.dual_share * (terms + abs(data.c)))
+            false = ~(abs(residual) <= _TOL.dual_rtol * (terms + abs(data.c)))
             outside = _outside_dual(data, y)
             holds = has_point
             if is_any(false) or is_any(outside):
@@ -114,12 +117,12 @@ def dual_value(data: ConeData, point: Solution) -> Floats:
             if is_all(np.isfinite(value) | ~has_point):
                 break
             if noise is None:
-                units = Equilibration(data)
-                noise = _is_noise(abs(y) / units.row, units.c_scale)
-                reach = np.maximum(abs(point.x), units.col * units.b_scale)
+                scaling = Equilibration(data)
+                noise = _is_noise(abs(y) / scaling.row, scaling.c_scale)
+                reach = np.maximum(abs(point.x), scaling.col * scaling.b_scale)
             false &= ~_absorb(data, w, y, np.where(false, residual, 0), reach)
             y[noise & (outside | (A.by_row.max(sizes * false[:, A.cols]) > 0))] = 0
-            w[false & _is_noise(abs(w) / units.col, units.b_scale)] = 0
+            w[false & _is_noise(abs(w) / scaling.col, scaling.b_scale)] = 0
     return value
 
 
@@ -128,7 +131,7 @@ def _outside_dual(data: ConeData, y: Floats) -> Mask:
     if data.structure.dims.polyhedral:
         return np.zeros(y.shape, bool)
     mapped = cones.map_dual(y)
-    return cones.outside(mapped, _TOL.dual_share * abs(mapped)) & cones.nonlinear
+    return cones.outside(mapped, _TOL.dual_rtol * abs(mapped)) & cones.nonlinear
 
 
 def _absorb(data: ConeData, w: Floats, y: Floats, residual: Floats, reach: Floats) -> Mask:

@@ -1,7 +1,4 @@
-"""A sparse direction along which an unbounded program improves for ever.
-
-What is wrong with a program that has neither a certified solution nor a Farkas ray.
-"""
+"""Why a program has neither a certified solution nor a Farkas ray: unbounded, or ill-posed."""
 
 from __future__ import annotations
 
@@ -41,8 +38,8 @@ def sparse_direction(data: ConeData, columns: Indices, ray: Floats, settings: Se
     return direction * scaling.x_unit[0] if direction[columns].any() else ray
 
 
-# A system counts as nearly feasible if its cones need less loosening than this, in scaled units.
-# It is the root of a solver's accuracy, which is as near as one gets along an asymptote.
+# A system is nearly feasible if loosening its equilibrated cones by this amount makes it feasible.
+# It is the square root of a solver's accuracy, which is as near as one gets along an asymptote.
 _NEARLY_FEASIBLE = 1e-4
 
 

@@ -24,15 +24,15 @@ def check_integer_cones(program: ConeProgram) -> None:
 
 
 def has_integer_point(program: ConeProgram, theta: Floats, settings: Settings) -> bool:
-    """An integer solver finds it, and the certificate checks it with those variables pinned."""
+    """An integer solver finds it, and the certificate checks it with those variables fixed."""
     data = program.data(theta).without_objective()
     x = solve_integer(data, program.integer, settings).x
     if x is None:
         return False
-    pinned = program.pinned(x).data(theta).without_objective()
-    units = fixed_integer_scaling(pinned, program.integer)
-    solution, passed = certify(units.apply(pinned), settings, verify_infeasible=True)
-    return bool(passed[0]) and is_integer_point(data, program.integer, units.undo(solution).x[0])
+    fixed = program.pinned(x).data(theta).without_objective()
+    scaling = fixed_integer_scaling(fixed, program.integer)
+    solution, passed = certify(scaling.apply(fixed), settings, verify_infeasible=True)
+    return bool(passed[0]) and is_integer_point(data, program.integer, scaling.undo(solution).x[0])
 
 
 def is_integer_point(data: ConeData, integer: Mask, x: Floats, tol: float = TOLERANCE) -> bool:
@@ -47,6 +47,6 @@ def is_integer_point(data: ConeData, integer: Mask, x: Floats, tol: float = TOLE
     rest.b[:] -= A.dot(data.A, fixed)
     terms = abs(data.b) + A.dot(abs(data.A), abs(fixed))
     rest.b[abs(rest.b) <= np.where(A.by_row.max(abs(rest.A)) > 0, ROUNDING, tol) * terms] = 0
-    units = integer_scaling(rest, integer)
-    point = Solution(x[None] / units.x_unit, np.zeros_like(rest.b), np.array([Status.SOLVED]))
-    return bool(residual_error(units.apply(rest), point, tol)[0] <= 1)
+    scaling = integer_scaling(rest, integer)
+    point = Solution(x[None] / scaling.x_unit, np.zeros_like(rest.b), np.array([Status.SOLVED]))
+    return bool(residual_error(scaling.apply(rest), point, tol)[0] <= 1)

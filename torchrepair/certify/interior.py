@@ -24,33 +24,33 @@ from .residuals import PRECISION
 
 @dataclass(frozen=True)
 class _Tolerances:
-    """Depths are in scaled units, where the data are near 1."""
+    """Depths are measured after equilibration, where the data are near 1."""
 
-    # Left free, p drifts far out and takes the solver's accuracy with it.
+    # A bound on |p|. Left free, p drifts far out and takes the solver's accuracy with it.
     reach: float = 1e4
-    # But multipliers must be able to match a big-M cost, with this factor to spare.
+    # The dual's bound is at least this multiple of the largest cost, to match a big-M cost.
     reach_over_cost: float = 10.0
-    # The point is checked at this share of the depth claimed, which leaves the rest for error.
-    checked_share: float = 0.25
-    # Rounding error, as a share of the largest entry of a point or a matrix.
+    # A point is checked at this fraction of the depth claimed, which leaves the rest for error.
+    checked_fraction: float = 0.25
+    # Rounding error, relative to the largest entry of a point or a matrix.
     rounding: float = 1e-14
-    # A depth counts if it is this many times the point's error,
+    # A depth counts only if it exceeds this multiple of the point's error.
     depth_over_error: float = 100.0
-    # and more than a solver's accuracy,
+    # The least depth that counts: a solver's accuracy.
     least_depth: float = 1e-8
-    # though a point whose every row has been measured needs less,
+    # The least depth of a solution's own x, whose every row has been measured.
     least_own_depth: float = 1e-10
-    # or more still in balanced coordinates, which magnify every error.
+    # The least depth in balanced coordinates, which magnify every error.
     least_balanced_depth: float = 1e-5
-    # An LP is solved to this, well under the least depth.
+    # The accuracy asked of an LP, well under `least_depth`.
     vertex_accuracy: float = 1e-10
-    # A point is corrected by dense algebra, so the equations may have only so many entries.
+    # The most entries of the dense matrix with which a point is projected onto the equations.
     dense_entries: float = 4e6
-    # Past this many operations, that takes longer than a solve, and is done only if it must be.
+    # A projection with more operations takes longer than a solve, and is made only if it must be.
     quick_operations: float = 3e6
-    # A step inward aims at this depth: far above any error, yet so short that curvature is lost.
+    # The depth that a Newton step inward aims at: far above any error, yet too short for curvature.
     step_depth: float = 1e-5
-    # It is checked, so it may be rough, and must cost far less than the solve that it saves.
+    # LSMR's limits for the step inward, which is checked and must cost far less than a solve.
     step_accuracy: float = 1e-3
     step_iterations: int = 100
 
@@ -95,7 +95,7 @@ def depth(
     point = np.concatenate([found.x[:, p], np.ones((len(data), 1))], axis=1)
     if exact:
         point = _on_equations(system, H, point)
-    s = system.pattern.dot(H, point) - margin - _TOL.checked_share * found.x[:, t] * inward
+    s = system.pattern.dot(H, point) - margin - _TOL.checked_fraction * found.x[:, t] * inward
     error = abs(s - system.cones.project(s)).max(1) + _TOL.rounding * abs(point).max(1)
     deepest = np.where(found.has_point, found.x[:, t[0]], -np.inf)
     return Depth(deepest, error, point, found.y[:, builder.position[at]])
@@ -111,17 +111,20 @@ def _is_quick_to_correct(system: System) -> bool:
 
 
 def _on_equations(system: System, H: Floats, point: Floats) -> Floats:
-    """Where the equations are nearly dependent, a small residual hides a large error."""
+    """The points, projected onto the equations.
+
+    Where those are nearly dependent, a small residual hides a large error.
+    """
     if not len(cols := system.equation_columns):
         return point
     zero = system.cones.dims.zero
     pattern = system.pattern
-    held = system.equation_entries
-    values = H.take(held, 1)
+    entries = system.equation_entries
+    values = H.take(entries, 1)
     if len(values) > 1 and (values == values[:1]).all():
         values = values[:1]
     equations = np.zeros((len(values), zero, len(cols)))
-    equations[:, pattern.rows[held], np.searchsorted(cols, pattern.cols[held])] = values
+    equations[:, pattern.rows[entries], np.searchsorted(cols, pattern.cols[entries])] = values
     with one_blas_thread() if _is_quick_to_correct(system) else nullcontext():
         inverse = np.linalg.pinv(equations, rtol=_TOL.rounding)
     point = point.copy()
@@ -130,7 +133,7 @@ def _on_equations(system: System, H: Floats, point: Floats) -> Floats:
 
 
 def distance_from_equations(system: System, data: ConeData, point: Floats) -> Floats:
-    """How far each point must move to meet them; 0 if that would take long to find."""
+    """How far each point must move to meet the equations; 0 if that would take long to find."""
     if not system.cones.dims.zero or not _is_quick_to_correct(system):
         return np.zeros(len(data))
     return abs(_on_equations(system, system.matrix(data.values), point) - point).max(1)
@@ -228,7 +231,7 @@ def has_interior_nearby(system: System, data: ConeData, point: Floats) -> Mask:
     point = point.copy()
     point[:, :-1] -= _step_onto_cones(system, H, system.pattern.dot(H, point) - inward)
     point = _on_equations(system, H, point)
-    s = system.pattern.dot(H, point) - _TOL.checked_share * inward
+    s = system.pattern.dot(H, point) - _TOL.checked_fraction * inward
     rounding = _TOL.rounding * abs(point).max(1, keepdims=True)
     return cones.contains(cones.rotate(s), rounding * (np.arange(cones.size) < cones.dims.zero))
 
@@ -267,8 +270,8 @@ def lies_inside(data: ConeData, point: Solution) -> Mask:
     zero = cones.dims.zero
     missed = np.maximum(-s, 0.0) * ~cones.nonlinear
     missed[:, :zero] = abs(s[:, :zero])
-    pressure = np.maximum(point.y @ (cones.interior * cones.nonlinear), 1.0)
-    error = np.vecdot(np.maximum(abs(point.y) / pressure[:, None], 1.0), missed + rounding)
+    curved_weight = np.maximum(point.y @ (cones.interior * cones.nonlinear), 1.0)
+    error = np.vecdot(np.maximum(abs(point.y) / curved_weight[:, None], 1.0), missed + rounding)
     if zero:
         primal = systems_of(data.structure).primal
         error += distance_from_equations(primal, data, primal.point(point))
@@ -277,7 +280,7 @@ def lies_inside(data: ConeData, point: Solution) -> Mask:
 
 
 def is_strictly_convex(data: ConeData) -> bool:
-    """Where that is plain, as P is a positive diagonal."""
+    """Whether P is a positive diagonal, which is sufficient and cheap to see."""
     P = data.structure.P
     return P.nnz == data.structure.n and bool((P.rows == P.cols).all() and (data.P > 0).all())
 

@@ -13,7 +13,7 @@ from .classify import Classified, Finding
 from .evidence import Certificate, LowerBound
 from .iis.conflict import Conflict
 
-OPTIMALITY_GAP = 1e-3  # costs within this share count as equal, which allows for the margin
+OPTIMALITY_GAP = 1e-3  # relative; it allows for the cost of the margin
 
 
 class RepairStatus(StrEnum):

@@ -1,7 +1,4 @@
-"""An improving direction in terms of the user's variables.
-
-What is wrong with a problem for which no repair was found.
-"""
+"""What is wrong with a problem for which no repair was found, in the user's terms."""
 
 from __future__ import annotations
 
@@ -24,7 +21,7 @@ from .values import variable_values
 def direction_of(
     compiled: CompiledProblem, data: ConeData, ray: Floats, settings: Settings
 ) -> dict[cp.Variable, Floats]:
-    """A sparse one, whose largest entry is ±1. `ray` (n,) is any checked one."""
+    """A sparse improving direction, whose largest entry is ±1, from any checked `ray` (n,)."""
     columns = compiled.user_columns()
     d = sparse_direction(data, columns, ray, settings)[None]
     return variable_values(
@@ -32,7 +29,7 @@ def direction_of(
     )
 
 
-_NAMED = 3  # entries of a direction
+_NAMED = 3  # the number of a direction's entries that a message names
 
 
 def cause_of_failure(request: Request, problem: RepairProblem, found: Incumbent) -> str:

@@ -1,7 +1,4 @@
-"""From rows of the cone program back to the user's constraints and attributes.
-
-Find a problem's conflicts, and put them in the user's own terms.
-"""
+"""Find a problem's conflicts, and name their rows by the user's constraints and attributes."""
 
 from __future__ import annotations
 
@@ -15,7 +12,7 @@ import numpy as np
 from ..certify.iis.conflict import Conflict, deletion_filter, small_conflict
 from ..certify.iis.members import Members
 from ..certify.iis.subsystems import IntegerSubsystems, subsystems_of
-from ..certify.optimality.certificate import in_other_units
+from ..certify.optimality.certificate import rescalings
 from ..certify.verdict import DiagnosisStatus
 from ..conic.arrays import Indices
 from ..conic.data import ConeData
@@ -77,9 +74,9 @@ def _attributes(
     A = structure.A
     variables = compiled.problem.variables()
     holder, place = _readers(compiled, variables, structure.n)
-    held, first = np.unique(A.rows, return_index=True)
+    nonempty, first = np.unique(A.rows, return_index=True)
     entries: dict[tuple[int, str], list[int]] = defaultdict(list)
-    for row, entry in zip(rows, first[np.searchsorted(held, rows)], strict=True):
+    for row, entry in zip(rows, first[np.searchsorted(nonempty, rows)], strict=True):
         column = A.cols[entry]
         variable = variables[holder[column]]
         is_zero = data.b[0, row] == 0
@@ -165,7 +162,7 @@ class ConflictSearch:
             data = compiled.program().data(NO_THETA)
             yield compiled, data
             if not compiled.program().integer.any():  # integer variables cannot be scaled
-                yield from ((compiled, each) for each in in_other_units(data))
+                yield from ((compiled, each) for each in rescalings(data))
 
     def _feasibility_problems(self) -> Iterator[CompiledProblem]:
         """The objective's functions have domains too, which come in if the constraints agree."""

@@ -15,8 +15,8 @@ from ..conic.arrays import Floats
 from ..text import entry_name, readable
 from .report import ROWS, Report, Reported
 
-_INDICES = 5
-_FEW = 4  # so many constraints that are alike, such as a start and a target, each get a line
+_INDICES = 5  # the number of entries that a line lists
+_FEW = 4  # in a group of up to this size, such as a start and a target, each gets a line
 
 
 @dataclass(repr=False, eq=False)
@@ -86,7 +86,7 @@ class Diagnosis(Reported):
 
 
 def largest_entries(direction: dict[cp.Variable, Floats], count: int) -> list[tuple[str, str]]:
-    """Their names and values."""
+    """The names and values of a direction's `count` largest entries."""
     largest = [
         (ray.flat[k], variable.name(), np.unravel_index(k, ray.shape))
         for variable, ray in direction.items()

@@ -1,7 +1,4 @@
-"""What to try after a repair has failed, chosen by what is wrong and by what was already tried.
-
-From a search's arrays to a `RepairResult`, with a message that says what to do next.
-"""
+"""From a search's arrays to a `RepairResult`, with a message that says what to try next."""
 
 from __future__ import annotations
 
@@ -23,7 +20,7 @@ from ..text import shorten
 from .repair_result import Changes, RepairResult, changes_of
 from .values import result_tensors, variable_values
 
-_NAMED = 3  # parameters
+_NAMED = 3  # the number of parameters that a message names
 
 
 def failure_message(request: Request, problem: RepairProblem, found: Incumbent, cause: str) -> str:
@@ -57,8 +54,8 @@ def solver_word(problem: RepairProblem) -> str:
 
 def _more_freedom(request: Request, problem: RepairProblem) -> Iterator[str]:
     free = {layout.parameter.id for layout in request.layouts}
-    if held := [p.name() for p in request.problem.parameters() if p.id not in free]:
-        yield f"Try more parameters: {shorten(', '.join(held[:_NAMED]))} did not change."
+    if fixed := [p.name() for p in request.problem.parameters() if p.id not in free]:
+        yield f"Try more parameters: {shorten(', '.join(fixed[:_NAMED]))} did not change."
     terms = [term.metric for term in problem.cost.norms]
     if any(
         np.isfinite(m.lower).any() or np.isfinite(m.upper).any() or np.isinf(m.weight).any()

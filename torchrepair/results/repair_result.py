@@ -1,7 +1,4 @@
-"""What a repair changed, entry by entry, with each entry's share of the cost.
-
-What `repair()` returns.
-"""
+"""What `repair()` returns, with the entries that it changed and each one's share of the cost."""
 
 from __future__ import annotations
 
@@ -21,6 +18,9 @@ from ..metrics.cost import NormTerm
 from ..text import entry_name
 from .plot import Bar, plot_repair
 from .report import ROWS, Report, Reported, listed
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -74,10 +74,6 @@ def changes_of(problem: RepairProblem, theta: Floats) -> Changes:
         before, after = (layout.entry(v[layout.slice], entry) for v in (old, new))
         largest.append(ChangedEntry(layout.name, index, before, after, float(shares[k])))
     return Changes(largest, len(moved))
-
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 def check_applicable(status: RepairStatus, message: str) -> None:

@@ -1,7 +1,4 @@
-"""A repair for all cases, in the user's terms.
-
-Whether a problem is solvable in every case, and the diagnosis of the worst if it is not.
-"""
+"""The results of `repair()` and `diagnose()` under `for_all`, in the user's terms."""
 
 from __future__ import annotations
 
@@ -85,15 +82,15 @@ def why_unproved(inspection: Inspection) -> str:
     return findings.NO_INTERIOR_AT_CORNER if curved and inspection.failing.ends.any() else ""
 
 
-# The share of a time limit in which cases are checked. The rest is for the worst one's conflict.
-_CHECK_SHARE = 0.7
+# The fraction of a time limit in which cases are checked. The rest is for the worst's conflict.
+_CHECK_FRACTION = 0.7
 
 
 def diagnose_all(
     family: Family, options: Options, diagnose: Callable[[cp.Problem], Diagnosis]
 ) -> Diagnosis:
     for_all = family.for_all
-    settings = options.settings.with_time_fraction(_CHECK_SHARE)
+    settings = options.settings.with_time_fraction(_CHECK_FRACTION)
     none = for_all.cases(np.arange(0))
     checker = Checker(family, family.first.theta0, replace(options, settings=settings), none, ())
     inspection = Inspection(checker, counts=True).run()

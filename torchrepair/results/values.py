@@ -29,8 +29,8 @@ def result_tensors(
     inputs: Inputs | None,
 ) -> ResultTensors:
     """`theta` is (1, k), and `solution` holds an array for each variable."""
-    own = theta.copy()
-    variables = solution or {}  # the tensors share it, and the user may write to them
+    own = theta.copy()  # the tensors share its memory, and the user may write to them
+    variables = solution or {}
     arrays = [lay.scatter(own[:, lay.slice]).reshape(lay.shape) for lay in layouts]
     tensors = [torch.from_numpy(np.asarray(array)) for array in (*arrays, *variables.values())]
     if inputs:

@@ -60,7 +60,10 @@ class CellCertifier:
         return all(has_interior(system, scaled, self._settings)[0] for system in self._fixed)
 
     def check(self, cells: Cells, known: Mask) -> CellCheck:
-        """`known` marks the conditions that were proved for a set around the cell."""
+        """The conditions are the ranges of the parameters, and then each system that θ reaches.
+
+        `known` (B, conditions) marks those that were proved for a set around the cell.
+        """
         with np.errstate(invalid="ignore"):
             is_bounded = np.isfinite(cells.generators.sum((1, 2)) + cells.reach.sum(1))
             is_bounded &= ~self._program.data(cells.centre).broken
@@ -71,7 +74,7 @@ class CellCertifier:
         outside = self._out_of_range(cells.take(at))
         passed[at, 0] = ~outside.any(1)
         depth[at[outside.any(1)]] = 0
-        blame[at] = np.einsum("bk,bkg->bg", outside, _shares(cells.generators[at]))
+        blame[at] = np.einsum("bk,bkg->bg", outside, _fractions(cells.generators[at]))
         for k, rules in enumerate(self._rules, 1):
             if len(at := np.flatnonzero(is_bounded & ~known[:, k])):
                 found = rules.check(cells.take(at))
@@ -98,6 +101,6 @@ class CellCertifier:
         return outside
 
 
-def _shares(generators: Floats) -> Floats:
+def _fractions(generators: Floats) -> Floats:
     with np.errstate(invalid="ignore"):
         return finite_part(abs(generators) / abs(generators).sum(-1, keepdims=True))

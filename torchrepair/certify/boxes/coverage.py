@@ -1,10 +1,9 @@
-"""What the corners of a box prove of the rest, if it reaches only b and c.
+"""The evidence for a claim about many programs: a proof for each, with none left out.
 
-Feasible points of the corners mix to one of any other point, in each system. For a polyhedral
-program that is enough, by the theorem of Frank and Wolfe. On a nonlinear cone an optimum might not
-be attained, so there the corners must meet Slater's condition, which the mixtures inherit.
-
-The evidence for a claim about many programs: a proof for each, with none left out.
+The corners of a box prove the rest of it, if it reaches only b and c: in each system, feasible
+points of the corners mix to one of any other point. For a polyhedral program that is enough, by the
+theorem of Frank and Wolfe. On a nonlinear cone an optimum might not be attained, so there the
+corners must meet Slater's condition, which the mixtures inherit.
 """
 
 from __future__ import annotations
@@ -85,7 +84,7 @@ class Coverage:
     def by_rules(
         self, item: int, rules: Iterable[tuple[BoxSystem, AffineRule, Floats]], tol: float
     ) -> None:
-        """A rule for each system."""
+        """`rules` holds the arguments of `holds_everywhere` for each system."""
         self._passed[item] |= all(holds_everywhere(*each, tol) for each in rules)
 
     def only(self, kept: Mask) -> None:

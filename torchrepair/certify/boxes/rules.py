@@ -1,10 +1,13 @@
-"""Check an affine rule: a point p + Kδ that meets a system at every δ of the unit box.
+"""Affine rules, which prove a feasibility system solvable for a whole set of parameters.
 
-Whether a feasibility system has a solution for every θ in a zonotope.
+A rule is a point at the set's centre that moves in proportion to the parameters. How it was found
+does not matter, since it is checked. There are two checks:
 
-The proof is a point at the centre, and a rule that moves it in proportion to θ. How those are found
-does not matter: they are checked, with no tolerance on any inequality. What the rule leaves of the
-equations is shown to be removable by a small move, for which the other rows must have room.
+- `holds_everywhere` is for a box that moves only the system's constants, and allows the
+  certificate's relative tolerance.
+- `CellRules` is for a zonotope that may move the matrix too, and allows no tolerance on any
+  inequality. What the rule leaves of the equations is shown to be removable by a small move, for
+  which the other rows must have room.
 """
 
 from __future__ import annotations
@@ -23,7 +26,7 @@ from ...frontend.program import ConeProgram
 from ...solvers import Settings
 from ..backward_error import POLISHED
 from ..interior import Depth, depth
-from ..residuals import ROUNDING, allowed_error
+from ..residuals import PRECISION, ROUNDING, allowed_error
 from .zonotopes import Zonotope, rows_outside
 
 
@@ -73,7 +76,7 @@ def holds_everywhere(box: BoxSystem, rule: AffineRule, split: Floats, tol: float
     centre = slacks[0] - (ups + downs).sum(0)
     reach = abs(slacks[1:] - ups + downs).sum(0)
 
-    # A row may give as the certificate lets it where its terms are least, and by their rounding.
+    # A linear row gets the certificate's tolerance where its terms are least, and their rounding.
     sizes = abs(box.matrix[:, :-1])
     constant, point = (_sizes(each) for each in (box.constants, rule.rows))
     terms = point @ sizes.T
@@ -103,24 +106,22 @@ def _sizes(affine: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class _Tolerances:
-    # Where θ multiplies the point, a large point would magnify its changes. In scaled units.
+    # A bound on the equilibrated point where θ multiplies it, since it magnifies θ's changes.
     reach: float = 1e3
-    # Equations count as dependent if a singular value is under this share of the largest,
+    # Equations count as dependent if a singular value is under this fraction of the largest.
     dependent: float = 1e-12
-    # and must then agree to this share of their terms. It is far under the certificate's tolerance.
+    # The relative tolerance to which dependent equations must agree; far under the certificate's.
     agreement: float = 1e-11
-    # Those with no terms, as in 0 ≤ x ≤ 0, may differ by one rounding of the largest equation.
-    precision: float = 1e-16
-    # Of the rule's least squares, as a share of each diagonal entry.
+    # The regularization of the rule's least squares, relative to the largest diagonal entry.
     damping: float = 1e-12
-    # A smaller slack counts as this in the rule's weights, being the solver's error.
+    # The least slack in the rule's weights. Anything smaller is the solver's error.
     least_slack: float = 1e-9
-    # A nonlinear cone is tested with so many generators. The others join the radius.
+    # The number of generators with which a nonlinear cone is tested. The others join the radius.
     curved_generators: int = 16
 
 
 _TOL = _Tolerances()
-_PASSES = 32  # that a check makes over a dense matrix of the rows, with its solve
+_PASSES = 32  # over a dense matrix of the rows: the work of one check, with its solve
 
 
 @dataclass(frozen=True)
@@ -181,29 +182,33 @@ class CellRules:
         scaled = ConeData(data.structure, data.values * factors)
         reach = _TOL.reach if self._is_bilinear else None
         found = depth(system, scaled, self._loose, self._settings, reach=reach)
-        units = np.pad(factors, ((0, 0), (0, 1)), constant_values=1)[:, system.source]
+        factors = np.pad(factors, ((0, 0), (0, 1)), constant_values=1)[:, system.source]
         with np.errstate(all="ignore"):
-            outside, blame = self._outside(cells, system.matrix(scaled.values), units, found)
+            outside, blame = self._outside(cells, system.matrix(scaled.values), factors, found)
         return CellCheck(np.all(~outside, axis=1), found.t, blame)
 
-    def _outside(self, cells: Cells, H: Floats, units: Floats, found: Depth) -> tuple[Mask, Floats]:
-        """H and `units` hold the scaled entries at the centre, and the factors that scaled them."""
+    def _outside(
+        self, cells: Cells, H: Floats, factors: Floats, found: Depth
+    ) -> tuple[Mask, Floats]:
+        """H and `factors` hold the equilibrated entries at the centre, and their scale factors."""
         pattern = self._system.pattern
         cones = self._system.cones
         at = self._equations
         matrix = pattern.dense(H)
         sizes = abs(self._slopes)
-        change = pattern.dense(units * (sizes @ cells.reach.T).T)[..., :-1]
+        change = pattern.dense(factors * (sizes @ cells.reach.T).T)[..., :-1]
         # The terms of an entry may have cancelled, and left their rounding error.
-        terms = abs(matrix) + pattern.dense(units * (sizes @ (abs(cells.centre) + cells.reach).T).T)
+        terms = abs(matrix) + pattern.dense(
+            factors * (sizes @ (abs(cells.centre) + cells.reach).T).T
+        )
 
         # 1. The rule, and a point that meets the equations at the centre.
         first_terms = _times(terms, abs(found.point))
-        rule, inverse = self._rule(matrix, change, self._jacobian(units, found.point), found)
+        rule, inverse = self._rule(matrix, change, self._jacobian(factors, found.point), found)
         point: Floats = np.column_stack([rule.point, found.point[:, -1]])
 
         # 2. The rows' values under the rule: a zonotope, and a product of two changes.
-        effect = matrix[..., :-1] @ rule.slope + self._jacobian(units, point)
+        effect = matrix[..., :-1] @ rule.slope + self._jacobian(factors, point)
         moves = np.zeros(point[:, :-1].shape)
         if self._is_bilinear:
             moves = abs(rule.slope @ cells.generators).sum(-1)
@@ -213,17 +218,18 @@ class CellRules:
         centre = _times(matrix, point)
         generators = effect @ cells.generators
 
-        # 3. The move that mends the equations.
+        # 3. The correction that restores the equations.
         fails = np.zeros(centre.shape, bool)
         if len(at):
-            drift = change + ROUNDING * terms[..., :-1]
+            perturbation = change + ROUNDING * terms[..., :-1]
             values = Zonotope(centre[:, at], generators[:, at], radius[:, at])
             own = (first_terms + _times(terms, widest))[:, at]
-            allowed = _TOL.agreement * own + _TOL.precision * own.max(1, keepdims=True)
-            size, fails[:, at] = _mending(
-                matrix[:, at, :-1], drift[:, at], inverse, values, allowed
+            # An equation with no terms, as in 0 ≤ x ≤ 0, may be off by the rounding of the largest.
+            allowed = _TOL.agreement * own + PRECISION * own.max(1, keepdims=True)
+            size, fails[:, at] = _correction(
+                matrix[:, at, :-1], perturbation[:, at], inverse, values, allowed
             )
-            response = abs(matrix[..., :-1] @ inverse) + drift @ abs(inverse)
+            response = abs(matrix[..., :-1] @ inverse) + perturbation @ abs(inverse)
             radius += _times(response, size)
 
         # 4. The cones. On a linear row, the ends of θ may tell more than its generators.
@@ -235,20 +241,20 @@ class CellRules:
         if not cones.dims.polyhedral:
             curved = _reduced(Zonotope(centre, generators, radius), cones.nonlinear)
             outside = np.where(cones.nonlinear, rows_outside(cones, curved), outside)
-        share = outside / divisor(radius - by_generators)
-        blame = np.einsum("bm,bmg->bg", share, abs(generators))
+        weight = outside / divisor(radius - by_generators)
+        blame = np.einsum("bm,bmg->bg", weight, abs(generators))
         if self._is_bilinear:
-            blame += self._blame_of_products(cells, units, share * radius)
+            blame += self._blame_of_products(cells, factors, weight * radius)
         return outside, finite_part(blame)
 
-    def _blame_of_products(self, cells: Cells, units: Floats, shares: Floats) -> Floats:
-        """The radius is shared out among the generators by how much each moves the matrix."""
+    def _blame_of_products(self, cells: Cells, factors: Floats, weighted_radius: Floats) -> Floats:
+        """The radius is divided among the generators by how much each moves the matrix."""
         cols = self._system.pattern.cols
-        weight = (abs(self._slopes).T @ (units * (cols < self._system.width - 1)).T).T
+        weight = (abs(self._slopes).T @ (factors * (cols < self._system.width - 1)).T).T
         by_generator = np.einsum("bk,bkg->bg", weight, abs(cells.generators))
-        return by_generator * (shares.sum(1) / divisor(by_generator.sum(1)))[:, None]
+        return by_generator * (weighted_radius.sum(1) / divisor(by_generator.sum(1)))[:, None]
 
-    def _jacobian(self, units: Floats, point: Floats) -> Floats:
+    def _jacobian(self, factors: Floats, point: Floats) -> Floats:
         """Of H p in θ; (B, rows, k)."""
         pattern = self._system.pattern
         slopes = self._slopes.tocoo()
@@ -257,7 +263,7 @@ class CellRules:
         spread = sp.csr_array(
             (slopes.data, (places, slopes.row)), (pattern.shape[0] * count, pattern.nnz)
         )
-        flat = (spread @ (units * point[:, pattern.cols]).T).T
+        flat = (spread @ (factors * point[:, pattern.cols]).T).T
         return flat.reshape(len(point), pattern.shape[0], count)
 
     def _inverse(self, equations: Floats) -> Floats:
@@ -272,9 +278,10 @@ class CellRules:
     def _rule(
         self, matrix: Floats, change: Floats, jacobian: Floats, found: Depth
     ) -> tuple[AffineRule, Floats]:
-        """It keeps the equations, and changes each slack by as small a share of itself as it can.
+        """A rule that keeps the equations, with the least relative change of each slack.
 
-        The weights are those of a primal-dual interior-point step, at the deepest point.
+        The weights are those of a primal-dual interior-point step at the deepest point. It also
+        returns a right inverse of the equations, (B, n, equations), under the same weights.
         """
         cones = self._system.cones
         at = self._equations
@@ -284,17 +291,17 @@ class CellRules:
         y = y / np.sqrt(np.maximum(gap, _TOL.least_slack * cones.block_max(abs(y))) + ROUNDING**2)
         size = np.maximum(cones.block_max(abs(slack)), _TOL.least_slack)
         typical = np.maximum(abs(finite_part(found.t)), _TOL.least_slack) / cones.block_count
-        floor = self._loose * typical[:, None] / size**2
+        diagonal = self._loose * typical[:, None] / size**2
 
-        # Each block has the weights y yᵀ + floor.
+        # Each block has the weights y yᵀ + diagonal.
         H = matrix[..., :-1]
         along = y[..., None] * H
         if not cones.dims.polyhedral:
             along = np.add.reduceat(along, np.unique(cones.block, True)[1], 1)[:, cones.block]
-        pull = (y[..., None] * along + floor[..., None] * H).mT
+        pull = (y[..., None] * along + diagonal[..., None] * H).mT
         curvature = pull @ H
         own = np.einsum("bii->bi", curvature)
-        own += np.einsum("bm,bmn->bn", y**2 + floor, change**2)
+        own += np.einsum("bm,bmn->bn", y**2 + diagonal, change**2)
         least = _TOL.damping * own.max(1, keepdims=True, initial=0) + ROUNDING**2
         free = np.eye(H.shape[-1])
         inverse = H[:, at].mT
@@ -313,18 +320,18 @@ def _times(matrices: Floats, vectors: Floats) -> Floats:
     return (matrices @ vectors[..., None])[..., 0]
 
 
-def _mending(
-    E: Floats, drift: Floats, inverse: Floats, values: Zonotope, allowed: Floats
+def _correction(
+    E: Floats, perturbation: Floats, inverse: Floats, values: Zonotope, allowed: Floats
 ) -> tuple[Floats, Mask]:
     """A bound on the z for which a move of R z meets the equations, and those that it may not.
 
-    Their matrix is E + Δ with |Δ| ≤ `drift`, and R is the rule's inverse. With Π = E R, the map
+    Their matrix is E + Δ with |Δ| ≤ `perturbation`, and R is `inverse`. With Π = E R, the map
     z → -Π(value + Δ R z) contracts, and so has a fixed point. There the equations are off by
     value + Δ R z + Π z = (I - Π²)(value + Δ R z), which is nothing but rounding unless they are
     dependent.
     """
     projection = E @ inverse
-    feedback = drift @ abs(inverse)
+    feedback = perturbation @ abs(inverse)
     gain = abs(projection) @ feedback
     residual = abs(values.centre) + values.reach
     first = _times(abs(projection), residual)

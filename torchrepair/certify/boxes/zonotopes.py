@@ -22,14 +22,14 @@ from ..residuals import ROUNDING
 
 @dataclass(frozen=True)
 class _Limits:
-    # Up to so many generators, all corners take no more tests than the shares of the depth do.
+    # Up to this number of generators, testing all corners takes no longer than the bisection.
     cornered: int = 7
-    # A generator's share of the depth is looked for between this and 1, to about 0.5%.
-    least_share: float = 1e-9
+    # A generator's weight is bisected between `least_weight` and 1, to about 0.5%.
+    least_weight: float = 1e-9
     bisections: int = 12
-    # To be strictly inside, a row of zeros must have room for this.
+    # A radius that every row gets, so that a block of zeros is not strictly inside its cone.
     least_radius: float = 1e-100
-    # So many numbers are tested at a time.
+    # The number of entries that are tested at a time, which bounds the memory.
     entries: int = 2**21
 
 
@@ -97,17 +97,17 @@ def rows_outside(cones: Cones, zonotope: Zonotope, atol: Floats | float = 0.0) -
 def _blocks_inside(cone: Cone, blocks: Zonotope) -> Mask:
     """Each element is one block. Its bounding box settles most."""
     inside = _holds_box(cone, blocks.centre, blocks.reach)
-    doubtful = np.flatnonzero(~inside & _holds_box(cone, blocks.centre, blocks.radius))
-    if not len(doubtful):
+    undecided = np.flatnonzero(~inside & _holds_box(cone, blocks.centre, blocks.radius))
+    if not len(undecided):
         return inside
-    used = blocks.generators[doubtful].any(1)
+    used = blocks.generators[undecided].any(1)
     k = max(int(used.sum(1).max()), 1)
     first = np.argsort(~used, axis=1, kind="stable")[:, None, :k]
     is_cornered = k <= _LIMITS.cornered
-    test = _by_corners if is_cornered else _by_shares
+    test = _by_corners if is_cornered else _by_weights
     step = max(_LIMITS.entries // (cone.size * (2**k if is_cornered else k)), 1)
-    for start in range(0, len(doubtful), step):
-        at = doubtful[start : start + step]
+    for start in range(0, len(undecided), step):
+        at = undecided[start : start + step]
         moves = np.take_along_axis(blocks.generators[at], first[start : start + step], 2).mT
         inside[at] = test(cone, blocks.centre[at, None], moves, blocks.radius[at, None])
     return inside
@@ -121,20 +121,20 @@ def _by_corners(cone: Cone, centre: Floats, moves: Floats, radius: Floats) -> Ma
     return np.all(_holds_box(cone, centre + _signs(moves.shape[1]) @ moves, radius), axis=1)
 
 
-def _by_shares(cone: Cone, centre: Floats, moves: Floats, radius: Floats) -> Mask:
-    """If shares λ sum to at most 1, the points centre ± move / λ span the zonotope."""
-    low = np.full(moves.shape[:2], _LIMITS.least_share)
+def _by_weights(cone: Cone, centre: Floats, moves: Floats, radius: Floats) -> Mask:
+    """If weights λ sum to at most 1, the convex hull of centre ± move / λ holds the zonotope."""
+    low = np.full(moves.shape[:2], _LIMITS.least_weight)
     high = np.ones(moves.shape[:2])
-    shares = np.full(moves.shape[:2], np.inf)
+    weights = np.full(moves.shape[:2], np.inf)
     for _ in range(_LIMITS.bisections):
         middle = np.sqrt(low * high)
         far = moves / middle[..., None]
         holds = _holds_box(cone, centre + far, radius)
         holds &= _holds_box(cone, centre - far, radius)
-        shares = np.where(holds, middle, shares)
+        weights = np.where(holds, middle, weights)
         high = np.where(holds, middle, high)
         low = np.where(holds, low, middle)
-    return shares.sum(1) <= 1
+    return weights.sum(1) <= 1
 
 
 def _holds_box(cone: Cone, v: Floats, radius: Floats) -> Mask:

@@ -25,17 +25,18 @@ from .members import Members
 
 @dataclass(frozen=True)
 class _Tolerances:
-    """In scaled units."""
+    """All apply after equilibration."""
 
-    # Dependent rows miss random constants of size 1 by this little about once in 1e5 tries,
+    # Rows count as independent if they meet random constants of size 1 to within this residual.
+    # Dependent rows do so about once in 1e5 tries.
     residual: float = 1e-7
-    # and so in all of these tries, never.
+    # The number of random tries that must all pass.
     tries: int = 2
-    # Without a row of little weight, the point is far out, and takes a second solve to be exact.
+    # Solves for each point. Without a row of little weight, the point is far out and needs two.
     rounds: int = 2
-    # An entry under this share of a point's largest is the rounding error of a zero.
+    # An entry under this fraction of a point's largest is the rounding error of a zero.
     noise: float = 1e-15
-    # A row that a random move of size 1 changes by less has only its rounding error.
+    # A row is constant if a random move of size 1 changes it by less than this rounding error.
     unmoved: float = 1e-11
 
 
@@ -45,7 +46,7 @@ _TOL = _Tolerances()
 def needed_members(
     data: ConeData, members: Members, conflict: Indices, ray: Floats, settings: Settings
 ) -> Mask:
-    """Marks those without which the others are shown to be feasible. Their rows are linear."""
+    """Marks the members of a linear conflict without which the others are shown feasible."""
     support = ray != 0
     if support.sum() > len(used_columns(data, support)) + 1:  # too many to be independent
         return np.zeros(len(conflict), bool)

@@ -1,14 +1,13 @@
-"""Look for a smaller conflict than the first, within a few times the effort that it took.
+"""A small irreducible infeasible subsystem (IIS): members that cannot all hold, though fewer can.
 
-Effort is counted in the entries of the programs that are solved, so that the answer is the same on
-every machine.
+The stages are:
 
-A small irreducible infeasible subsystem (IIS): members that cannot all hold, though fewer can.
-
-The cheapest evidence comes first. A ray gives a conflict, a bounded search looks for a smaller one,
-and if its rows are linear, their rank shows that each is needed. What that leaves open goes to the
-deletion filter of Chinneck and Dravnieks, "Locating minimal infeasible constraint sets in linear
-programs", 1991, with each new ray as their sensitivity filter.
+1. A Farkas ray gives a conflict.
+2. `Shrinking` looks for a smaller one, within a few times the effort of the first.
+3. If its rows are linear, their rank shows that each member is needed.
+4. Any other member goes to the deletion filter of Chinneck and Dravnieks, "Locating minimal
+   infeasible constraint sets in linear programs", 1991, with each new ray as their sensitivity
+   filter.
 """
 
 from __future__ import annotations
@@ -27,25 +26,29 @@ from .subsystems import Core, Subsystems
 
 @dataclass(frozen=True)
 class _Effort:
-    # A conflict of so few members is as plain as any.
+    """Effort is counted in the entries of the programs solved, to be the same on any machine."""
+
+    # The search stops at a conflict with this number of members, which is as plain as any.
     small: int = 3
-    # The search may take this multiple of the first solve,
+    # The search's budget, as a multiple of the first solve's effort.
     multiple: float = 5.0
-    # or this one, if it gave a vertex with so many members that no gain would make it readable.
+    # The budget if the first conflict has over `huge` members, as no gain would make it readable.
     multiple_if_huge: float = 1.0
     huge: int = 300
-    # If that is this share of all members, too few are left to make another.
+    # A huge conflict with this fraction of all members leaves too few for another: no search.
     nearly_all: float = 0.95
-    # With other cones, each member costs a solve later on, so more is worth spending.
+    # The budget with nonlinear cones, where each member costs the deletion filter a solve.
     multiple_if_curved: float = 15.0
-    # Setting up a solve takes as long as so many entries do.
+    # The effort of setting up one solve.
     setup: int = 400
-    # A try that cuts the conflict to this share is free, so a search that gains goes on.
+    # A try that cuts the conflict to this fraction is free, so a search that gains goes on.
     clear_gain: float = 0.8
     # The standard deviation of the logarithms of random prices: enough to move to a far vertex.
     spread: float = 2.0
     # The price of the last member in an order, where the first has 1.
     last_price: float = 1e5
+    # The fraction of the time left that the search may take.
+    time_fraction: float = 0.4
 
 
 _EFFORT = _Effort()
@@ -102,7 +105,7 @@ class Shrinking:
         return found
 
     def _earliest_by_price(self, order: Indices) -> Iterator[bool]:
-        """Among the members on the same variables, where a later one in this order is dearer."""
+        """Try the members on the same variables, at prices that rise along `order`."""
         size = np.inf
         while size > (size := len(self.best.members)):
             near = order[np.isin(order, self._members.on_variables_of(self.best.members))]
@@ -113,7 +116,7 @@ class Shrinking:
             yield True
 
     def _earliest_by_bisection(self, order: Indices) -> Iterator[bool]:
-        """The first member in this order to complete a conflict, with the nearest that it needs."""
+        """Find the first member in `order` to complete a conflict, and the nearest it needs."""
         for is_last in (False, True):
             low = 0
             core = self.best
@@ -130,14 +133,14 @@ class Shrinking:
                 order = self._members.by_distance(order[:high], order[high - 1])
 
     def _nearby(self) -> Iterator[bool]:
-        """Among the neighbours, if they are few; and then among the members on the same variables,
-        each time without one that the ray hardly needs."""
+        """Try the conflict's neighbours, if they are few.
+
+        Then try the members on its variables, each time without one that has a small multiplier.
+        """
         members = self._members
         around = members.on_variables_of(members.sharing_variables(self.best.members))
-        if (
-            self._effort(around := np.intersect1d(around, self._allowed))
-            < self._effort(self._allowed) / 2
-        ):
+        around = np.intersect1d(around, self._allowed)
+        if self._effort(around) < self._effort(self._allowed) / 2:
             self._try(around, local=True)
         tried = np.zeros(len(self._members), bool)
         while len(untried := self.best.members[~tried[self.best.members]]):
@@ -150,14 +153,11 @@ class Shrinking:
             yield True
 
     def _elsewhere(self) -> Iterator[bool]:
+        """Try all members at random prices, which lead to other vertices."""
         while True:
             prices = np.exp(_EFFORT.spread * self._random.normal(size=len(self.best.ray)))
             self._try(self._allowed, prices)
             yield True
-
-
-# The share of the time that is left for which a smaller conflict is sought.
-_SEARCH_SHARE = 0.4
 
 
 class Conflict(NamedTuple):
@@ -171,7 +171,7 @@ def small_conflict(subsystems: Subsystems, allowed: Indices) -> Conflict | None:
         return None
     subsystems = subsystems.linear_part(core)
     allowed = subsystems.usable(allowed)
-    core = Shrinking(subsystems.hurried(_SEARCH_SHARE), allowed, core).run()
+    core = Shrinking(subsystems.with_time_fraction(_EFFORT.time_fraction), allowed, core).run()
     needed = no_indices()
     if subsystems.has_sparse_rays and subsystems.settings.seconds_left:
         arguments = subsystems.data, subsystems.members, *core, subsystems.settings
@@ -182,14 +182,17 @@ def small_conflict(subsystems: Subsystems, allowed: Indices) -> Conflict | None:
 def deletion_filter(
     subsystems: Subsystems, conflict: Indices, needed: Indices | None = None
 ) -> Conflict:
-    """A simplex ray is nearly irreducible already, so there members are dropped one by one. An
-    interior-point ray blames every row that it can, so elsewhere they are dropped by halves."""
+    """Drop each member, but for those known to be `needed`, if the rest stays infeasible.
+
+    A simplex ray is nearly irreducible already, so there members are dropped one by one. An
+    interior-point ray blames every row that it can, so elsewhere they are dropped by halves.
+    """
     conflict = np.sort(conflict)
-    if not len(doubted := conflict if needed is None else np.setdiff1d(conflict, needed)):
+    if not len(unproved := conflict if needed is None else np.setdiff1d(conflict, needed)):
         return Conflict(conflict, irreducible=True)
     subsystems = subsystems.within(conflict)
     proved = True
-    pending = list(doubted[:, None]) if subsystems.has_sparse_rays else np.array_split(doubted, 2)
+    pending = list(unproved[:, None]) if subsystems.has_sparse_rays else np.array_split(unproved, 2)
     while pending and subsystems.settings.seconds_left:
         if not len(dropped := np.intersect1d(pending.pop(), conflict)):
             continue

@@ -102,7 +102,7 @@ class Members:
 
     @cached_property
     def linear(self) -> Indices:
-        """Those whose rows are all linear."""
+        """The members whose rows are all linear."""
         return np.flatnonzero(self.rows @ self._cones.nonlinear == 0)
 
     @cached_property
@@ -114,14 +114,14 @@ class Members:
 
     @cached_property
     def sizes(self) -> Floats:
-        """How many entries each one's rows have."""
+        """The number of entries in each member's rows."""
         return self.rows @ np.diff(self._canonical.structure.A.by_row.offsets)
 
     def sharing_variables(self, members: Indices) -> Indices:
         return np.flatnonzero(self._variables @ self._variables[members].sum(axis=0))
 
     def on_variables_of(self, members: Indices) -> Indices:
-        """Those that hold no variable but theirs."""
+        """The members that hold no variable but those of `members`."""
         is_other = self._variables[members].sum(axis=0) == 0
         return np.flatnonzero(self._variables @ is_other == 0)
 
@@ -139,7 +139,7 @@ class Members:
         return [by_entry, by_constraint, np.lexsort((-entry, -owner, stated))]
 
     def by_distance(self, among: Indices, anchor: int) -> Indices:
-        """Some members, the nearest to one of them first. Neighbours share a variable."""
+        """The members `among`, the nearest to `anchor` first. Neighbours share a variable."""
         holds = self._variables[among]
         graph = sp.block_array([[None, holds], [holds.T, None]], format="csr")
         reached = breadth_first_order(
@@ -148,5 +148,5 @@ class Members:
         return among[reached[reached < len(among)]]
 
     def behind(self, members: Indices, ray: Floats) -> Indices:
-        """Those of the members that the ray makes use of."""
+        """The `members` in the ray's support."""
         return members[self.rows[members] @ abs(ray) > 0]

@@ -13,9 +13,9 @@ from ...conic.cones.semidefinite import Semidefinite
 from ...conic.data import ConeData, Structure
 from ...conic.pattern import Pattern
 
-# With a unit diagonal, a matrix whose least eigenvalue is this is definite beyond any rounding.
+# The least eigenvalue at which a matrix with a unit diagonal is definite beyond any rounding.
 _DEFINITE = 1e-8
-_LEAST_ORDER = 2  # of what is left, for the solvers' sake
+_LEAST_ORDER = 2  # the least order of the matrix that is left, for the solvers' sake
 
 
 def sieved(data: ConeData) -> ConeData:

@@ -1,10 +1,4 @@
-"""Remove the rows and columns of semidefinite variables that one equation forces to zero.
-
-If ⟨M, X⟩ = 0 and M is definite on the rows that it touches, X is zero on those. No solve is needed,
-so nothing is rounded, and a program that was weakly infeasible may have a Farkas ray afterwards.
-
-Is some choice of a program's members feasible? A conflict's search asks this many times.
-"""
+"""Is a subset of a program's members feasible? The search for an IIS asks this many times."""
 
 from __future__ import annotations
 
@@ -32,15 +26,15 @@ from ..residuals import TOLERANCE, residual_error
 from .members import Members
 from .sieve import sieved
 
-# An integer solver's point meets its constraints to 1e-6, and no Newton step can sharpen it.
+# An integer solver's point meets its constraints to 1e-6, and no Newton step can polish it.
 _INTEGER_TOL = 1e-5
 # Without its bounds, an integer program may never end. So a part of a conflict gets as long as the
-# whole took, and these seconds more.
+# whole took, plus this number of seconds.
 _LEAST_PATIENCE = 1.0
 
 
 class Answered(NamedTuple):
-    """Neither holds where nothing could be shown."""
+    """If nothing could be shown, `feasible` is false and there is no `core`."""
 
     feasible: bool
     core: Indices | None  # members among those chosen that are infeasible by themselves
@@ -78,7 +72,7 @@ class Subsystems:
         return Answered(feasible=False, core=core.members if core else None)
 
     def quick_test(self, chosen: Indices) -> Answered:
-        """The same, but it may give up where an answer would be dear."""
+        """As `test`, but it may give up where an answer would be dear."""
         return self.test(chosen)
 
     def proved_core(self, chosen: Indices) -> Core | None:
@@ -87,7 +81,7 @@ class Subsystems:
     def quick_core(
         self, chosen: Indices, prices: Floats | None, *, soft_bounds: bool
     ) -> Core | None:
-        """The same, in about one solve. The other arguments are those of `vertex_ray`."""
+        """As `proved_core`, in about one solve. The other arguments are those of `vertex_ray`."""
         return self._core(chosen, lambda part, _: first_ray(part, self.settings))
 
     def _core(self, chosen: Indices, ray_of: Callable[[ConeData, Mask], Floats]) -> Core | None:
@@ -98,12 +92,11 @@ class Subsystems:
             self.tick()
         return Core(self.members.behind(chosen, ray), ray) if ray.any() else None
 
-    def hurried(self, share: float) -> Subsystems:
-        """With this share of the time that is left."""
-        return replace(self, settings=self.settings.with_time_fraction(share))
+    def with_time_fraction(self, fraction: float) -> Subsystems:
+        return replace(self, settings=self.settings.with_time_fraction(fraction))
 
     def linear_part(self, core: Core) -> Subsystems:
-        """If these members are all linear, the subsystems of linear members; or else these."""
+        """The subsystems of the linear members, if the core has no others; or else `self`."""
         is_linear = np.isin(core.members, self.members.linear).all()
         if self.has_sparse_rays or not (is_linear and _may_use_simplex(self.settings)):
             return self
@@ -113,7 +106,7 @@ class Subsystems:
         return np.intersect1d(members, self.members.linear) if self.has_sparse_rays else members
 
     def within(self, chosen: Indices) -> Subsystems:
-        """The same, perhaps faster, for choices among these members alone."""
+        """Subsystems that may be faster, but take only subsets of `chosen`."""
         return self
 
 
@@ -207,7 +200,7 @@ class IntegerSubsystems(Subsystems):
 
 
 def _holds(data: ConeData, x: Floats) -> bool:
-    """For a program with no objective."""
+    """Whether x (n,) passes the residuals of a program with no objective."""
     point = Solution(x[None], np.zeros_like(data.b), np.array([Status.SOLVED]))
     return bool(residual_error(data, point, TOLERANCE)[0] <= 1)
 

@@ -1,10 +1,11 @@
-"""A Farkas ray of linear rows, from the multipliers of an LP that lets them be violated.
+"""Find the Farkas rays that prove a program infeasible or unbounded. `rays` checks them.
 
-All rows give along one direction, by as little as they can. At a vertex of that LP, the multipliers
-are the ray of an irreducible conflict (Gleeson and Ryan, "Identifying minimally infeasible
-subsystems of inequalities", 1990). It is always feasible, so the solver can presolve it.
+For linear rows, the ray is the multiplier of the elastic LP
 
-Find the Farkas rays that prove a program infeasible or unbounded. `rays` checks them.
+    minimize t  subject to  b - Ax + t e ∈ K,  t ≥ 0,
+
+which is always feasible, so the solver can presolve it. At a vertex, the ray's support is an IIS
+(Gleeson and Ryan, "Identifying minimally infeasible subsystems of inequalities", 1990).
 """
 
 from __future__ import annotations
@@ -39,25 +40,25 @@ from .rays import RAY_ACCURACY, checked_direction, checked_ray, checked_vertex_r
 
 @dataclass(frozen=True)
 class _Tolerances:
-    # With more rows, `RAY_ACCURACY` takes ten times as long. A vertex is exact anyway.
+    # An LP with more than `tight_rows` rows is solved to `loose_accuracy`, as `RAY_ACCURACY` takes
+    # ten times as long there. A vertex is exact anyway.
     tight_rows: int = 2000
     loose_accuracy: float = 1e-9
-    # HiGHS's tolerance on multipliers is absolute. These prices, for the tight and the loose one,
-    # make it 1e-12 of their size. It fails at much less.
+    # The price of t at the tight and at the loose accuracy. HiGHS's tolerance on multipliers is
+    # absolute, and these prices make it 1e-12 of their size. It fails at much less.
     prices: tuple[float, float] = (1e2, 1e5)
-    # A row whose multiplier is a smaller share of the largest is in the ray's tail.
+    # A ray's tail is the rows whose multipliers are under this fraction of the largest.
     tail: float = 1e-6
-    # A ray that passes as it is keeps a tail with under this share of its rows.
+    # A ray that passes the check keeps its tail if that is under this fraction of its rows.
     short_tail: float = 0.1
-    # The shortest rows are tried by themselves if they hold under this share of the entries.
-    short_share: float = 0.5
-
-    # A point within this share of the certificate's tolerance shows that no ray exists.
+    # Rows of one or two entries are tried first if they hold under this fraction of all entries.
+    short_fraction: float = 0.5
+    # A point whose error is under this fraction of the certificate's tolerance rules out a ray.
     feasible_error: float = 1e-2
     # The back ends to ask, beside a simplex method. Any more would be first-order, with rough rays.
     back_ends: int = 2
-    # A simplex method gets this share of a time limit. If it needs more, a denser ray must do.
-    simplex_share: float = 0.6
+    # The fraction of the time left that a simplex method gets. After that, a denser ray must do.
+    simplex_time: float = 0.6
 
 
 _TOL = _Tolerances()
@@ -66,15 +67,15 @@ _TOL = _Tolerances()
 def vertex_ray(
     data: ConeData, settings: Settings, prices: Floats | float, *, soft_bounds: bool
 ) -> Floats:
-    """A checked ray (1, m) of one program, or zeros. It avoids the inequalities with high `prices`.
+    """A checked ray (1, m) of one LP, or zeros. It avoids the inequalities with high `prices`.
 
-    Bounds on one variable have none unless they are soft, which takes longer.
+    Bounds on one variable are priced only with `soft_bounds`, which takes longer.
     """
     scaling = Equilibration(data)
     return _checked(scaling.data, settings, prices, soft_bounds=soft_bounds).y * scaling.y_unit
 
 
-def elastic_solution(data: ConeData, settings: Settings) -> Solution:
+def _elastic_solution(data: ConeData, settings: Settings) -> Solution:
     """For scaled programs: the points that violate them least, with checked rays or zeros as y."""
     if len(data) == 1 and (rows := _short_rows(data)).any():
         found = Solution.failed(data.structure, 1)
@@ -85,14 +86,17 @@ def elastic_solution(data: ConeData, settings: Settings) -> Solution:
 
 
 def _short_rows(data: ConeData) -> Mask:
-    """Bounds that cross, and rows of two entries with the bounds on those, if they are a small part
-    and might conflict. Many a slip lies there, and takes no solve of the whole."""
+    """Marks bounds that cross, or else rows of two entries with their variables' bounds.
+
+    Many modelling errors lie in these rows, and are found without a solve of the whole program.
+    None is marked if they are a large part of it, or if they plainly hold.
+    """
     A = data.structure.A
     start = _within_bounds(data)
     length = np.diff(A.by_row.offsets)
     rows = start.is_crossed[0] if start.is_crossed.any() else length == 2
     rows[A.rows[(length == 1)[A.rows] & np.isin(A.cols, A.cols[rows[A.rows]])]] = True
-    is_small = length[rows].sum() < _TOL.short_share * A.nnz
+    is_small = length[rows].sum() < _TOL.short_fraction * A.nnz
     excess = (A.dot(data.A, start.x) - data.b)[0]
     excess[: data.structure.dims.zero] = abs(excess[: data.structure.dims.zero])
     return rows & (is_small and (excess[rows] > 0).any())
@@ -118,8 +122,11 @@ def _checked_without_tail(data: ConeData, y: Floats, settings: Settings) -> Floa
 
 
 def _ray_near(data: ConeData, is_large: Mask, settings: Settings) -> Floats:
-    """Through a network, multipliers fade with distance until no solver has their digits. The
-    inequalities at the edge of the rest can take their place, in a far smaller conflict."""
+    """A checked ray of the rows with large multipliers, and the inequalities on their variables.
+
+    Through a network, multipliers fade with distance until no solver has their digits. The
+    inequalities at the edge of the large ones can replace that tail, in a far smaller conflict.
+    """
     A = data.structure.A
     is_equation = np.arange(len(is_large)) < data.structure.dims.zero
     # A variable in no equation, such as the bound on a flow's size, leads no further.
@@ -143,28 +150,28 @@ def _least_violation(
     start, is_bound, _ = _within_bounds(data)
     violation = A.dot(data.A, start) - data.b
     is_equation = np.arange(structure.m) < structure.dims.zero
-    give = np.maximum(violation, 0) + prices
+    direction = np.maximum(violation, 0) + prices
     if not soft_bounds:
-        give[is_bound] = 0
-    give = np.where(is_equation, np.where(is_bound, 0, violation), give)
+        direction[is_bound] = 0
+    direction = np.where(is_equation, np.where(is_bound, 0, violation), direction)
 
     builder = Builder(len(data))
     x = builder.variables(structure.n)
-    share = builder.nonnegative(1)  # at 1, the start meets every row
+    t = builder.nonnegative(1)  # at 1, the start meets every row
     rows = builder.rows(structure.dims, data.b)
     builder.add(rows[A.rows], x[A.cols], -data.A)
-    builder.add(rows, share, give)
+    builder.add(rows, t, direction)
     is_large = structure.m > _TOL.tight_rows
-    builder.minimize(share, _TOL.prices[is_large])
+    builder.minimize(t, _TOL.prices[is_large])
     accuracy = _TOL.loose_accuracy if is_large else RAY_ACCURACY
     found = solve_with(FEW_PIVOTS, builder.build(), replace(settings, accuracy=accuracy))
     return Solution(found.x[:, x], found.y[:, builder.position[rows]], found.status)
 
 
 class _Start(NamedTuple):
-    x: Floats  # the nearest to 0 within the rows that bound one variable
-    is_met: Mask  # of those rows
-    is_crossed: Mask  # the others of them, which leave their variable no value
+    x: Floats  # the point nearest to 0 within the bounds, which are the rows of one entry
+    is_met: Mask  # the bounds that x meets
+    is_crossed: Mask  # the bounds that leave their variable no value
 
 
 def _within_bounds(data: ConeData) -> _Start:
@@ -210,7 +217,7 @@ def _rays(data: ConeData, settings: Settings) -> Floats:
     for back_end in back_ends(data.structure, settings.solver)[: _TOL.back_ends + is_lp]:
         part = data.take(todo)
         if back_end.algorithm is Algorithm.SIMPLEX:
-            found = elastic_solution(part, settings.with_time_fraction(_TOL.simplex_share))
+            found = _elastic_solution(part, settings.with_time_fraction(_TOL.simplex_time))
         else:
             found = _as_ray(point_or_ray(back_end, part, settings))
         rays[todo] = checked_ray(part, found.y)
@@ -247,7 +254,7 @@ def _as_ray(found: Solution) -> Solution:
 
 
 def point_or_ray(back_end: BackEnd, data: ConeData, settings: Settings) -> Solution:
-    """For programs with no objective. Neither is checked.
+    """A feasible point or a Farkas ray, unchecked, of programs with no objective.
 
     Solvers fail where a nonlinear cone is only just met or missed. The deepest point is then still
     well defined, and if its depth is negative, its multipliers are a ray.

@@ -14,45 +14,48 @@ from ...conic.cones.product import cones_of
 from ...conic.data import ConeData, Solution, Status
 from ...conic.scaling.equilibration import Equilibration
 
-# Levels below which a ray's entries are dropped. The sparsest ray that passes is kept.
+# A ray's entries under these fractions of its largest are dropped in turn.
+# The sparsest ray that passes is kept.
 _NOISE_LEVELS = (0, 1e-13, 1e-11, 1e-9, 1e-7, 1e-5, 1e-3)
 
 
 @dataclass(frozen=True)
 class _FarkasTolerances:
-    """To first order, a residual in Aᵀy = 0 is the same as changing A by some share of itself."""
+    """A ray's backward error is the largest |Aᵀy| / |A|ᵀ|y|, and its fall is -bᵀy."""
 
-    # The share allowed on linear rows, where a ray can be all but exact.
-    linear_share: float = 1e-9
-    # The share allowed on nonlinear cones, where solvers give fewer digits.
-    nonlinear_share: float = 1e-6
-    # bᵀy must fall by this many times that share of its terms, so the residual cannot explain it.
-    fall_over_share: float = 100.0
-    # And by at least this share of them, so that rounding cannot.
+    # The backward error allowed on linear rows, where a ray can be all but exact.
+    linear_rtol: float = 1e-9
+    # The backward error allowed on nonlinear cones, where solvers give fewer digits.
+    nonlinear_rtol: float = 1e-6
+    # The fall, relative to its terms, must be this multiple of the backward error, so that the
+    # residual cannot explain it.
+    fall_over_error: float = 100.0
+    # The least fall, relative to its terms, that rounding cannot explain.
     least_fall: float = 1e-10
-    # A weakly infeasible program has near-rays along the boundary of a nonlinear cone, which fall
-    # by less than this share of their largest block.
+    # The least fall on nonlinear cones, relative to the largest block's terms. A weakly infeasible
+    # program has near-rays along a cone's boundary, which fall by less.
     nonlinear_fall: float = 1e-6
-    # Or whose residual, in scaled units, is more than this share of their fall.
+    # The largest equilibrated residual on nonlinear cones, relative to the fall. It too refuses
+    # the near-rays of a weakly infeasible program.
     residual_over_fall: float = 1e-7
-    # An entry may be outside its cone by this share of itself: the rounding of a rotation.
+    # An entry may be outside its cone by this fraction of itself: the rounding of a rotation.
     membership: float = 1e-12
-    # An entry may be tiny and needed, so dropping it may raise the share only by this factor.
+    # A tiny entry may be needed, so dropping entries may raise the backward error by this factor.
     sparser_growth: float = 10.0
-    # Or to this, which is rounding error.
-    exact_share: float = 1e-14
+    # A backward error under this level is rounding, and a sparser ray may always have it.
+    exact_rtol: float = 1e-14
 
 
 @dataclass(frozen=True)
 class _DirectionTolerances:
-    # Each row of -Ad ∈ K and Pd = 0 may give by this share of its terms: a solver's accuracy.
+    # The backward error allowed in -Ad ∈ K and Pd = 0: a solver's accuracy.
     residual: float = 1e-8
-    # cᵀd must fall by ten times as much, so that the residual cannot explain it.
+    # The least -cᵀd, relative to its terms: ten times what the residual could explain.
     least_fall: float = 1e-7
 
 
 _FARKAS = _FarkasTolerances()
-RAY_ACCURACY = _FARKAS.linear_share / 10  # to ask of a solver, so that its ray passes with room
+RAY_ACCURACY = _FARKAS.linear_rtol / 10  # to ask of a solver, so that its ray passes with room
 _DIRECTION = _DirectionTolerances()
 
 
@@ -76,27 +79,27 @@ def checked_ray(data: ConeData, y: Floats) -> Floats:
     if not y.any():
         return out
     cones = cones_of(structure.dims)
-    units = Equilibration(data)
+    scaling = Equilibration(data)
     linear = structure.dims.polyhedral
-    A, values = cones.rotate_rows(structure.A, data.A * units.row[:, structure.A.rows])
-    b = cones.rotate(units.b)
-    y = cones.rotate(y / units.row)
+    A, values = cones.rotate_rows(structure.A, data.A * scaling.row[:, structure.A.rows])
+    b = cones.rotate(scaling.b)
+    y = cones.rotate(y / scaling.row)
     y /= divisor(abs(y).max(1, keepdims=True))
-    allowed = np.full(len(y), _FARKAS.linear_share if linear else _FARKAS.nonlinear_share)
+    allowed = np.full(len(y), _FARKAS.linear_rtol if linear else _FARKAS.nonlinear_rtol)
     for ray in _ever_sparser(y, abs(y)):
         residual = abs(A.transposed_dot(values, ray))
         fall = -(b * ray).sum(1)
-        share = (residual / divisor(A.transposed_dot(abs(values), abs(ray)))).max(1)
-        needed = np.maximum(_FARKAS.fall_over_share * share, _FARKAS.least_fall)
-        valid = (share <= allowed) & (fall > needed * abs(b * ray).sum(1))
+        error = (residual / divisor(A.transposed_dot(abs(values), abs(ray)))).max(1)
+        needed = np.maximum(_FARKAS.fall_over_error * error, _FARKAS.least_fall)
+        valid = (error <= allowed) & (fall > needed * abs(b * ray).sum(1))
         if not linear:
             fall /= divisor((cones.block_max(abs(ray)) * cones.block_max(abs(b))).max(1))
             valid &= fall > _FARKAS.nonlinear_fall
-            valid &= (residual * units.col).max(1) <= _FARKAS.residual_over_fall * fall
+            valid &= (residual * scaling.col).max(1) <= _FARKAS.residual_over_fall * fall
         mapped = cones.map_dual(ray)
         valid &= cones.contains(mapped, _FARKAS.membership * abs(mapped))
-        out[valid] = (cones.rotate(ray) * units.row)[valid]
-        tighter = np.clip(_FARKAS.sparser_growth * share, _FARKAS.exact_share, allowed)
+        out[valid] = (cones.rotate(ray) * scaling.row)[valid]
+        tighter = np.clip(_FARKAS.sparser_growth * error, _FARKAS.exact_rtol, allowed)
         allowed[valid] = tighter[valid]
     return out
 
@@ -107,7 +110,7 @@ def checked_vertex_ray(data: ConeData, y: Floats) -> Floats:
 
 
 def checked_direction(data: ConeData, d: Floats) -> Floats:
-    """The same for rays that claim unboundedness: -Ad ∈ K, Pd = 0, cᵀd < 0."""
+    """Clean up rays that claim unboundedness (-Ad ∈ K, Pd = 0, cᵀd < 0); zero where they fail."""
     if not d.any():
         return np.zeros_like(d)
     P = data.structure.P

@@ -1,4 +1,4 @@
-"""Tell a solution from a point that is on its way to infinity.
+"""Tell a solution from a point that diverges.
 
 On a nonlinear cone, small residuals prove nothing: "minimize x with xy ≥ 1" has points with
 residuals as small as one likes, and no solution. Polyhedral programs cannot do that.
@@ -31,39 +31,39 @@ from .faces import curved_part, is_feasible_on_a_face
 
 @dataclass(frozen=True)
 class _Signs:
-    """What makes a point suspect, in scaled units, where the data are near 1."""
+    """What makes a point suspect, after equilibration, where the data are near 1."""
 
-    # A point that runs away is larger than this by the time that its residuals pass.
+    # A diverging point has an entry over this size by the time that its residuals pass.
     large: float = 1e2
-    # A smaller slack or multiplier is an interior-point solver's way of saying zero.
+    # A slack or multiplier under this size is an interior-point solver's zero.
     negligible: float = 1e-6
-    # A multiplier with an entry under this share of its block rests where the cone is nearly flat,
+    # The cone is nearly flat where a multiplier has an entry under this fraction of its block.
     lopsided: float = 1e-3
-    # unless the entry is zero to this share, which comes of symmetry.
+    # An entry under this fraction of its block is zero by symmetry, and no sign of flatness.
     symmetric: float = 1e-14
-    # A slack is well inside its cone at this depth, and a multiplier under it does not press.
+    # A slack at this depth is well inside its cone, and a multiplier under it is inactive.
     depth: float = 1e-5
     # The second link of a chain lies off the boundary by the root of the first one's depth.
     second_link: float = depth**0.5
-    # A projection that moves a point by less has only rounded it.
+    # A projection that moves a point by less than this distance has only rounded it.
     rounding: float = 1e-12
-    # A point that is well inside may miss the linear rows by a solver's accuracy.
+    # A point that is well inside may violate the linear rows by a solver's accuracy.
     feasible: float = 1e-9
 
 
 @dataclass(frozen=True)
 class _Path:
-    """The smallest nearly optimal points, as "nearly" tightens."""
+    """The path of the least-norm ε-optimal points, as ε falls."""
 
-    # Three give two moves to compare. The last is still well above a solver's accuracy.
+    # Three values of ε give two moves to compare. The last is well above a solver's accuracy.
     slacks: tuple[float, ...] = (1e-2, 1e-4, 1e-6)
-    # A cone's slack shrinks with its own constants, but by no more than this factor.
+    # A cone's ε shrinks with its own constants, but by no more than this factor.
     least_constant: float = 1e-2
-    # A path converges if its second move is at most this share of its first,
+    # A path converges if its second move is at most `contraction` times its first, plus `noise`.
     contraction: float = 0.5
-    # give or take the root of the last slack, which is how far a point moves on a curved boundary.
+    # The square root of the last ε, which is how far a point moves on a curved boundary.
     noise: float = 1e-3
-    # A path that runs away can also end where the solver does, so its size may grow only so much.
+    # The factor by which the point may grow, since a diverging path can end where the solver does.
     growth: float = 2.0
 
 
@@ -122,12 +122,12 @@ def is_attained(
 def _is_solution(
     data: ConeData, point: Solution, settings: Settings, *, inside: bool, far: bool
 ) -> bool:
-    """For one program that does not meet Slater's condition in scaled units.
+    """For one program that does not meet Slater's condition after equilibration.
 
-    `inside` says that its primal system does, and `far` that its point may be running away.
+    `inside` says that its primal system does, and `far` that its point may diverge.
     """
-    units = Balanced(data, point)
-    balanced = units.data
+    balancing = Balanced(data, point)
+    balanced = balancing.data
     primal, dual = systems_of(balanced.structure)
     priced = bool(has_objective(data)[0])
     if has_interior(primal, balanced, settings, balanced=True)[0]:
@@ -139,7 +139,7 @@ def _is_solution(
     elif not inside:
         # Balancing magnifies errors, so it is kept for a point that is otherwise out of reach.
         large = abs(point.x).max() > _SIGNS.large
-        x = units.variables(point.x)
+        x = balancing.variables(point.x)
         if not large or not is_feasible_on_a_face(balanced, x, settings, balanced=True):
             return False
     primal, dual = systems_of(data.structure)
@@ -168,9 +168,9 @@ def _may_hide_a_chain(data: ConeData, point: Solution) -> Mask:
 
 
 def _may_diverge(data: ConeData, point: Solution, is_inside: Mask) -> Mask:
-    """A runaway point is large, or rests where a cone is nearly flat, as e⁻ˣ does at x = 20.
+    """A diverging point is large, or rests where a cone is nearly flat, as e⁻ˣ does at x = 20.
 
-    The multipliers cannot run away if some x `is_inside` the cones.
+    The multipliers cannot diverge if some x `is_inside` the cones.
     """
     cones = cones_of(data.structure.dims)
     s = data.b - data.structure.A.dot(data.A, point.x)
@@ -184,7 +184,7 @@ def _may_diverge(data: ConeData, point: Solution, is_inside: Mask) -> Mask:
     flat = (y < _SIGNS.lopsided * y_block) & (y > _SIGNS.symmetric * y_block)
     suspect = touching & flat
     inner = s - _SIGNS.depth * cones.interior
-    # On the boundary though nothing presses it there: there may be no interior at all.
+    # On the boundary with a zero multiplier: there may be no interior at all.
     if is_any(is_idle := cones.nonlinear & (y_block < _SIGNS.depth)):
         suspect |= is_idle & (abs(cones.project(inner) - inner) > _SIGNS.rounding)
     far = large | suspect.any(1)
@@ -206,7 +206,7 @@ def _on_asymptote(data: ConeData, point: Solution) -> bool:
 def _converges(
     system: System, data: ConeData, solution: Solution, settings: Settings, *, loosen: bool
 ) -> bool:
-    """Does one program's smallest nearly optimal point converge as "nearly" tightens?
+    """Does one program's least-norm ε-optimal point converge as ε falls?
 
     A system with no interior needs its cones loosened too. One that has an interior is left as it
     is, since on badly scaled data even the last slack can move its points far.

@@ -1,6 +1,7 @@
-"""Look for a conflict among terms that are tiny beside others, where tolerances would hide it.
+"""The certificate that a program is solvable. No solver is taken at its word.
 
-The certificate that a program is solvable. No solver is taken at its word.
+A point passes if its KKT residuals are small, if their absolute tolerance hides no conflict among
+terms that are tiny beside others, and if the point does not diverge.
 """
 
 from __future__ import annotations
@@ -36,32 +37,33 @@ from .attainment import is_attained
 
 @dataclass(frozen=True)
 class _Tolerances:
-    # A row may give by this many times `tol` of its own terms. The residuals allow as much.
-    own_share: float = 10.0
-    # In scaled units, terms under this share of the tolerance's floor can hide in it.
+    # The backward error allowed, as a multiple of `tol`. The residuals allow as much.
+    backward_error: float = 10.0
+    # Equilibrated terms under this fraction of `b_scale` can hide in the absolute tolerance.
     dwarfed: float = 1e-3
-    # A row whose constant is this many times theirs is left out, lest it set the units again.
+    # When tiny constants are magnified, a row whose constant is this multiple of theirs is left
+    # out, so that it does not set the scaling again.
     loose: float = 1e5
 
 
 _TOL = _Tolerances()
 
 
-def is_exactly_feasible(data: ConeData, x: Floats, tol: float) -> Mask:
-    return is_feasible_but_for_noise(data, x, _TOL.own_share * tol)
+def _is_exactly_feasible(data: ConeData, x: Floats, tol: float) -> Mask:
+    return is_feasible_but_for_noise(data, x, _TOL.backward_error * tol)
 
 
-def hides_conflict(data: ConeData, point: Solution, settings: Settings, tol: float) -> Mask:
+def _hides_conflict(data: ConeData, point: Solution, settings: Settings, tol: float) -> Mask:
     """For points with small residuals: whether a checked ray shows that none is feasible."""
     found = np.zeros(len(data), bool)
-    if len(data) and not is_all(is_exact := is_exactly_feasible(data, point.x, tol)):
+    if len(data) and not is_all(is_exact := _is_exactly_feasible(data, point.x, tol)):
         for i in np.flatnonzero(~is_exact)[:, None]:
             found[i] = _has_ray(data.take(i), point.x[i], settings, tol)
     return found
 
 
-def hides_direction(data: ConeData, point: Solution, settings: Settings, tol: float) -> Mask:
-    """The same for the dual."""
+def _hides_direction(data: ConeData, point: Solution, settings: Settings, tol: float) -> Mask:
+    """For points with small residuals: whether a checked ray shows the dual infeasible."""
     found = np.zeros(len(data), bool)
     if is_any(data.c) and not is_strictly_convex(data):  # or else it is feasible with y = 0
         for i in np.flatnonzero(np.isinf(dual_value(data, point)))[:, None]:
@@ -72,9 +74,11 @@ def hides_direction(data: ConeData, point: Solution, settings: Settings, tol: fl
 
 
 def _has_ray(data: ConeData, x: Floats, settings: Settings, tol: float) -> bool:
-    """One that shows a conflict of more than `tol` times its own terms. If time runs out before
-    that is known, the claim is lost too."""
-    for each in in_other_units(data, x):
+    """Whether a checked ray shows a conflict of more than `tol` times its own terms.
+
+    It is also true if time runs out before that is known, so that no claim is made.
+    """
+    for each in rescalings(data, x):
         terms = cones_of(each.structure.dims).rotate(each.b)
         terms *= cones_of(each.structure.dims).rotate(infeasibility_proof(each, settings))
         if -terms.sum() > tol * abs(terms).sum() or not settings.seconds_left:
@@ -82,17 +86,17 @@ def _has_ray(data: ConeData, x: Floats, settings: Settings, tol: float) -> bool:
     return False
 
 
-def in_other_units(data: ConeData, x: Floats | None = None) -> Iterator[ConeData]:
-    """One program's constraints, in each kind of unit that might show what `Equilibration` hides.
+def rescalings(data: ConeData, x: Floats | None = None) -> Iterator[ConeData]:
+    """One program's constraints, in each scaling that might show what `Equilibration` hides.
 
     x (1, n) nearly meets them, if it is given. The blocks stay in their places, and a choice of
-    them that is infeasible in these units was so before.
+    them that is infeasible in one scaling was so before.
     """
     data = data.without_objective()
     if closer := _magnified(data, np.zeros(data.c.shape) if x is None else x):
         yield closer
-    if (units := CurtisReid(data)).may_show_conflict:
-        yield units.converted
+    if (scaling := CurtisReid(data)).may_show_conflict:
+        yield scaling.converted
 
 
 def _magnified(data: ConeData, x: Floats) -> ConeData | None:
@@ -100,15 +104,15 @@ def _magnified(data: ConeData, x: Floats) -> ConeData | None:
     Scaling b changes no Farkas ray."""
     structure = data.structure
     cones = cones_of(structure.dims)
-    units = Equilibration(data)
-    terms = cones.block_max(abs(data.b) + structure.A.dot(units.A_size, abs(x))) * units.row
-    constant = cones.block_max(abs(units.b))
-    tiny = violated_rows(data, x, _TOL.dwarfed) & (terms < _TOL.dwarfed * units.b_scale)
+    scaling = Equilibration(data)
+    terms = cones.block_max(abs(data.b) + structure.A.dot(scaling.A_size, abs(x))) * scaling.row
+    constant = cones.block_max(abs(scaling.b))
+    tiny = violated_rows(data, x, _TOL.dwarfed) & (terms < _TOL.dwarfed * scaling.b_scale)
     if not tiny.any():
         return None
     # If those rows have no constant, what holds x away from them is the least that there is.
     unit = (constant * tiny).max() or constant.min(initial=np.inf, where=constant > 0)
-    if not unit < _TOL.dwarfed * units.b_scale[0, 0]:
+    if not unit < _TOL.dwarfed * scaling.b_scale[0, 0]:
         return None
     out = ConeData(structure, data.values.copy())
     far = constant > _TOL.loose * unit
@@ -127,12 +131,18 @@ def certify(
     witness: Floats | None = None,
     inside_only: bool = False,
 ) -> Certificate:
-    """Solve, and check. No argument skips a check: `verify_infeasible` only buys more tries.
+    """Solve, and check. No argument skips a check.
 
-    `known` stands in for the first solve. `witness` (B, n) is thought to be exactly feasible.
-    With `inside_only`, a point that is not itself inside the nonlinear cones fails at once.
+    Args:
+        data: A batch of programs.
+        settings: Those of the solves.
+        tol: The relative tolerance of the residuals.
+        verify_infeasible: Whether a solver's "infeasible" ends the tries only with a checked ray.
+        known: A result that replaces the first solve.
+        witness: Points (B, n) that are thought to be exactly feasible.
+        inside_only: Whether a point that is not itself inside the nonlinear cones fails at once.
     """
-    is_witnessed = witness is not None and is_exactly_feasible(data, witness, tol).all()
+    is_witnessed = witness is not None and _is_exactly_feasible(data, witness, tol).all()
     # 1. The residuals are small.
     is_vertex = gives_vertices(data.structure, settings.solver)
     prefer = is_exact_vertex if is_vertex and not is_witnessed else None
@@ -148,11 +158,11 @@ def certify(
         at = np.flatnonzero(passed)
         return data.take(at), solution.take(at)
 
-    # 2. The tolerance's floor hides no conflict, in the constraints or in those of the dual.
+    # 2. The absolute tolerance hides no conflict, in the constraints or in those of the dual.
     if not is_witnessed:
-        passed[passed] = ~hides_conflict(*passing(), settings, tol)
-    passed[passed] = ~hides_direction(*passing(), settings, tol)
-    # 3. The point is not on its way to infinity.
+        passed[passed] = ~_hides_conflict(*passing(), settings, tol)
+    passed[passed] = ~_hides_direction(*passing(), settings, tol)
+    # 3. The point does not diverge.
     if not data.structure.dims.polyhedral:
         passed[passed] = is_attained(*passing(), settings, inside_only=inside_only)
     return Certificate(solution, passed)

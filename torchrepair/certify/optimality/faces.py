@@ -1,15 +1,13 @@
-"""Sharpen a rough multiplier until it proves that a system lies in a face of its cone.
-
-If y is in the dual cone and Hᵀy = 0, then every H p in the cone is orthogonal to y. A solver's y
-will not do: an error of 1e-9 in it can turn the face by 3e-5, and the next face by the root of
-that. So its rank is guessed and held, and Gauss-Newton steps take it to rounding error. They move a
-point p onto the face as well, which settles the turns that Hᵀy feels only to second order.
-
-Facial reduction: whether constraints that have no interior can be met at all.
+"""Facial reduction: whether constraints that have no interior can be met at all.
 
 Small residuals cannot tell. If X₀₀ = 0 is missed by 1e-16, then X₀₅ can be 1e-8; if X₁₁ equals
 that, X₁₅ can be 1e-4; and a few links later, a contradiction of size 1 is hidden. So each cone is
 replaced by the face that the constraints confine it to, until what is left has an interior.
+
+A y ∈ K* with Hᵀy = 0 exposes such a face, as every H p ∈ K is orthogonal to y. A solver's y will
+not do: an error of 1e-9 in it can turn the face by 3e-5, and the next face by the root of that. So
+its rank is guessed and fixed, and Gauss-Newton steps polish it to rounding error. They move a point
+p onto the face as well, which settles the turns that Hᵀy feels only to second order.
 """
 
 from __future__ import annotations
@@ -35,53 +33,49 @@ from ...conic.systems import systems_of
 from ...log import log
 from ...solvers import Settings
 from ..interior import can_correct, deepest_point, is_deep, least_coefficient
-from ..residuals import TOLERANCE
+from ..residuals import PRECISION, TOLERANCE
 
 
 @dataclass(frozen=True)
 class _Tolerances:
-    """The multiplier's largest entry in a nonlinear cone is 1."""
+    """The data are near 1, and the multiplier's largest entry in a nonlinear cone is 1."""
 
-    # Guesses of where its noise begins, the lowest rank first. A false part of size λ leaves a
-    # residual near λ², so the square of the last must be far above `FACE_ERROR`.
+    # Guesses of the level where the multiplier's noise begins, the lowest rank first. A false part
+    # of size λ leaves a residual near λ², so the square of the last must be far above `FACE_ERROR`.
     cuts: tuple[float, ...] = (0.9, 1e-1, 1e-2, 1e-3, 1e-4)
-    # On a linear row it leaves one near λ, so the last guess goes lower there.
+    # The last guess on linear rows, where a false part of size λ leaves a residual near λ.
     linear_cut: float = 1e-6
-    # A part that the steps shrink below this share of the cut was noise after all.
-    kept_share: float = 0.3
-    # Enough to reach rounding error even where each step only halves the error.
+    # A part that the polish shrinks below this fraction of the cut was noise after all.
+    kept_fraction: float = 0.3
+    # Gauss-Newton steps: enough to reach rounding error even if each only halves the residual.
     steps: int = 30
-    # A step that leaves more than this share of the residual has gained nothing,
+    # A step has stalled if it leaves more than this fraction of the residual.
     progress: float = 0.7
-    # which is borne so many times in a row, as a long step near a singular solution overshoots.
+    # Stalled steps allowed in a row, as a long step near a singular solution overshoots.
     patience: int = 2
-    # A larger residual has left the guess behind.
+    # A residual over this size means that the steps have diverged from the guess.
     lost: float = 1e3
-    # No step can gain on rounding error.
+    # A residual under this size is rounding error, on which no step can gain.
     rounding: float = 1e-15
-    # A smaller singular value comes of equations that repeat each other, up to their errors.
+    # Relative singular values under this level come of equations that repeat each other.
     singular: float = 1e-9
-    # A larger least-squares problem is solved by iteration.
+    # A least-squares problem with more entries is solved by LSMR.
     dense_entries: float = 2e6
-    # Its square is lost in rounding, so a complex step of this length gives an exact derivative.
+    # The length of a complex step. Its square is lost in rounding, so the derivative is exact.
     complex_step: float = 1e-30
-
-    # The data are near 1.
-    # A smaller coefficient of a face's equation is a rounded zero.
+    # A coefficient of a face's equation under this size is a rounded zero.
     zero_product: float = 1e-14
     # A face's inner points are sought within this multiple of a nearly feasible point. Farther out,
     # a solver's error would hide a thin interior.
     reach: float = 10.0
-    # Equations that are nearer to dependent can turn a face's error into a false interior.
+    # Equations with a larger condition number can turn a face's error into a false interior.
     magnification: float = 1e3
-    # The share of its terms by which float64 can miss an equation.
-    precision: float = 1e-16
 
 
 _TOL = _Tolerances()
 
 
-# A face is exact to this share: rounding error, with room to grow along a chain of faces.
+# The relative error of a face: rounding, with room to grow along a chain of faces.
 FACE_ERROR = 1e-12
 
 
@@ -121,7 +115,7 @@ def exposed_faces(
         with np.errstate(all="ignore"):  # a wrong guess can leave its cone's domain
             found = _Conditions(cones, H, p, y, guess).solved(settings)
         if found and all(
-            _keeps_its_rank(each, _TOL.kept_share * cuts[each.rows[0]]) for each in found
+            _keeps_its_rank(each, _TOL.kept_fraction * cuts[each.rows[0]]) for each in found
         ):
             return found
     return []
@@ -135,7 +129,7 @@ def _keeps_its_rank(exposed: Exposed, cut: float) -> bool:
 class _Conditions:
     """Hᵀy = 0, y keeps its size, and H p meets the equations and lies in the faces' spans.
 
-    The unknowns z are the equations' multipliers, each face's u, and x in units of p's size.
+    The unknowns z are the equations' multipliers, each face's u, and x relative to p's size.
     """
 
     def __init__(
@@ -219,7 +213,7 @@ def _least_squares(J: sp.csr_array, target: Floats) -> Floats:
 
 
 def curved_part(data: ConeData, x: Floats) -> tuple[ConeData, Floats]:
-    """The constraints that a path of shared variables joins to a nonlinear cone, in scaled units.
+    """The constraints that a path of shared variables joins to a nonlinear cone, equilibrated.
 
     The point x comes along. The rest is polyhedral, so its residuals settle it.
     """
@@ -260,7 +254,7 @@ def is_feasible_on_a_face(
             H, dims, magnification = _with_orthonormal_equations(H, system.cones.dims)
             if faces and magnification > _TOL.magnification:
                 return False
-            inherited = max(inherited, _TOL.precision * magnification)
+            inherited = max(inherited, PRECISION * magnification)
             data = _program([(dims, H)])
             system = systems_of(data.structure).primal
         found = deepest_point(system, data, settings, exact=False, reach=reach)

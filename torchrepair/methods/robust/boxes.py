@@ -1,9 +1,8 @@
-"""Find an affine rule for a box: at one θ, or together with the θ that allows one.
+"""A box as a set of cone programs, and the search for an affine rule that proves it solvable.
 
-See Ben-Tal, Goryashko, Guslitzer and Nemirovski, "Adjustable robust solutions of uncertain linear
-programs", 2004. On linear rows, the program holds every rule that works; on others, only some.
-
-A box as a set of cone programs, and the refusal of one whose corners would prove nothing.
+A rule is sought at one θ, or together with the θ that allows one. See Ben-Tal, Goryashko, Guslitzer
+and Nemirovski, "Adjustable robust solutions of uncertain linear programs", 2004. On linear rows,
+the program holds every rule that works; on others, only some.
 """
 
 from __future__ import annotations
@@ -32,17 +31,18 @@ from .checker import Checker
 
 @dataclass(frozen=True)
 class _Tolerances:
-    """In scaled units."""
-
-    # A rule this deep is safe from any solver's error. A deeper one would only drift further.
+    # The most depth asked of an equilibrated rule. It is safe from any solver's error.
     depth: float = 1e-3
-    # A depth that falls short of zero by less may be held there by rows with no interior.
+    # A depth between -`flat` and 0 may be due to linear rows that have no interior.
     flat: float = 1e-6
-    # An interior-point solver says zero by entries under one of these.
+    # The levels under which a rule's entries may be an interior-point solver's zeros.
     noise: tuple[float, ...] = (1e-13, 1e-10, 1e-8)
-    # Equations may be dependent, so their system is shifted by this, and its solution refined.
+    # The regularization of the projection onto equations that may be dependent, and the steps of
+    # iterative refinement that undo it.
     shift: float = 1e-12
     refinements: int = 3
+    # An infinite bound stays infinite over a side that is shorter than this length.
+    short_beside_infinity: float = 1e15
 
 
 _TOL = _Tolerances()
@@ -56,7 +56,7 @@ class Sides(NamedTuple):
 
     @property
     def factors(self) -> Floats:
-        """Scaled units for the whole box, whose centre may well be zero."""
+        """Scale factors for the whole box, whose centre may well be zero."""
         values = self.centre.values
         far = values + np.copysign(abs(self.slopes).sum(axis=1), values)
         return Equilibration(ConeData(self.centre.structure, far)).factors[0]
@@ -186,7 +186,7 @@ def _polished(box: BoxSystem, rule: AffineRule) -> Iterator[AffineRule]:
         yield AffineRule(*(np.where(abs(part) > noise, part, 0) for part in rule))
 
 
-def pressing_corners(box: BoxSystem, rule: AffineRule, count: int) -> Indices:
+def tightest_corners(box: BoxSystem, rule: AffineRule, count: int) -> Indices:
     """(count, d): the corners at which the rule comes nearest to breaking a row."""
     cones = box.system.cones
     slacks = box.slacks(rule)
@@ -238,12 +238,9 @@ def rule_program(
     return ConeProgram(canonical, np.zeros(0))
 
 
-# An infinite bound stays infinite over a side that is shorter than this.
-_SHORT_BESIDE_INFINITY = 1e15
-
-
 class BoxPrograms:
-    """
+    """The programs over the user's box. It refuses a box whose corners would prove nothing.
+
     Attributes:
         open: The sides of which neither end is plainly the harder.
     """
@@ -291,7 +288,7 @@ class BoxPrograms:
         at = family.for_all.ranging[self.open]
         slopes = self._slopes[:, self.open] @ sp.diags_array(upper[at] / 2 - lower[at] / 2)
         is_absent = self.program.absent(centre)[0]
-        is_absent &= abs(slopes).sum(axis=1) < _SHORT_BESIDE_INFINITY
+        is_absent &= abs(slopes).sum(axis=1) < _TOL.short_beside_infinity
         data = self.program.data(centre)
         if tightening := self._checker.tightening:
             data = tightening.apply(data)

@@ -1,12 +1,9 @@
-"""The user's margin, as the other cases must have it too.
-
-Certify cases at one θ, each by itself, and keep their solutions.
-"""
+"""Certify cases at one θ, each by itself and with the margin, and keep their solutions."""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -31,40 +28,35 @@ from ..problem.problem import RepairProblem
 from .family import Family, Programs
 from .for_all import Cases
 
-
-@dataclass(frozen=True)
-class _Shares:
-    # A block with all but this share of the margin has all of it, and one with less has none.
-    noise: float = 1e-3
-    # Of a partial margin, so much is asked. The whole would leave no room at all.
-    partial: float = 0.99
-
-
-_SHARES = _Shares()
+# A fraction of the margin within this distance of 0 or 1 counts as 0 or 1.
+_NOISE = 1e-3
+# Where a block has only a part of the margin, this fraction of that part is asked of other cases.
+# All of it would leave no interior.
+_PARTIAL = 0.99
 
 
 def margins_had(
     program: ConeProgram, u: Floats, systems: list[System], margin: float, settings: Settings
 ) -> Tightening:
     """As much of the margin as each block has in all the cases u, which were repaired for it."""
-    units = Units.at(program, u)
-    data = units.apply(program.data(u, slack=1 + margin))
+    scaling = Units.at(program, u)
+    data = scaling.apply(program.data(u, slack=1 + margin))
     margins = {}
     for system in systems:
         wanted = margin * system.cones.interior * program.takes_margin(system)
         builder = Builder(len(u))
         rows = system.add_to(builder, system.matrix(data.values)).rows
-        scaled = wanted * units.of_rows(program.structure, system)
-        share = reward_margin(builder, system.cones, rows, scaled)
+        scaled = wanted * scaling.of_rows(program.structure, system)
+        fraction = reward_margin(builder, system.cones, rows, scaled)
         found = solve(builder.build(), settings)
-        least = found.x[found.has_point][:, share].min(0, initial=1)
-        partial = np.where(least > _SHARES.noise, _SHARES.partial * least, 0)
-        margins[system] = wanted * np.where(least > 1 - _SHARES.noise, 1, partial)
+        least = found.x[found.has_point][:, fraction].min(0, initial=1)
+        partial = np.where(least > _NOISE, _PARTIAL * least, 0)
+        margins[system] = wanted * np.where(least > 1 - _NOISE, 1, partial)
     return Tightening.of(program.structure, margins)
 
 
 class Solutions:
-    """One for each scenario, with the box at its centre."""
+    """A solution for each scenario, with the box at its centre."""
 
     def __init__(self, problem: cp.Problem, count: int) -> None:
         self.values = {
@@ -87,7 +79,8 @@ class Solutions:
 
 
 class Checker:
-    """
+    """Certifies cases at one θ.
+
     Attributes:
         shared: The map from u to the programs, if there is one.
         tightening: The margin that cases must have, if one was asked for.
@@ -136,7 +129,7 @@ class Checker:
         return ~coverage.passed[index]
 
     def thoroughly(self, cases: Cases, coverage: Coverage, index: Indices) -> Mask:
-        """The same, with all the tries that `repair()` gives one problem."""
+        """As `quickly`, with all the tries that `repair()` gives one problem."""
         for i in np.arange(len(cases))[:, None]:
             case = cases.take(i)
             for programs, theta in self._forms(case):
@@ -146,7 +139,7 @@ class Checker:
         return ~coverage.passed[index]
 
     def _forms(self, case: Cases) -> Iterator[tuple[Programs, Floats]]:
-        """Compiled by itself, a case gets its own units. But corners must be of one program."""
+        """Compiled by itself, a case gets its own scaling. But corners must be of one program."""
         if self.shared:
             u = self.family.coordinates(case)
             if not self.shared.program.data(u).broken[0]:
@@ -160,10 +153,12 @@ class Checker:
 
     def _certificate(self, programs: Programs, theta: Floats) -> Certificate:
         options = replace(self.options, policy=replace(self.options.policy, is_large_lp=False))
-        held = RepairProblem.of(programs.program, Cost(L1(), programs.layouts, []), theta, options)
+        problem = RepairProblem.of(
+            programs.program, Cost(L1(), programs.layouts, []), theta, options
+        )
         if not self.is_integer:
-            return certified_at(held, theta, theta).certificate
-        found = IntegerSearch(held).run(goes_global=False)
+            return certified_at(problem, theta, theta).certificate
+        found = IntegerSearch(problem).run(goes_global=False)
         self.solutions.are_optimal &= found.solution_is_optimal
         return found.best.certificate
 

@@ -19,7 +19,7 @@ from ...frontend.program import ConeProgram
 from ...frontend.request import Request
 from .for_all import Cases, ForAll
 
-_KEPT_CASES = 512  # compiled by themselves
+_KEPT_CASES = 512  # the number of separately compiled cases that are cached
 
 
 class Programs(NamedTuple):
@@ -120,12 +120,12 @@ class Family:
         own = self.first.own_theta(theta)[0]
         values = {lay.parameter.id: lay.value(own[lay.slice]) for lay in self.first.layouts}
         with using_cvxpy():
-            held = substitute(self._open, values)
-        request = self._compiled(held, [], [])
+            fixed = substitute(self._open, values)
+        request = self._compiled(fixed, [], [])
         return Programs(request, request.compiled.program(), self._twins) if request else None
 
     def coordinates(self, cases: Cases) -> Floats:
-        """u as that map takes it."""
+        """u as the map from `at` takes it."""
         points = self.for_all.points(cases)
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.log(points) if self._gp else points

@@ -19,10 +19,10 @@ from ...frontend.complex import to_numpy
 from ...frontend.layout import Layout, layouts_of
 from ...text import entry_name
 
-# A value may miss its Parameter's symmetry or zeros by this share of its largest entry, which
+# A value may miss its Parameter's symmetry or zeros by this fraction of its largest entry, which
 # allows for float32.
 _PATTERN_TOL = 1e-6
-_NAMED = 3  # entries of a corner
+_NAMED = 3  # the number of entries by which a corner is named
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,7 @@ class ForAll:
         }
 
     def name(self, case: Cases) -> str:
-        """Of one case, for a report."""
+        """One case's name, for a report."""
         scenario = f"scenario {case.scenario[0]}" * self.has_scenarios
         if not self.has_box:
             return scenario or "the box's only point"

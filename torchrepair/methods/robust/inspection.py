@@ -1,6 +1,6 @@
-"""How badly cases fail, and the way to worse ones. It only steers, and proves nothing.
+"""The separation step at one θ: a proof for every case, or else the cases that fail.
 
-At one θ: a proof for every case, or else the cases that fail.
+`Violation` only steers the search toward the worst cases. Every proof goes through `Coverage`.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from ...conic.systems import System, Tightening
 from ...frontend.program import ConeProgram
 from ...log import log
 from ...solvers import Settings, solve
-from .boxes import BoxPrograms, deepest_rule, pressing_corners
+from .boxes import BoxPrograms, deepest_rule, tightest_corners
 from .checker import Checker
 from .family import Family
 from .for_all import Cases
@@ -28,11 +28,11 @@ from .for_all import Cases
 
 @dataclass(frozen=True)
 class _Tolerances:
-    # A climb has seldom more than a step or two to go.
+    # The most steps of a climb, which seldom has more than one or two to go.
     steps: int = 4
-    # A step counts if it gains this share, which is more than a solver's error.
+    # The least relative gain in violation that counts as a step; more than a solver's error.
     least_gain: float = 1e-6
-    # An infinite bound scores as a bound this large.
+    # The value at which an infinite bound is scored.
     infinite: float = 1e100
 
 
@@ -40,7 +40,7 @@ _TOL = _Tolerances()
 
 
 class Violation:
-    """The least sum of the blocks' violations, in scaled units that all cases share."""
+    """The least sum of the blocks' violations, under one equilibration for all cases."""
 
     def __init__(
         self,
@@ -59,7 +59,7 @@ class Violation:
         self._systems = [primal, dual] if is_reached else [primal]
 
     def of(self, cases: Cases, room: float = 0.0) -> tuple[Floats, Floats]:
-        """Its value (B,) and its gradient in u, with so much `room` asked of each cone."""
+        """Its value (B,) and its gradient in u, with a margin of `room` in each cone."""
         u = self._family.coordinates(cases)
         data = self._program.data(u)
         data = self._tightening.apply(data) if self._tightening else data
@@ -120,28 +120,28 @@ def _least_violation(
 
 @dataclass(frozen=True)
 class _Effort:
-    # Failures are common at first, so a scan starts with few cases, and then doubles their number
+    # Failures are common at first, so a scan starts with few cases, and then doubles their number.
     first_chunk: int = 8
-    # up to so many, or so many stored values.
+    # The most cases, and the most stored values, in one batch.
     largest_chunk: int = 128
     chunk_values: int = 4_000_000
-    # A repair takes as long as checking so many cases for each of its own. For that long, a scan
-    # goes on after a failure among cases that are new, until it has so many to choose from.
+    # A repair takes as long as `checks_per_case` checks for each case of the working set. A scan
+    # goes on for that long after a failure, or until it has `failures` cases to choose from.
     checks_per_case: int = 32
     failures: int = 16
-    # So many cases climb at once in a box.
+    # The number of corners from which a box is climbed at once.
     climbers: int = 8
-    # A smaller violation, in scaled units, may be a solver's error.
+    # An equilibrated violation under this level may be a solver's error.
     violated: float = 1e-6
-    # A solvable corner has no violation to climb by, unless this much room is asked of it.
+    # The margin that is asked of a solvable corner, to give it a violation to climb by.
     room: float = 1e-2
-    # The corners of so many sides take about as long as a rule does.
+    # Up to this number of sides, checking all corners takes no longer than finding a rule.
     cornered_sides: int = 6
-    # Where there is no rule, corners are checked all the same, up to so many stored values in all.
-    # Each counts for at least as many as take the time of setting up a solve.
+    # The budget, in stored values, for checking the corners of boxes that have no rule. A corner
+    # counts as at least `least_size` values, which is the cost of setting up a solve.
     corner_values: int = 4_000_000
     least_size: int = 250
-    # A rule with more unknowns would exhaust memory or patience.
+    # A rule with more unknowns would exhaust memory or time.
     largest_rule: int = 1_000_000
 
 
@@ -214,37 +214,39 @@ class Inspection:
             yield chunk
             size = 2 * len(chunk)
 
-    def _doubted(self, cases: Cases, coverage: Coverage, *, rotates: bool) -> Iterator[Indices]:
-        """Those that fail a first try, some at a time."""
+    def _suspects(self, cases: Cases, coverage: Coverage, *, rotates: bool) -> Iterator[Indices]:
+        """The indices of the cases that fail a first try, some at a time."""
         checker = self.checker
         patience = _EFFORT.checks_per_case * len(checker.repaired) * checker.takes_batches
         done = self.stopped_at * rotates
         end = min(done + patience, len(cases))
-        doubted = no_indices()
+        suspects = no_indices()
         for chunk in self._chunks(len(cases), done):
-            doubted = np.append(doubted, chunk[checker.quickly(cases.take(chunk), coverage, chunk)])
+            suspects = np.append(
+                suspects, chunk[checker.quickly(cases.take(chunk), coverage, chunk)]
+            )
             done += len(chunk)
-            if len(doubted) and rotates:
+            if len(suspects) and rotates:
                 self.stopped_at = done
-            if len(doubted) and (done >= end or len(doubted) >= _EFFORT.failures):
-                yield doubted
-                doubted = no_indices()
-        if len(doubted) and self._settings.seconds_left:
-            yield doubted
+            if len(suspects) and (done >= end or len(suspects) >= _EFFORT.failures):
+                yield suspects
+                suspects = no_indices()
+        if len(suspects) and self._settings.seconds_left:
+            yield suspects
 
     def _scan(self, cases: Cases, coverage: Coverage, *, rotates: bool = False) -> Cases:
         """Certify the cases, until some fail."""
         checker = self.checker
         failing = self._none
         violations = np.zeros(0)
-        for at in self._doubted(cases, coverage, rotates=rotates):
+        for at in self._suspects(cases, coverage, rotates=rotates):
             if not self._counts and len(worst := self._climbed(cases.take(at))):
                 return worst
             own = self._violations(cases.take(at))
             fails = np.ones(len(at), bool)
             if checker.takes_batches:
-                doubted = own <= _EFFORT.violated
-                fails[doubted] = checker.thoroughly(cases.take(at[doubted]), coverage, at[doubted])
+                slight = own <= _EFFORT.violated
+                fails[slight] = checker.thoroughly(cases.take(at[slight]), coverage, at[slight])
             if not self._settings.seconds_left:
                 break
             failing = failing.joined(cases.take(at[fails]))
@@ -257,7 +259,7 @@ class Inspection:
         return self._violation.of(cases)[0] if self._violation else np.zeros(len(cases))
 
     def _climbed(self, failed: Cases) -> Cases:
-        """The new cases that these lead to, so far as they are plainly violated."""
+        """The plainly violated cases, outside the working set, that `failed` climb to."""
         if not self._violation:
             return self._none
         worst, violations = self._violation.climb(failed.take(slice(_EFFORT.failures)))
@@ -315,9 +317,9 @@ class Inspection:
             rule, split = found
             rules.append((own, rule, split))
             if len(reaching):
-                pressing = pressing_corners(own, rule, _EFFORT.climbers)
-                ends = np.ones((len(pressing), len(box.open)), int)
-                ends[:, reaching] = pressing
+                tightest = tightest_corners(own, rule, _EFFORT.climbers)
+                ends = np.ones((len(tightest), len(box.open)), int)
+                ends[:, reaching] = tightest
                 suspects = suspects.joined(
                     self._for_all.cases(np.array([scenario]), box.corners(ends))
                 )

@@ -1,7 +1,7 @@
-"""Repair for a few cases, check all, and add the worst, until none fails.
+"""Constraint generation: repair for a few cases, check all, and add the worst, until none fails.
 
-Each repair for a few bounds the cost from below. See Blankenship and Falk, "Infinitely constrained
-optimization problems", 1976.
+Each repair for a working set bounds the cost from below. See Blankenship and Falk, "Infinitely
+constrained optimization problems", 1976.
 """
 
 from __future__ import annotations
@@ -31,17 +31,17 @@ from .inspection import Inspection
 
 @dataclass(frozen=True)
 class _Effort:
-    # A round adds so many cases, or doubles their number if that is more.
+    # A round adds this number of cases, or doubles the working set if that is more.
     added: int = 4
-    # A search that could use any amount of time gets this share of it, as more rounds may follow.
-    # If it finds nothing in that, it gets most of the rest.
-    time_shares: tuple[float, ...] = (0.3, 0.9)
-    # A case presses on a repair if it fails once this share of the change is taken back. It is
-    # twice what `optimal` allows for the margin.
+    # The fractions of the time left for a search that could use any amount: little at first, as
+    # more rounds may follow, and most of the rest if that finds nothing.
+    time_fractions: tuple[float, ...] = (0.3, 0.9)
+    # A case is active if it fails once this fraction of the change is taken back. It is twice the
+    # gap that `optimal` allows for the margin.
     taken_back: float = 2e-3
-    # Fewer cases cost as much if they save under this share, which margins may account for.
+    # Two costs are equal within this relative tolerance, which margins may account for.
     same_cost: float = 2e-4
-    # Each worst case is shown to be needed if those repairs have no more stored values in all.
+    # The budget, in stored values, for the repairs that show each worst case to be needed.
     pruned_values: int = 10_000
 
 
@@ -56,7 +56,7 @@ class Repairer(Protocol):
     def review(
         self, problem: RepairProblem, found: Incumbent, cases: Sequence[CompiledProblem]
     ) -> str:
-        """Make `found.best` one that plain solves of the cases take, or else give advice."""
+        """Make `found.best` pass the solver check in each case, or else give advice."""
 
 
 class WorkingSet:
@@ -111,13 +111,12 @@ class WorkingSet:
             new = self.inspection.failing.without(self.cases)
 
     def _review(self, problem: RepairProblem, found: Incumbent) -> None:
-        """Plain solves are slow, so they see only a repair that serves all cases, and only the
-        cases that press on it."""
+        """The solver check is slow, so it sees only a proved repair, and only its active cases."""
         self.proved = self.inspection
         if not found.offers:
             return
-        pressing = self._pressing(problem, found) or self.cases
-        cases = [self.family.request(case).compiled for case in pressing.each()]
+        active = self._active(problem, found) or self.cases
+        cases = [self.family.request(case).compiled for case in active.each()]
         self.advice = self._repairer.review(problem, found, cases)
         if found.best.ok[0]:
             self.separate(found.best.theta)
@@ -134,10 +133,11 @@ class WorkingSet:
         return unproved is not None and not (self.is_ruled and unproved in self._ruled)
 
     def solve(self, cases: Cases) -> Outcome:
+        """The repair for these cases, side by side."""
         problem = self.family.side_by_side(cases)
         settings = self._options.settings
-        for share in _EFFORT.time_shares:
-            outcome = self._repairer.search(problem, share)
+        for fraction in _EFFORT.time_fractions:
+            outcome = self._repairer.search(problem, fraction)
             is_settled = outcome.found.best.ok[0] or outcome.found.bound.is_infinite[0]
             if is_settled or not (outcome.found.cut_short and settings.seconds_left):
                 break
@@ -181,10 +181,10 @@ class WorkingSet:
         if not (found.best.ok[0] or found.bound.is_infinite[0]):
             return cases
         if found.best.ok[0] and len(cases) > 1:
-            pressing = self._pressing(problem, found)
-            is_fewer = 0 < len(pressing) < len(cases) and self._options.settings.seconds_left
-            if is_fewer and self._costs_as_much(self.solve(pressing).found):
-                cases = pressing
+            active = self._active(problem, found)
+            is_fewer = 0 < len(active) < len(cases) and self._options.settings.seconds_left
+            if is_fewer and self._costs_as_much(self.solve(active).found):
+                cases = active
         size = self.family.first.compiled.structure.size
         if len(cases) ** 2 * size > _EFFORT.pruned_values:
             return cases
@@ -194,7 +194,7 @@ class WorkingSet:
                 cases = others
         return cases
 
-    def _pressing(self, problem: RepairProblem, found: Incumbent) -> Cases:
+    def _active(self, problem: RepairProblem, found: Incumbent) -> Cases:
         """The active cases: those that fail, margin included, once the change is shortened."""
         theta = problem.changed_by((1 - _EFFORT.taken_back) * problem.change(found.best.theta))
         checker = Checker(self.family, theta, self._options, self.cases.take(slice(0)), ())
