@@ -23,6 +23,7 @@ import numpy as np
 from ...certify.verdict import OPTIMALITY_GAP
 from ...conic.arrays import Floats, Indices, Mask
 from ...conic.builder import Builder
+from ...conic.data import Solution
 from ...conic.systems import Margins, System, take_margins
 from ...log import log
 from ..problem.problem import RepairProblem
@@ -188,6 +189,7 @@ class _Search:
         )
         self.active = np.isfinite(self.violation)
         self.steps = 0
+        self._last: tuple[Indices, Solution] | None = None  # a step's starts, and its solution
         self.rejections = np.zeros(count, int)
         self.paths: list[list[Step]] = [[] for _ in range(count)]
         self._record(np.flatnonzero(self.active))
@@ -244,7 +246,8 @@ class _Search:
         elastic = np.concatenate(elastics)
         sub.builder.minimize(elastic, (rho / size)[:, None])
         sub.trust(theta, self.radius[at])
-        found = solve_roughly(problem, sub.builder)
+        found = solve_roughly(problem, sub.builder, self._warm_start(at))
+        self._last = at, found
 
         new = np.where(found.has_point[:, None], sub.theta(found), theta)
         reached = violation_of(problem, new, sub.points(found), margins)
@@ -269,6 +272,14 @@ class _Search:
             multiplier=multiplier * (multiplier > _TOL.multiplier_rtol * rho),
         )
         return _Trial(at, size, new, objective, reached, step)
+
+    def _warm_start(self, at: Indices) -> Solution | None:
+        """The last step's solution, unless that was the first, which ends too far from the next."""
+        if self._last is None or self.steps == 1:
+            return None
+        earlier, solution = self._last
+        start = solution.take(np.searchsorted(earlier, at))
+        return start if start.has_point.all() else None
 
     def _best_points(
         self,

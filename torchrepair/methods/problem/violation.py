@@ -68,14 +68,17 @@ def make_elastic(
     return builder.elastic(rows, where=problem.free.touched(system))
 
 
-def solve_roughly(problem: RepairProblem, builder: Builder) -> Solution:
-    """Solve a program of the local search, with no certificate."""
+def solve_roughly(
+    problem: RepairProblem, builder: Builder, start: Solution | None = None
+) -> Solution:
+    """Solve with no certificate. The warm start `start` is used if it has the right shape."""
     settings = problem.settings
     solver = settings.solver or (cone_solver() if problem.is_small else None)
     accuracy = _TOL.batch_accuracy if problem.is_small else _TOL.large_accuracy
-    return solve(
-        builder.build(), replace(settings, solver=solver, quickest=False, accuracy=accuracy)
-    )
+    data = builder.build()
+    start = start if start and start.fits(data) else None
+    settings = replace(settings, solver=solver, quickest=False, accuracy=accuracy, start=start)
+    return solve(data, settings)
 
 
 def least_violation(
