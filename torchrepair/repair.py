@@ -18,7 +18,7 @@ from .frontend.request import Request
 from .log import log, progress_bar
 from .methods.convex.ties import check_best_objective
 from .methods.driver import Search, drive
-from .methods.inside.incumbent import Incumbent, Outcome
+from .methods.inside.incumbent import Incumbent, RepairOutcome
 from .methods.inside.plain_solve import EachCase, PlainSolve, contradiction
 from .methods.inside.solver_check import review
 from .methods.nonconvex.bilinear import GLOBAL_SECONDS
@@ -147,7 +147,7 @@ class _Call:
         else:
             note = contradiction(plain, problem.theta0[0], "solvable")
         note = note or cause_of_failure(request, problem, state.found)
-        return result_of(Outcome(request, problem, state.found, note))
+        return result_of(RepairOutcome(request, problem, state.found, note))
 
     def repair_for_all(self, problem: cp.Problem, for_all: ForAll) -> RepairResult:
         family = Family(
@@ -165,10 +165,10 @@ class _Call:
             working.run()
             return result_for_all(working)
 
-    def search(self, model: cp.Problem, time_fraction: float) -> Outcome:
+    def search(self, model: cp.Problem, time_fraction: float) -> RepairOutcome:
         request, state = self._search(model, time_fraction)
         note = cause_of_failure(request, state.problem, state.found)
-        return Outcome(request, state.problem, state.found, note)
+        return RepairOutcome(request, state.problem, state.found, note)
 
     def review(
         self, problem: RepairProblem, found: Incumbent, cases: Sequence[CompiledProblem]

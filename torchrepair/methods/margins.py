@@ -24,11 +24,11 @@ from .problem.violation import points_at
 class _Tolerances:
     # In scaled units, the margin by which to tell whether a block can have one at all.
     probe_depth: float = 1e-3
-    # A share of a margin that is within this of 0 or of 1 is that, but for the solver's error.
-    share: float = 1e-2
-    # If the user's margin cannot be had in full, every block keeps this share of the most that it
-    # can have. All of it would leave no interior.
-    partial_share: float = 0.9
+    # A margin's fraction that is within `atol` of 0 or of 1 is that, but for the solver's error.
+    atol: float = 1e-2
+    # If the user's margin cannot be had in full, each block keeps `partial_fraction` of the most
+    # that it can have. All of it would leave no interior.
+    partial_fraction: float = 0.9
 
 
 _TOL = _Tolerances()
@@ -49,19 +49,19 @@ def attainable_margins(problem: RepairProblem) -> Attainable:
     systems = problem.systems
     margin = problem.options.margin
     inward = {system: system.cones.interior for system in systems}
-    shares: dict[System, Any] = dict.fromkeys(systems, 1.0)
+    fractions: dict[System, Any] = dict.fromkeys(systems, 1.0)
     if found.best.ok[0] and systems:
         theta = found.best.theta
         boundary = Proposal(theta, np.ones(1, bool), points_at(problem, theta, systems).points)
-        for system, share in deep_point(problem, boundary, _TOL.probe_depth).shares.items():
-            inward[system] = system.cones.interior * (share[0] > _TOL.share)
+        for system, fraction in deep_point(problem, boundary, _TOL.probe_depth).fractions.items():
+            inward[system] = system.cones.interior * (fraction[0] > _TOL.atol)
         if margin:
-            for system, share in deep_point(
+            for system, fraction in deep_point(
                 problem, boundary, margin, absolute=True
-            ).shares.items():
-                shares[system] = np.where(share[0] > 1 - _TOL.share, 1, share[0])
+            ).fractions.items():
+                fractions[system] = np.where(fraction[0] > 1 - _TOL.atol, 1, fraction[0])
     wanted = {system: inward[system] * problem.program.takes_margin(system) for system in systems}
-    reduced = any(np.any((shares[system] < 1) & (wanted[system] != 0)) for system in systems)
-    margin *= _TOL.partial_share if reduced else 1
-    margins = {system: margin * shares[system] * wanted[system] for system in systems}
+    reduced = any(np.any((fractions[system] < 1) & (wanted[system] != 0)) for system in systems)
+    margin *= _TOL.partial_fraction if reduced else 1
+    margins = {system: margin * fractions[system] * wanted[system] for system in systems}
     return Attainable(inward, margins, reduced, bool(found.bound.is_infinite[0]))

@@ -8,7 +8,7 @@ from ..certify.optimality.certificate import certify
 from ..conic.arrays import Indices, Mask
 from ..frontend.compiled import CompiledProblem
 from ..frontend.program import ConeProgram
-from .convex.exact import bound_by_box
+from .convex.box_bound import bound_by_box
 from .driver import (
     BEST_OBJECTIVE,
     FARKAS,

@@ -5,17 +5,21 @@ from __future__ import annotations
 import numpy as np
 
 from ..certify.evidence import LowerBound
+from ..conic.arrays import Floats
 from ..log import log
-from .convex.fewest import counts_linear_rows, fewest_entries, reweighted
+from .convex.fewest import counts_linear_rows, fewest_entries
 from .inside.incumbent import Incumbent
 from .least import convex_search
 from .nonconvex.search import nonconvex_search
 from .problem.problem import RepairProblem
 
-# L0's reweighting gains little after so many rounds.
-_REWEIGHTINGS = 3
-# The search for the fewest entries gets this share of the time. The rest is for certifying them.
-_FEWEST_TIME_SHARE = 0.7
+_REWEIGHTINGS = 3  # further rounds gain little
+# Reweighting's ε is `_MOVE_RTOL` times the largest move, so that an unchanged entry can come back,
+# plus `_MOVE_ATOL`, in case nothing has moved.
+_MOVE_RTOL = 1e-2
+_MOVE_ATOL = 1e-12
+# The fraction of the time for the search for the fewest entries. The rest is for certifying them.
+_FEWEST_TIME = 0.7
 
 
 def sparse_search(problem: RepairProblem) -> Incumbent:
@@ -25,7 +29,7 @@ def sparse_search(problem: RepairProblem) -> Incumbent:
     found.solved = None
     if counts_linear_rows(problem) and found.best.ok.all():
         log.debug("method: dropping rows and set covering, as the metric counts entries of an LP")
-        hurried = problem.with_time_fraction(_FEWEST_TIME_SHARE)
+        hurried = problem.with_time_fraction(_FEWEST_TIME)
         fewest = fewest_entries(hurried, found.best.cost[0])
         found.bound = fewest.bound
         found.cut_short = not hurried.settings.seconds_left
@@ -36,7 +40,7 @@ def sparse_search(problem: RepairProblem) -> Incumbent:
     log.debug("method: reweighted L1, as the metric counts entries")
     boundary = found.best.boundary.copy()
     for _ in range(_REWEIGHTINGS if found.best.ok.any() else 0):
-        other = _least(reweighted(problem, boundary))
+        other = _least(_reweighted(problem, boundary))
         found.take_over(other)
         boundary[other.best.ok] = other.best.boundary[other.best.ok]
     return found
@@ -44,3 +48,24 @@ def sparse_search(problem: RepairProblem) -> Incumbent:
 
 def _least(problem: RepairProblem) -> Incumbent:
     return convex_search(problem) if problem.is_convex else nonconvex_search(problem)
+
+
+def _reweighted(problem: RepairProblem, theta: Floats) -> RepairProblem:
+    """The problem under the L1 weights 1 / (|θ - θ0| + ε), with which each change costs about 1.
+
+    See Candès, Wakin and Boyd, "Enhancing sparsity by reweighted L1 minimization", 2008.
+    """
+    pairs = problem.cost.pairs.among(problem.free.index)
+    unit = problem.free.unit.copy()
+    unit[:, pairs.real] = unit[:, pairs.imag] = np.minimum(unit[:, pairs.real], unit[:, pairs.imag])
+    move = pairs.moduli(problem.change(theta)) / unit
+    epsilon = _MOVE_RTOL * move.max(1, keepdims=True) + _MOVE_ATOL
+    weight = problem.limits.weight.copy()
+    old = problem.limits.weight[:, problem.free.index]
+    counted = problem.cost.counted[problem.free.index] & problem.free.movable & (old > 0)
+    weight[:, problem.free.index] = np.where(
+        counted,
+        problem.cost.copies[problem.free.index] / (unit * (move + epsilon)),
+        old,
+    )
+    return problem.reweighted(weight)

@@ -13,9 +13,9 @@ import numpy as np
 from ..conic.arrays import Floats
 from ..frontend.expressions import shift_of
 from ..frontend.request import Request
-from ..methods.inside.incumbent import Incumbent, Outcome
+from ..methods.inside.incumbent import Incumbent, RepairOutcome
 from ..methods.problem.problem import RepairProblem
-from ..methods.problem.proposal import Proof
+from ..methods.problem.proposal import BranchAndBound
 from ..text import shorten
 from .repair_result import Changes, RepairResult, changes_of
 from .values import result_tensors, variable_values
@@ -106,9 +106,9 @@ def _success(problem: RepairProblem, found: Incumbent, wording: Wording) -> str:
             f"{message} A cheaper one may exist, as this has the margin that rounding and a plain "
             "solve need. Rescale the problem's data to near 1 to get closer."
         )
-    if found.proof is Proof.NO_SUCH_CONE:
+    if found.proof is BranchAndBound.NO_SUCH_CONE:
         return f"{message} SCIP has no PSD cone, so the bound is only that of the convex part."
-    if found.proof is Proof.NOT_DPP:
+    if found.proof is BranchAndBound.NOT_DPP:
         return f"{message} The problem is not DPP, so SCIP could not be asked for a bound."
     if found.proof:
         message += f" The lower bound rests on {solver_word(problem)} tolerances."
@@ -121,7 +121,7 @@ def _success(problem: RepairProblem, found: Incumbent, wording: Wording) -> str:
     return message
 
 
-def result_of(outcome: Outcome, wording: Wording | None = None) -> RepairResult:
+def result_of(outcome: RepairOutcome, wording: Wording | None = None) -> RepairResult:
     request, problem, found, note = outcome
     wording = wording or Wording()
     best = found.best

@@ -1,6 +1,4 @@
-"""An L0 repair of linear rows, as the searches for the fewest entries see it.
-
-Few entries that repair linear rows, by Chinneck's heuristic of 2001 and a local search.
+"""Few entries that repair linear rows, by Chinneck's heuristic of 2001 and a local search.
 
 The heuristic solves the elastic LP, makes one of its dearest changes free of charge, and repeats
 until nothing is paid. The local search charges for some of those entries again, and lets the
@@ -21,7 +19,7 @@ from ..problem.subproblem import Subproblem
 
 
 class Counting:
-    """For one element. All is over the free coordinates.
+    """One element's L0 repair of linear rows. All arrays are over the free coordinates.
 
     Attributes:
         rows: In which d is the change of each coordinate, in its own unit.
@@ -47,7 +45,7 @@ def _rows(problem: RepairProblem) -> ElasticRows:
         sub.add_system(system)
     data = sub.builder.build()
     A = data.structure.A.csc(data.A[0])
-    # The other rows are the stand-in's.
+    # The other rows are the surrogate's.
     rows = [each.rows for each in sub.systems.values()] + [each.rows for each in sub.limits]
     kept = np.unique(sub.builder.position[np.concatenate([no_indices(), *rows])])
     equations = int((kept < data.structure.dims.zero).sum())
@@ -60,25 +58,23 @@ def _rows(problem: RepairProblem) -> ElasticRows:
 class _Effort:
     # In the units of `ElasticLP.work`: about 15 seconds.
     work: float = 8e9
-    # Each start plans to take no more than this share of it.
-    start_share: float = 0.2
-    # So many of the dearest changes are tried, and the one that lowers the cost most is made free.
+    # The fraction of `work` that each start plans to take at most.
+    start_fraction: float = 0.2
+    # How many of the dearest changes are tried; the one that lowers the cost most is made free.
     candidates: int = 7
-    # If there is no work to spare, this share of the changes goes at once, so that few solves do.
+    # The largest fraction of the changes that is made free at once, if there is no work to spare.
     largest_batch: float = 0.2
-    # The local search ends after so many tries for each entry, if none has gained,
+    # The local search ends after min(`patience`, `patience_each` × count) tries without a gain.
     patience_each: int = 10
-    # or at most so many.
     patience: int = 300
-    # A try multiplies the prices that it charges again by random factors, with this logarithmic
-    # spread, and picks those entries by their changes times such factors.
+    # The σ of the log-normal factors by which a try picks entries, and multiplies their prices.
     noise: float = 1.0
 
 
 _EFFORT = _Effort()
 # In scaled units, a smaller change is within the solver's accuracy.
 _NO_CHANGE = 1e-9
-# Prices stay within this factor of their median, so that the solver sees them all.
+# The largest ratio between a price and the median one, so that the solver sees them all.
 _PRICE_RANGE = 1e4
 
 
@@ -90,11 +86,11 @@ class _Repair:
 
 
 def few_entries(counting: Counting) -> Mask | None:
-    """None, if the solver fails."""
+    """Marks free coordinates whose change is enough. None, if the solver fails."""
     search = _Search(counting)
     nothing = np.zeros_like(counting.costless)
     starts = [
-        search.descend(price, nothing, _EFFORT.start_share * _EFFORT.work, _EFFORT.candidates)
+        search.descend(price, nothing, _EFFORT.start_fraction * _EFFORT.work, _EFFORT.candidates)
         for price in _prices(counting)
     ]
     if not (found := [start for start in starts if start]):
@@ -114,9 +110,9 @@ def _prices(counting: Counting) -> list[Floats]:
     prices: list[Floats] = []
     for price in (own, *(np.where(v > 0, 1 / divisor(v), 0) for v in (by_side, by_length))):
         if price.any():
-            share = np.where(price > 0, price / np.median(price[price > 0]), 1)
-            share = np.clip(share, 1 / _PRICE_RANGE, _PRICE_RANGE) * ~counting.costless
-            prices += [share] * (not any(np.allclose(share, other) for other in prices))
+            relative = np.where(price > 0, price / np.median(price[price > 0]), 1)
+            relative = np.clip(relative, 1 / _PRICE_RANGE, _PRICE_RANGE) * ~counting.costless
+            prices += [relative] * (not any(np.allclose(relative, other) for other in prices))
     return prices
 
 
@@ -126,7 +122,7 @@ class _Search:
         self._lp = ElasticLP(counting.rows, counting.problem.settings)
 
     def descend(self, price: Floats, freed: Mask, work: float, candidates: int) -> _Repair | None:
-        """The heuristic, from these free entries on. To keep to about so much work, it gives up
+        """The heuristic, with the entries `freed` free of charge. To keep to `work`, it gives up
         trying candidates, and then frees several entries at a time."""
         lp = self._lp
         counting = self._counting

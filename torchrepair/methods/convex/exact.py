@@ -1,12 +1,10 @@
-"""The exact method of the paper's appendix, for when θ reaches only b and c.
+"""The exact method of the paper's appendix, for when θ reaches only b and c:
 
-What the convex part of a repair problem proves: a lower bound, or that there is no repair.
+    minimize  r(θ)  over θ and p,  subject to  H(θ) p ∈ K for each system,  τ = 1.
 
-A lower bound where θ reaches the constants through functions, as in xᵀSx ≤ σ².
-
-Every cheaper repair lies in a box about θ0, over which each function keeps to an interval. If the
-constraints cannot hold even with all of those free in their intervals, then none is cheaper. That
-is tight where one number is repaired.
+That is one convex program, whose multipliers prove a lower bound. Where θ also reaches A, the same
+program without the blocks that it reaches there is a relaxation: it gives a lower bound, or a ray
+that shows that there is no repair.
 """
 
 from __future__ import annotations
@@ -22,10 +20,8 @@ from ...certify.checked_solve import Test, solve_checked
 from ...certify.evidence import LowerBound
 from ...certify.verdict import OPTIMALITY_GAP
 from ...conic.arrays import Floats, Indices, Mask
-from ...conic.builder import Builder
 from ...conic.data import ConeData, Solution
 from ...conic.kkt import polish
-from ...conic.pattern import Groups
 from ...conic.systems import Margins, Points, System
 from ...log import log
 from ...solvers import gives_vertices
@@ -38,17 +34,19 @@ from ..problem.subproblem import SUBPROBLEM_TOL, Subproblem
 @dataclass(frozen=True)
 class _Rescaling:
     """A solver's tolerances are absolute near zero, so a repair that turns out far cheaper than
-    was guessed is solved again in its own units."""
+    was guessed is solved again, with the objective scaled by its cost."""
 
-    # How much cheaper: a vertex keeps two more digits than an interior point does.
-    vertex_share: float = 1e-5
-    interior_share: float = 1e-3
+    # The ratio of the cost to the guess under which it is. A vertex keeps two more digits than an
+    # interior point does.
+    vertex_ratio: float = 1e-5
+    interior_ratio: float = 1e-3
     # Each pass gains at least three orders of magnitude.
     passes: int = 4
-    # Raised weights have bent the repair if the true ones give one that is cheaper by this share.
-    least_gain: float = 1e-5
-    # They may have, if the bound is short by this share: half of what `optimal` allows.
-    violation: float = 5e-4
+    # The relative gap between cost and bound past which the true weights are tried, in place of
+    # those that `Subproblem` has raised.
+    gap: float = OPTIMALITY_GAP / 2
+    # The repair under the true weights is taken if it is cheaper by `rtol`, relatively.
+    rtol: float = 1e-5
 
 
 _RESCALING = _Rescaling()
@@ -89,21 +87,21 @@ def minimize(problem: RepairProblem, constrain: _Constrain, *, prove: bool) -> L
         if count == 1 and good[0]:
             source = sub, solution
         found = abs(part.objective(theta))
-        share = (
-            _RESCALING.vertex_share
+        ratio = (
+            _RESCALING.vertex_ratio
             if gives_vertices(data.structure, sub.problem.settings.solver)
-            else _RESCALING.interior_share
+            else _RESCALING.interior_ratio
         )
-        again = good & part.has_moved(theta) & (found > 0) & (found < share * size[todo])
+        again = good & part.has_moved(theta) & (found > 0) & (found < ratio * size[todo])
         if prove:
             bound = bound.joined(sub.lower_bound(data, solution).only(passed & ~again), todo)
-        # In units that are far too small, the dearest entries look as if they could not change.
-        too_small = ~proposal.found[todo] & (size[todo] < share * dearest[todo])
+        # Under a guess that is far too small, the dearest entries look as if they could not change.
+        too_small = ~proposal.found[todo] & (size[todo] < ratio * dearest[todo])
         again |= too_small
         size[todo[again]] = np.where(too_small, dearest[todo], found)[again]
         if not len(todo := todo[again]):
             break
-        log.debug("retry: in the repair's own units, as its cost is far from the guess")
+        log.debug("retry: scaled by the repair's cost, which is far from the guess")
     if not problem.cost.functions:
         bound = bound.joined(LowerBound.of_norms(count))
     if prove:
@@ -116,7 +114,7 @@ def _with_true_weights(
 ) -> LowerBound:
     """Where the bound falls short, an entry that is all but free may be worth moving very far."""
     cost = problem.objective(proposal.theta)
-    is_short = cost - bound.values > _RESCALING.violation * abs(cost)
+    is_short = cost - bound.values > _RESCALING.gap * abs(cost)
     todo = np.flatnonzero(proposal.found & is_short & problem.has_moved(proposal.theta))
     for _ in range(_RESCALING.passes):
         if not len(todo := todo[cost[todo] != 0]) or not problem.settings.seconds_left:
@@ -126,9 +124,9 @@ def _with_true_weights(
         constrain(sub, todo)
         data, solution, passed = _solve(sub, prefer=lambda *point: np.isfinite(dual_value(*point)))
         new = sub.problem.objective(sub.theta(solution))
-        cheaper = passed & (new < cost[todo] - _RESCALING.least_gain * abs(cost[todo]))
+        cheaper = passed & (new < cost[todo] - _RESCALING.rtol * abs(cost[todo]))
         _keep(proposal, sub, solution, todo, cheaper)
-        again = cheaper & (abs(new) < _RESCALING.interior_share * abs(cost[todo]))
+        again = cheaper & (abs(new) < _RESCALING.interior_ratio * abs(cost[todo]))
         bound = bound.joined(sub.lower_bound(data, solution).only(passed & ~again), todo)
         cost[todo] = new
         todo = todo[again]
@@ -197,7 +195,7 @@ def least_repair(
 
 
 def with_small_points(problem: RepairProblem, price: float) -> Proposal:
-    """The least repair when the points' size has a price too."""
+    """The least repair under r(θ) + price ‖p‖² / 2, with r scaled to near 1."""
 
     def constrain(sub: Subproblem, _: Indices) -> None:
         for system in problem.systems:
@@ -217,7 +215,7 @@ def repair_at(problem: RepairProblem, points: Points, near: Floats) -> Proposal:
     def constrain(sub: Subproblem, elements: Indices) -> None:
         for system, point in points.items():
             touched = problem.free.touched(system)
-            sub.add_system(system, near[elements], point[elements], hold=True, kept=touched)
+            sub.add_system(system, near[elements], point[elements], fixed_point=True, kept=touched)
 
     return replace(minimize(problem, constrain, prove=False).proposal, points=points)
 
@@ -245,66 +243,3 @@ def impossibility(problem: RepairProblem) -> LowerBound:
         _relax(sub, problem.systems)
         bound = bound.joined(LowerBound.by_ray(sub.builder.build(), problem.settings))
     return bound
-
-
-# The box is for a cost that is lower by this share, so that a ray has a conflict to show. The rest
-# of what `optimal` allows is for the margin.
-_VIOLATION = 0.3 * OPTIMALITY_GAP
-
-
-def bound_by_box(problem: RepairProblem, theta: Floats) -> LowerBound:
-    """For one element, and a repair θ of it on the boundary."""
-    lift = problem.program.lift
-    cost = problem.cost
-    if not lift or cost.functions or cost.counted.any():
-        return LowerBound.none(1)
-    most = (1 - _VIOLATION) * problem.cost_of(theta)[0]
-    low, high = _box(problem, most)
-    phi = lift(problem.theta0)[0]
-    least, greatest = lift.ranges(low, high)
-
-    builder = Builder(1)
-    system = problem.program.systems.primal
-    slopes = problem.free.slopes[system]
-    block = system.cones.block
-    kept = ~np.isin(block, block[slopes.row[slopes.col < system.width - 1]])
-    H = problem.matrix(system, problem.theta0)
-    rows = system.add_to(builder, H * kept[system.pattern.rows]).rows
-    builder.add_constant(rows, system.cones.interior * ~kept)
-    # Each slope is that of a coordinate of θ or of φ. One of φ is listed once for each of its θ.
-    source = np.where(
-        slopes.inner < 0,
-        problem.free.index[slopes.k],
-        len(low) + np.append(lift.pattern.rows, 0)[slopes.inner],
-    )
-    at = np.unique([slopes.row, source], axis=1, return_index=True)[1]
-    at = at[kept[slopes.row[at]] & (slopes.outer[0, at] != 0)]
-    used, column = np.unique(source[at], return_inverse=True)
-    start = np.append(problem.theta0[0], phi)[used]
-    unit = 1 / Groups(column, len(used)).max(abs(slopes.outer[:, at]))[0]
-    change = _between(
-        builder,
-        (np.append(low, least)[used] - start) / unit,
-        (np.append(high, greatest)[used] - start) / unit,
-    )
-    builder.add(rows[slopes.row[at]], change[column], slopes.outer[:, at] * unit[column])
-    return LowerBound.by_ray(builder.build(), problem.settings).at_most(most)
-
-
-def _box(problem: RepairProblem, most: float) -> tuple[Floats, Floats]:
-    """It holds every allowed θ that costs no more."""
-    theta0 = problem.theta0[0]
-    limits = problem.limits
-    reach = np.zeros(len(theta0))
-    for term in problem.cost.norms:
-        reach[term.covers] = most ** (1 / term.metric.power)
-    weight = limits.true_weight[0]
-    reach = np.divide(reach, weight, out=np.full(len(reach), np.inf), where=weight > 0)
-    return np.maximum(theta0 - reach, limits.lower[0]), np.minimum(theta0 + reach, limits.upper[0])
-
-
-def _between(builder: Builder, low: Floats, high: Floats) -> Indices:
-    v = builder.variables(len(low))
-    builder.at_least(v[np.isfinite(low)], low[np.isfinite(low)])
-    builder.at_most(v[np.isfinite(high)], high[np.isfinite(high)])
-    return v

@@ -1,15 +1,13 @@
-"""A lower bound on the entries that must change, and with luck the fewest, within a set effort.
+"""The fewest entries that repair linear rows, and a lower bound on their count, at a set effort.
 
-A big-M model would need a bound on each change, and a wrong bound would make "optimal" false.
-So the integer program only picks entries that meet every known conflict. If the LP stays
-infeasible with those free, its ray names a new conflict: entries of which one must change.
-This is the set-covering method of Parker and Ryan, "Finding the minimum weight IIS cover of an
-infeasible system of linear inequalities", 1996.
+The heuristic of `dropping` gives a first count. An exact search then tries to beat it:
 
-L0 on linear rows: a heuristic, and then an exact search that its count cuts off.
+    minimize  Σ count[k] z[k]  over z ∈ {0, 1},  subject to  Σ_{k ∈ C} z[k] ≥ 1 for each conflict C.
 
-L0 on any problem, by the method of Candès, Wakin and Boyd, "Enhancing sparsity by reweighted L1
-minimization", 2008.
+If the LP stays infeasible with the chosen entries free, its ray names a new conflict: entries of
+which one must change. This is the set-covering method of Parker and Ryan, "Finding the minimum
+weight IIS cover of an infeasible system of linear inequalities", 1996. A big-M model would need a
+bound on each change, and a wrong bound would make "optimal" false.
 """
 
 from __future__ import annotations
@@ -38,24 +36,25 @@ class _Effort:
     conflicts: int = 1000
     # In the units of `ElasticLP.work`.
     work: float = 2e9
-    # For all covering programs: their nonzeros times their nodes,
+    # The sum, over all covering programs, of their nonzeros times their nodes.
     branching: float = 2e6
-    # where the root, with its cuts and heuristics, counts as so many.
+    # The nodes that a root counts as, with its cuts and heuristics.
     root: int = 100
-    # So many swaps take a fraction of the time of that root.
+    # The swaps of the local search for a cover, which take a fraction of a root's time.
     swaps: int = 500
 
 
 _EFFORT = _Effort()
 # In scaled units, rows that are violated by less are met.
 _MET = 1e-9
-# An integer solver's bound may be too high by this much, and is lowered before it is rounded up.
+# The error of an integer solver's bound, which is taken off before the bound is rounded up.
 _BOUND_ERROR = 1e-4
 _INFEASIBLE = 2  # the status of `milp`
 
 
 class Covering:
-    """
+    """The set-covering search for fewer entries than `known`.
+
     Attributes:
         best: Entries that beat the known count, if any were found.
     """
@@ -72,7 +71,7 @@ class Covering:
         self.best: Mask | None = None
 
     def run(self) -> LowerBound:
-        # Conflicts that share no entry give a first bound, for one solve each.
+        # Conflicts that z no entry give a first bound, for one solve each.
         self._grow(self._counting.costless, disjoint=True)
         while self._conflicts and self._bound < self._known:
             chosen = self._cover()
@@ -112,14 +111,14 @@ class Covering:
         A, S, b, equations = counting.rows
         y, mirrored = np.split(self._lp.multipliers()[:-1], [len(b)])
         y[:equations] -= mirrored
-        held = counting.pairs.whole(S.T @ y != 0) & ~chosen
+        fixed = counting.pairs.whole(S.T @ y != 0) & ~chosen
         rows = np.flatnonzero(y)
-        rest = self._by_row[rows][:, np.flatnonzero(np.append(np.ones(A.shape[1], bool), ~held))]
+        rest = self._by_row[rows][:, np.flatnonzero(np.append(np.ones(A.shape[1], bool), ~fixed))]
         # A column of zeros is added, as a program needs a variable.
         rest = sp.hstack([rest[:, np.unique(rest.indices)], sp.csr_array((len(rows), 1))])
         data = linear_program(rest, b[rows], int((rows < equations).sum()), np.zeros(rest.shape[1]))
         is_proved = len(rows) and checked_vertex_ray(data, y[rows]).any()
-        return np.flatnonzero(held & (counting.counts > 0) & bool(is_proved))
+        return np.flatnonzero(fixed & (counting.counts > 0) & bool(is_proved))
 
     def _cover(self) -> Mask | None:
         """Raise the bound, and give fewer entries than are known that meet every conflict.
@@ -130,21 +129,21 @@ class Covering:
         offsets = np.cumsum([0, *map(len, self._conflicts)])
         meets = sp.csr_array((np.ones(len(column)), column, offsets))
         counts = self._counting.counts[entries]
-        if (share := self._least_cover(meets, counts, nodes=0)) is None:
+        if (z := self._least_cover(meets, counts, nodes=0)) is None:
             return None
         if self._bound >= self._known:
             return None
-        if (cover := _swapped(meets, counts, _rounded(meets, share), self._known - 1)) is None:
+        if (cover := _swapped(meets, counts, _rounded(meets, z), self._known - 1)) is None:
             nodes = int(self._branching / meets.nnz) - _EFFORT.root
-            if nodes <= 0 or (share := self._least_cover(meets, counts, nodes)) is None:
+            if nodes <= 0 or (z := self._least_cover(meets, counts, nodes)) is None:
                 return None
-            cover = share > 0.5
+            cover = z > 0.5
         chosen = self._counting.costless.copy()
         chosen[entries[cover]] = True
         return chosen
 
     def _least_cover(self, meets: sp.csr_array, counts: Floats, nodes: int) -> Floats | None:
-        """The relaxation's, if no nodes are allowed."""
+        """z of the covering program, or of its relaxation if `nodes` is 0. It raises the bound."""
         if self._branching <= 0 or not (seconds := self._settings.seconds_left):
             return None
         cut_off = LinearConstraint(counts, ub=self._known - 1)
@@ -165,12 +164,12 @@ class Covering:
         return found.x
 
 
-def _rounded(meets: sp.csr_array, share: Floats) -> Mask:
-    """The entries that have a share, less those that can be spared, from the smallest share up."""
-    cover = share > 0
+def _rounded(meets: sp.csr_array, z: Floats) -> Mask:
+    """The entries with z > 0, less those that can be spared, from the smallest z up."""
+    cover = z > 0
     times_met = meets @ cover
     by_entry = meets.tocsc()
-    for k in np.flatnonzero(cover)[share[cover].argsort(kind="stable")]:
+    for k in np.flatnonzero(cover)[z[cover].argsort(kind="stable")]:
         conflicts = by_entry.indices[by_entry.indptr[k] : by_entry.indptr[k + 1]]
         if (times_met[conflicts] > 1).all():
             cover[k] = False
@@ -179,7 +178,7 @@ def _rounded(meets: sp.csr_array, share: Floats) -> Mask:
 
 
 def _swapped(meets: sp.csr_array, counts: Floats, cover: Mask, most: float) -> Mask | None:
-    """A cover that counts for at most so much. A conflict weighs more the longer it is unmet."""
+    """A cover whose count is at most `most`. A conflict weighs more the longer it is unmet."""
     by_entry = meets.T.tocsr()
     weight = np.ones(meets.shape[0])
     added = dropped = None
@@ -239,27 +238,3 @@ def fewest_entries(problem: RepairProblem, known: float) -> Fewest:
         return Fewest(support, math.inf, bound)
     support[problem.free.index] = counting.pairs.whole(best) | counting.costless
     return Fewest(support, counting.count(best), bound)
-
-
-# This share of the largest move is added to each, so that a zero can come back,
-_FLOOR_SHARE = 1e-2
-# and this much, in case nothing has moved.
-_LEAST_FLOOR = 1e-12
-
-
-def reweighted(problem: RepairProblem, theta: Floats) -> RepairProblem:
-    """The instances under L1 weights that make each change of theta cost about 1."""
-    pairs = problem.cost.pairs.among(problem.free.index)
-    unit = problem.free.unit.copy()
-    unit[:, pairs.real] = unit[:, pairs.imag] = np.minimum(unit[:, pairs.real], unit[:, pairs.imag])
-    move = pairs.moduli(problem.change(theta)) / unit
-    small = _FLOOR_SHARE * move.max(1, keepdims=True) + _LEAST_FLOOR
-    weight = problem.limits.weight.copy()
-    old = problem.limits.weight[:, problem.free.index]
-    counted = problem.cost.counted[problem.free.index] & problem.free.movable & (old > 0)
-    weight[:, problem.free.index] = np.where(
-        counted,
-        problem.cost.copies[problem.free.index] / (unit * (move + small)),
-        old,
-    )
-    return problem.reweighted(weight)

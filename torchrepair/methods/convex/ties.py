@@ -1,14 +1,14 @@
-"""Among the least repairs under L1: one that changes few entries, each by a small share of itself.
+"""Choices among the least repairs: the plainest, or the one with the best optimal value.
 
-The weights are tilted a little in favour of large entries. That only picks the entries; their
-changes are those of the true weights, and must cost no more than before.
-
-Among the least repairs, the one with the best optimal value.
+Under L1, the plainest changes few entries, each by a small fraction of itself. To find it, the
+weights are tilted a little in favour of large entries. That only picks the entries; their changes
+are those of the true weights, and must cost no more than before.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,33 +24,30 @@ from ..problem.subproblem import SUBPROBLEM_TOL, Subproblem
 from .exact import Least, least_repair
 
 
-@dataclass(frozen=True)
-class _Tolerances:
-    """Each pair is for a vertex, and for an interior point."""
+class _Tolerances(NamedTuple):
+    """All are relative: `tilt` to a weight, and the others to the least cost."""
 
-    # The weights rise by up to this share: enough for the solver to tell all ranks apart.
-    tilt: tuple[float, float] = (1e-4, 3e-3)
-    # Costs within this share are equal,
-    equal: tuple[float, float] = (1e-9, 1e-6)
-    # and a change that is a smaller share of the cost is the solver's noise.
-    noise: tuple[float, float] = (0.0, 1e-5)
-    # The tilt of a first solve: a hundred times the solver's tolerance on a large LP. The cost and
-    # its bound can be off by this share.
-    first_tilt: float = 1e-5
-    # Relative changes must fall by this share, or the first repair stays.
-    least_gain: float = 1e-3
-    # A reduced cost under this share of the price is zero.
-    tied_share: float = 1e-6
-
-    # In units where the least cost is 1.
-    # How much dearer the repair may get: about the error of a vertex, or of an interior point.
-    vertex_slack: float = 1e-12
-    interior_slack: float = 1e-7
-    # A price on every change, too small to matter, so that one that buys nothing is not made.
-    tie_price: float = 1e-8
+    tilt: float  # the largest rise of a weight: enough for the solver to tell all ranks apart
+    equal: float  # between costs that count as equal
+    noise: float  # a change that costs less is the solver's noise
+    slack: float  # the rise of the cost that a better objective may take: the solver's error
 
 
-_TOL = _Tolerances()
+_AT_VERTEX = _Tolerances(tilt=1e-4, equal=1e-9, noise=0.0, slack=1e-12)
+_AT_INTERIOR_POINT = _Tolerances(tilt=3e-3, equal=1e-6, noise=1e-5, slack=1e-7)
+# The tilt of a large LP's only solve: a hundred times the solver's tolerance. It bounds the
+# relative error of the cost and of its lower bound.
+_FIRST_TILT = 1e-5
+# A repair is plainer only if its sum of relative changes is lower by `_PLAINER_RTOL`, relatively.
+_PLAINER_RTOL = 1e-3
+# A reduced cost under `_TIED_RTOL` times the price is zero.
+_TIED_RTOL = 1e-6
+# A price on every change, against a least cost of 1, so that one that buys nothing is not made.
+_TIE_PRICE = 1e-8
+
+
+def _tolerances(problem: RepairProblem) -> _Tolerances:
+    return _AT_VERTEX if problem.uses_simplex else _AT_INTERIOR_POINT
 
 
 def for_first_solve(problem: RepairProblem) -> RepairProblem:
@@ -60,7 +57,7 @@ def for_first_solve(problem: RepairProblem) -> RepairProblem:
     size = _sizes(problem)
     rank = np.ones(len(size))
     rank[size > 0] = _ranks(size[size > 0])
-    return _with_weights_times(problem, 1 - _TOL.first_tilt * (1 - rank))
+    return _with_weights_times(problem, 1 - _FIRST_TILT * (1 - rank))
 
 
 def plainest(problem: RepairProblem, least: Least, margins: Margins | None) -> Proposal | None:
@@ -68,9 +65,9 @@ def plainest(problem: RepairProblem, least: Least, margins: Margins | None) -> P
     has_choice = least.proposal.found[0] and len(problem.free) > 1
     if not (_is_l1(problem) and has_choice) or _is_tilted_at_once(problem):
         return None
-    kind = int(not problem.uses_simplex)
+    tol = _tolerances(problem)
     theta = least.proposal.theta
-    changed = _changed(problem, theta, _TOL.noise[kind])
+    changed = _changed(problem, theta)
     size = _sizes(problem)
     tied = np.ones(len(size), bool)
     if problem.uses_simplex and least.source:
@@ -83,26 +80,26 @@ def plainest(problem: RepairProblem, least: Least, margins: Margins | None) -> P
 
     log.debug("retry: with tilted weights, as other entries may repair it at the same cost")
     tilt = np.full(len(size), np.inf)
-    tilt[tied] = 1 + _TOL.tilt[kind] * _ranks(size[tied])
+    tilt[tied] = 1 + tol.tilt * _ranks(size[tied])
     other = _least_under(problem, tilt, margins)
-    kept = _changed(problem, other.theta, _TOL.noise[kind])
-    if not (other.found[0] and kept.any() and _is_plainer(problem, other.theta, theta, kind)):
+    kept = _changed(problem, other.theta)
+    if not (other.found[0] and kept.any() and _is_plainer(problem, other.theta, theta)):
         return None
-    most = problem.objective(theta)[0] * (1 + _TOL.equal[kind])
+    most = problem.objective(theta)[0] * (1 + tol.equal)
     if not problem.uses_simplex or problem.objective(other.theta)[0] > most:
         other = _least_under(problem, np.where(kept, 1, np.inf), margins)
     is_least = other.found[0] and problem.objective(other.theta)[0] <= most
-    return other if is_least and _is_plainer(problem, other.theta, theta, kind) else None
+    return other if is_least and _is_plainer(problem, other.theta, theta) else None
 
 
 def _tied(sub: Subproblem, solution: Solution) -> Mask:
     """The free coordinates whose change is worth its price. No least repair changes another."""
     up, down = np.split(solution.y[0, sub.builder.position[sub.signs]], 2)
-    return np.minimum(up, down) <= _TOL.tied_share * (up + down)
+    return np.minimum(up, down) <= _TIED_RTOL * (up + down)
 
 
 def _least_under(problem: RepairProblem, factor: Floats, margins: Margins | None) -> Proposal:
-    """With the weights of the free coordinates times `factor`; an infinite one holds its entry."""
+    """With the weights of the free coordinates times `factor`; an infinite one fixes its entry."""
     is_allowed = np.isfinite(factor)
     allowed = np.isin(np.arange(problem.theta0.shape[1]), problem.free.index[is_allowed])
     part = _with_weights_times(problem, np.where(is_allowed, factor, 1)).only(allowed)
@@ -135,25 +132,25 @@ def _sizes(problem: RepairProblem) -> Floats:
     return problem.free_weight[0] * moduli
 
 
-def _changed(problem: RepairProblem, theta: Floats, noise: float) -> Mask:
+def _changed(problem: RepairProblem, theta: Floats) -> Mask:
     """One that is free of charge counts as changed, so it stays allowed."""
     weight = problem.free_weight[0]
     paid = weight * abs(problem.change(theta)[0])
     pairs = problem.cost.pairs.among(problem.free.index)
-    return pairs.whole((paid > noise * paid.sum()) | (weight == 0))
+    return pairs.whole((paid > _tolerances(problem).noise * paid.sum()) | (weight == 0))
 
 
-def _is_plainer(problem: RepairProblem, theta: Floats, rival: Floats, kind: int) -> bool:
+def _is_plainer(problem: RepairProblem, theta: Floats, rival: Floats) -> bool:
     """Fewer entries; or else fewer that were zero; or else smaller changes for their sizes."""
     size = _sizes(problem)
 
     def score(values: Floats, factor: float) -> tuple[int, int, float]:
-        changed = _changed(problem, values, _TOL.noise[kind])
+        changed = _changed(problem, values)
         paid = problem.free_weight[0] * abs(problem.change(values)[0])
         relative = (paid / divisor(size))[changed & (size > 0)].sum()
         return changed.sum(), (changed & (size == 0)).sum(), factor * relative
 
-    return score(theta, 1 + _TOL.least_gain) < score(rival, 1)
+    return score(theta, 1 + _PLAINER_RTOL) < score(rival, 1)
 
 
 def check_best_objective(problem: RepairProblem) -> None:
@@ -185,7 +182,7 @@ def with_best_objective(
     P = first.structure.P
     v = builder.embed(first)
     builder.equal(P, first.P, v, P.dot(first.P, found.x))
-    slack = _TOL.vertex_slack if problem.uses_simplex else _TOL.interior_slack
+    slack = _tolerances(problem).slack
     budget = builder.rows(ConeDims(nonneg=1), (first.c * found.x).sum(1, keepdims=True) + slack)
     builder.add(budget, v, -first.c)
     builder.minimize_objective(problem.scaled(problem.theta0), sub.systems[primal].p)
@@ -195,8 +192,8 @@ def with_best_objective(
         / problem.units.objective
     )
     split = sub.down >= 0
-    builder.minimize(sub.up, in_constant + _TOL.tie_price * split)
-    builder.minimize(sub.down[split], _TOL.tie_price - in_constant[:, split])
+    builder.minimize(sub.up, in_constant + _TIE_PRICE * split)
+    builder.minimize(sub.down[split], _TIE_PRICE - in_constant[:, split])
     best, _ = solve_checked(builder.build(), problem.settings, SUBPROBLEM_TOL)
     if not (checked & best.has_point).all():
         return replace(least, found=np.zeros(len(problem), bool))

@@ -21,12 +21,12 @@ from ..problem.subproblem import Normalization, Subproblem
 
 @dataclass(frozen=True)
 class _Tolerances:
-    # For each block's full margin, against a cost near 1: enough to buy any that can be had.
+    # The reward for a block's full margin, against a cost near 1: it buys any that can be had.
     reward: float = 1e3
-    # Matrix entries move by at most this many times the depth, where the linearization holds.
+    # The trust region's radius over the depth: small enough for the linearization to hold.
     radius_over_depth: float = 30.0
-    # τ may fall to this share of itself, so that no margin is bought by running away.
-    least_tau_share: float = 0.5
+    # tau_min as a fraction of the point's own τ, so that no margin is bought by diverging.
+    tau_fraction: float = 0.5
     # Only a small step toward the point is taken, so it needs fewer digits than a repair does.
     accuracy: float = 1e-8
     tol: float = 1e-5
@@ -38,7 +38,7 @@ _TOL = _Tolerances()
 class DeepPoint(NamedTuple):
     theta: Floats  # NaN where none was found
     margins: Margins  # that it has
-    shares: dict[System, Floats]  # the same, as shares of what was asked
+    fractions: dict[System, Floats]  # the margins, as fractions of those that were asked for
 
 
 def deep_point(
@@ -46,11 +46,11 @@ def deep_point(
 ) -> DeepPoint:
     """θ with a margin of `depth` in each block that can have one.
 
-    The margin is a share of the size of each row's terms or, if `absolute`, in the user's units.
+    The margin is relative to the size of each row's terms or, if `absolute`, in the user's units.
     """
     size = np.maximum(abs(problem.objective(boundary.theta)), problem.typical_objective(1.0, depth))
     sub = Subproblem(problem, np.where(np.isfinite(size), size, 1))
-    shares = {}
+    fractions = {}
     wanted = {}
     for system, point in boundary.points.items():
         point = np.where(point[:, -1:] > 0, point, 1)  # an element with no repair has no point
@@ -65,7 +65,7 @@ def deep_point(
         if (binding := problem.binding_rows(system)) is not None:
             scale = scale * binding
         rows = sub.systems[system].rows
-        shares[system] = reward_margin(sub.builder, system.cones, rows, depth * scale)
+        fractions[system] = reward_margin(sub.builder, system.cones, rows, depth * scale)
         wanted[system] = depth * scale / tau
     for cones, rows in sub.definite:
         reward_margin(sub.builder, cones, rows, depth * cones.interior[None])
@@ -77,8 +77,11 @@ def deep_point(
     found = solve_checked(data, settings, _TOL.tol, verify_infeasible=problem.is_convex).solution
     if problem.policy.purpose is Purpose.GRADIENT and not data.structure.dims.polyhedral:
         found = polish(data, found)  # x moves as the root of the margin, and so does its noise
-    got = {s: np.clip(found.x[:, share], 0, 1) * (wanted[s] != 0) for s, share in shares.items()}
-    margins = {system: share * wanted[system] for system, share in got.items()}
+    got = {
+        s: np.clip(found.x[:, fraction], 0, 1) * (wanted[s] != 0)
+        for s, fraction in fractions.items()
+    }
+    margins = {system: fraction * wanted[system] for system, fraction in got.items()}
     return DeepPoint(np.where(found.has_point[:, None], sub.theta(found), np.nan), margins, got)
 
 
@@ -99,24 +102,24 @@ def _add_system(
         sub.add_system(system, theta, point)
     else:
         point = point / np.linalg.norm(point, axis=1, keepdims=True)
-        floor = _TOL.least_tau_share * point[:, -1:]
+        tau_min = _TOL.tau_fraction * point[:, -1:]
         sub.add_system(
             system,
             theta,
             point,
-            normalization=Normalization(sub.problem.normal(system, point), floor),
+            normalization=Normalization(sub.problem.normal(system, point), tau_min),
         )
     return point
 
 
 def reward_margin(builder: Builder, cones: Cones, rows: Indices, wanted: Floats) -> Indices:
-    """Reward each block for its part of `wanted`; give the variable for each row's share."""
+    """Reward each block for its part of `wanted`; give the variable for each row's fraction."""
     inward = np.flatnonzero(wanted.any(0))
     blocks, block = np.unique(cones.block[inward], return_inverse=True)
-    share = builder.nonnegative(len(blocks))
-    builder.at_most(share, 1.0)
-    builder.minimize(share, -_TOL.reward)
-    builder.add(rows[inward], share[block], -wanted[:, inward])
+    fraction = builder.nonnegative(len(blocks))
+    builder.at_most(fraction, 1.0)
+    builder.minimize(fraction, -_TOL.reward)
+    builder.add(rows[inward], fraction[block], -wanted[:, inward])
     variable = np.zeros(cones.size, int)
-    variable[inward] = share[block]
+    variable[inward] = fraction[block]
     return variable

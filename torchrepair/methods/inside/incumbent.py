@@ -14,7 +14,7 @@ from ...conic.arrays import Floats, Indices, Mask
 from ...conic.systems import Margins
 from ...frontend.request import Request
 from ..problem.problem import RepairProblem
-from ..problem.proposal import Proof, Proposal, SolvedSubproblem, Step
+from ..problem.proposal import BranchAndBound, Proposal, SolvedSubproblem, Step
 from .certified import Certified, certified_at
 from .noise import denoised
 from .rounding import repair_on_grid
@@ -52,7 +52,7 @@ class Incumbent:
         self.solved: SolvedSubproblem | None = None
         self.margins: Margins = {}  # that the user asked for, so far as each element has them
         self.is_unattained = False  # the first element's point diverges toward the least cost
-        self.proof: Proof | None = None  # of a global search
+        self.proof: BranchAndBound | None = None  # of a global search
         self.solution_is_optimal = True  # with integer variables, it may only be feasible
         self.cut_short = False  # by the time limit
         self.uncertified = False  # whether an exact repair failed the checks
@@ -103,7 +103,7 @@ class Incumbent:
         return step
 
 
-class Outcome(NamedTuple):
+class RepairOutcome(NamedTuple):
     request: Request
     problem: RepairProblem
     found: Incumbent

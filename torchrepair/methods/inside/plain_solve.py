@@ -22,7 +22,7 @@ from ...solvers import Settings, plain_back_ends, solve_plainly
 from ...text import shorten
 from ..problem.options import SMALL_SIZE
 
-# Solvers cope with data within this factor of 1, so nearer ones are not to blame.
+# Solvers cope with data between 1 / _HARMLESS and _HARMLESS, so those are not to blame.
 _HARMLESS = 1e4
 
 
@@ -66,7 +66,7 @@ class Acceptance(Enum):
 
 
 class PlainSolve:
-    """Runs that solve, on a copy of the problem or on our own program if that is the same.
+    """Runs the user's solve, on a copy of the problem or on our program if that is the same.
 
     The solver None is CVXPY's default. A solve that does not say "optimal" has refused the repair.
     """
@@ -76,7 +76,7 @@ class PlainSolve:
         self.settings = settings
         structure = compiled.structure
         self.is_small = structure.size <= SMALL_SIZE
-        # In natural units, a plain solve sees other numbers than we do, and far worse ones.
+        # If we rescaled it, a plain solve sees other numbers than we do, and far worse ones.
         self._is_compiled_again = self.is_small or compiled.is_rescaled
         self._is_large_lp = structure.is_lp and not self._is_compiled_again
         # A large LP is not compiled again for this: CVXPY's default seldom fails on one.
@@ -195,7 +195,7 @@ def _use(solver: str) -> str:
 
 
 class EachCase(PlainSolve):
-    """A solver's status is that of the first case which it does not solve."""
+    """For several cases of one problem: a solver's status is that of the first that it fails on."""
 
     def __init__(self, cases: Sequence[CompiledProblem], settings: Settings) -> None:
         super().__init__(cases[0], settings)

@@ -1,8 +1,6 @@
-"""The continuous program that is left once the integers are chosen.
+"""The mixed-integer programs that choose the integers, and the continuous program that is left.
 
-The mixed-integer programs that choose values for the integer variables.
-
-They work on `RepairProblem` of one element, in even units, which leave integers as they are.
+They work on a `RepairProblem` of one element, under a scaling that leaves integers as they are.
 """
 
 from __future__ import annotations
@@ -30,56 +28,58 @@ from ..problem.subproblem import Subproblem
 from ..problem.violation import make_elastic
 
 
-class Pinned(NamedTuple):
+class FixedIntegers(NamedTuple):
     program: ConeProgram
-    units: Scaling  # that it is in, but for the legs of its cones, which only multipliers show
+    scaling: Scaling  # without the balancing of rotated cones, which only multipliers show
 
 
-def pin(program: ConeProgram, x: Floats, theta: Floats, *, rows_too: bool = True) -> Pinned:
-    """With the integers at x (n,), in the units that suit θ (1, k)."""
-    pinned = program.pinned(x)
-    _fold(pinned, program, x, theta)
-    data = pinned.data(theta)
-    units = fixed_integer_scaling(data, program.integer)
+def fix_integers(
+    program: ConeProgram, x: Floats, theta: Floats, *, rows_too: bool = True
+) -> FixedIntegers:
+    """With the integers at x (n,), and scaled to suit θ (1, k)."""
+    fixed = program.pinned(x)
+    _fold(fixed, program, x, theta)
+    data = fixed.data(theta)
+    scaling = fixed_integer_scaling(data, program.integer)
     # An infinite bound is told by its size, so its row stays as it is.
-    rescaled = rows_too & ~pinned.absent(theta)[0, data.structure.parts.b]
-    objective = units.objective.item()
-    row = np.where(rescaled, units.y_unit / objective, 1.0)
-    units = Scaling.of(data.structure, row, units.x_unit, objective)
-    factors = units.factors[0]
-    pinned.linear = sp.diags_array(factors) @ pinned.linear
-    pinned.offset = factors * pinned.offset
+    rescaled = rows_too & ~fixed.absent(theta)[0, data.structure.parts.b]
+    objective = scaling.objective.item()
+    row = np.where(rescaled, scaling.y_unit / objective, 1.0)
+    scaling = Scaling.of(data.structure, row, scaling.x_unit, objective)
+    factors = scaling.factors[0]
+    fixed.linear = sp.diags_array(factors) @ fixed.linear
+    fixed.offset = factors * fixed.offset
     if rows_too:
-        legs = RotatedCones(units.apply(data))
-        pinned.linear = sp.csr_array(legs.balance(pinned.linear))
-        pinned.offset = legs.balance(pinned.offset)
-    slopes, constant = pinned.constant_term
-    pinned.constant_term = (slopes / objective, constant / objective)
-    return Pinned(pinned, units)
+        legs = RotatedCones(scaling.apply(data))
+        fixed.linear = sp.csr_array(legs.balance(fixed.linear))
+        fixed.offset = legs.balance(fixed.offset)
+    slopes, constant = fixed.constant_term
+    fixed.constant_term = (slopes / objective, constant / objective)
+    return FixedIntegers(fixed, scaling)
 
 
-def _fold(pinned: ConeProgram, program: ConeProgram, x: Floats, theta: Floats) -> None:
-    """A parameter times a pinned integer, such as a big-M, is a constant. Moved to b, it leaves the
+def _fold(fixed: ConeProgram, program: ConeProgram, x: Floats, theta: Floats) -> None:
+    """A parameter times a fixed integer, such as a big-M, is a constant. Moved to b, it leaves the
     repair convex."""
-    structure = pinned.structure
+    structure = fixed.structure
     A = structure.A
     of_A = np.arange(structure.parts.A.start, structure.parts.A.stop)
-    varies = np.diff(sp.csr_array(pinned.linear).indptr)[of_A] > 0
-    # Where an integer can run away, its coefficients bear on whether the objective is bounded.
-    steady = ConeData(structure, pinned.data(theta).values.copy())
+    varies = np.diff(sp.csr_array(fixed.linear).indptr)[of_A] > 0
+    # Where an integer can diverge, its coefficients bear on whether the objective is bounded.
+    steady = ConeData(structure, fixed.data(theta).values.copy())
     steady.A[:, (A.rows < program.integer.sum()) | np.isin(A.rows, A.rows[varies])] = 0
-    is_held = program.integer & (np.isfinite(reach(steady)) | (not program.has_objective))
+    is_bounded = program.integer & (np.isfinite(reach(steady)) | (not program.has_objective))
     # The sum in b hides the size of its terms, so the row must be one that a margin can keep met.
     can_give = np.isin(A.rows, A.rows[~program.integer[A.cols]]) & (A.rows >= structure.dims.zero)
-    if not len(at := np.flatnonzero(varies & is_held[A.cols] & can_give)):
+    if not len(at := np.flatnonzero(varies & is_bounded[A.cols] & can_give)):
         return
-    size = len(pinned.offset)
+    size = len(fixed.offset)
     into_b = structure.parts.b.start + A.rows[at], of_A[at]
     move = sp.csr_array((-x[A.cols[at]].round(), into_b), shape=(size, size))
     move += sp.diags_array(1.0 * ~np.isin(np.arange(size), of_A[at]))
-    pinned.linear = sp.csr_array(move @ pinned.linear)
-    pinned.linear.eliminate_zeros()
-    pinned.offset = move @ pinned.offset
+    fixed.linear = sp.csr_array(move @ fixed.linear)
+    fixed.linear.eliminate_zeros()
+    fixed.offset = move @ fixed.offset
 
 
 INTEGER_GAP = OPTIMALITY_GAP / 10  # at which a solver may stop, well inside what `optimal` allows
@@ -87,7 +87,7 @@ INTEGER_GAP = OPTIMALITY_GAP / 10  # at which a solver may stop, well inside wha
 
 @dataclass(frozen=True)
 class _Limits:
-    """In units where the least cost is thought to be 1.
+    """With the objective scaled so that the least cost is thought to be 1.
 
     A weight that a solver could not see is lowered, which can only lower the bound.
     """
@@ -95,7 +95,7 @@ class _Limits:
     # An entry whose change by one unit costs less is free. A square must cost `cheapest_square`.
     cheapest: float = 1e-4
     cheapest_square: float = 1e-6
-    # No entry's weight counts for more. A change that it could afford is within the tolerances.
+    # The cap on a weight: any change that a capped entry could afford is within the tolerances.
     dearest: float = 1e6
     # A smaller bound may be made of a solver's absolute tolerances.
     least_bound: float = 1e-3
@@ -104,7 +104,7 @@ class _Limits:
 _LIMITS = _Limits()
 
 
-class Choice(NamedTuple):
+class IntegerChoice(NamedTuple):
     x: Floats | None  # (n,)
     support: Mask | None  # over θ: under L0, the coordinates that it changes
     bound: LowerBound  # on the objective of `RepairProblem`; infinite if there is no repair
@@ -115,7 +115,9 @@ def integer_mask(problem: RepairProblem, builder: Builder, x: Indices) -> Mask:
     return np.isin(np.arange(builder.n), x[: problem.structure.n][problem.program.integer])
 
 
-def least_change(problem: RepairProblem, size: float, *, best_objective: bool = False) -> Choice:
+def least_change(
+    problem: RepairProblem, size: float, *, best_objective: bool = False
+) -> IntegerChoice:
     """The elastic program, with the metric as its objective. Its bound holds for a convex repair,
     and is tight if the least objective is near `size`."""
     problem = _with_visible_weights(problem, size)
@@ -129,7 +131,7 @@ def least_change(problem: RepairProblem, size: float, *, best_objective: bool = 
     used, switches = _add_counts(sub, counted)
     x = sub.systems[primal].p
     data = sub.builder.build()
-    data.c[:, sub.up[counted]] = data.c[:, sub.down[counted]] = 0  # those were the stand-in's
+    data.c[:, sub.up[counted]] = data.c[:, sub.down[counted]] = 0  # those were the surrogate's
     _clear_raised_weights(sub, data)
     integer = integer_mask(problem, sub.builder, x)
     integer[used] = True
@@ -141,10 +143,10 @@ def least_change(problem: RepairProblem, size: float, *, best_objective: bool = 
     bound = bound.at_most(0.0 if found.bound < _LIMITS.least_bound else math.inf)
     bound = bound.converted(size, sum(term.compiled.constant for term in cost.functions))
     if found.x is None:
-        return Choice(None, None, bound, found.out_of_time)
+        return IntegerChoice(None, None, bound, found.out_of_time)
     support = np.ones(problem.theta0.shape[1], bool)
     support[free.index[counted]] = found.x[used] > 0.5
-    return Choice(found.x[x], support if len(counted) else None, bound, found.out_of_time)
+    return IntegerChoice(found.x[x], support if len(counted) else None, bound, found.out_of_time)
 
 
 def _with_visible_weights(problem: RepairProblem, size: float) -> RepairProblem:
@@ -216,9 +218,9 @@ def largest_useful_change(problem: RepairProblem) -> Floats:
     slopes = free.slopes[primal]
     A = structure.A
     shared = np.bincount(slopes.row, minlength=structure.m)
-    fixed = ConeData(structure, data.values.copy())
-    fixed.A[:, (shared > 0)[A.rows]] = 0  # a bound that may change bounds nothing
-    size = reach(fixed)
+    steady = ConeData(structure, data.values.copy())
+    steady.A[:, (shared > 0)[A.rows]] = 0  # a bound that may change bounds nothing
+    size = reach(steady)
     terms = np.where(data.A != 0, abs(data.A) * np.where(data.A != 0, size[A.cols], 0), 0)
     span = np.where(shared > 1, np.inf, abs(data.b[0]) + A.by_row.sum(terms)[0])
     needed = Groups(slopes.k, len(free)).max(span[slopes.row] / divisor(abs(slopes.value)))[0]

@@ -1,6 +1,6 @@
 """Repair a problem with integer variables.
 
-A mixed-integer program chooses the integers. With those pinned, the rest is a continuous repair,
+A mixed-integer program chooses the integers. With those fixed, the rest is a continuous repair,
 which is found and certified as any other is. So a success rests on a checked integer point, and on
 a checked dual point of the relaxation, which bounds the objective. Only the lower bound, and a
 verdict of "unrepairable", rest on the integer solver's word.
@@ -29,31 +29,31 @@ from ..inside.incumbent import Incumbent
 from ..nonconvex.bilinear import BilinearProgram, cut_off_for
 from ..problem.free import Units
 from ..problem.problem import RepairProblem
-from ..problem.proposal import Proof
-from .programs import INTEGER_GAP, least_change, least_violating, pin
+from ..problem.proposal import BranchAndBound
+from .programs import INTEGER_GAP, fix_integers, least_change, least_violating
 
 
 @dataclass(frozen=True)
 class _Effort:
-    # An integer program's share of the time that is left. The rest is for certifying its answer.
+    # An integer program's fraction of the time left. The rest is for certifying its answer.
     time_fraction: float = 0.7
-    # A pinned repair has few minima, since many of its variables are fixed.
+    # With the integers fixed, a repair has few local minima.
     starts: int = 4
-    # Where coefficients change, other integers are sought at these shares of the best change so
-    # far, for so many rounds while that gains.
-    shares: tuple[float, ...] = (0.0, 0.9, 0.5)
+    # Where coefficients change, other integers are sought at θ0 + t (best θ - θ0) for each t of
+    # `fractions`. That is repeated while it gains, for at most `rounds` rounds.
+    fractions: tuple[float, ...] = (0.0, 0.9, 0.5)
     rounds: int = 5
-    # If all that finds nothing, with every coefficient moved by so many units, as a big-M may need.
+    # The moves of every coefficient, in scaled units, if no repair is found: a big-M may need one.
     far_moves: tuple[float, ...] = (1e3, -1e3, 1e6, -1e6, 1e9, -1e9)
-    # A repair that is not proved least is sought again in units of its own cost, so many times,
+    # A repair that is not proved least is sought again with the objective scaled by its cost, up to
+    # `resizings` times, unless an earlier scale was within the factor `same_size` of that cost.
     resizings: int = 6
-    # unless that cost is within this factor of one that was the unit before.
     same_size: float = 4.0
 
 
 _EFFORT = _Effort()
-# In even units, objectives that differ by less are within an integer solver's tolerances.
-_OBJECTIVE_FLOOR = 1e-5
+# In scaled units, objectives that differ by less are within an integer solver's tolerances.
+_OBJECTIVE_ATOL = 1e-5
 
 
 class IntegerSearch:
@@ -83,9 +83,9 @@ class IntegerSearch:
             "method: integer programming, as %d variables are integer",
             problem.program.integer.sum(),
         )
-        held = self._hurried if problem.is_convex else self._hurried.with_matrix_fixed()
-        if held.is_convex:
-            self._repair_exactly(held)
+        convex = self._hurried if problem.is_convex else self._hurried.with_matrix_fixed()
+        if convex.is_convex:
+            self._repair_exactly(convex)
         if not problem.is_convex and found.best.cost[0] > 0:
             found.bound = lower_bound(problem)
             self._alternate()
@@ -95,18 +95,18 @@ class IntegerSearch:
             self._find_optimum()
         return found
 
-    def _repair_exactly(self, held: RepairProblem) -> None:
+    def _repair_exactly(self, convex: RepairProblem) -> None:
         """A solver's tolerances are absolute, so it must be told the size of the least cost."""
         found = self.found
-        sizes = [1.0 if held.cost.counted.any() else float(held.typical_objective(0.5)[0])]
+        sizes = [1.0 if convex.cost.counted.any() else float(convex.typical_objective(0.5)[0])]
         for _ in range(_EFFORT.resizings):
-            choice = least_change(held, sizes[-1], best_objective=self._best_objective)
+            choice = least_change(convex, sizes[-1], best_objective=self._best_objective)
             found.cut_short = choice.out_of_time
             self._offer(choice.x, choice.support)
             if not self.problem.is_convex:
                 return
             self._take_bound(choice.bound)
-            size = abs(float(found.best.cost[0])) ** held.cost.power
+            size = abs(float(found.best.cost[0])) ** convex.cost.power
             is_new = all(not 1 / _EFFORT.same_size < size / s < _EFFORT.same_size for s in sizes)
             if found.optimal[0] or found.cut_short or not (0 < size < math.inf and is_new):
                 return
@@ -115,7 +115,7 @@ class IntegerSearch:
     def _take_bound(self, bound: LowerBound) -> None:
         found = self.found
         known = float(found.best.cost[0]) ** self.problem.cost.power
-        found.proof = Proof.RAN
+        found.proof = BranchAndBound.RAN
         # A checked repair refutes a higher one.
         found.raise_bound(
             self.problem, bound.only(bound.values <= known + OPTIMALITY_GAP * abs(known))
@@ -131,26 +131,26 @@ class IntegerSearch:
         policy = replace(policy, is_large_lp=False)  # retries cost less than the search did
         options = replace(whole.options, policy=policy)
         # A margin is in the units of the user's rows.
-        rest = pin(whole.program, x, whole.theta0, rows_too=not options.margin)
-        pinned = RepairProblem.of(rest.program, whole.cost, whole.theta0, options, whole.limits)
+        rest = fix_integers(whole.program, x, whole.theta0, rows_too=not options.margin)
+        fixed = RepairProblem.of(rest.program, whole.cost, whole.theta0, options, whole.limits)
         if support is not None:
-            pinned = pinned.only(support)
-        for best in self._repairs_of(pinned):
+            fixed = fixed.only(support)
+        for best in self._repairs_of(fixed):
             if not best.cost[0] < self.found.best.cost[0]:
                 return
-            solution = rest.units.undo(best.solution)
+            solution = rest.scaling.undo(best.solution)
             if self._is_feasible(best.theta, solution) and self._is_bounded(best.theta):
                 best.certificate.solution = solution
                 self.found.best = best
                 return
 
-    def _repairs_of(self, pinned: RepairProblem) -> Iterator[Certified]:
+    def _repairs_of(self, fixed: RepairProblem) -> Iterator[Certified]:
         """Certified repairs, from θ0 itself to ever wider margins."""
-        if (as_it_is := certified_at(pinned, pinned.theta0, pinned.theta0)).ok[0]:
+        if (as_it_is := certified_at(fixed, fixed.theta0, fixed.theta0)).ok[0]:
             yield as_it_is
         convex = BEST_OBJECTIVE if self._best_objective else CONVEX
-        for offer in reversed(search(pinned, [NOTHING_FREE, SPARSE, convex, NONCONVEX]).offers):
-            yield from filter(None, (offer.at(pinned, theta) for theta in offer.thetas()))
+        for offer in reversed(search(fixed, [NOTHING_FREE, SPARSE, convex, NONCONVEX]).offers):
+            yield from filter(None, (offer.at(fixed, theta) for theta in offer.thetas()))
 
     def _is_feasible(self, theta: Floats, solution: Solution) -> bool:
         program = self.problem.program
@@ -171,8 +171,8 @@ class IntegerSearch:
         found = self.found
         for _ in range(_EFFORT.rounds):
             before = found.best.cost[0]
-            for share in _EFFORT.shares:
-                theta = problem.changed_by(share * problem.change(found.best.theta))
+            for fraction in _EFFORT.fractions:
+                theta = problem.changed_by(fraction * problem.change(found.best.theta))
                 self._offer(least_violating(self._hurried, theta))
             if not found.best.cost[0] * (1 + OPTIMALITY_GAP) < before:
                 break
@@ -185,7 +185,7 @@ class IntegerSearch:
         problem = self._hurried
         found = self.found
         if problem.program.lift:
-            found.proof = Proof.NOT_DPP
+            found.proof = BranchAndBound.NOT_DPP
             return
         primal = problem.program.systems.primal
         systems = tuple(dict.fromkeys([primal, *problem.systems]))
@@ -212,11 +212,11 @@ class IntegerSearch:
             optimum = solve_integer(data, program.integer, settings, INTEGER_GAP)
             if optimum.x is None:
                 return
-            rest = pin(program, optimum.x, best.theta)
+            rest = fix_integers(program, optimum.x, best.theta)
             solution, passed = certify(
                 rest.program.data(best.theta), self.problem.settings, problem.options.tol
             )
-            solution = rest.units.undo(solution)
+            solution = rest.scaling.undo(solution)
             is_better = data.objective(solution.x)[0] < data.objective(best.solution.x)[0]
             if passed[0] and is_better and self._is_feasible(best.theta, solution):
                 best.certificate.solution = solution
@@ -228,5 +228,5 @@ class IntegerSearch:
         data = self.problem.program.data(best.theta)
         x = best.solution.x
         terms = abs(data.c * x).sum() + (data.structure.P.dot(data.P, x) * x).sum()
-        allowed = OPTIMALITY_GAP * terms + _OBJECTIVE_FLOOR * self.problem.units.objective[0, 0]
+        allowed = OPTIMALITY_GAP * terms + _OBJECTIVE_ATOL * self.problem.units.objective[0, 0]
         return bool(abs(data.objective(x)[0] - bound) <= allowed)

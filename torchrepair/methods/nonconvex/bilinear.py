@@ -1,11 +1,11 @@
-"""The nonconvex repair as one bilinear program, for SCIP: least r(θ) such that H(θ) p ∈ K.
+"""Prove a nonconvex repair least, or find a cheaper one, by SCIP's spatial branch and bound on
+
+    minimize  r(θ)  over θ and p,  subject to  H(θ) p ∈ K.
 
 No bound is put on p, since that would make the result no proof. The program comes in two forms.
 With τ = 1 it is exact, but a search over unbounded points may never end. With p homogeneous the
 points are bounded, but τ = 0 may let in a θ that is not near any solvable one. Both give true
 lower bounds, and most problems suit one of them.
-
-Prove a nonconvex repair least, or find a cheaper one, by SCIP's spatial branch and bound.
 """
 
 from __future__ import annotations
@@ -27,15 +27,15 @@ from ...conic.systems import System
 from ...solvers.scip import SCIP_CONES, Scip
 from ..inside.incumbent import Incumbent
 from ..problem.problem import RepairProblem
-from ..problem.proposal import Proof
+from ..problem.proposal import BranchAndBound
 from ..problem.subproblem import Subproblem
 from ..problem.violation import TAU_MIN
 from .multistart import Multistart, systems_at_fault
 from .starts import Starts
 
-# SCIP stops within this share of its own best point, well inside what `optimal` allows.
+# The relative gap at which SCIP stops, well inside what `optimal` allows.
 _GAP = OPTIMALITY_GAP / 10
-_SAME_DIGITS = 12  # two linear forms that agree so far differ by rounding
+_SAME_DIGITS = 12  # linear forms that agree to 12 digits differ by rounding
 
 
 class ScipProgress(NamedTuple):
@@ -185,37 +185,37 @@ class BilinearProgram:
 
 @dataclass(frozen=True)
 class _Limits:
-    # SCIP looks only for a repair that is cheaper by this share of what `optimal` allows. If there
-    # is none, that is proof enough, and it need not close in on the known one.
-    cut_off_share: float = 0.9
-    # The two forms of the program take turns, which begin at this length and then grow.
+    # SCIP looks only for a repair that is cheaper by `cut_off_rtol`, relatively. If there is none,
+    # that is proof enough, and it need not close in on the known one.
+    cut_off_rtol: float = 0.9 * OPTIMALITY_GAP
+    # The two forms of the program take turns: the first one's seconds, and their growth.
     first_turn: float = 1.0
     turn_growth: float = 1.5
-    # A cost under this share of a typical change's is within SCIP's tolerances of zero.
-    least_cost_share: float = 1e-6
+    # A cost under `zero_rtol` times a typical change's is within SCIP's tolerances of zero.
+    zero_rtol: float = 1e-6
 
 
 _LIMITS = _Limits()
-# The search is exponential, so it ends after this many seconds if there is no time limit.
+# The search is exponential, so it has a time limit even if the user sets none.
 GLOBAL_SECONDS = 600.0
 
 
-def prove(problem: RepairProblem, found: Incumbent) -> Proof:
+def prove(problem: RepairProblem, found: Incumbent) -> BranchAndBound:
     """For a batch of one: raise `found.bound`, and improve on it where SCIP finds a start."""
     if problem.program.lift:
-        return Proof.NOT_DPP
+        return BranchAndBound.NOT_DPP
     plain = Subproblem(problem, np.ones(1)).builder.build().structure.dims + problem.structure.dims
     if not plain.kinds <= SCIP_CONES:
-        return Proof.NO_SUCH_CONE
+        return BranchAndBound.NO_SUCH_CONE
     if found.best.ok[0] and not problem.cost.functions:
-        negligible = _LIMITS.least_cost_share * problem.typical_objective(0.5)
+        negligible = _LIMITS.zero_rtol * problem.typical_objective(0.5)
         if problem.objective(found.best.theta)[0] < negligible[0]:
-            return Proof.RAN
+            return BranchAndBound.RAN
     # Leaving a system out only weakens the bound.
     for systems in dict.fromkeys([systems_at_fault(problem), problem.systems]):
         if not (found.optimal[0] or found.bound.is_infinite[0]):
             _search(problem, systems, found)
-    return Proof.RAN
+    return BranchAndBound.RAN
 
 
 def cut_off_for(problem: RepairProblem, found: Incumbent) -> float:
@@ -223,12 +223,12 @@ def cut_off_for(problem: RepairProblem, found: Incumbent) -> float:
     if not found.best.ok[0]:
         return math.inf
     cost = float(found.best.cost[0])
-    return (cost - _LIMITS.cut_off_share * OPTIMALITY_GAP * abs(cost)) ** problem.cost.power
+    return (cost - _LIMITS.cut_off_rtol * abs(cost)) ** problem.cost.power
 
 
 def _search(problem: RepairProblem, systems: tuple[System, ...], found: Incumbent) -> None:
     cut_off = cut_off_for(problem, found)
-    # A search with τ = 1 would follow a point that runs away until its LPs break down.
+    # A search with τ = 1 would follow a point that diverges until its LPs break down.
     unattained = found.best.ok[0] and found.is_unattained
     with ExitStack() as stack:
         programs = [

@@ -1,4 +1,4 @@
-"""Newton's method on the optimality conditions of a nonconvex repair.
+"""Newton's method on the KKT conditions of a nonconvex repair.
 
 Refinement leaves out the curvature of the bilinear terms, so it converges only linearly. With that
 curvature, the subproblem is the quadratic model of local SQP (Nocedal and Wright, "Numerical
@@ -28,11 +28,11 @@ from ..problem.violation import TAU_MIN
 
 @dataclass(frozen=True)
 class _Tolerances:
-    # How hard the points are pulled toward the repair's, against 1 for θ: just enough to pin them.
+    # The proximal weight of the points, against 1 for θ: just enough to make them unique.
     point_pull: float = 1e-2
-    # Convergence is quadratic, so a step this short leaves only rounding error,
+    # Convergence is quadratic, so a step shorter than `last_step` leaves only rounding error.
     last_step: float = 1e-8
-    # and it takes few steps, or none will help.
+    # The limit on steps: if a few do not converge, more will not.
     steps: int = 6
 
 
@@ -78,7 +78,7 @@ class LocalModel:
     def solve_nearby(self) -> Solution:
         """A solution close to the point of linearization, with its multipliers.
 
-        A linearization has no curvature, so without a pull its solution could slide far away.
+        A linearization has no curvature, so a proximal term keeps its solution from sliding away.
         """
         sub = self.sub
         problem = self.sub.problem

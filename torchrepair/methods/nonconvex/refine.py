@@ -31,7 +31,7 @@ from ..problem.proposal import Proposal, Step
 from ..problem.subproblem import Normalization, Subproblem
 from ..problem.violation import (
     TAU_MIN,
-    Violation,
+    ViolatedPoints,
     least_violation,
     make_elastic,
     solve_roughly,
@@ -122,7 +122,7 @@ class _Trial(NamedTuple):
     size: Floats  # of the merit
     theta: Floats
     objective: Floats
-    reached: Violation
+    reached: ViolatedPoints
     step: Prediction
 
 
@@ -285,7 +285,7 @@ class _Search:
         self,
         at: Indices,
         theta: Floats,
-        reached: Violation,
+        reached: ViolatedPoints,
         normalizations: dict[System, Normalization],
         poor: Mask,
     ) -> None:
@@ -318,7 +318,7 @@ class _Search:
         self.objective[moved] = trial.objective[accepted]
         points = {system: point[accepted] for system, point in trial.reached.points.items()}
         self.violation[moved] = self._store(
-            moved, Violation(points, trial.reached.violation[accepted])
+            moved, ViolatedPoints(points, trial.reached.violation[accepted])
         )
 
     def _is_stuck(self, at: Indices) -> Mask:
@@ -364,7 +364,7 @@ class _Search:
         least = np.min([point[:, -1] for point in self.points.values()], axis=0)
         return np.maximum(least, _POINTS.tau_atol)
 
-    def _store(self, index: Indices, reached: Violation) -> Floats:
+    def _store(self, index: Indices, reached: ViolatedPoints) -> Floats:
         """Store the points with length 1. Gives v in the same units."""
         total = np.zeros(len(index))
         for k, (system, point) in enumerate(reached.points.items()):

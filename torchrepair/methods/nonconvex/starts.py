@@ -1,13 +1,10 @@
-"""Convex repairs that change only the coefficients of one variable.
+"""Where a nonconvex search begins: an endless list of starts, the most promising first.
 
-Fix one entry of the homogeneous point at +1 or -1, and let τ be free. The coefficients that
-multiply that entry then enter linearly, as constants do when τ = 1. Under L1, a row is cheapest to
-mend through its largest variable, so for a dense matrix the best of these repairs is the least of
-all. Under other metrics, they are good starts.
-
-Where a nonconvex search begins: an endless list of starts, the most promising first.
-
-A start depends on its place in the list alone, so that asking for more only adds to them.
+A start depends on its place in the list alone, so that asking for more only adds to them. The best
+are seeds: convex repairs that change only the coefficients of one variable. With one entry of the
+homogeneous point fixed at ±1 and τ free, the coefficients of that entry enter linearly, as
+constants do when τ = 1. Under L1, a row is cheapest to mend through its largest variable, so for a
+dense matrix the best seed is the least repair of all.
 """
 
 from __future__ import annotations
@@ -24,16 +21,12 @@ from ..problem.problem import RepairProblem
 from ..problem.subproblem import Normalization, Subproblem
 from ..problem.violation import TAU_MIN, solve_roughly, unit_tau
 
-
-@dataclass(frozen=True)
-class _Limits:
-    # Columns are solved together for as long as they free at most this many coordinates.
-    batch_coordinates: int = 100
-    # In a sparse problem one column is seldom enough. The search ends after so many that are not.
-    misses: int = 3
-
-
-_LIMITS = _Limits()
+# The most coordinates that the columns of one batch may free.
+_BATCH_COORDINATES = 100
+# In a sparse problem one column is seldom enough, so the search ends after `_MAX_MISSES` batches in
+# a row that give no repair.
+_MAX_MISSES = 3
+_MAX_SEEDS = 8  # more would seldom be refined, and each is a copy of θ
 
 
 class Seeds(NamedTuple):
@@ -46,16 +39,13 @@ class Seeds(NamedTuple):
     def joined(self, other: Seeds) -> Seeds:
         theta, objective = (np.concatenate(pair) for pair in zip(self[:2], other[:2], strict=True))
         points = {s: np.concatenate([p, other.points[s]]) for s, p in self.points.items()}
-        order = objective.argsort(0, kind="stable")[:MOST_SEEDS]
+        order = objective.argsort(0, kind="stable")[:_MAX_SEEDS]
         each = np.arange(objective.shape[1])
         return Seeds(
             theta[order, each],
             objective[order, each],
             {s: p[order, each] for s, p in points.items()},
         )
-
-
-MOST_SEEDS = 8  # more would seldom be refined, and each is a copy of θ
 
 
 def seed_at(theta: Floats, objective: Floats, systems: tuple[System, ...]) -> Seeds:
@@ -70,9 +60,9 @@ def column_seeds(problem: RepairProblem, systems: tuple[System, ...]) -> Iterato
         misses = 0
         columns = _promising_columns(problem, system)[: problem.policy.columns]
         each = np.isin(slopes.col, columns).sum() / max(len(columns), 1)
-        count = max(int(_LIMITS.batch_coordinates // max(each, 1)), 1)
+        count = max(int(_BATCH_COORDINATES // max(each, 1)), 1)
         for start in range(0, len(columns), count):
-            if misses >= _LIMITS.misses or not problem.settings.seconds_left:
+            if misses >= _MAX_MISSES or not problem.settings.seconds_left:
                 break
             seeds = _repair_columns(problem, system, columns[start : start + count], systems)
             misses = 0 if np.isfinite(seeds.objective).any() else misses + 1
@@ -124,7 +114,7 @@ class _Randomness:
     spreads: tuple[float, ...] = (0.2, 0.6, 0.6, 1.5)
     # The deviation of the logarithm of a row's weight: enough for a few rows to outweigh the rest.
     bias: float = 2.0
-    # One start in so many is a seed while those last, and as many keep to a feasible path, which
+    # One start in `period` is a seed while those last, and keeps to a feasible path, which
     # is safe, but finds fewer minima.
     period: int = 3
 
@@ -164,7 +154,7 @@ def _with_matrix_times(problem: RepairProblem, factor: float) -> Floats:
 
 
 def several_starts(problem: RepairProblem, seeds: Seeds, convex: Floats, places: range) -> Starts:
-    """The starts at some places of the list, for each element. `convex` has the matrix held."""
+    """The starts at some places of the list, for each element. `convex` has the matrix fixed."""
     count = len(problem)
     systems = tuple(seeds.points)
     randoms = [np.random.default_rng([problem.options.seed, place]) for place in places]

@@ -1,9 +1,8 @@
-"""The rules of a trust-region method on the exact penalty r + ρ v: acceptance, radius and ρ.
+"""The rules of a trust-region method on the exact penalty r + ρ v, for many starts at once.
 
-See Nocedal and Wright, "Numerical optimization", 2006: algorithm 4.1 for the radius, and section
-18.5 for trust-region SQP methods. Every array has one entry for each start.
-
-Starts that have come to the same place will go the same way, so one of them is enough.
+They decide acceptance, the radius, ρ, and which starts have met. See Nocedal and Wright, "Numerical
+optimization", 2006: algorithm 4.1 for the radius, and section 18.5 for trust-region SQP methods.
+Every array has one entry for each start.
 """
 
 from __future__ import annotations
@@ -24,16 +23,16 @@ class _Radius:
 
     # Any real gain is worth keeping, since the step has been paid for.
     accept_ratio: float = 0.05
-    # Above this the linearization is fair, and the radius stays.
+    # Above `fair_ratio` the radius stays.
     fair_ratio: float = 0.25
-    # Above this it is good, and the radius grows to this many times the step.
+    # Above `good_ratio` the radius grows to `growth` times the step's length.
     good_ratio: float = 0.6
     growth: float = 3.0
-    # After a poor step and after a rejected one, the radius is this share of the step.
-    poor_share: float = 0.5
-    rejected_share: float = 0.25
-    # A step counts as at least this share of the radius, so that one cannot close the region.
-    least_step_share: float = 0.01
+    # The radius after a poor step and after a rejected one, as fractions of the step's length.
+    poor_fraction: float = 0.5
+    rejected_fraction: float = 0.25
+    # A step counts as at least `min_step` times the radius, so that one cannot close the region.
+    min_step: float = 0.01
     # A region that holds no allowed θ at all is far too small.
     infeasible_growth: float = 10.0
 
@@ -42,16 +41,18 @@ class _Radius:
 class _Steering:
     """ρ must exceed the multipliers, and steps shorten if it exceeds them by much."""
 
-    # It rises by this factor while a step chooses to stay infeasible, which shows in
+    # ρ is multiplied by `growth` while a step chooses to stay infeasible: while it uses under
+    # `most` of the radius, or leaves over `most` of the violation.
     growth: float = 5.0
-    # its using under this share of the radius, or leaving over this share of the violation.
     most: float = 0.9
-    # Otherwise it falls toward this many times the largest multiplier, by at most this share.
+    # Otherwise ρ falls toward `over_multiplier` times the largest multiplier, but in one step
+    # to no less than `max_fall` ρ.
     over_multiplier: float = 10.0
-    least_share: float = 0.25
-    # Removing a violation costs about this many times the multiplier, and this share of ρ or more.
+    max_fall: float = 0.25
+    # Removing a unit of violation costs about `removal_over_multiplier` times the multiplier, and
+    # at least `min_removal` ρ.
     removal_over_multiplier: float = 1.1
-    least_removal_share: float = 0.05
+    min_removal: float = 0.05
 
 
 _RADIUS = _Radius()
@@ -79,11 +80,11 @@ class Prediction:
     def removal_price(self, rho: Floats) -> Floats:
         """What a unit of violation would cost to remove."""
         price = _STEERING.removal_over_multiplier * self.multiplier
-        least = _STEERING.least_removal_share * rho
+        least = _STEERING.min_removal * rho
         return np.where(self.multiplier > 0, np.clip(price, least, rho), rho)
 
     def ratio(self, rho: Floats) -> Floats:
-        """The share of the predicted gain that came about, under the kinder of two prices.
+        """The actual gain over the predicted one, under the kinder of two prices.
 
         The full ρ punishes the second-order violation of a good step, and so keeps steps along a
         curved boundary short: the Maratos effect.
@@ -102,16 +103,16 @@ def is_acceptable(ratio: Floats) -> Mask:
 
 
 def next_radius(radius: Floats, step: Prediction, ratio: Floats, keep: Mask) -> Floats:
-    length = np.maximum(step.length, _RADIUS.least_step_share * radius)
+    length = np.maximum(step.length, _RADIUS.min_step * radius)
     rules = [
         (step.status == Status.INFEASIBLE, _RADIUS.infeasible_growth * radius),
-        (~step.solved, _RADIUS.rejected_share * radius),
+        (~step.solved, _RADIUS.rejected_fraction * radius),
         (keep, radius),
         (ratio > _RADIUS.good_ratio, np.maximum(radius, _RADIUS.growth * length)),
         (ratio > _RADIUS.fair_ratio, radius),
-        (is_acceptable(ratio), _RADIUS.poor_share * length),
+        (is_acceptable(ratio), _RADIUS.poor_fraction * length),
     ]
-    chosen = _RADIUS.rejected_share * length
+    chosen = _RADIUS.rejected_fraction * length
     for condition, choice in reversed(rules):  # the first that applies
         chosen = np.where(condition, choice, chosen)
     return chosen
@@ -124,28 +125,24 @@ def neglects_violation(step: Prediction, radius: Floats, noise: float) -> Mask:
 
 
 def next_rho(rho: Floats, step: Prediction, too_small: Mask) -> Floats:
-    wanted = np.clip(_STEERING.over_multiplier * step.multiplier, _STEERING.least_share * rho, rho)
+    wanted = np.clip(_STEERING.over_multiplier * step.multiplier, _STEERING.max_fall * rho, rho)
     return np.where(too_small, _STEERING.growth * rho, np.where(step.multiplier > 0, wanted, rho))
 
 
-@dataclass(frozen=True)
-class _Nearness:
-    # Two places are the same if they differ by this share: a tenth of the first trust region.
-    share: float = 0.02
-    # In scaled units, a smaller change of θ is a solver's error.
-    no_change: float = 1e-5
-
-
-_NEAR = _Nearness()
+# The relative distance within which two starts have met: a tenth of the first trust region.
+_MEETING_RTOL = 0.02
+# In scaled units, a smaller change of θ is a solver's error.
+_MEETING_ATOL = 1e-5
 
 
 def meetings(problem: RepairProblem, theta: Floats, points: Points, count: int) -> Mask:
     """(groups, count, count): whether a start is where an earlier one of its group is.
 
-    A place is what the next subproblem is built from: θ, and the entries of p that θ multiplies.
+    Then both go the same way, as the next subproblem is built from θ and from the entries of p that
+    θ multiplies.
     """
     change = problem.change(theta) / problem.free.unit
-    same = _are_near(change, count, _NEAR.no_change) & np.tri(count, k=-1, dtype=bool)
+    same = _are_near(change, count, _MEETING_ATOL) & np.tri(count, k=-1, dtype=bool)
     for system, point in points.items() if same.any() else ():
         is_multiplied = np.bincount(problem.free.slopes[system].col, minlength=system.width) > 0
         multiplied = point * is_multiplied
@@ -153,8 +150,8 @@ def meetings(problem: RepairProblem, theta: Floats, points: Points, count: int) 
     return same
 
 
-def _are_near(vectors: Floats, count: int, floor: float = 0.0) -> Mask:
+def _are_near(vectors: Floats, count: int, atol: float = 0.0) -> Mask:
     vectors = vectors.reshape(len(vectors) // count, count, -1)
     products = vectors @ vectors.mT
     squares = products.diagonal(axis1=1, axis2=2)[:, :, None]
-    return squares + squares.mT - 2 * products <= _NEAR.share**2 * squares + floor**2
+    return squares + squares.mT - 2 * products <= _MEETING_RTOL**2 * squares + atol**2

@@ -1,6 +1,6 @@
-"""The scaled units of each element, which are those of its θ0 throughout a repair.
+"""The coordinates of θ that a repair may change, and how they enter the scaled feasibility systems.
 
-The coordinates of θ that a repair may change, and how they enter the feasibility systems.
+Each element keeps the scaling of its θ0 throughout a repair.
 """
 
 from __future__ import annotations

@@ -21,7 +21,7 @@ _NO_CHANGE = 1e-9
 
 
 @dataclass(frozen=True)
-class Limits(PerElement):
+class CoordinateLimits(PerElement):
     """What the metric and the attributes say of each coordinate of each element; all (B, k)."""
 
     lower: Floats
@@ -36,7 +36,7 @@ class RepairProblem:
     cost: Cost
     options: Options
     theta0: Floats  # (B, k)
-    limits: Limits
+    limits: CoordinateLimits
     units: Units
     free: FreeCoordinates
 
@@ -47,7 +47,7 @@ class RepairProblem:
         cost: Cost,
         theta0: Floats,
         options: Options,
-        limits: Limits | None = None,
+        limits: CoordinateLimits | None = None,
         units: Units | None = None,
     ) -> RepairProblem:
         if limits is None:
@@ -55,7 +55,7 @@ class RepairProblem:
             lower, upper = options.grid.within(cost.bounds(theta0))
             lower = np.where(np.isinf(weight), -np.inf, lower)
             upper = np.where(np.isinf(weight), np.inf, upper)
-            limits = Limits(lower, upper, weight, weight)
+            limits = CoordinateLimits(lower, upper, weight, weight)
         units = units or Units.at(program, theta0)
         tied = ~cost.separable | _out_of_bounds(theta0, limits).any(0)
         free = FreeCoordinates.find(program, theta0, units, np.isfinite(limits.weight), tied)
@@ -75,19 +75,19 @@ class RepairProblem:
         )
 
     def reweighted(self, weight: Floats) -> RepairProblem:
-        """The same instances, searched under other weights. `cost_of` still tells the true cost."""
+        """The same problem, searched under other weights. `cost_of` still tells the true cost."""
         limits = replace(self.limits, weight=weight)
         return RepairProblem.of(
             self.program, self.cost, self.theta0, self.options, limits, self.units
         )
 
     def only(self, allowed: Mask) -> RepairProblem:
-        """The same instances, with only some coordinates of θ free to change."""
+        """The same problem, with only some coordinates of θ free to change."""
         allowed = allowed | _out_of_bounds(self.theta0, self.limits)
         return self.reweighted(np.where(allowed, self.limits.weight, np.inf))
 
     def with_matrix_fixed(self) -> RepairProblem:
-        """The same instances, with no change to a coordinate that multiplies a variable."""
+        """The same problem, with no change to a coordinate that multiplies a variable."""
         return self.only(~self.in_matrix)
 
     def with_options(self, **changes: Any) -> RepairProblem:
@@ -96,8 +96,8 @@ class RepairProblem:
     def with_settings(self, **changes: Any) -> RepairProblem:
         return self.with_options(settings=replace(self.settings, **changes))
 
-    def with_time_fraction(self, share: float) -> RepairProblem:
-        return self.with_options(settings=self.settings.with_time_fraction(share))
+    def with_time_fraction(self, fraction: float) -> RepairProblem:
+        return self.with_options(settings=self.settings.with_time_fraction(fraction))
 
     @property
     def settings(self) -> Settings:
@@ -164,11 +164,11 @@ class RepairProblem:
         return slopes if lift is None or theta is None else slopes.at(lift.jacobian(theta))
 
     def scaled(self, theta: Floats) -> ConeData:
-        """The programs at θ, in the scaled units of θ0."""
+        """The programs at θ, under the scaling of θ0."""
         return self.units.apply(self.program.data(theta))
 
     def matrix(self, system: System, theta: Floats) -> Floats:
-        """The entries of a system's H at θ, in those units."""
+        """The entries of a system's H at θ, under the scaling of θ0."""
         return system.matrix(self.scaled(theta).values)
 
     def allows(self, theta: Floats) -> Mask:
@@ -206,7 +206,7 @@ class RepairProblem:
         return self.cost.value(theta, self.theta0, self.limits.true_weight)
 
     def objective(self, theta: Floats) -> Floats:
-        """What the subproblems minimize: r, with each term's stand-in in its place."""
+        """What the subproblems minimize: r, with each term's surrogate in its place."""
         return self.cost.value(theta, self.theta0, self.limits.weight, surrogate=True)
 
     @property
@@ -215,7 +215,7 @@ class RepairProblem:
         return np.where(self.free.movable, self.limits.weight[:, self.free.index], 0)
 
     def typical_objective(self, quantile: float, distance: float = 1.0) -> Floats:
-        """A first guess at the objective: that of moving one free coordinate by so many units."""
+        """A guess at the objective: that of moving one free coordinate by `distance` units."""
         if not len(self.free):
             return np.full(len(self), distance)
         weight = self.free_weight
@@ -226,5 +226,5 @@ class RepairProblem:
         return np.where(count > 0, chosen, distance)
 
 
-def _out_of_bounds(theta0: Floats, limits: Limits) -> Mask:
+def _out_of_bounds(theta0: Floats, limits: CoordinateLimits) -> Mask:
     return (theta0 < limits.lower) | (theta0 > limits.upper)

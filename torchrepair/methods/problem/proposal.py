@@ -1,4 +1,4 @@
-"""What a method hands to `margin/`."""
+"""What a method proposes, before the step inside and the certificate."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ class Proposal:
     theta: Floats  # (B, k)
     found: Mask  # (B,)
     points: Points  # the feasible point of each system that was considered
-    exact: bool = False  # a vertex or a sharpened point, which may need no margin
+    exact: bool = False  # a vertex or a polished point, which may need no margin
     solved: SolvedSubproblem | None = None
 
     def take(self, index: Indices) -> Proposal:
@@ -49,7 +49,7 @@ class Proposal:
         return Proposal(self.theta[index], self.found[index], points, self.exact)
 
 
-class Proof(Enum):
+class BranchAndBound(Enum):
     """What became of a search by branch and bound."""
 
     RAN = auto()

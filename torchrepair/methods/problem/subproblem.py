@@ -1,7 +1,7 @@
 """The convex program behind every method: least r(θ) such that the systems hold to first order.
 
 About (θ', p'), a system is  H(θ') p + J(p') (θ - θ') ∈ K,  with J(p') the derivative of H(θ) p'.
-That is exact if θ reaches only b and c, and exact in θ if p is held at p'.
+That is exact if θ reaches only b and c, and exact in θ if p is fixed at p'.
 """
 
 from __future__ import annotations
@@ -26,19 +26,19 @@ from .problem import RepairProblem
 
 @dataclass(frozen=True)
 class _Tolerances:
-    """In units where the objective is near 1."""
+    """With the objective scaled to near 1."""
 
-    # Every change costs this much, so that an entry that need not change does not, even where
-    # the metric is indifferent (weight 0, Linf, many functions). Much less, and an
-    # interior-point solver could not tell it from nothing.
+    # The least price of a change, so that an entry that need not change does not, even where the
+    # metric is indifferent (weight 0, Linf, many functions). An interior-point solver could not
+    # tell a much lower price from none.
     tie_price: float = 1e-4
-    # With more coordinates than this, they share that many tie prices, lest the sum bend r.
+    # The tie prices sum to at most `tied_coordinates` times `tie_price`, lest they bend r.
     tied_coordinates: int = 100
-    # A weight that is not zero counts for at least this share of the tie price.
-    least_price_share: float = 1e-3
-    # A trust region's limit cannot bind beyond this, and would only upset a solver.
+    # A weight that is not zero counts for at least `min_price` times `tie_price`.
+    min_price: float = 1e-3
+    # A trust region's bound cannot be active beyond `farthest_limit`, and would upset a solver.
     farthest_limit: float = 1e4
-    # A variable's upper limit stays this far above its lower one, so that there is an interior.
+    # The least distance between a variable's bounds, so that there is an interior.
     narrowest_limit: float = 1e-12
 
 
@@ -87,9 +87,9 @@ class Subproblem:
     ) -> None:
         """A weight that a solver could not see is raised, and ties are broken by a small price.
 
-        With `true_weights`, the units make every weight 1 instead, and no tie is broken.
-        `for_bound` does that too, and
-        splits every change into up and down, which tightens a relaxation.
+        With `true_weights`, the scaling makes every weight 1 instead, and no tie is broken.
+        `for_bound` implies that, and splits every change into up and down, which tightens a
+        relaxation.
         """
         self.problem = problem
         self.size = size[:, None]
@@ -132,7 +132,7 @@ class Subproblem:
         builder = self.builder
         cost = self.problem.cost
         free = self.problem.free.index
-        least = tie * _TOL.least_price_share
+        least = tie * _TOL.min_price
         tie = tie * min(1, _TOL.tied_coordinates / max(len(free), 1))
         shrunk = self.unit / self.problem.free.unit  # so that ties break alike at any `size`
         price = tie * shrunk / divisor(shrunk.max(1, keepdims=True, initial=0))
@@ -188,8 +188,8 @@ class Subproblem:
         moduli = builder.variables(len(first))
         heads = builder.rows(ConeDims(soc=tuple(sizes.tolist())))[np.cumsum(sizes) - sizes]
         builder.add(heads, moduli, 1.0)
-        share = np.where(weight[:, k] > 0, weight[:, k] / divisor(joint)[:, entry], 1)
-        builder.add(heads[entry] + 1 + is_second, self._unsigned(k), share)
+        ratio = np.where(weight[:, k] > 0, weight[:, k] / divisor(joint)[:, entry], 1)
+        builder.add(heads[entry] + 1 + is_second, self._unsigned(k), ratio)
         return k[first], moduli, joint
 
     def _add_theta(self, rows: Indices, coordinates: Indices, slope: Floats) -> None:
@@ -248,12 +248,12 @@ class Subproblem:
         point: Floats | None = None,
         *,
         normalization: Normalization | None = None,
-        hold: bool = False,
+        fixed_point: bool = False,
         kept: Mask | None = None,
     ) -> Indices:
         """Add a system, linearized at (theta, point), by default (θ0, 0); give its rows.
 
-        With a `normalization`, τ is free. With `hold`, p stays at `point`.
+        With a `normalization`, τ is free. With `fixed_point`, p stays at `point`.
         Only the `kept` rows bind: by default, all that some point could fail to meet.
         """
         problem = self.problem
@@ -268,7 +268,7 @@ class Subproblem:
         if kept is not None:
             H = H * kept[system.pattern.rows]
             slope = slope * kept[slopes.row]
-        if hold:
+        if fixed_point:
             assert point is not None
             p = np.zeros(0, int)
             rows = builder.rows(system.cones.dims, system.pattern.dot(H, point))
@@ -305,7 +305,7 @@ class Subproblem:
             builder.at_least(cols[k[binds]], np.maximum(bound[:, binds], -1))
 
     def lower_bound(self, data: ConeData, solution: Solution) -> LowerBound:
-        """On the objective of the instances, by weak duality. `data` is what was built.
+        """On the problem's objective, by weak duality. `data` is what was built.
 
         The multipliers must hold under the true weights, with none raised and no tie price.
         """

@@ -1,6 +1,7 @@
-"""Homogeneous points, which reach infinity as their last entry τ falls to zero.
+"""v(θ) = min Σ s over p and s ≥ 0, with H(θ) p + s e ∈ K: how far the systems are from feasible.
 
-v(θ): how far the systems are from feasible, as the least sum of their blocks' violations.
+Each block that θ reaches has an elastic variable s, along the block's interior direction e. The
+points p are homogeneous: they reach infinity as their last entry τ falls to zero.
 """
 
 from __future__ import annotations
@@ -19,15 +20,15 @@ from ...solvers import cone_solver, solve
 from .problem import RepairProblem
 from .subproblem import Normalization, add_normalization
 
-# The first tau_min on τ. An infimum that is not attained is missed by about this share of the data.
+# The first lower bound on τ. An unattained infimum is missed by about TAU_MIN, relatively.
 TAU_MIN = 1e-4
-# A start that is heading for the tau_min can stop short of it, by about this factor.
-_NEAR_FLOOR = 0.2
+# A start whose τ is heading for tau_min can stop short of it, at tau_min / _NEAR_TAU_MIN.
+_NEAR_TAU_MIN = 0.2
 
 
 def diverges(point: Floats, tau_min: float = TAU_MIN) -> Mask:
-    """Whether a point with τ = 1 is so large that only the tau_min on τ has stopped it."""
-    return np.linalg.norm(point, axis=1) * tau_min > _NEAR_FLOOR
+    """Whether a point with τ = 1 is so large that only τ ≥ tau_min has stopped it."""
+    return np.linalg.norm(point, axis=1) * tau_min > _NEAR_TAU_MIN
 
 
 def unit_tau(system: System, count: int) -> Normalization:
@@ -45,15 +46,15 @@ class _Tolerances:
     # The accuracy of a batch of small programs, and of a large one, which a tighter one can stall.
     batch_accuracy: float = 1e-9
     large_accuracy: float = 1e-8
-    # An elastic variable moves a nonlinear block along the cone's axis, which is a longer way than
-    # the shortest by about this factor.
+    # An elastic variable moves a nonlinear block along the cone's axis, which is about `slant`
+    # times as far as the shortest way in.
     slant: float = 2**0.5
 
 
 _TOL = _Tolerances()
 
 
-class Violation(NamedTuple):
+class ViolatedPoints(NamedTuple):
     points: Points  # that violate the systems least
     violation: Floats  # (B, systems); infinite where the solve failed
 
@@ -87,7 +88,7 @@ def least_violation(
     normalizations: dict[System, Normalization],
     margins: Margins | None = None,
     bias: Callable[[int], Floats] | None = None,
-) -> Violation:
+) -> ViolatedPoints:
     """v(θ), system by system."""
     builder = Builder(len(problem))
     parts = {}
@@ -106,13 +107,13 @@ def least_violation(
         system: np.where(solved, found.x[:, p], normalizations[system].normal)
         for system, (p, _) in parts.items()
     }
-    return Violation(points, np.where(solved, np.maximum(violation, 0), np.inf))
+    return ViolatedPoints(points, np.where(solved, np.maximum(violation, 0), np.inf))
 
 
 def violation_of(
     problem: RepairProblem, theta: Floats, points: Points, margins: Margins | None
-) -> Violation:
-    """That of these very points, which takes no solve. On nonlinear cones it is an estimate."""
+) -> ViolatedPoints:
+    """The given points' violation, which takes no solve. On nonlinear cones it is an estimate."""
     values = problem.scaled(theta).values
     totals = []
     for system, point in points.items():
@@ -123,7 +124,7 @@ def violation_of(
         outside = (cones.project(slack) - slack) * problem.free.touched(system)
         outside = outside * np.where(cones.nonlinear, _TOL.slant, 1)
         totals.append(np.sqrt(cones.by_block.sum(outside**2)).sum(1))
-    return Violation(points, np.stack(totals, axis=1))
+    return ViolatedPoints(points, np.stack(totals, axis=1))
 
 
 def points_at(
@@ -131,7 +132,7 @@ def points_at(
     theta: Floats,
     systems: tuple[System, ...],
     margins: Margins | None = None,
-) -> Violation:
+) -> ViolatedPoints:
     """`least_violation`, with τ = 1."""
     return least_violation(
         problem, theta, {system: unit_tau(system, len(problem)) for system in systems}, margins

@@ -19,7 +19,7 @@ from ...conic.arrays import Floats, finite_part
 from ...frontend.compiled import CompiledProblem
 from ...log import log
 from ..driver import search
-from ..inside.incumbent import Incumbent, Outcome
+from ..inside.incumbent import Incumbent, RepairOutcome
 from ..problem.options import Options, policy_without_bound
 from ..problem.problem import RepairProblem
 from .boxes import rule_program
@@ -51,7 +51,7 @@ _EFFORT = _Effort()
 class Repairer(Protocol):
     """The ordinary repair, in its two halves."""
 
-    def search(self, model: cp.Problem, time_fraction: float) -> Outcome: ...
+    def search(self, model: cp.Problem, time_fraction: float) -> RepairOutcome: ...
 
     def review(
         self, problem: RepairProblem, found: Incumbent, cases: Sequence[CompiledProblem]
@@ -72,7 +72,7 @@ class WorkingSet:
         advice: On how to solve the repaired cases.
     """
 
-    outcome: Outcome
+    outcome: RepairOutcome
 
     def __init__(self, family: Family, repairer: Repairer, options: Options) -> None:
         self.family = family
@@ -132,7 +132,7 @@ class WorkingSet:
         unproved = self.inspection.unproved
         return unproved is not None and not (self.is_ruled and unproved in self._ruled)
 
-    def solve(self, cases: Cases) -> Outcome:
+    def solve(self, cases: Cases) -> RepairOutcome:
         """The repair for these cases, side by side."""
         problem = self.family.side_by_side(cases)
         settings = self._options.settings

@@ -25,7 +25,7 @@ from ...methods.driver import search
 from ...methods.margins import attainable_margins
 from ...methods.problem.free import Units
 from ...methods.problem.options import Options, policy_without_bound
-from ...methods.problem.problem import Limits, RepairProblem
+from ...methods.problem.problem import CoordinateLimits, RepairProblem
 from ...metrics.cost import Cost
 from ...metrics.norms import SquaredL2
 from ...solvers import Settings
@@ -216,7 +216,7 @@ class Separator:
         lower, upper = self.metric.cost.bounds(theta)
         lower[np.isinf(weight)] = -np.inf
         upper[np.isinf(weight)] = np.inf
-        limits = Limits(lower, upper, weight, weight)
+        limits = CoordinateLimits(lower, upper, weight, weight)
         return RepairProblem.of(self.program, self._cost, theta, self.options, limits)
 
     def tangent_cuts(self, theta: Floats) -> Cuts:
