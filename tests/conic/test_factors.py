@@ -1,11 +1,14 @@
-"""A sparse factorization cannot be stopped, so it must be judged before it is begun."""
+"""Sparse factors are accurate, and none is begun that could pass the deadline."""
 
 import time
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from support import tensor
 
+import torchrepair as tr
 from torchrepair.conic import factors
 
 
@@ -44,3 +47,15 @@ def test_no_lu_is_begun_after_the_deadline(lus, monkeypatch):
     assert early.least_squares(rhs)[0, 0] == pytest.approx(2) and len(lus) == 1
     monkeypatch.setattr(factors.time, "monotonic", lambda: deadline + 1)
     assert late.least_squares(rhs)[0, 0] == pytest.approx(2) and len(lus) == 1
+
+
+def test_an_ill_conditioned_chain_has_its_true_gradient():
+    """A double integrator's KKT matrix has eigenvalues under the shift of the LDLᵀ."""
+    steps = 400
+    x, u, end = cp.Variable(steps + 2), cp.Variable(steps), cp.Parameter()
+    constraints = [cp.diff(x, 2) == u, x[:2] == 0, x[-1] == end]
+    problem = cp.Problem(cp.Minimize(steps**3 * cp.sum_squares(u)), constraints)
+    value = tensor(1.0)
+    middle = tr.RepairLayer(problem, [end], [x], repair=[])(value)[0][steps // 2]
+    middle.backward()
+    assert value.grad.item() == pytest.approx(middle.item(), rel=1e-2)  # x is linear in `end`

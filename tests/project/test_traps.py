@@ -1,4 +1,4 @@
-"""What our dependencies get wrong, or do in a surprising way. See docs/architecture.md."""
+"""What our dependencies get wrong, or do in a surprising way."""
 
 import copy
 
@@ -16,6 +16,7 @@ from torchrepair.frontend.plain_status import default_solver
 
 
 def test_sign_constraints_are_not_dropped(solver):
+    """`CvxpyLayer(solver="MOREAU")` drops constraints such as x >= 0, so it gets our own solver."""
     x, point = cp.Variable(2), cp.Parameter(2)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - point)), [x >= 0])
     assert tr.RepairLayer(problem, [point], [x], solver=solver)([-3, 4])[
@@ -28,6 +29,7 @@ def test_sign_constraints_are_not_dropped(solver):
 
 
 def test_an_unsolvable_element_gives_no_plausible_numbers(solver):
+    """diffcp returns plausible numbers for an infeasible program, or raises for the whole batch."""
     x, price, low = cp.Variable(), cp.Parameter(), cp.Parameter()
     problem = cp.Problem(cp.Minimize(price * x), [x >= low, low <= 1])
     layer = tr.RepairLayer(problem, [price, low], [x], repair=[], on_failure="mask", solver=solver)
@@ -40,11 +42,14 @@ def test_an_unsolvable_element_gives_no_plausible_numbers(solver):
 
 @pytest.mark.parametrize("gap", [1e-4, 1e-6])
 def test_a_slight_infeasibility_is_seen(solver, gap):
+    """At its defaults, SCS "solves" l ≤ x ≤ u with l - u = 1e-4, so every point is checked."""
     result = tr.repair(*interval(), values=[1 + gap, 1], solver=solver)
     assert result.status == "repaired" and result.cost == pytest.approx(gap, rel=1e-2)
 
 
 def test_a_zero_in_the_matrix_still_has_a_gradient(solver):
+    """diffcp drops explicit zeros, and has no power cone and no exact derivative in P. So we
+    differentiate the KKT conditions ourselves, alike for every back end."""
     x, a = cp.Variable(2), cp.Parameter(2)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 1)), [a @ x <= 0])
     value = tensor([1.0, 0.0])
@@ -53,6 +58,8 @@ def test_a_zero_in_the_matrix_still_has_a_gradient(solver):
 
 
 def test_psd_entries_and_symmetric_parameters_keep_their_places(solver):
+    """SCS orders the entries of a PSD block differently, and CVXPY stores a symmetric Parameter as
+    a triangle under a new id."""
     X, C = cp.Variable((4, 4), PSD=True), cp.Parameter((4, 4), symmetric=True)
     layer = tr.RepairLayer(cp.Problem(cp.Minimize(cp.sum_squares(X - C))), [C], [X], solver=solver)
     M = tensor(np.random.default_rng(0).standard_normal((4, 4)))
@@ -63,6 +70,7 @@ def test_psd_entries_and_symmetric_parameters_keep_their_places(solver):
 
 
 def test_dtype_and_attributes_are_kept():
+    """`CvxpyLayer` returns float64 for float32, and ignores the Parameters' attributes."""
     x, high = cp.Variable(), cp.Parameter(nonneg=True, name="high")
     problem = cp.Problem(cp.Maximize(x), [x <= high])
     out = tr.RepairLayer(problem, [high], [x])(torch.tensor([1.0, -1.0]))
@@ -73,6 +81,7 @@ def test_dtype_and_attributes_are_kept():
 
 
 def test_an_interior_point_ray_blames_no_innocent_constraint():
+    """An interior-point method's ray is dense, so constraints are deleted until an IIS is left."""
     x = cp.Variable()
     constraints = [x >= 0, x <= 1, x >= 2]
     found = tr.diagnose(cp.Problem(cp.Minimize(0), constraints), solver="clarabel").conflict
@@ -82,6 +91,7 @@ def test_an_interior_point_ray_blames_no_innocent_constraint():
 
 
 def test_the_run_keeps_its_numbers_through_a_load_and_a_copy():
+    """`Optimizer.load_state_dict` casts `state`, and `__getstate__` drops attributes."""
     low, loss = (
         torch.ones(2, dtype=torch.float16, requires_grad=True),
         tr.SolvabilityLoss(*budget()[:2]),
@@ -98,6 +108,7 @@ def test_the_run_keeps_its_numbers_through_a_load_and_a_copy():
 
 
 def test_a_long_elementwise_product_compiles_in_linear_memory():
+    """CVXPY compiles `multiply(parameter, x)` in memory that is quadratic in its size."""
     size = 60_000
     x, a = cp.Variable(size), cp.Parameter(size)
     model = CompiledProblem(cp.Problem(cp.Minimize(0), [cp.multiply(a, x[::-1]) <= 1]), [a])
@@ -108,6 +119,8 @@ def test_a_long_elementwise_product_compiles_in_linear_memory():
 
 @pytest.mark.parametrize("name", known.CASES)
 def test_a_program_that_stands_in_for_cvxpys_has_its_very_entries(name):
+    """CVXPY takes longer to compile a small problem than we take to repair it. So the solver check
+    runs on our own program, wherever that is CVXPY's entry for entry."""
     problem, parameters = known.CASES[name].build()
     compiled = CompiledProblem(problem, parameters)
     theta = current_theta(compiled.layouts)[None]
@@ -129,6 +142,7 @@ def test_a_program_that_stands_in_for_cvxpys_has_its_very_entries(name):
 
 
 def test_a_qp_on_which_interior_point_steps_cycle():
+    """Clarabel and moreau can both cycle on a small, well-posed QP."""
     A = np.array([[-1.00109, 1.32083], [0.36187, 0.31496], [0.14832, 0.55825]])
     b = np.array([-0.36169, -0.41277, 0.95613])
     u, matrix, bound = cp.Variable(2), cp.Parameter((3, 2)), cp.Parameter(3)

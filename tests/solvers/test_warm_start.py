@@ -42,7 +42,7 @@ def iterations_cold_and_warm(solver, read):
 def test_moreau_takes_fewer_iterations():
     def read():
         built = [each for key, each in moreau._kept.items() if key[0][1] == 5]  # 4 variables and t
-        return built[-1].solver.info.iterations[0]
+        return built[-1].info.iterations[0]
 
     moreau._kept.clear()
     cold, warm = iterations_cold_and_warm("moreau", read)

@@ -94,8 +94,9 @@ def solve_checked(
     for back_end in order:
         todo = undecided(back_end)
         if back_end.algorithm is Algorithm.SIMPLEX:
-            # A vertex with all its digits can also improve on a point that passed but is not
-            # preferred. It comes with no ray to check, so a second "infeasible" has to do.
+            # HiGHS's vertex may be infeasible by its tolerance, at a far lower cost. So a point
+            # that passed but is not preferred is solved again, with all digits. A simplex method
+            # gives no ray to check, so its second "infeasible" has to do.
             _retry_equilibrated(best, todo, back_end, tight)
             verify_infeasible &= not best.solution.claims_unsolvable[todo].all()
         else:

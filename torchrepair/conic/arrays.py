@@ -32,7 +32,7 @@ def finite_part(values: Floats) -> Floats:
 
 
 def is_any(array: np.ndarray) -> bool:
-    """On a small array, this and the next take a fifth of the time of NumPy's own."""
+    """On a small array, `is_any` and `is_all` take a fifth of the time of NumPy's own."""
     return 1 in array.astype(bool, copy=False).tobytes()
 
 

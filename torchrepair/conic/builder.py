@@ -1,4 +1,4 @@
-"""Assemble a batch of cone programs from index arrays, with no CVXPY in the loop."""
+"""Assemble cone programs from index arrays, or from another program's rows, without CVXPY."""
 
 from __future__ import annotations
 
@@ -50,6 +50,7 @@ class Builder:
         return np.arange(self.n - count, self.n)
 
     def rows(self, dims: ConeDims, constant: Broadcast = 0.0) -> Indices:
+        """Add constraints, which `add` then fills with terms; give their rows."""
         rows = np.arange(self.m, self.m + sum(dims.sizes))
         self._cones[self.m] = dims
         self.m += len(rows)

@@ -1,7 +1,4 @@
-"""Which cones make up a product K, and how many rows each takes.
-
-A batch of cone programs, and a solver's answer to it.
-"""
+"""A batch of cone programs, the product of cones that they share, and a solver's answer."""
 
 from __future__ import annotations
 

@@ -2,6 +2,7 @@
 
 Such a matrix is singular wherever x or y is not unique. A shift of its diagonal, up in the first
 block and down in the second, makes it quasidefinite: it then has an LDLᵀ in any order of pivots.
+QDLDL needs that, as it does not pivot, and a sparse LU fills in several times as much.
 """
 
 from __future__ import annotations
@@ -25,35 +26,36 @@ from .arrays import Floats, Mask
 
 @dataclass(frozen=True)
 class _Tolerances:
-    """For matrices in scaled units. Residuals are shares of the right-hand side."""
+    """For equilibrated matrices. Residuals are relative to the right-hand side."""
 
-    # With pivoting, a shift near the rounding error is enough to pick one solution.
+    # The shift for an LU. With pivoting, one near the rounding error is enough to pick a solution.
     dense_shift: float = 1e-12
-    # Without, the product of the two blocks' shifts must exceed the rounding error.
+    # The shift for an LDLᵀ. Without pivoting, its square must exceed the rounding error.
     sparse_shift: float = 3e-8
-    # If the dense shift carries a larger share of the equation, there is no solution to pick.
+    # A system has no solution if the LU's shift accounts for more than this relative residual.
     inconsistent: float = 1e-3
-    # Then least squares is used, with about the root of the rounding error as its damping.
+    # The damping of least squares on a dense system: about the root of the rounding error.
     damping: float = 1e-7
-    # Refinement takes the sparse shift out again. It stops at this residual,
+    # Iterative refinement, which removes the LDLᵀ's shift, stops at this residual.
     refined: float = 1e-10
-    # or once a step leaves more than this share of it.
+    # Refinement has stalled if a step leaves more than this fraction of the residual.
     stalled: float = 0.25
-    # What is left then lies along eigenvalues under the shift, or along the null space. An LU tells
-    # which. It is cheap while L has fewer entries, and harmless with fewer unknowns than these.
+    # After refinement stalls, only an LU tells eigenvalues under the shift from the null space.
+    # `solve` computes one if the LDLᵀ has fewer entries than this.
     cheap_fill: int = 100_000
+    # With no more unknowns than this, an LU is affordable whatever its fill.
     small: int = 3000
-    # A row is dense, as the minimum degree order has it, past this many times the root of the size.
+    # The minimum degree order calls a row dense past this many times the root of the size.
     dense_row: float = 10.0
-    # Each pass takes about eight digits of the null space out of a vector.
+    # Projections off the null space. Each removes about eight digits of it from a vector.
     filter_passes: int = 2
-    # A row is a hub past this many times the median length. That order leaves hubs for last too.
+    # A row is a hub past this many times the median length. Minimum degree leaves hubs for last.
     hub_row: float = 10.0
-    # A sparse factorization cannot be stopped, so none is begun that might pass a deadline. This is
-    # a low guess at its operations a second, as an envelope counts them.
+    # A low guess at a sparse factorization's operations a second, as an envelope counts them. It
+    # cannot be stopped, so none is begun that might pass a deadline.
     operations: float = 1e9
-    # Pivoting spreads hubs over the whole LU. Even with no deadline, it may take only so many
-    # operations, or this many times those of the LDLᵀ.
+    # Pivoting spreads hubs over the whole LU. Even with no deadline, an LU is begun only if it
+    # takes at most `few_operations`, or `lu_over_ldl` times the operations of the LDLᵀ.
     few_operations: float = 5e9
     lu_over_ldl: float = 100.0
 
@@ -111,14 +113,7 @@ class Sparse(Factors):
     """QDLDL's LDLᵀ of one matrix, whose whole diagonal is stored. Its order of pivots is by
     minimum degree, which leaves dense rows for last."""
 
-    def __init__(
-        self,
-        upper: sp.csc_array,
-        sign: Floats,
-        deadline: float = math.inf,
-        earlier: Sparse | None = None,
-    ) -> None:
-        """If the `earlier` factors have the same pattern, their order is reused, and they end."""
+    def __init__(self, upper: sp.csc_array, sign: Floats, deadline: float = math.inf) -> None:
         self._shift = _TOL.sparse_shift * sign
         diagonal = upper.indptr[1:] - 1
         self._diagonal = upper.data[diagonal] + 2 * self._shift
@@ -129,18 +124,13 @@ class Sparse(Factors):
         self._deadline = deadline
         if not self._has_time_for(lambda: _ldl_operations(upper)):
             return
-        if earlier and earlier._solver and _same_pattern(earlier._upper, upper):
-            self._solver = earlier._solver
-            self._solver.update(upper, upper=True)
-            earlier._solver = None
-            return
         try:
             self._solver = qdldl.Solver(upper, upper=True)
         except RuntimeError:  # a pivot was lost to rounding
             return
 
     def _has_time_for(self, operations: Callable[[], float]) -> bool:
-        """They are counted only if a dense matrix's would be too many."""
+        """The operations are counted only if a dense matrix's would be too many."""
         affordable = (self._deadline - time.monotonic()) * _TOL.operations
         return len(self._shift) ** 3 <= affordable or operations() <= affordable
 
@@ -210,10 +200,6 @@ def _is_consistent(u: Floats, rhs: Floats) -> Mask:
 
 def _dense_rows(matrix: sp.csr_array | sp.csc_array) -> Mask:
     return np.diff(matrix.indptr) > _TOL.dense_row * matrix.shape[0] ** 0.5
-
-
-def _same_pattern(a: sp.csc_array, b: sp.csc_array) -> bool:
-    return np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices)
 
 
 def _pattern(upper: sp.csc_array) -> sp.csr_array:

@@ -1,4 +1,4 @@
-"""Sharpen a solution by Newton's method on its optimality conditions, and differentiate it.
+"""Polish a solution by Newton's method on its KKT conditions, and differentiate it.
 
 With v = s - y, s = Π(v) and y = Π(v) - v, a solution is a root of
 
@@ -27,17 +27,17 @@ from .scaling.equilibration import Equilibration
 
 @dataclass(frozen=True)
 class _Newton:
-    """Errors are the largest entry of F, in scaled units."""
+    """Errors are the largest entry of F, after equilibration."""
 
     # Convergence is quadratic, so a solver's point needs few steps, or none will help.
     steps: int = 4
-    # Rounding error, as a share of the point's largest entry, below which a step gains nothing.
+    # Rounding error, relative to the point's largest entry, below which a step gains nothing.
     converged: float = 1e-14
-    # A point this good is not worth a factorization.
-    sharp: float = 1e-13
-    # Nor is a point that Newton's method has brought this far worth another weight.
+    # A point with a smaller error is not worth a factorization.
+    exact: float = 1e-13
+    # Once Newton's method has reached this error, no further weight on y is tried.
     polished: float = 1e-12
-    # Past this, the steps have diverged.
+    # Past this error, the steps have diverged.
     diverged: float = 1e3
     # With more entries in the cones' tangents, polishing would cost more than the solve did.
     largest: float = 4e6
@@ -113,7 +113,10 @@ def _newton(
 def polish(
     data: ConeData, solution: Solution, *, thin: bool = False, deadline: float = math.inf
 ) -> Solution:
-    """Take a solver's points to rounding error, wherever Newton's method can."""
+    """Take a solver's points to rounding error, wherever Newton's method can.
+
+    `thin` is for feasible sets with next to no interior, where it tries several active sets.
+    """
     is_large = cones_of(data.structure.dims).tangent_entries > _NEWTON.largest
     if is_large or not is_any(solution.has_point):
         return solution
@@ -123,7 +126,7 @@ def polish(
     start = scaling.scale(solution)
     error = np.where(solution.has_point, _error(data, start), 0)
     for weight in _NEWTON.thin_weights if thin else (1.0,):
-        if len(todo := np.flatnonzero(error > _NEWTON.sharp)):
+        if len(todo := np.flatnonzero(error > _NEWTON.exact)):
             part = data.take(todo)
             found, new_error = _newton(part, start.take(todo), weight, deadline)
             if weight < 1:  # the right constraints are active now, but y lacks digits

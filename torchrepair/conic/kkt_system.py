@@ -1,4 +1,4 @@
-"""The optimality conditions of a batch of cone programs, linearized at v = s - y:
+"""The KKT conditions of a batch of cone programs, linearized at v = s - y:
 
     P dx + Aᵀ dy = f,    A dx + ds = r,    ds = D dv,    dy = (D - I) dv,    D = Π'(v).
 
@@ -12,6 +12,7 @@ import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,10 +27,9 @@ from .factors import Dense, Factors, Sparse
 
 @dataclass(frozen=True)
 class _Sizes:
-    # Sparse factors are faster with more unknowns than this,
+    # Dense factors are faster with at most `dense_unknowns`, or if the matrix has this density.
     dense_unknowns: int = 250
-    # unless this share of the matrix is filled from the start.
-    dense_share: float = 0.05
+    density: float = 0.05
     # Dense matrices are solved in chunks of this many entries, to bound memory.
     chunk_entries: int = 2**22
     # With fewer unknowns, a factorization is over before a thread has started.
@@ -37,7 +37,7 @@ class _Sizes:
 
 
 _SIZES = _Sizes()
-# A solution has ties if a larger share of it can move at no cost.
+# A solution has ties if more than this fraction of a slope lies along moves that cost nothing.
 _TIE = 1e-6
 
 
@@ -69,29 +69,18 @@ def _signs(width: int, size: int) -> Floats:
 
 
 class Linearized:
-    def __init__(
-        self,
-        data: ConeData,
-        v: Floats,
-        deadline: float = math.inf,
-        earlier: Linearized | None = None,
-    ) -> None:
-        """In scaled units. The factors of an `earlier` one may be overwritten."""
+    def __init__(self, data: ConeData, v: Floats, deadline: float = math.inf) -> None:
+        """The data must be equilibrated."""
         self._data = data
         structure = data.structure
         self._tangent = cones_of(structure.dims).tangent(v)
         self._width = structure.n + self._tangent.places.free_count
         size = structure.n + structure.m
         filled = structure.P.nnz + 2 * structure.A.nnz + len(self._tangent.places.i)
-        if size <= _SIZES.dense_unknowns or filled > _SIZES.dense_share * size**2:
+        if size <= _SIZES.dense_unknowns or filled > _SIZES.density * size**2:
             self._blocks = [self._dense()]
             return
-        old = [block.factors for block in earlier._blocks] if earlier else []
-
-        def factor(i: int) -> _Block:
-            previous = old[i] if i < len(old) else None
-            return self._sparse(i, deadline, previous if isinstance(previous, Sparse) else None)
-
+        factor = partial(self._sparse, deadline=deadline)
         if size < _SIZES.threaded_unknowns or min(len(data), thread_count()) == 1:
             self._blocks = list(map(factor, range(len(data))))
         else:
@@ -132,7 +121,7 @@ class Linearized:
         K.reshape(count, -1)[:, width * (size + 1) :: size + 1] = -tangent.softness.take(places)
         return _Block(slice(None), places, Dense(K, _signs(width, size)))
 
-    def _sparse(self, k: int, deadline: float, earlier: Sparse | None) -> _Block:
+    def _sparse(self, k: int, deadline: float) -> _Block:
         data = self._data
         structure = data.structure
         tangent = self._tangent
@@ -163,7 +152,7 @@ class Linearized:
         ]
         i, j, values = map(np.concatenate, zip(*entries, strict=True))
         K = sp.csc_array((values, (i, j)), (len(every),) * 2)
-        factors = Sparse(K, _signs(self._width, len(every)), deadline, earlier)
+        factors = Sparse(K, _signs(self._width, len(every)), deadline)
         return _Block(slice(k, k + 1), k * structure.m + rows[None], factors)
 
     def _apply(self, method: Callable[[Factors], Callable], f: Floats, r: Floats | None) -> Step:

@@ -4,8 +4,6 @@ The last entry of p is τ, which multiplies the constants; τ = 1 gives the usua
 
     primal   p = (x, τ)      τb - Ax ∈ K
     dual     p = (y, w, τ)   Aᵀy + Pw + τc = 0,  y ∈ K*
-
-A program that is solvable exactly if another one is, with margins.
 """
 
 from __future__ import annotations
@@ -64,9 +62,8 @@ class System:
 
     def pullback(self, weight: Floats, p: Floats, size: int) -> Floats:
         """The gradient of weightᵀ H p in the program's values, of which there are `size`."""
-        return Groups(self.source, size + 1).sum(self.pattern.outer(weight, p) * self.weight)[
-            :, :-1
-        ]
+        terms = self.pattern.outer(weight, p) * self.weight
+        return Groups(self.source, size + 1).sum(terms)[:, :-1]
 
     def point(self, solution: Solution) -> Floats:
         parts = [solution.y, solution.x[:, self.quadratic]] if self.is_dual else [solution.x]
@@ -154,7 +151,10 @@ def feasibility_program(system: System, data: ConeData) -> ConeData:
 
 @dataclass(frozen=True)
 class Tightening:
-    """s - `slack` must be in K, and y - `multiplier` in its dual. Both are (m,)."""
+    """Margins, as a change of data: s - `slack` must be in K, and y - `multiplier` in its dual.
+
+    Both are (m,). The tightened program is solvable exactly if the given one is with the margins.
+    """
 
     slack: Floats
     multiplier: Floats

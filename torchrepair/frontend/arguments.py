@@ -1,9 +1,4 @@
-"""Checks of the numeric arguments that several public functions share.
-
-Refuse a problem that would exhaust memory, before any of it is used.
-
-`Box`: all values between two ends.
-"""
+"""Checks of the arguments that several public functions share, and the `Box` that some take."""
 
 from __future__ import annotations
 
@@ -48,7 +43,10 @@ _GIGABYTES_PER_ENTRY = 64e-9  # a solver keeps about eight float64 copies
 
 
 def check_size(variables: int, psd_orders: list[int], max_size: float) -> None:
-    """A solver keeps a dense matrix with a row and a column for each entry of a PSD block."""
+    """Refuse a problem that would exhaust memory, before any of it is used.
+
+    A solver keeps a dense matrix with a row and a column for each entry of a PSD block.
+    """
     size = variables + sum((k * (k + 1) // 2) ** 2 for k in psd_orders)
     if size > max_size:
         blocks = f"PSD blocks of order up to {max(psd_orders)}" if psd_orders else "no PSD block"

@@ -108,17 +108,17 @@ class Canonical:
                 np.add.at(sizes, readout.index, abs(readout.scale) ** 2)
         return sizes
 
-    def rescaled(self, units: CurtisReid, *, rows_too: bool) -> Canonical:
-        """If the rows change too, the dual variables can no longer be read."""
-        convert = units.convert if rows_too else units.convert_variables
+    def rescaled(self, scaling: CurtisReid, *, rows_too: bool) -> Canonical:
+        """Scale the variables. If the rows are scaled too, the duals can no longer be read."""
+        convert = scaling.convert if rows_too else scaling.convert_variables
         readouts = {
-            key: each if each.is_dual else replace(each, scale=each.scale * units.col[each.index])
+            key: each if each.is_dual else replace(each, scale=each.scale * scaling.col[each.index])
             for key, each in self.readouts.items()
             if not (each.is_dual and rows_too)
         }
         return replace(
             self,
-            structure=units.structure if rows_too else self.structure,
+            structure=scaling.structure if rows_too else self.structure,
             map=sp.vstack([convert(self.map[:-1]), self.map[-1:]], format="csr"),
             readouts=readouts,
         )

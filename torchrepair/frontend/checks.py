@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -66,9 +66,11 @@ def check_readable(problem: cp.Problem, canonical: Canonical, variables: Iterabl
 
 
 def check_parameters(
-    parameters: Any, known: Iterable[cp.Parameter], argument: str, among: str
+    parameters: Any, known: Sequence[cp.Parameter], argument: str, among: str
 ) -> list[cp.Parameter]:
-    """A list of distinct Parameters, all of them in `known`."""
+    """A list of distinct Parameters, all of them in `known`. None stands for all."""
+    if parameters is None:
+        parameters = known
     single = isinstance(parameters, cp.Expression) or not isinstance(parameters, Iterable)
     parameters = [parameters] if single else list(parameters)
     ids = {p.id for p in known}

@@ -42,16 +42,14 @@ class CompiledProblem:
         with using_cvxpy():
             check_problem(problem)
             known = problem.parameters()
-            self.parameters = check_parameters(
-                known if parameters is None else parameters, known, "parameters", "the problem"
-            )
+            self.parameters = check_parameters(parameters, known, "parameters", "the problem")
             self.problem = problem
             self.quadratic = quadratic
             self.max_size = max_size
             self.layouts = layouts_of(self.parameters)
             self._lifts = lifts
             self._lift: Lift | None = None
-            self._unscaled: ConeProgram | None = None  # once it has left them
+            self._unscaled: ConeProgram | None = None  # set by `rescale`
             chosen = {p.id for p in self.parameters}
             others = [p for p in known if p.id not in chosen]
             for parameter in known:
@@ -86,8 +84,6 @@ class CompiledProblem:
 
     def canonical(self) -> Canonical:
         """Compiles again only if a parameter that had to be frozen has a new value."""
-        if not self._frozen and (known := self._compiled):
-            return known[1]
         with LOCK:
             frozen = current_theta(self._frozen)
             if self._compiled is None or not np.array_equal(frozen, self._compiled[0]):
@@ -96,7 +92,7 @@ class CompiledProblem:
             return self._compiled[1]
 
     def rescale(self, theta: Floats, *, linear: bool, rows_too: bool) -> None:
-        """From now on, give the program in its natural units at θ (1, k), if those are far better.
+        """From now on, give the program in Curtis and Reid's scaling at θ (1, k), if it needs that.
 
         `linear` tells that an LP will lead to nothing but LPs.
         """
@@ -104,12 +100,12 @@ class CompiledProblem:
         program = self.program()
         data = program.data(theta)
         for_simplex = old.structure.is_lp and linear
-        if old.integer.any() or not (
-            units := curtis_reid_if_needed(data, old.of_objective, for_simplex=for_simplex)
-        ):
+        if old.integer.any():
+            return
+        if not (scaling := curtis_reid_if_needed(data, old.of_objective, for_simplex=for_simplex)):
             return
         log.debug("scaling: Curtis and Reid's, as the user's units spread the data too far")
-        new = old.rescaled(units, rows_too=rows_too)
+        new = old.rescaled(scaling, rows_too=rows_too)
         self._compiled = (current_theta(self._frozen), new)
         self._current = None
         self._unscaled = program
@@ -149,7 +145,7 @@ class CompiledProblem:
                 "constant, or give the product or quotient a Parameter of its own."
             )
         if division_by_zero(problem) is not None:
-            # The user's own problem shows a held parameter by name, not by value.
+            # The user's own problem shows a frozen parameter by name, not by value.
             quotient = division_by_zero(self.problem)
             raise ValueError(
                 f"{shorten(quotient)} divides by zero. Give the divisor another value, or "
@@ -171,8 +167,6 @@ class CompiledProblem:
         return np.unique(np.concatenate([no_indices(), *(r.index[r.scale != 0] for r in readouts)]))
 
     def program(self) -> ConeProgram:
-        if not (self._frozen or self._live) and (known := self._current):
-            return known[1]
         with LOCK:
             canonical = self.canonical()
             live = current_theta(self._live)

@@ -1,7 +1,4 @@
-"""Complex arrays and tensors as real ones, in which each entry's two parts stand side by side.
-
-The coordinates that are the two parts of one complex number.
-"""
+"""Complex arrays and tensors as real ones, in which each entry's two parts stand side by side."""
 
 from __future__ import annotations
 
@@ -46,7 +43,7 @@ def to_numpy(tensor: Tensor) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Pairs:
-    """Places along the last axis of an array: `real[k]` and `imag[k]` belong together."""
+    """Along the last axis of an array, `real[k]` and `imag[k]` are the parts of one number."""
 
     real: Indices
     imag: Indices

@@ -70,7 +70,7 @@ def using_cvxpy() -> Iterator[None]:
 
 
 def reserve_ids(problem: cp.Problem) -> None:
-    """After unpickling, keep new CVXPY objects from taking the ids of this problem's."""
+    """CVXPY's ids restart in a new process, so keep those of an unpickled problem from reuse."""
     duals = [v for c in problem.constraints for v in c.dual_variables]
     ids = [
         part.id

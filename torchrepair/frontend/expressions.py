@@ -1,7 +1,4 @@
-"""Copy and inspect CVXPY's expression trees. The caller's objects stay as they were.
-
-The mark that `relax()` leaves on what it makes, so that a report can speak of constraints.
-"""
+"""Copy, inspect and mark CVXPY's expression trees. The caller's objects stay as they were."""
 
 from __future__ import annotations
 
@@ -165,6 +162,8 @@ _MARK = "torchrepair_shift"  # an attribute, since CVXPY's reductions go by a le
 
 
 class Shift(NamedTuple):
+    """Marks a Parameter that `relax()` made, so that a report can name its constraint."""
+
     position: int  # in `problem.constraints`
     is_equality: bool
 

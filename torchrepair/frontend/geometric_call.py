@@ -22,10 +22,7 @@ class LogarithmicCall:
         self, problem: cp.Problem, parameters: Any, variables: list[Any], repair: Any
     ) -> None:
         self._geometric = geometric = Geometric(problem)
-        known = problem.parameters()
-        parameters = check_parameters(
-            known if parameters is None else parameters, known, "parameters", "the problem"
-        )
+        parameters = check_parameters(parameters, problem.parameters(), "parameters", "the problem")
         repair = geometric.repairable(repair, parameters, "repair", "parameters")
         twins = {own.id: each for own, each in geometric.variables.items()}
         self._in = [geometric.is_logarithm(parameter) for parameter in parameters]

@@ -23,7 +23,7 @@ class _AttributeTolerances:
 
     bound: float = 1e-10
     eigenvalue: float = 1e-9
-    # The rounding error of an eigenvalue, as a share of the largest.
+    # The rounding error of an eigenvalue, relative to the largest.
     rounding: float = 1e-15
 
 

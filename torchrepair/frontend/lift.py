@@ -1,14 +1,8 @@
-"""The values that an expression of parameters can take, by interval arithmetic.
-
-Make a problem DPP, by giving each expression that breaks the rules a Parameter φ of its own.
-
-φ(θ), the values of the expressions that `lifting` took out of a problem, and their slopes.
-"""
+"""Make a problem DPP, by giving each expression that breaks the rules a Parameter φ(θ)."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -26,6 +20,9 @@ from .cvxpy_state import LOCK
 from .expressions import is_dpp, set_unchecked, substitute
 from .layout import Layout, layouts_of
 
+# A relative step of the cube root of the rounding error makes a central difference most accurate.
+_STEP = 6e-6
+
 
 class Range(NamedTuple):
     low: Floats
@@ -33,7 +30,10 @@ class Range(NamedTuple):
 
 
 def range_of(node: Any, given: Mapping[int, Range]) -> Range | None:
-    """While each Parameter, by its id, keeps to its range. None, unless every atom is monotone."""
+    """An expression's range by interval arithmetic, given each Parameter's range by its id.
+
+    It is None unless every atom is monotone.
+    """
     if node.is_complex():
         return None
     if isinstance(node, cp.Parameter):
@@ -88,7 +88,7 @@ class Definition(NamedTuple):
 
 
 class Lifting:
-    """`problem` is DPP in the old parameters and the new, wherever that can be had."""
+    """Rewrites a problem. `problem` is then DPP in the old parameters and the new, if it can be."""
 
     def __init__(self, problem: cp.Problem, *, quadratic: bool) -> None:
         self.definitions: list[Definition] = []
@@ -166,19 +166,10 @@ def _sign_of(expression: cp.Expression) -> dict[str, bool]:
     return {"nonpos": True} if expression.is_nonpos() else {}
 
 
-@dataclass(frozen=True)
-class _Differences:
-    # The cube root of the rounding error, at which a central difference is most accurate.
-    step: float = 6e-6
-    # A search asks for each θ several times in a row, for all its starts.
-    remembered: int = 256
-
-
-_DIFFERENCES = _Differences()
-
-
 class Lift:
-    """It is NaN where an expression has no value, or lacks the sign that keeps the problem convex.
+    """The function φ(θ): the values of the expressions that `Lifting` took out of a problem.
+
+    It is NaN where an expression has no value, or lacks the sign that keeps the problem convex.
 
     Attributes:
         pattern: Which coordinates of φ depend on which of θ.
@@ -195,7 +186,6 @@ class Lift:
             constraint.args[0] for constraint in substitute(holder, twins).constraints
         ]
         self.definitions = definitions
-        self._known: dict[bytes, Floats] = {}
         self.pattern = self._find_pattern(self._inputs[-1].slice.stop)
         self._colours = _colours(self.pattern)
 
@@ -208,14 +198,8 @@ class Lift:
                 self._outputs, self._expressions, self.definitions, strict=True
             ):
                 try:
-                    value = expression.value
-                    parts.append(
-                        layout.gather(
-                            np.asarray(_root(value) if each.is_root else value, float).reshape(
-                                1, -1
-                            )
-                        )[0]
-                    )
+                    value = _root(expression.value) if each.is_root else expression.value
+                    parts.append(layout.gather(np.asarray(value, float).reshape(1, -1))[0])
                 except (ValueError, ArithmeticError):  # a matrix function outside its domain
                     parts.append(np.full(layout.size, np.nan))
         return np.concatenate(parts)
@@ -231,12 +215,7 @@ class Lift:
         return Pattern(row, col, (len(cols[0]), size))
 
     def __call__(self, theta: Floats) -> Floats:
-        if len(self._known) > _DIFFERENCES.remembered:
-            self._known.clear()
-        for row in theta:
-            if row.tobytes() not in self._known:
-                self._known[row.tobytes()] = self._evaluate(row)
-        phi = np.array([self._known[row.tobytes()] for row in theta]).reshape(len(theta), -1)
+        phi = np.array([self._evaluate(row) for row in theta]).reshape(len(theta), -1)
         obeyed = [layout.obeys_attributes(phi[:, layout.slice]) for layout in self._outputs]
         return np.where(np.all(obeyed, axis=0)[:, None] & np.isfinite(phi), phi, np.nan)
 
@@ -246,7 +225,7 @@ class Lift:
         cols = self.pattern.cols
         size = abs(finite_part(theta))
         here = self(theta)
-        step = _DIFFERENCES.step * np.where(size > 0, size, 1)
+        step = _STEP * np.where(size > 0, size, 1)
         out = np.zeros((len(theta), self.pattern.nnz))
         for colour in range(self._colours.max(initial=-1) + 1):
             move = step * (self._colours == colour)

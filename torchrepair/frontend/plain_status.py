@@ -18,7 +18,7 @@ WITHOUT_PRESOLVE = "HIGHS, presolve='off'"
 STOCK_SOLVERS = ("CLARABEL", "HIGHS", "OSQP", "SCS")  # every CVXPY has them; the most exact first
 # SCS can spend minutes in vain. OSQP's polishing prints, and changes no status.
 _OPTIONS: dict[str, dict[str, Any]] = {"SCS": {"max_iters": 5000}, "OSQP": {"polishing": False}}
-# HiGHS can cycle on a QP for ever, so it gets this many steps, and more for each variable.
+# HiGHS can cycle on a QP for ever, so its limit is `_QP_STEPS` + `_QP_STEPS_EACH` n.
 _QP_STEPS = 10_000
 _QP_STEPS_EACH = 10
 _TIME_LIMIT_OPTION = {
@@ -27,8 +27,8 @@ _TIME_LIMIT_OPTION = {
     "CLARABEL": "time_limit",
     "HIGHS": "time_limit",
 }
-# For each kind of problem. To pick one, CVXPY tries to import every commercial solver, which takes
-# longer than a small solve.
+# The default solver for each kind of problem. To pick one, CVXPY tries to import every commercial
+# solver, which takes longer than a small solve.
 _defaults: dict[tuple, str | None] = {}
 
 

@@ -17,14 +17,15 @@ from ..log import log
 from .canonical import Canonical, Role
 from .lift import Lift
 
-_INFINITE = 1e20  # a bound this large is no bound, as HiGHS and Clarabel have it
-# But only if it is this many times its row's coefficients. Otherwise the row is merely large.
+# A bound is absent if it reaches `_INFINITE`, as HiGHS and Clarabel have it, and is also
+# `_OUT_OF_REACH` times its row's coefficients. Otherwise the row is merely large.
+_INFINITE = 1e20
 _OUT_OF_REACH = 1e15
-# Units are chosen again only for a θ whose sizes differ by about so many powers of two.
+# Batches share a scaling if the sizes of their θ agree within about this many powers of two.
 _ALIKE_POWERS = 4
-# An entry with this share of its Parameter's largest is small by chance, and not by its units.
+# An entry above this fraction of its Parameter's largest is small by chance, not by its units.
 _BY_CHANCE = 2.0**-8
-_KEPT_UNITS = 8  # of the last choices
+_KEPT_SCALINGS = 8  # the most recent ones
 
 
 class ConeProgram:
@@ -32,7 +33,7 @@ class ConeProgram:
 
     Attributes:
         linear, offset: The map.
-        constant_term: The same for the objective's constant.
+        constant_term: The slopes and the offset of the objective's constant.
         integer: Marks the integer variables. The program itself is the continuous relaxation.
     """
 
@@ -48,12 +49,12 @@ class ConeProgram:
         self.offset = offset[:-1]
         self.constant_term = linear[-1:], offset[-1]
         self.integer = canonical.integer
-        self._pins = 0
+        self._fixed_integers = 0
         self._fixed = fixed
         self._rescaled: dict[bytes, ConeProgram] = {}
 
     def rescaled_for(self, theta: Floats, parameters: list[slice]) -> ConeProgram:
-        """With its variables in the natural units of a batch (B, k), if those are far better."""
+        """With its variables in Curtis and Reid's scaling for a batch (B, k), if it needs that."""
         sizes = abs(theta).max(0, initial=0, where=np.isfinite(theta))
         for at in parameters:
             largest = sizes[at].max(initial=0)
@@ -64,14 +65,14 @@ class ConeProgram:
             # Unequal factors keep the entries from cancelling by chance.
             typical = np.exp2(powers * _ALIKE_POWERS + np.sin(np.arange(len(sizes))))
             data = self.data(np.where(sizes, typical, 0)[None])
-            units = (
+            scaling = (
                 None if data.broken[0] else curtis_reid_if_needed(data, self.canonical.of_objective)
             )
             program = self
-            if units:
+            if scaling:
                 log.debug("scaling: Curtis and Reid's, as the user's units spread the data too far")
-                program = ConeProgram(self.canonical.rescaled(units, rows_too=False), self._fixed)
-            self._rescaled = dict(list(self._rescaled.items())[-_KEPT_UNITS:]) | {key: program}
+                program = ConeProgram(self.canonical.rescaled(scaling, rows_too=False), self._fixed)
+            self._rescaled = dict(list(self._rescaled.items())[-_KEPT_SCALINGS:]) | {key: program}
         return program
 
     def pinned(self, x: Floats) -> ConeProgram:
@@ -94,7 +95,7 @@ class ConeProgram:
         other.linear = sp.vstack([self.linear, zeros], format="csr")[source]
         other.offset = np.insert(self.offset, places, np.append(np.ones(count), x[cols].round()))
         other.integer = np.zeros(old.n, bool)
-        other._pins = count
+        other._fixed_integers = count
         return other
 
     def tightened(self, tightening: Tightening) -> ConeProgram:
@@ -112,10 +113,10 @@ class ConeProgram:
 
     @cached_property
     def systems(self) -> Systems:
-        """The dual system is the relaxation's, since an integer variable can run away too."""
+        """The dual system is the relaxation's, since an integer variable can diverge too."""
         primal, dual = systems_of(self.structure)
-        if self._pins:
-            dual = replace(dual, weight=dual.weight * (dual.pattern.cols >= self._pins))
+        if self._fixed_integers:
+            dual = replace(dual, weight=dual.weight * (dual.pattern.cols >= self._fixed_integers))
         return Systems(primal, dual)
 
     def takes_margin(self, system: System) -> Mask:
@@ -124,7 +125,7 @@ class ConeProgram:
         if system.is_dual:
             return np.ones(system.cones.size, bool)
         within = (self.canonical.role == Role.DEFINITION) & (self.canonical.owner >= 0)
-        return np.append(np.ones(self._pins, bool), ~within)
+        return np.append(np.ones(self._fixed_integers, bool), ~within)
 
     @cached_property
     def binding_rows(self) -> Mask | None:
@@ -132,7 +133,7 @@ class ConeProgram:
         idle = self.canonical.of_objective
         if not idle.any() or self.canonical.objective_has_domain:
             return None
-        return np.append(np.ones(self._pins, bool), ~idle)
+        return np.append(np.ones(self._fixed_integers, bool), ~idle)
 
     @cached_property
     def has_objective(self) -> bool:
@@ -161,10 +162,7 @@ class ConeProgram:
         return np.concatenate([theta, self.lift(theta)], axis=1) if self.lift else theta
 
     def _values(self, theta: Floats) -> Floats:
-        theta = self._lifted(theta)
-        if len(theta) == 1:  # SciPy takes a single vector in a third of the time
-            return (self.linear @ theta[0] + self.offset)[None]
-        return np.add((self.linear @ theta.T).T, self.offset, order="C")
+        return np.add((self.linear @ self._lifted(theta).T).T, self.offset, order="C")
 
     def _absent(self, values: Floats) -> Mask:
         """Marks the values of the inequalities whose bound is infinite."""

@@ -1,7 +1,4 @@
-"""Where the user's variables and dual variables are in the cone program's x and y.
-
-The part of a cone program that only the objective needs.
-"""
+"""Where the user's variables, dual variables and objective lie in the cone program."""
 
 from __future__ import annotations
 

@@ -1,7 +1,4 @@
-"""Where a repair starts: the Parameters' own values, or tensors that stand in for them.
-
-What `repair()` was given, as a compiled problem and a θ0; and the way back.
-"""
+"""What `repair()` was given, as a compiled problem and a θ0; and the way back."""
 
 from __future__ import annotations
 
@@ -20,8 +17,8 @@ from .geometric import Geometric, LogGrid
 from .layout import current_theta, layouts_of
 from .tensors import Grid, Inputs
 
-# A given value may miss its Parameter's symmetry or zeros by this share of its largest entry, as
-# CVXPY allows, and by this many rounding errors of its dtype.
+# A given value may miss its Parameter's symmetry or zeros by `_PATTERN_TOL` times its largest
+# entry, as CVXPY allows, plus `_PATTERN_EPSILONS` rounding errors of its dtype.
 _PATTERN_TOL = 1e-10
 _PATTERN_EPSILONS = 4
 
@@ -29,6 +26,7 @@ _PATTERN_EPSILONS = 4
 def start_of(
     compiled: CompiledProblem, values: Sequence[Any] | None
 ) -> tuple[Inputs | None, Floats]:
+    """The checked `values` and θ0 (1, k); without them, θ0 is the Parameters' own values."""
     if values is None:
         return None, current_theta(compiled.layouts)[None]
     lone = len(compiled.layouts) == 1 and isinstance(
@@ -42,8 +40,8 @@ def start_of(
         if not layout.is_dense:
             given = to_numpy(tensor).ravel()
             kept = layout.scatter(theta[:, layout.slice])[0]
-            share = _PATTERN_TOL + _PATTERN_EPSILONS * inputs.grid.epsilon
-            if not np.allclose(given, kept, rtol=0, atol=share * abs(kept).max()):
+            rtol = _PATTERN_TOL + _PATTERN_EPSILONS * inputs.grid.epsilon
+            if not np.allclose(given, kept, rtol=0, atol=rtol * abs(kept).max()):
                 raise ValueError(
                     f"The value for {layout.name} holds NaN, or lacks that Parameter's symmetry "
                     "or pattern of zeros. Correct it."

@@ -1,7 +1,4 @@
-"""The numbers that the caller's dtypes can hold.
-
-Between the caller's tensors, on any device and in any dtype, and float64 on the CPU.
-"""
+"""Between the caller's tensors, on any device and in any dtype, and float64 on the CPU."""
 
 from __future__ import annotations
 
@@ -55,13 +52,6 @@ def rounded(values: Floats, dtype: torch.dtype, toward: Floats | float | None = 
     """The nearest numbers that a dtype holds; or the nearest on the side of `toward`."""
     if dtype == torch.float64:
         return values
-    if dtype == torch.float32:  # the usual case, and much quicker in NumPy
-        with np.errstate(over="ignore", invalid="ignore"):
-            single = values.astype(np.float32)
-            if toward is not None:
-                is_wrong = (single - values) * toward < 0
-                np.nextafter(single, np.asarray(toward, np.float32), out=single, where=is_wrong)
-        return single.astype(float)
     exact = torch.from_numpy(np.ascontiguousarray(values))
     near = exact.to(dtype)
     if toward is not None:
@@ -186,8 +176,6 @@ class Inputs:
         """Each tensor on the CPU, after one transfer for them all."""
         away = [k for k, tensor in enumerate(self.tensors) if not tensor.is_cpu]
         tensors = list(self.tensors)
-        if not away:
-            return tensors
         for k, tensor in zip(away, move([tensors[k] for k in away], _CPU), strict=True):
             tensors[k] = tensor
         return tensors

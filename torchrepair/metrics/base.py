@@ -44,7 +44,7 @@ class ChangeVariables(NamedTuple):
 
     up: Indices
     down: Indices  # -1 where there is none
-    weight: Floats  # (B, len(up)), of the change in these units
+    weight: Floats  # (B, len(up)), of the scaled change
     size: Floats  # (B, 1); r is divided by this, to bring the objective near 1
 
 

@@ -15,8 +15,8 @@ from .base import Metric, MetricLike, check_bounds
 from .function import Argument, FunctionMetric
 from .terms import refuse_bounds, spread, terms_of
 
-# `pos=True` excludes zero: such an entry keeps at least this share of its size.
-_LEAST_SHARE_IF_STRICT = 1e-6
+# `pos=True` excludes zero: such an entry keeps at least this fraction of its size.
+_LEAST_FRACTION = 1e-6
 
 
 @dataclass
@@ -46,7 +46,7 @@ class Cost:
 
     Attributes:
         power: The subproblems' objective is r to this power.
-        squared, counted, smooth: Mark the coordinates whose term's stand-in is a square, whose
+        squared, counted, smooth: Mark the coordinates whose term's surrogate is a square, whose
             term is a count, and whose term has no kink at zero.
         separable: Marks the coordinates that neither r nor an attribute ties to others.
         pairs: The real and imaginary parts of the complex entries.
@@ -147,7 +147,7 @@ class Cost:
             at = layout.slice
             attributes = layout.parameter.attributes
             if attributes["pos"] or attributes["neg"]:
-                least = _LEAST_SHARE_IF_STRICT * np.where(
+                least = _LEAST_FRACTION * np.where(
                     np.isfinite(theta0[:, at]), abs(theta0[:, at]), 0
                 )
                 if attributes["pos"]:
@@ -167,7 +167,7 @@ class Cost:
     def value(
         self, theta: Floats, theta0: Floats, weight: Floats, *, surrogate: bool = False
     ) -> Floats:
-        """r, or the sum of its terms' stand-ins; (B,)."""
+        """r, or the sum of its terms' surrogates; (B,)."""
         return sum(
             self.term_values(theta, theta0, weight, surrogate=surrogate), np.zeros(len(theta))
         )
@@ -175,7 +175,7 @@ class Cost:
     def term_values(
         self, theta: Floats, theta0: Floats, weight: Floats, *, surrogate: bool = False
     ) -> list[Floats]:
-        """The value (B,) of each of `terms`, or of its stand-in. Their sum is r."""
+        """The value (B,) of each of `terms`, or of its surrogate. Their sum is r."""
         with np.errstate(invalid="ignore"):
             change = self.pairs.sizes(np.where(np.isfinite(weight), weight * (theta - theta0), 0))
         values = []

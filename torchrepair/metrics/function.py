@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -25,7 +24,7 @@ from ..text import shorten
 
 @dataclass(frozen=True)
 class _Tolerances:
-    # The function's constraints may give by this share of its arguments, as a certificate's do.
+    # The function's constraints may give by this fraction of its arguments, as a certificate's do.
     constraint: float = 1e-7
     # A value is only compared with others, to far fewer digits than this.
     value_accuracy: float = 1e-8
@@ -34,7 +33,6 @@ class _Tolerances:
 
 
 _TOL = _Tolerances()
-_KEPT_BYTES = 50_000  # of the arguments whose values are remembered
 
 
 class Argument(NamedTuple):
@@ -122,15 +120,7 @@ class FunctionMetric:
         if not self._explicit:
             return self._least_value(entries)
         with LOCK, np.errstate(all="ignore"):
-            return np.array([self._value_at(line.tobytes()) for line in entries], float)
-
-    def _value_at(self, entries: bytes) -> float:
-        """CVXPY is slow to evaluate, and a search asks for the same θ again and again."""
-        if (value := self._values.get(entries)) is None:
-            if len(self._values) * len(entries) > _KEPT_BYTES:
-                self._values.clear()
-            value = self._values[entries] = self._evaluate(np.frombuffer(entries))
-        return value
+            return np.array([self._evaluate(line) for line in entries], float)
 
     def _evaluate(self, entries: Floats) -> float:
         start = 0
@@ -143,10 +133,6 @@ class FunctionMetric:
                 return math.inf
         value = float(self._problem.objective.value)
         return math.inf if math.isnan(value) else value
-
-    @cached_property
-    def _values(self) -> dict[bytes, float]:
-        return {}
 
     def _least_value(self, entries: Floats) -> Floats:
         """The function has variables of its own, to be minimized over."""

@@ -19,8 +19,8 @@ from ..conic.data import ConeDims
 from ..conic.pattern import Groups
 from .base import WHOLE, ChangeVariables, Metric, Reductions, Vectors
 
-# A solver cannot see a weight that is a smaller share of the objective, and would move its entry
-# at will. A quadratic term gets the square of it.
+# A solver cannot see a weight under this fraction of the objective, and would move its entry at
+# will. A quadratic term's least weight is the square of this.
 LEAST_WEIGHT = 1e-4
 _SPARE_BISECTIONS = 8  # beyond the dtype's bits, for a root that is small beside its bracket
 

@@ -1,7 +1,4 @@
-"""From the user's `metric=` argument to the terms that r sums.
-
-A metric for a geometric program, whose θ is the logarithm of the user's parameters.
-"""
+"""From the user's `metric=` argument to the terms that r sums."""
 
 from __future__ import annotations
 
@@ -80,7 +77,10 @@ def spread(metric: Metric, shapes: Sequence[tuple[int, ...]], names: Sequence[st
 
 
 def in_logarithms(metric: Any) -> Any:
-    """A change of the logarithm is relative already. The bounds are on the user's own values."""
+    """The metric for a geometric program, whose θ is the logarithm of the user's parameters.
+
+    A change of the logarithm is relative already. The given bounds are on the user's own values.
+    """
     if isinstance(metric, list | tuple):
         return [in_logarithms(term) for term in metric]
     if not isinstance(metric, Metric):

@@ -17,18 +17,19 @@ from .back_end import Algorithm, Answer, BackEnd, Settings, solve_each
 
 @dataclass(frozen=True)
 class _Tuning:
-    # It works on dense matrices, and from this size on loses to a sparse method.
+    # DAQP is dense, and loses to a sparse method from this many rows or columns on.
     size: int = 500
-    # Past so many variables it also loses, unless all have curvature and this share of A is filled.
+    # With more variables than `few_variables` it also loses, unless all of them have curvature and
+    # A has at least this density.
     few_variables: int = 64
-    dense_share: float = 0.03
-    # Each of its steps changes one constraint.
+    density: float = 0.03
+    # The limit on steps, for each row and column. A step changes one constraint.
     steps_per_row: int = 10
-    # Its default tolerance lets through violations that the certificate refuses.
+    # DAQP's default tolerance lets through violations that the certificate refuses.
     feasibility: float = 1e-10
-    # In scaled units, a proximal term of this weight costs four digits, and each round gains four.
+    # On equilibrated data, this proximal weight costs four digits, and each round gains four.
     proximity: float = 1e-4
-    # The rounds end at a move this short, which leaves even a slight conflict's multipliers exact.
+    # Proximal rounds end at a move this short, which leaves a slight conflict's multipliers exact.
     last_move: float = 1e-13
     # With fewer entries in A, a solve is over before a thread has taken it up.
     threaded_entries: int = 5000
@@ -36,7 +37,7 @@ class _Tuning:
 
 _TUNING = _Tuning()
 _STATUS = {1: Status.SOLVED, -1: Status.INFEASIBLE, -6: Status.INFEASIBLE}  # -6: by its equations
-_EQUATION = 5  # its code for such a row
+_EQUATION = 5  # DAQP's code for an equality row
 _NO_BOUND = -1e30
 _suits: WeakKeyDictionary[Structure, bool] = WeakKeyDictionary()
 
@@ -54,7 +55,7 @@ def suits_active_set(structure: Structure) -> bool:
         is_flat = np.bincount(P.rows[P.rows == P.cols], minlength=structure.n) == 0
         is_tied = np.bincount(A.cols[A.rows < structure.dims.zero], minlength=structure.n) > 0
         is_convex = P.nnz and is_tied[is_flat].all() and is_flat.sum() <= structure.dims.zero
-        is_dense = A.nnz >= _TUNING.dense_share * structure.m * structure.n and not is_flat.any()
+        is_dense = A.nnz >= _TUNING.density * structure.m * structure.n and not is_flat.any()
         _suits[structure] = bool(is_convex and (is_dense or structure.n <= _TUNING.few_variables))
     return _suits[structure]
 
@@ -100,5 +101,5 @@ DAQP = BackEnd(
     quadratic=True,
     solve=_solve,
 )
-# Where there are many solutions, that one fails, and this one picks any.
+# Where there are many solutions, `DAQP` fails, and proximal rounds pick any of them.
 PROXIMAL_DAQP = replace(DAQP, solve=partial(_solve, proximity=_TUNING.proximity))

@@ -19,6 +19,7 @@ from .moreau import MOREAU
 from .scs import SCS
 
 BACK_ENDS = {each.name: each for each in (HIGHS, MOREAU, CLARABEL, SCS)}  # the best first
+# The last answers of `solve_plainly`, by back end and data.
 _verdicts: WeakKeyDictionary[Structure, dict[tuple, Solution]] = WeakKeyDictionary()
 _KEPT_VERDICTS = 3  # at one θ with presolve and without, and at one beside it
 _SMALL_QP = 2000  # stored values, up to which a first-order method fails within a second or so
@@ -84,9 +85,10 @@ def plain_back_ends(structure: Structure) -> list[BackEnd]:
 def is_worth_trying(
     back_end: BackEnd, order: list[BackEnd], structure: Structure, solution: Solution
 ) -> Mask:
-    """Where two others ran and got nowhere, a first-order method only takes long to do the same.
+    """False where a first-order method would follow two others that ran and got nowhere.
 
-    But those two take the same steps, which can cycle on a QP that is in no way hard.
+    It would only take long to do the same. Small QPs are the exception: Clarabel and moreau take
+    the same steps, and both can cycle on a QP that is in no way hard.
     """
     ran = (solution.status != Status.FAILED) | solution.x.any(1)
     if structure.dims.polyhedral and not structure.is_lp and structure.size <= _SMALL_QP:
@@ -114,6 +116,7 @@ def solve_with(
 
 
 def _quicker(back_end: BackEnd, data: ConeData, settings: Settings) -> BackEnd | None:
+    # An interior-point method is slow to set up: moreau checks each new P through SciPy.
     if suits_active_set(data.structure):
         return DAQP
     # moreau hands even one program to its threads, and waking them takes longer than a small solve.
@@ -165,7 +168,7 @@ def _answer_of(back_end: BackEnd, data: ConeData, settings: Settings) -> Solutio
 
 def solve_plainly(back_end: BackEnd, data: ConeData, settings: Settings) -> Solution:
     """One program, at the solver's own tolerances. The last verdicts are kept, as a repair's
-    certificate and the check of the user's own solve both ask for them."""
+    certificate and the solver check both ask for them."""
     key = back_end, data.values.tobytes()
     known = _verdicts.get(data.structure, {})
     solution = known.get(key) or solve_with(back_end, data, replace(settings, accuracy=None))

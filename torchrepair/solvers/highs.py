@@ -252,7 +252,7 @@ def _solve(
     data: ConeData, settings: Settings, options: Callable[[Structure], dict] = lambda _: {}
 ) -> Solution:
     solution = Solution.failed(data.structure, len(data))
-    is_plain = settings.accuracy is None  # and so is to say what the user's own solve would
+    is_plain = settings.accuracy is None  # it must then say what `problem.solve()` would
     for i in range(len(data)):
         model = HighsModel(data.take(np.array([i])), settings)
         model.set_options(**options(data.structure))

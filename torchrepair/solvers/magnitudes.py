@@ -15,9 +15,9 @@ from ..conic.scaling.integer import reach
 class _Limits:
     # HiGHS and SCIP drop a coefficient of 1e-9, and their presolves make smaller ones of larger.
     smallest: float = 1e-8
-    # Beside a larger coefficient, their tolerances are under the rounding error of its row.
+    # Beside a larger coefficient, the solvers' tolerances are under the rounding error of its row.
     largest: float = 1e8
-    # Terms that never add up to this are far within those tolerances, and can be left out.
+    # Terms that never add up to this are far within the solvers' tolerances, and can be left out.
     negligible: float = 1e-10
     # SCIP's presolve takes a larger constant or cost for huge, and both take 1e20 for infinite.
     huge: float = 1e15

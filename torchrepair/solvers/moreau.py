@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..conic.arrays import Floats
 from ..conic.data import LINEAR_KINDS, ConeData, Solution, Status, Structure
 from ..text import shorten
 from ..threads import seeing_few_cores, thread_count
@@ -26,15 +25,15 @@ class _Tuning:
     gpu_variables: int = 500
     # Built solvers that are kept. One call of a layer needs a handful, and a search some dozens.
     kept_solvers: int = 64
-    # On the CPU, one with more values in its batch is not kept: building it is then the lesser
-    # cost, and its memory the greater.
+    # On the CPU, a solver whose batch has more stored values is not kept: building it is then the
+    # lesser cost, and its memory the greater.
     kept_values: int = 200_000
-    # Its time limit is for each element, and it cannot be interrupted, so a batch goes in chunks.
-    # Under a deadline, the first has about so many values; without one, it has `kept_values`.
+    # moreau's time limit is for each element, and it cannot be interrupted, so a batch goes in
+    # chunks. The first has `first_chunk` stored values under a deadline, and else `kept_values`.
     first_chunk: int = 4000
-    # Each later chunk is sized to take so many seconds, or this share of the time that is left.
+    # A later chunk is sized to take the less of `chunk_seconds` and a fraction of the time left.
     chunk_seconds: float = 1.0
-    chunk_share: float = 0.25
+    chunk_fraction: float = 0.25
 
 
 _TUNING = _Tuning()
@@ -51,14 +50,9 @@ class _Choice(NamedTuple):
     threads: int
 
 
-class _Built(NamedTuple):
-    solver: Any
-    matrices: Floats | None = None  # P and A, as it was last set up with them
-
-
 # A solver is taken out while it is in use, so that no two threads share one. The oldest is first.
-_kept: dict[tuple, _Built] = {}
-# A child process has none of the threads that they may be waiting on.
+_kept: dict[tuple, Any] = {}
+# A child process has none of the threads that the kept solvers may be waiting on.
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_kept.clear)
 
@@ -89,7 +83,7 @@ def _solve_in_chunks(data: ConeData, settings: Settings) -> Solution:
         chunk = np.arange(done, min(done + size, len(data)))
         start = time.monotonic()
         solution.put(chunk, _solve_on(None, data.take(chunk), settings.take(chunk)))
-        wanted = min(_TUNING.chunk_seconds, _TUNING.chunk_share * settings.seconds_left)
+        wanted = min(_TUNING.chunk_seconds, _TUNING.chunk_fraction * settings.seconds_left)
         spent = max(time.monotonic() - start, SHORTEST_TIME_LIMIT)
         done = done + size
         size = max(int(size * wanted / spent), thread_count())
@@ -108,19 +102,15 @@ def _solve_on(cuda: int | None, data: ConeData, settings: Settings) -> Solution:
     keep = cuda is not None or (math.isinf(seconds) and data.values.size <= _TUNING.kept_values)
     key = (data.structure.key, choice) if keep else ()
 
-    if (built := _kept.pop(key, None)) is None:
-        with seeing_few_cores():
-            built = _Built(_build(data.structure, choice))
-    solver = built.solver
-    matrices = data.values[:, : data.structure.parts.A.stop]
-    if built.matrices is None or not np.array_equal(built.matrices, matrices):
-        built = _Built(solver, own := matrices.copy())  # it holds on to what it is given
-        solver.setup(own[:, data.structure.parts.P], own[:, data.structure.parts.A])
+    if (solver := _kept.pop(key, None)) is None:
+        with seeing_few_cores():  # moreau starts a thread for each core
+            solver = _build(data.structure, choice)
+    solver.setup(data.P.copy(), data.A.copy())  # it holds on to what it is given
     point = solver.solve(data.c, data.b, _warm_start(data, settings.start))
     status = [STATUS.get(each.name, Status.FAILED) for each in solver.info.status[:count]]
     solution = Solution(np.array(point.x[:count]), np.array(point.z[:count]), np.array(status, int))
     if keep:
-        _kept[key] = built
+        _kept[key] = solver
         for old in list(_kept)[: -_TUNING.kept_solvers]:
             _kept.pop(old, None)
     return solution

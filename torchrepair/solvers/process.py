@@ -1,13 +1,7 @@
-"""Keep what solvers print unasked off the user's terminal, and lose nothing that others print.
+"""Make solvers behave in the user's process: keep quiet, answer Ctrl-C, and stay on few threads.
 
-What compiled code writes to a file descriptor, such as Rust's report of a panic, is let through.
-Descriptors belong to the whole process, and a child that is started meanwhile inherits them.
-
-Answer Ctrl-C while a solver runs in compiled code, where Python cannot see the signal.
-
-Lasting threads for solvers that keep state for each thread that calls them.
-
-The caller's own thread only waits, so it sees Ctrl-C, and it may be as short-lived as it likes.
+Only `sys.stdout` is muted. What compiled code writes to a file descriptor, such as Rust's report of
+a panic, is let through: descriptors belong to the whole process, and its children inherit them.
 """
 
 from __future__ import annotations
@@ -26,7 +20,7 @@ _swapping = threading.Lock()
 
 
 class _Muting:
-    """Stands in for sys.stdout, and drops what some threads write."""
+    """Replaces sys.stdout, and drops what some threads write."""
 
     def __init__(self, stream: TextIO) -> None:
         self.stream = stream
@@ -43,7 +37,7 @@ class _Muting:
 
 @contextmanager
 def without_prints() -> Iterator[None]:
-    """For a solver that writes to sys.stdout from this thread, as SCS does."""
+    """Drop what this thread writes to sys.stdout. SCS prints even when it is told not to."""
     with _swapping:
         muting = sys.stdout = sys.stdout if isinstance(sys.stdout, _Muting) else _Muting(sys.stdout)
         muting.threads.append(threading.get_ident())
@@ -79,7 +73,11 @@ _Result = TypeVar("_Result")
 
 
 class Workers:
-    """A thread is started only if all the others are busy. Past `most`, a call waits its turn."""
+    """Lasting threads, for solvers that keep state for each thread that calls them.
+
+    The caller's own thread only waits, so it sees Ctrl-C, and it may be short-lived. A thread is
+    started only if all the others are busy. Past `most` threads, a call waits its turn.
+    """
 
     def __init__(self, most: int) -> None:
         self._most = most

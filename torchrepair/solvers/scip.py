@@ -31,25 +31,25 @@ SCIP_CONES = LINEAR_KINDS | {"soc", "exp", "power"}
 
 @dataclass(frozen=True)
 class _Tuning:
-    # SCIP tightens these a thousandfold when an LP is troublesome. Past 1e-10, its LP solver
-    # refuses, and says so on the user's terminal.
+    # SCIP tightens this tolerance a thousandfold when an LP is troublesome. Past 1e-10, its LP
+    # solver refuses, and says so on the user's terminal.
     dual_feasibility: float = 1e-7
     # An exponential cone whose second entry varies is replaced by tangent planes, which hold it, so
     # a bound stays true. The first are at these values of x / y, and miss it by under 0.2%.
     tangents: tuple[float, ...] = tuple(np.linspace(-8, 8, 161))
-    # If those leave the objective unbounded, these follow.
+    # The tangents that are added if the first ones leave the objective unbounded.
     far_tangents: tuple[float, ...] = (-16, -12, 12, 16, 24, 32)
-    # A point whose x / y is this far above log(z / y) gets more: SCIP's own tolerance.
+    # A point gets more tangents if x / y exceeds log(z / y) by this, SCIP's own tolerance.
     outside: float = 1e-6
-    # They lie at these offsets from that logarithm, since the next point will be near.
+    # New tangents lie at these offsets from log(z / y), since the next point will be near.
     offsets: tuple[float, ...] = (0.0, -0.01, 0.01, -0.1, 0.1, -1.0, 1.0)
-    # None lies beyond these, or SCIP would not see all of its coefficients.
+    # The range of tangents. Beyond it, SCIP would drop some of their coefficients.
     lowest_tangent: float = -16.0
     highest_tangent: float = 32.0
     # Each round of tangents costs a whole search. A handful is the rule.
     rounds: int = 30
-    # Its derivatives come from CppAD, which gives every thread that ever calls it a place in arrays
-    # of 64, and then crashes. The rest are left to forked children, and to the user's own SCIP.
+    # SCIP crashes once 64 different threads have called it, as CppAD has a place for no more. It
+    # runs on this many, and leaves the rest to forked children and to the user's own SCIP.
     workers: int = 16
 
 
@@ -68,7 +68,7 @@ def import_scip(purpose: str) -> Any:
     return pyscipopt
 
 
-class _Outlined(NamedTuple):
+class _OuterApproximation(NamedTuple):
     """The variables of an exponential cone that SCIP knows only by its tangents at `ratios`."""
 
     x: Any
@@ -112,7 +112,7 @@ class Scip:
         )
         kinds = np.where(np.zeros(data.structure.n, bool) if integer is None else integer, "I", "C")
         self._x = [model.addVar(lb=None, vtype=kind) for kind in kinds]
-        self._outlined: list[_Outlined] = []
+        self._approximated: list[_OuterApproximation] = []
         data = ConeData(data.structure, RotatedCones(data).balance(data.values.T).T)
         data, self._is_true = visible_part(data)
         self._add_cones(data)
@@ -124,14 +124,9 @@ class Scip:
         A = data.structure.A.csc(data.A[0]).tocsr()
 
         def slack(row: int) -> Any:
-            terms = zip(
-                A.indices[A.indptr[row] : A.indptr[row + 1]],
-                A.data[A.indptr[row] : A.indptr[row + 1]],
-                strict=True,
-            )
-            return (
-                self._scip.quicksum(-value * self._x[col] for col, value in terms) + data.b[0, row]
-            )
+            at = slice(A.indptr[row], A.indptr[row + 1])
+            terms = (-a * self._x[col] for col, a in zip(A.indices[at], A.data[at], strict=True))
+            return self._scip.quicksum(terms) + data.b[0, row]
 
         def named(row: int, lower: float | None = None) -> Any:
             variable = model.addVar(lb=lower)
@@ -150,14 +145,14 @@ class Scip:
             if A.indptr[row + 1] == A.indptr[row + 2] and y > 0:
                 model.addCons(y * self._scip.exp(x / y) <= z)
             else:
-                self._outlined.append(_Outlined(x, named(row + 1, 0), z, set()))
-                self._add_tangents(self._outlined[-1], _TUNING.tangents)
+                self._approximated.append(_OuterApproximation(x, named(row + 1, 0), z, set()))
+                self._add_tangents(self._approximated[-1], _TUNING.tangents)
         for row, alpha in zip(itertools.count(dims.start("power"), 3), dims.power):
             model.addCons(
                 abs(named(row + 2)) <= named(row, 0) ** alpha * named(row + 1, 0) ** (1 - alpha)
             )
 
-    def _add_tangents(self, cone: _Outlined, ratios: Iterable[float]) -> None:
+    def _add_tangents(self, cone: _OuterApproximation, ratios: Iterable[float]) -> None:
         for ratio in ratios:
             scale = math.exp(max(ratio, 0) / 2)  # so that z's coefficient stays in sight
             plane = scale * (cone.x + (1 - ratio) * cone.y) <= scale * math.exp(-ratio) * cone.z
@@ -200,7 +195,7 @@ class Scip:
         self._model.setHeuristics(self._scip.SCIP_PARAMSETTING.OFF)
 
     def run(self, seconds: float) -> IntegerAnswer:
-        """Go on for at most so long."""
+        """Continue the search for at most `seconds`."""
         deadline = time.monotonic() + seconds
         answer = IntegerAnswer()
         for _ in range(_TUNING.rounds):
@@ -238,14 +233,14 @@ class Scip:
         """Add the tangents that the last search lacked, and tell whether there were any."""
         model = self._model
         if model.getStatus() in ("unbounded", "inforunbd"):
-            missing = [sorted({*_TUNING.far_tangents} - cone.ratios) for cone in self._outlined]
+            missing = [sorted({*_TUNING.far_tangents} - cone.ratios) for cone in self._approximated]
         elif model.getNSols():
-            missing = [cone.missing_at(model.getBestSol()) for cone in self._outlined]
+            missing = [cone.missing_at(model.getBestSol()) for cone in self._approximated]
         else:
             return False
         if any(missing):
             model.freeTransform()
-            for cone, ratios in zip(self._outlined, missing, strict=True):
+            for cone, ratios in zip(self._approximated, missing, strict=True):
                 self._add_tangents(cone, ratios)
         return any(missing)
 

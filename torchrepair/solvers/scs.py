@@ -21,11 +21,11 @@ _STATUS = {
 
 @dataclass(frozen=True)
 class _Tuning:
-    # What CVXPY asks of it in a plain solve.
+    # What CVXPY asks of SCS in `problem.solve()`.
     plain_accuracy: float = 1e-5
-    # It seldom gets further, and would spend all its iterations trying.
+    # SCS seldom gets more accurate, and would spend all its iterations trying.
     tightest: float = 1e-10
-    # A fifth of its own limit: a point that takes longer is too rough to sharpen anyway.
+    # A fifth of SCS's own limit: a point that takes longer is too rough to polish anyway.
     iterations: int = 20_000
 
 

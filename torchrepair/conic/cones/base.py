@@ -1,8 +1,4 @@
-"""A face of one block's cone, as a smooth function of the multiplier that exposes it.
-
-How a slack s and its multiplier y can move, to first order, and stay complementary.
-
-What a cone must provide: its interior direction, dual, projection and symmetries.
+"""What a cone must provide: its interior direction, dual, projection, faces and automorphisms.
 
 A cone's methods take an array of shape (..., blocks, size): its last axis is one block.
 
@@ -38,7 +34,9 @@ class Remainder(NamedTuple):
 
 
 class Face(ABC):
-    """One of a family of faces of the same dimension, which the numbers u tell apart.
+    """A face of one block's cone, as a smooth function of the multiplier that exposes it.
+
+    The vector u tells apart the faces of one family, which all have the same dimension.
 
     `normal` and `gap` are differentiated by complex steps, so they must be analytic in u.
     """
@@ -95,7 +93,10 @@ _ROUNDING = 1e-14
 
 
 class BlockTangent(NamedTuple):
-    """For blocks of one cone: dy = Tᵀt, T ds = -Wt + αu and uᵀt = 0, for some t and α."""
+    """How a slack s and its multiplier y can move, to first order, and stay complementary.
+
+    For blocks of one cone: dy = Tᵀt, T ds = -Wt + αu and uᵀt = 0, for some t and α.
+    """
 
     i: Indices
     j: Indices
@@ -129,13 +130,13 @@ class Places:
 
 
 class Tangent:
-    """The same for a product of cones. On a linear row, T is 1 if it `binds`, and otherwise 0."""
+    """`BlockTangent` for a product of cones. On a linear row, T is 1 if it `binds`, or else 0."""
 
     def __init__(self, places: Places, softness: Floats, values: Floats, free: Floats) -> None:
         self.places = places
         self.softness = softness  # (B, m)
-        self.values = values  # (B, entries), as is the next
-        self.free = free
+        self.values = values  # (B, entries), of T
+        self.free = free  # (B, entries), of u
         self.binds = softness < 1
 
     def times(self, r: Floats) -> Floats:
@@ -151,7 +152,7 @@ class Tangent:
         return out
 
 
-# The largest ratio between the entries of a block that `stretch` evens out. Any more would only
+# The largest ratio between the entries of a block that `stretch` removes. Any more would only
 # magnify the rounding error of the small entry.
 LARGEST_SPREAD = 1e12
 _BISECTIONS = 64  # more than a float64 has bits
@@ -181,11 +182,11 @@ class Cone(ABC):
         """
 
     def stretch(self, v: Floats) -> Floats:
-        """Factors, in the rotated frame, that map the cone onto itself and even out v's entries."""
+        """Factors, in the rotated frame, that map the cone onto itself and balance v's entries."""
         return np.ones_like(v)
 
     def stretches(self) -> Floats:
-        """(size, k). Any combination of the columns is the logarithm of such factors."""
+        """(size, k). Any combination of the columns is the logarithm of a `stretch`."""
         return np.zeros((self.size, 0))
 
     def balance(self, v: Floats, *, dual: bool) -> Entries:
@@ -218,7 +219,7 @@ class Cone(ABC):
         """The derivative of the projection, a matrix for each block."""
 
     def tangent(self, v: Floats) -> BlockTangent:
-        """The same derivative, in a form that keeps the optimality conditions symmetric."""
+        """The projection's derivative, in a form that keeps the KKT system symmetric."""
         return BlockTangent.of_eigenpairs(*np.linalg.eigh(self.jacobian(v)))
 
     @property

@@ -20,9 +20,9 @@ from .base import Face, Flat, Remainder, Smooth, bisect
 class _Limits:
     """On the ratio x / y, whose exponential must stay in range."""
 
-    # The square of its exponential is still finite.
+    # In a projection. The square of exp(300) is still finite.
     projection: float = 300.0
-    # Its exponential, 1e26, is past any number that a solver can work with.
+    # In balancing. exp(60) = 1e26 is past any number that a solver can work with.
     balance: float = 60.0
 
 

@@ -13,8 +13,8 @@ from ..arrays import Floats, Indices, Mask, divisor
 from ..pattern import Entries
 from .base import LARGEST_SPREAD, Face, Flat, Remainder, Smooth, bisect
 
-# Bisection never quite reaches 0. A height under this share of |z| is that limit.
-_FLAT_SHARE = 1e-18
+# Bisection never quite reaches 0. A height under this fraction of |z| is that limit.
+_FLAT_RTOL = 1e-18
 
 
 class _Ray(Face):
@@ -80,7 +80,7 @@ class Power(Smooth):
             return np.where(base > 0, root, push / np.where(root > 0, root, 1))
 
         height = bisect(lambda h: (base_at(h) ** self.powers).prod(-1) < h, 0 * z, z)
-        height = np.where(height < _FLAT_SHARE * z, 0, height)
+        height = np.where(height < _FLAT_RTOL * z, 0, height)
         p = np.concatenate([base_at(height), (np.sign(v[..., 2]) * height)[..., None]], -1)
         inside = (base >= 0).all(-1) & ((abs(base) ** self.powers).prod(-1) >= z)
         return np.where(inside[..., None], v, p)

@@ -39,7 +39,7 @@ class Rotation(NamedTuple):
     by_entry: Groups  # of the map's own entries
 
 
-# Every check of a point needs one, so it is kept for as long as the old pattern lives.
+# Every check of a point needs a rotation, so each is kept for as long as the old pattern lives.
 _rotations: WeakKeyDictionary[Pattern, dict[ConeDims, Rotation]] = WeakKeyDictionary()
 
 
@@ -153,7 +153,7 @@ class Cones:
         return np.logical_not(self.outside(v, slack).any(1))
 
     def nonlinear_contain(self, v: Floats, slack: Floats) -> Mask:
-        """The same, for the nonlinear blocks alone."""
+        """`contains`, for the nonlinear blocks alone."""
         inside = np.ones(len(v), bool)
         for kind in self._nonlinear_kinds:
             inside &= kind.cone.contains(kind.blocks(v), kind.blocks(slack)).all(1)

@@ -54,11 +54,11 @@ class SecondOrder(Cone):
         least = np.maximum(
             (v[..., 2:] ** 2).sum(-1, keepdims=True) / (2 * large), (1 / LARGEST_SPREAD) * large
         )
-        legs = np.maximum(v[..., :2], least)
-        return np.concatenate([np.sqrt(legs[..., ::-1] / legs), np.ones_like(v[..., 2:])], -1)
+        pair = np.maximum(v[..., :2], least)
+        return np.concatenate([np.sqrt(pair[..., ::-1] / pair), np.ones_like(v[..., 2:])], -1)
 
     def stretches(self) -> Floats:
-        """One leg may grow as the other shrinks."""
+        """In the rotated frame, one of the first two entries may grow as the other shrinks."""
         return np.eye(self.size, 1) - np.eye(self.size, 1, -1)
 
     def exposed(self, y: Floats, cut: float) -> Face | None:

@@ -22,9 +22,9 @@ class _Tolerances:
     least_diagonal: float = 1e-100
     # The rounding error of the eigenvalues of a matrix with a unit diagonal.
     eigenvalue: float = 1e-14
-    # `stretch` lifts no diagonal entry that is a smaller share of the largest: the error of the
-    # others would swamp it.
-    least_share: float = 1e-8
+    # `stretch` lifts no diagonal entry under this fraction of the largest, since the error of
+    # the others would swamp it.
+    least_fraction: float = 1e-8
 
 
 _TOL = _Tolerances()
@@ -90,13 +90,13 @@ class Semidefinite(Cone):
     def stretch(self, v: Floats) -> Floats:
         diagonal = abs(v[..., self.i == self.j])
         root = np.sqrt(
-            divisor(np.maximum(diagonal, _TOL.least_share * diagonal.max(-1, keepdims=True)))
+            divisor(np.maximum(diagonal, _TOL.least_fraction * diagonal.max(-1, keepdims=True)))
         )
         root /= root.max(-1, keepdims=True)
         return 1 / (root[..., self.i] * root[..., self.j])
 
     def stretches(self) -> Floats:
-        """Each row of the matrix may have a unit of its own, which its column shares."""
+        """Each row of the matrix may have a factor of its own, which its column shares."""
         picks = np.eye(len(self.place))
         return picks[self.i] + picks[self.j]
 

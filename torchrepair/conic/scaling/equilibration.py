@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -20,9 +18,6 @@ class _Tolerances:
     empty: float = 1e-200
     # A bound or a cost that is this many times the typical one stands for infinity.
     loose: float = 1e5
-    # Every check equilibrates, and most matrices never change. For a batch with no more stored
-    # values than this, comparing with the last matrices is much quicker than equilibrating again.
-    kept_values: int = 2000
 
 
 _TOL = _Tolerances()
@@ -70,37 +65,8 @@ def _lower_quartile(v: Floats) -> Floats:
     """Of the nonzero |v|. It is the typical size, as huge bounds would set the largest."""
     sizes = abs(v)
     sizes.sort(1)
-    if len(v) == 1:  # the same, in a third of the time
-        return sizes[:, -1 - np.count_nonzero(v) * 3 // 4, None]
     place = -1 - (v != 0).sum(1, keepdims=True) * 3 // 4
     return sizes[np.arange(len(v))[:, None], place]
-
-
-class _Matrices(NamedTuple):
-    """The part of an equilibration that depends only on P and A."""
-
-    A_size: Floats
-    row: Floats
-    col: Floats
-    curvature: Floats
-
-
-_last: WeakKeyDictionary[Structure, tuple[bytes, _Matrices]] = WeakKeyDictionary()
-
-
-def _equilibrated(data: ConeData) -> _Matrices:
-    structure = data.structure
-    is_small = 0 < data.values.size <= _TOL.kept_values
-    key = data.values[:, : structure.parts.b.start].tobytes() if is_small else b""
-    if key and (known := _last.get(structure)) and known[0] == key:
-        return known[1]
-    A_size = abs(data.A)
-    row = _inverse(cones_of(structure.dims).block_max(structure.A.by_row.max(A_size)))
-    col = _inverse(structure.A.col_max(A_size, row))
-    found = _Matrices(A_size, row, col, structure.P.outer(col, col) * data.P)
-    if key:
-        _last[structure] = key, found
-    return found
 
 
 @dataclass
@@ -112,6 +78,7 @@ class Equilibration:
 
     Attributes:
         row, col: The factors (B, m) and (B, n) that equilibrate A.
+        A_size: The absolute values of the given A.
         b, c: The given vectors, times those factors.
         b_scale, c_scale: (B, 1); their norms, but at most 1. An absolute tolerance on a residual
             is the relative tolerance times one of these.
@@ -120,10 +87,17 @@ class Equilibration:
     given: ConeData
 
     def __post_init__(self) -> None:
-        self.A_size, self.row, self.col, self._curvature = _equilibrated(self.given)
+        structure = self.given.structure
+        self.A_size = abs(self.given.A)
+        self.row = _inverse(cones_of(structure.dims).block_max(structure.A.by_row.max(self.A_size)))
+        self.col = _inverse(structure.A.col_max(self.A_size, self.row))
         self.b = self.row * self.given.b
         self.b_scale = _capped_norm(self.b)
         self.c = self.col * self.given.c
+
+    @cached_property
+    def _curvature(self) -> Floats:
+        return self.given.structure.P.outer(self.col, self.col) * self.given.P
 
     @cached_property
     def c_scale(self) -> Floats:

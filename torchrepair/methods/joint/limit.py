@@ -156,7 +156,7 @@ class _Newton:
                 v = np.where(cones.nonlinear, slack - y, v)
                 s = np.where(cones.nonlinear, cones.project(v), slack * ~binds)
                 y = np.where(cones.nonlinear, s - v, y * binds)
-            linearized = Linearized(data, v, self.deadline, None if is_linear else linearized)
+            linearized = Linearized(data, v, self.deadline)
             gradient = self.P.dot(data.P, z) + self.A.transposed_dot(data.A, y) + data.c
             step = linearized.solve(gradient, s - slack)
             length = abs(step.dx).max(1) / (1 + abs(z).max(1))
