@@ -34,6 +34,27 @@ for _ in range(70):
 print(len(bounds), np.allclose(bounds, 2 * np.exp(0.5), rtol=1e-3))
 """
 
+INTERRUPTED_START = """
+import threading
+from torchrepair.solvers.process import Workers
+
+def interrupted(thread, start=threading.Thread.start):
+    threading.Thread.start = start
+    start(thread)
+    raise KeyboardInterrupt
+
+threading.Thread.start, workers = interrupted, Workers(1)
+try:
+    workers.run(list)
+except KeyboardInterrupt:
+    print(workers.run(lambda: "ran"))
+"""
+
+
+def test_ctrl_c_as_a_worker_starts_does_not_hang_the_exit():
+    command = [sys.executable, "-c", INTERRUPTED_START]
+    assert subprocess.run(command, capture_output=True, text=True, timeout=60).stdout == "ran\n"
+
 
 def small_lp():
     return cone_data([[-2.0]], [-3], [1], ConeDims(nonneg=1))

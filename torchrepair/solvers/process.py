@@ -96,6 +96,14 @@ class Workers:
         """Long `work` must release the GIL, and end soon after `stop` is called."""
         worker = self._idle.get()
         try:
+            try:
+                worker.submit(lambda: None)  # starts the thread, before there is work to stop
+            except KeyboardInterrupt:
+                # An executor loses track of a thread whose start is interrupted, and Python would
+                # wait for that thread for ever at exit.
+                worker.shutdown(wait=False)
+                worker = ThreadPoolExecutor(1, "torchrepair")
+                raise
             running = worker.submit(work)
             try:
                 while not wait([running], _POLL_SECONDS).done:
