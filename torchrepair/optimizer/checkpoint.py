@@ -8,6 +8,8 @@ has a metric. A metric is spelled out as a dict.
 Version 2 is that of an optimizer without a base. It is torch's own `state` (θ0 for each tensor)
 and `param_groups`, and beside them `version`, `run`, `batches` and `options`.
 
+Our numbers stand beside `state`, because `Optimizer.load_state_dict` casts what is in it.
+
 Version 1 had no `batches`, no options `patience` and `minibatches`, and None for an `lr` of 0.
 Nor had its groups the `price` that minibatch steps add.
 """
