@@ -18,7 +18,6 @@ from .log import progress_bar, show_stage
 from .metrics.base import MetricLike
 from .metrics.norms import L2
 from .network.cuts.cuts import Separator
-from .network.cuts.output_metric import OutputMetric
 from .network.cuts.passes import Passes
 from .network.data.inputs import check_inputs
 from .network.data.loaders import random_state_kept
@@ -27,8 +26,9 @@ from .network.data.weights import Weights, chosen_tensors
 from .network.finished import finish
 from .network.outputs import Network, in_eval_mode
 from .network.region.domain import check_region
-from .network.region.repairs import RegionRepairs, section_of
-from .network.repairs import Repairs
+from .network.region.repairs import RegionRepairer
+from .network.region.section import section_of
+from .network.repairs import Repairer
 from .network.risk import Holdout, check_holdout, check_holdout_size
 from .network.subspaces.spaces import WeightMetric
 from .results.model_repair import ModelRepair, model_repair_of
@@ -98,12 +98,11 @@ def repair_model(
     with torch.inference_mode(False), torch.no_grad(), in_eval_mode(model):
         free = Weights(chosen_tensors(model, weights))
         space = None if by_outputs else WeightMetric(free, metric)
-        of_outputs = OutputMetric(metric if by_outputs else L2(), compiled.layouts)
         ranks = InputRanks(group, free.device)
         cuda = cuda_index(free.device)
         settings = Settings(cone_solver(), deadline=deadline, quickest=True, cuda=cuda)
         network = Network(model, forward, compiled.layouts, free)
-        separator = Separator(compiled, settings, of_outputs, by_metric=by_outputs)
+        separator = Separator(compiled, settings, metric if by_outputs else None)
         with (
             network.autocast.switched(on=False),
             random_state_kept(inputs, free.device),
@@ -115,25 +114,25 @@ def repair_model(
             if by_outputs:
                 ranks.gather(passes.keep_order)
             if region is None:
-                repairs = Repairs(passes, space)
+                repairer = Repairer(passes, space)
             else:
-                repairs = RegionRepairs(passes, space, region, partial(show_stage, bar))
+                repairer = RegionRepairer(passes, space, region, partial(show_stage, bar))
             are_lists = ranks.gather(lambda: isinstance(inputs, list | tuple))
-            _check_batching(repairs, all_given=all(are_lists) and not (held_out or region))
-            finished = finish(repairs, margin, held_out, risk)
-            if isinstance(repairs, RegionRepairs):
-                return model_repair_of(finished, section_of(repairs, finished.values))
+            _check_batching(repairer, all_given=all(are_lists) and not (held_out or region))
+            finished = finish(repairer, margin, held_out, risk)
+            if isinstance(repairer, RegionRepairer):
+                return model_repair_of(finished, section_of(repairer, finished.values))
             return model_repair_of(finished, None)
 
 
-def _check_batching(repairs: Repairs, *, all_given: bool) -> None:
-    if repairs.look.is_random:
+def _check_batching(repairer: Repairer, *, all_given: bool) -> None:
+    if repairer.look.is_random:
         raise ValueError(
             "The model's outputs differ between two calls on the same batch, even in eval mode, so "
             "no certificate would hold. Switch off its sampling or its dropout, or pass a forward= "
             "that does."
         )
-    if repairs.look.mixes_rows and not all_given:
+    if repairer.look.mixes_rows and not all_given:
         raise ValueError(
             "The model's output for an input depends on the rest of its batch, as under a "
             "BatchNorm with track_running_stats=False, so a certificate would not hold in other "

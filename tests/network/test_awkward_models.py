@@ -23,6 +23,7 @@ def repair(request):
             model, inputs, problem, parameters, measure=request.param, progress=False, **options
         )
 
+    call.measure = request.param
     return call
 
 
@@ -118,12 +119,13 @@ def together(model, batch):
 
 @pytest.mark.parametrize("forward", [apart, together])
 def test_an_input_that_its_data_make_hopeless(repair, forward):
-    model, inputs = scene()
-    inputs = torch.cat([inputs, torch.ones(100, 1)], 1)
+    model, inputs = scene(12)
+    model[2].bias.data += 0.1
+    inputs = torch.cat([inputs, torch.ones(12, 1)], 1)
     inputs[7, 8] = -0.1
     result = repair(model, inputs, CAPPED, [low, cap], forward=forward)
     assert (result.status, result.remaining, result.lower_bound) == ("unrepairable", [7], np.inf)
-    assert "cap = -0.1" in result.message and result.solvable_before < 0.99
+    assert "cap = -0.1" in result.message and result.solvable_before < 11 / 12
     assert all(torch.equal(result.values[name], p) for name, p in model.named_parameters())
     inputs[7, 8] = 0  # that leaves no interior, but it can be met
     repair(model, inputs, CAPPED, [low, cap], forward=forward).apply()
@@ -153,13 +155,13 @@ def test_an_output_that_only_looks_constant_is_never_called_hopeless(repair, hid
     assert result.status != "unrepairable" and result.solvable_before == 0
 
 
-def test_the_floor_holds_the_outputs_that_come_with_the_input():
+def test_the_pointwise_bound_fixes_the_outputs_that_come_with_the_input():
     model, inputs = scene()
     inputs = torch.cat([inputs, torch.ones(100, 1)], 1)
     problem = cp.Problem(cp.Minimize(cp.sum(x)), [x >= low, cp.sum(x) <= cap])
-    floor = (model(inputs[:, :8]).sum(1) - 1).relu().norm().item() / 3**0.5
+    bound = (model(inputs[:, :8]).sum(1) - 1).relu().norm().item() / 3**0.5
     result = tr.repair_model(model, inputs, problem, [low, cap], forward=apart, measure="outputs")
-    assert result.lower_bound == pytest.approx(floor, rel=1e-4)
+    assert result.lower_bound == pytest.approx(bound, rel=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -236,7 +238,7 @@ def test_a_saturated_head(repair, head):
 
 
 def test_a_head_that_cannot_reach_is_not_blamed_on_frozen_weights(repair):
-    result = repair(*scene(10), forward=lambda model, z: 1 + model(z).sigmoid())
+    result = repair(*scene(3), forward=lambda model, z: 1 + model(z).sigmoid())
     assert result.status == "failed" and "more weights" not in result.message
     assert "last function" in result.message
 
@@ -286,7 +288,7 @@ def test_a_dead_head_gives_no_absurd_step(repair):
     assert (lows.relu().sum(1) <= caps).all() and result.drift < 2
 
 
-def test_a_tangent_that_leads_away_does_not_wreck_the_network():
+def test_a_tangent_that_leads_away_does_not_wreck_the_network(repair):
     """The sum of the positive outputs must reach 0.2. Raising one bias is the repair to beat."""
     gain = cp.Parameter(3)
     problem = cp.Problem(cp.Minimize(cp.sum(x)), [gain @ x >= 0.2, x >= 0, x <= 1])
@@ -294,7 +296,8 @@ def test_a_tangent_that_leads_away_does_not_wreck_the_network():
     model[2].weight.data *= 2
     before = model(inputs).detach()
     short = before[before.relu().sum(1) < 0.2]
-    result = tr.repair_model(model, inputs, problem, [gain], measure="outputs", progress=False)
+    result = repair(model, inputs, problem, [gain])
     result.apply()
     assert (short < 0).all(1).any() and model(inputs).relu().sum(1).min() >= 0.2
-    assert result.drift < (0.2 - short).amax(0).min() / 3**0.5
+    raised = (0.2 - short).amax(0).min()
+    assert result.drift < raised / 3**0.5 if repair.measure == "outputs" else result.cost < raised

@@ -6,7 +6,7 @@ import pytest
 import torch
 from forecaster import Forecaster
 from networks import NORMS, assert_all_solvable, changed_outputs, linear
-from support import CONES, RandomCone
+from support import CONES, RandomCone, count_solves
 
 import torchrepair as tr
 
@@ -23,13 +23,15 @@ def repaired(case, metric=None, last=True, **options):
 
 
 @pytest.mark.parametrize("kind", NORMS)
-def test_a_last_layer_gets_its_least_change(kind):
+def test_a_last_layer_gets_its_least_change(kind, monkeypatch):
     case = Forecaster()
     least, before = (
         case.least_change(NORMS[kind]),
         (case.shortfall(case.inputs) <= 0).double().mean(),
     )
+    solves = count_solves(monkeypatch)
     result = repaired(case, kind())
+    assert sum(size for _, size in solves) <= 15 * len(case.inputs)
     assert least <= result.cost <= 1.001 * least and result.optimal
     assert (result.solvable_before, result.solvable_after) == (before, 1)
     assert all(

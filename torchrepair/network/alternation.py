@@ -1,9 +1,8 @@
-"""Alternate between a pass over all the inputs and a repair for the worst of them."""
+"""Constraint generation over the inputs: solve for a working set, and separate by a full pass."""
 
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -11,24 +10,17 @@ from .cuts.cuts import Rescaling
 from .cuts.passes import Passes, Survey
 from .data.weights import Values
 from .subspaces.spaces import Space
-from .working_set import WorkingSet
+from .working_set import InputWorkingSet
 
-
-@dataclass(frozen=True)
-class _Rules:
-    # A backstop. Each pass adds hundreds of inputs, and seldom do more than that bind.
-    passes: int = 50
-    # After so many passes in which the worst inputs could not be mended, no more will be.
-    failures: int = 2
-    # While a pass still raises the cost by this share, the binding inputs are not all known, and
-    # the next repair starts afresh. After that it keeps its damping, so the others stay solvable.
-    growth: float = 2e-3
-
-
-_RULES = _Rules()
+# A backstop. Each pass adds hundreds of inputs, and seldom do more than that bind.
+_MAX_PASSES = 50
+# The loop ends once the working set has failed in `_MAX_FAILURES` passes.
+_MAX_FAILURES = 2
 
 
 class Ending(Enum):
+    """Why a search for weights has ended."""
+
     DONE = auto()
     STALLED = auto()
     NO_GRADIENT = auto()
@@ -50,17 +42,21 @@ class Attempt(NamedTuple):
 
 
 def alternate(passes: Passes, space: Space, now: Survey, whole: Space | None = None) -> Attempt:
-    """`now` is the survey at the space's origin. A bound is sought if `whole` is given."""
+    """Repair within `space`. `now` is the survey at its origin.
+
+    If `whole` is given, a lower bound is sought that holds for every change in it.
+    """
     best = Attempt(Ending.DONE, now, space.at(None))
     if not now.complete:
         return best._replace(ending=Ending.OUT_OF_TIME)
     if now.is_done:
         return best
     ranks = passes.ranks
-    working = WorkingSet(passes.network, passes.separator, space, passes.tick)
+    working = InputWorkingSet(passes.network, passes.separator, space, passes.tick)
     failures = 0
-    for _ in range(_RULES.passes):
-        failures += not ranks.from_first(functools.partial(_mend, passes, working, now))
+    for _ in range(_MAX_PASSES):
+        worst = [ranks.localized(suspect.example) for suspect in now.suspects]
+        failures += not ranks.from_first(functools.partial(working.solve, worst))
         values = space.at(ranks.broadcast(working.u))
         if change := passes.follow_scales(values):
             working.rescale(change)
@@ -72,7 +68,7 @@ def alternate(passes: Passes, space: Space, now: Survey, whole: Space | None = N
             return Attempt(Ending.DONE, now, values, bound)
         if _badness(now) < _badness(best.survey):
             best = Attempt(Ending.DONE, now, values)
-        if failures >= _RULES.failures:
+        if failures >= _MAX_FAILURES:
             break
     has_gradient = ranks.from_first(lambda: working.has_gradient)
     return best._replace(ending=Ending.STALLED if has_gradient else Ending.NO_GRADIENT)
@@ -80,11 +76,3 @@ def alternate(passes: Passes, space: Space, now: Survey, whole: Space | None = N
 
 def _badness(survey: Survey) -> tuple[int, float]:
     return len(survey.unsolvable), survey.violation
-
-
-def _mend(passes: Passes, working: WorkingSet, found: Survey) -> bool:
-    before = working.space.cost(working.u)
-    done = working.meet([passes.ranks.localized(suspect.example) for suspect in found.suspects])
-    if working.space.cost(working.u) > (1 + _RULES.growth) * before:
-        working.damping = 0.0
-    return done

@@ -1,4 +1,4 @@
-"""From the weights that a search ends with to all that is known of them."""
+"""Run a network's repair, and gather all that is known of the weights that it ends with."""
 
 from __future__ import annotations
 
@@ -11,26 +11,26 @@ from ..certify.verdict import is_least
 from .alternation import Ending
 from .cuts.output_metric import Drift, OutputMetric
 from .data.weights import Values, Weights
-from .repairs import Obstacle, Outcome, Repairs
+from .repairs import NetworkOutcome, Obstacle, Repairer
 from .risk import Holdout, Risk
 from .subspaces.spaces import WeightMetric
 
 
 class Finished(NamedTuple):
-    outcome: Outcome
+    outcome: NetworkOutcome
     ok: bool
-    values: Values  # the first ones, unless it is ok
-    drift: Drift | None  # at `values`, if it is ok
+    values: Values  # the caller's own, unless `ok`
+    drift: Drift | None  # at `values`, if `ok`
     risk: Risk | None
     wanted_risk: float | None
     weights: Weights
-    space: WeightMetric | None  # if the weights are measured
+    space: WeightMetric | None  # None if the outputs are measured
     metric: OutputMetric
     mixes_rows: bool
     has_holdout: bool
-    has_other_weights: bool  # that were not free to change
-    is_hurried: bool  # by the time limit
-    is_late: bool  # whether that has passed
+    has_other_weights: bool  # whether some weights were not free to change
+    is_hurried: bool  # whether the time limit has cut a fit short
+    is_late: bool  # whether the time limit has passed
 
     @property
     def has_bounds(self) -> bool:
@@ -54,12 +54,12 @@ class Finished(NamedTuple):
 
     @property
     def lower_bound(self) -> float:
-        """It leaves out the margin, so it holds for every repair."""
+        """The bound leaves out the margin, so it holds for every repair."""
         if self.is_unrepairable:
             return math.inf
         outcome = self.outcome
         by_cuts = 0.0 if outcome.margin else outcome.attempt.bound
-        return min(max(by_cuts, 0.0 if self.space else outcome.floor.bound), self.cost)
+        return min(max(by_cuts, 0.0 if self.space else outcome.pointwise.proved), self.cost)
 
     @property
     def is_optimal(self) -> bool:
@@ -67,15 +67,15 @@ class Finished(NamedTuple):
 
 
 def finish(
-    repairs: Repairs, margin: float, holdout: Holdout | None, wanted_risk: float | None
+    repairer: Repairer, margin: float, holdout: Holdout | None, wanted_risk: float | None
 ) -> Finished:
-    passes = repairs.passes
+    passes = repairer.passes
     model = passes.network.model
     if holdout and wanted_risk is not None:
-        outcome, risk = holdout.least_margin(repairs, margin, wanted_risk)
+        outcome, risk = holdout.least_margin(repairer, margin, wanted_risk)
         ok = risk is not None and risk.bound <= wanted_risk
     else:
-        outcome = repairs.at(margin)
+        outcome = repairer.at(margin)
         ok = outcome.is_certified
         risk = holdout.risk(outcome.attempt.values) if holdout and ok else None
     values = outcome.attempt.values if ok else passes.weights.as_they_are()
@@ -87,9 +87,9 @@ def finish(
         risk,
         wanted_risk,
         passes.weights,
-        repairs.space,
+        repairer.space,
         passes.separator.metric,
-        repairs.look.mixes_rows,
+        repairer.look.mixes_rows,
         has_holdout=holdout is not None,
         has_other_weights=any(name not in values for name, _ in model.named_parameters()),
         is_hurried=passes.is_hurried,

@@ -1,6 +1,7 @@
-"""Each unsolvable output by itself: how far must it move, and can it move far enough at all?
+"""The pointwise lower bound on the drift, and the inputs that no weights can repair.
 
-No network can do better than to move each to the nearest solvable output and leave the rest alone.
+No network can do better than to project each unsolvable output onto the solvable set, and leave the
+other outputs alone.
 """
 
 from __future__ import annotations
@@ -16,11 +17,11 @@ from .cuts.cuts import Separator
 from .cuts.passes import Judged
 
 
-class Floor(NamedTuple):
-    """Of some inputs. Its costs are in the metric of the outputs."""
+class PointwiseBound(NamedTuple):
+    """The cost of projecting each of some inputs' outputs, in the metric of the outputs."""
 
     inputs: int = 0
-    bound: float = 0.0  # proved, and with no margin; 0 if an output multiplies a variable
+    proved: float = 0.0  # with no margin; 0 if an output multiplies a variable
     estimate: float = 0.0  # with the margin; by the tangents where nothing is proved
     hopeless: tuple[int, ...] = ()  # the inputs whose constant outputs leave no solvable θ
     first_hopeless: Floats | None = None  # θ for the first of them
@@ -32,11 +33,11 @@ class Floor(NamedTuple):
         """The range of the margins that the inputs have, together with 0."""
         return max(self.most_slack, 0.0) - min(self.least_slack, 0.0)
 
-    def joined(self, other: Floor, separator: Separator) -> Floor:
+    def joined(self, other: PointwiseBound, separator: Separator) -> PointwiseBound:
         of_all = separator.metric.of_all
-        return Floor(
+        return PointwiseBound(
             self.inputs + other.inputs,
-            of_all(np.array([self.bound, other.bound])),
+            of_all(np.array([self.proved, other.proved])),
             of_all(np.array([self.estimate, other.estimate])),
             self.hopeless + tuple(self.inputs + position for position in other.hopeless),
             self.first_hopeless if self.hopeless else other.first_hopeless,
@@ -45,7 +46,7 @@ class Floor(NamedTuple):
         )
 
 
-def floor_of(judged: Judged, separator: Separator) -> Floor:
+def pointwise_bound(judged: Judged, separator: Separator) -> PointwiseBound:
     theta, cuts, solvable = judged
     metric = separator.metric
     bound = np.zeros(len(theta))
@@ -58,10 +59,10 @@ def floor_of(judged: Judged, separator: Separator) -> Floor:
             hopeless[at[doubtful]] = _is_hopeless(problem.take(doubtful), metric.constant)
     bound = np.maximum(bound, 0)
     moves = cuts.moves(theta, 1 / metric.positive_weights(theta) * ~metric.constant)
-    by_tangents = sum(metric.cost.term_values(moves, 0 * moves, metric.weights(theta)))
+    by_tangents = metric.cost.value(moves, 0 * moves, metric.weights(theta))
     tightened = cuts.take(cuts.tightening > 0)
     slack = -tightened.violation(theta, 0.0) / tightened.tightening
-    return Floor(
+    return PointwiseBound(
         len(theta),
         metric.of_all(bound),
         metric.of_all(np.maximum(bound, by_tangents)),

@@ -1,14 +1,11 @@
-"""Use the caller's model, and leave no trace on it.
+"""The network as a map from weights and inputs to θ, with its derivatives.
 
-Read PyTorch's graph: whether an output is affine in the weights, and where its head is.
-
-The network as a map from weights and inputs to θ, with its derivatives.
+The caller's model is left as it was: its tensors are swapped only for the length of a call.
 """
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
@@ -19,6 +16,7 @@ from torch import Tensor
 from ..conic.arrays import Floats, divisor
 from ..frontend.layout import Layout
 from ..frontend.tensors import Inputs
+from .autograd_graph import is_affine, see_through_heads
 from .data.inputs import Batch, Example, joined, map_tensors, rows_of
 from .data.weights import Values, Weights
 from .subspaces.spaces import Space
@@ -38,7 +36,7 @@ def in_eval_mode(model: torch.nn.Module) -> Iterator[None]:
 
 
 class CallersAutocast:
-    """The autocast that the caller has on. It is for the model, and not for our own arithmetic."""
+    """The caller's autocast, which applies to the model and not to our own arithmetic."""
 
     def __init__(self) -> None:
         self._dtypes = {
@@ -63,129 +61,27 @@ def with_tensors(
     `torch.func.functional_call` would not restore a module that is registered under two names.
     """
     own = dict(model.named_parameters()) | dict(model.named_buffers())
-    surrogates = {id(buffer): buffer.clone() for buffer in model.buffers()}
-    surrogates |= {id(own[name]): value for name, value in values.items()}
+    substitutes = {id(buffer): buffer.clone() for buffer in model.buffers()}
+    substitutes |= {id(own[name]): value for name, value in values.items()}
     # A scripted module's tables are no dicts: they can only be listed and assigned to.
     tables: list[Any] = [table for m in model.modules() for table in (m._parameters, m._buffers)]
     places = [(table, *item) for table in tables for item in table.items()]
     try:
         for table, name, tensor in places:
-            if id(tensor) in surrogates:
-                table[name] = surrogates[id(tensor)]
+            if id(tensor) in substitutes:
+                table[name] = substitutes[id(tensor)]
         return function()
     finally:
         for table, name, tensor in places:
             table[name] = tensor
-        torch.clear_autocast_cache()  # it would hold on to a copy of each stand-in
-
-
-# The operations that are linear in all their arguments at once. Indexing by a tensor is not among
-# them, since the index may depend on the weights.
-_LINEAR = frozenset(
-    [
-        "AccumulateGrad",
-        "Add",
-        "Alias",
-        "Cat",
-        "Clone",
-        "Complex",
-        "Conj",
-        "Expand",
-        "Mean",
-        "Neg",
-        "Permute",
-        "Reshape",
-        "ReshapeAlias",
-        "Rsub",
-        "Select",
-        "Slice",
-        "Split",
-        "SplitWithSizes",
-        "Squeeze",
-        "Stack",
-        "Sub",
-        "Sum",
-        "T",
-        "ToCopy",
-        "Transpose",
-        "Unbind",
-        "UnsafeView",
-        "Unsqueeze",
-        "View",
-        "ViewAsComplex",
-    ]
-)
-# For each product, the places of its factors, of which only one may depend on the weights.
-_PRODUCTS = {
-    "Addmm": (1, 2),
-    "Bmm": (0, 1),
-    "Convolution": (0, 1),
-    "Mm": (0, 1),
-    "Mul": (0, 1),
-    "Mv": (0, 1),
-}
-# Functions that only rise, and that are flat over some of their range.
-_SATURATING = re.compile(
-    r"Clamp\w*|Elu|Exp|Hardsigmoid|Hardtanh|LogSigmoid|Relu|Sigmoid|Softplus|Tanh"
-)
-
-
-def is_affine(outputs: Iterable[Tensor], weights: Iterable[Tensor]) -> bool:
-    """False for any operation that is not known to keep a function affine."""
-    leaves = {id(weight) for weight in weights}
-    depends = {None: False}
-    stack: list[Any] = [output.grad_fn for output in outputs]
-    while stack:
-        if (node := stack[-1]) in depends:
-            stack.pop()
-        elif new := [child for child, _ in node.next_functions if child not in depends]:
-            stack += new
-        else:
-            varies = [depends[child] for child, _ in node.next_functions]
-            depends[node] = any(varies) or id(getattr(node, "variable", None)) in leaves
-            if depends[node] and not _keeps_affine(node, varies):
-                return False
-    return True
-
-
-def _keeps_affine(node: Any, varies: list[bool]) -> bool:
-    name = _operation(node)
-    if name in _PRODUCTS:
-        return sum(varies[k] for k in _PRODUCTS[name] if k < len(varies)) <= 1
-    return name in _LINEAR or (name == "Div" and not any(varies[1:]))
-
-
-def _operation(node: Any) -> str:
-    return re.sub(r"Backward\d*$", "", type(node).__name__)
-
-
-def see_through_heads(outputs: Iterable[Tensor]) -> bool:
-    """Give slope 1 to each saturating function that follows the last layer.
-
-    The gradient then tells which way to go, even from where the true one is zero. False if
-    there is no such function.
-    """
-    stack: list[Any] = [output.grad_fn for output in outputs]
-    seen: set[Any] = {None}
-    found = False
-    while stack:
-        if (node := stack.pop()) in seen:
-            continue
-        seen.add(node)
-        name = _operation(node)
-        if _SATURATING.fullmatch(name):
-            node.register_hook(lambda down, up: (up[0], *down[1:]))
-            found = True
-        if name == "Mul" or name not in _PRODUCTS:
-            stack += [child for child, _ in node.next_functions]
-    return found
+        torch.clear_autocast_cache()  # it would hold on to a copy of each substitute
 
 
 Result = TypeVar("Result")
 
 
 class Network:
-    """`is_separable` tells that a row gives the same output in a batch of any size."""
+    """`is_separable` is true if a row gives the same output in a batch of any size."""
 
     def __init__(
         self,
@@ -230,7 +126,7 @@ class Network:
         return with_tensors(self.model, values, function)
 
     def differentiating(self, values: Values, function: Callable[[list[Tensor]], Result]) -> Result:
-        """Call a function of the leaves that stand for these weights."""
+        """Call `function` on autograd leaves with these values, while the model holds them."""
         leaves = {name: tensor.detach().requires_grad_() for name, tensor in values.items()}
         with torch.enable_grad():
             return self.holding(leaves, lambda: function(list(leaves.values())))
@@ -265,7 +161,10 @@ class Network:
         *,
         through_heads: bool = False,
     ) -> Tensor:
-        """For each example, the gradient of normal·θ in u; (examples, len(u)), on the device."""
+        """For each example, the gradient of normal·θ in u; (examples, len(u)), on the device.
+
+        `through_heads` gives slope 1 to the saturating functions that follow the last layer.
+        """
         weights = self.weights
         rows = torch.zeros(len(examples), len(space), dtype=weights.dtype, device=weights.device)
         # Half precision could not hold a normal's own size.

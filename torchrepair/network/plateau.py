@@ -8,32 +8,32 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class _Rules:
-    # A step of 1 moves the argument of the saturated function by about 1. These are tried.
+    # The steps that are tried. A step of 1 moves the saturated function's argument by about 1.
     steps: tuple[float, ...] = tuple(2.0**k for k in range(-10, 21))
-    # One must remove this share of the shortfall.
-    least_gain: float = 0.1
-    # It is then shortened, to a part in a thousand, for as long as that loses under this share.
+    # A step must remove `min_gain` of the violation.
+    min_gain: float = 0.1
+    # Bisection then shortens the step, while the violation stays within `rtol` of the least.
     bisections: int = 10
-    lost_share: float = 1e-3
+    rtol: float = 1e-3
 
 
 _RULES = _Rules()
 
 
-def way_off_plateau(left: Callable[[float], float]) -> float | None:
-    """The shortest step that leaves about the least shortfall. None if no step helps."""
-    needed = left(0.0)
+def step_off_plateau(violation_at: Callable[[float], float]) -> float | None:
+    """The shortest step that leaves about the least violation. None if no step helps."""
+    needed = violation_at(0.0)
     found = {}
     for step in _RULES.steps:
-        found[step] = left(step)
+        found[step] = violation_at(step)
         if not found[step]:
             break
-    if not (least := min(found.values())) < (1 - _RULES.least_gain) * needed:
+    if not (least := min(found.values())) < (1 - _RULES.min_gain) * needed:
         return None
-    enough = least * (1 + _RULES.lost_share)
+    enough = least * (1 + _RULES.rtol)
     high = next(step for step, violation in found.items() if violation <= enough)
     low = high / 2
     for _ in range(_RULES.bisections):
         middle = (low + high) / 2
-        low, high = (low, middle) if left(middle) <= enough else (middle, high)
+        low, high = (low, middle) if violation_at(middle) <= enough else (middle, high)
     return high

@@ -1,7 +1,4 @@
-"""What is known of a region of inputs, at some weights.
-
-A network's repair for one margin, under either measure.
-"""
+"""A network's repair for one margin, under either measure, and the record of how it went."""
 
 from __future__ import annotations
 
@@ -15,32 +12,34 @@ from .alternation import Attempt, Ending, alternate
 from .cuts.passes import Judged, Passes, Survey
 from .data.weights import Values
 from .drift.search import LeastDrift
-from .lower_bound import Floor, floor_of
+from .lower_bound import PointwiseBound, pointwise_bound
 from .subspaces.spaces import WeightMetric
 
 
 class Obstacle(Enum):
+    """Why a region is not proved."""
+
     COUNTEREXAMPLES = auto()
     HOPELESS = auto()  # a counterexample that no weights can mend
     NO_BOUNDS = auto()  # for an operation of the model
     NO_INTERIOR = auto()  # in a system that the outputs do not reach
-    NO_ROOM = auto()  # some cells fail, however small they are
+    NO_SLACK = auto()  # some cells fail, however small they are
     TOO_MANY_CELLS = auto()
     OUT_OF_TIME = auto()
 
 
 class RegionCoverage(NamedTuple):
     obstacle: Obstacle | None  # None only if every cell has passed
-    share: float = 0.0  # of the volume that is proved
+    fraction: float = 0.0  # of the volume that is proved
     cells: int = 0  # of a whole proof, or that were tried
     operation: str = ""  # that has no bounds
-    unsolvable: Tensor | None = None  # an input of the region that is known to be
+    unsolvable: Tensor | None = None  # an input of the region that is known to be unsolvable
     is_broken: bool = False  # whether the outputs there are not numbers
 
 
-class Outcome(NamedTuple):
+class NetworkOutcome(NamedTuple):
     first: Survey  # at the first weights
-    floor: Floor
+    pointwise: PointwiseBound
     attempt: Attempt
     margin: float
     margin_is_reduced: bool
@@ -52,7 +51,7 @@ class Outcome(NamedTuple):
         return self.attempt.is_certified and not is_refuted
 
 
-class Repairs:
+class Repairer:
     """`space` has the metric of the weights. If it is None, the outputs are measured."""
 
     def __init__(self, passes: Passes, space: WeightMetric | None) -> None:
@@ -60,22 +59,22 @@ class Repairs:
         self.space = space
         self.look = passes.first_look()
 
-    def at(self, margin: float) -> Outcome:
+    def at(self, margin: float) -> NetworkOutcome:
         """The result does not depend on which margins were tried before."""
-        outcome, judged = self._before(margin)
+        outcome, judged = self.survey_first(margin)
         if outcome.attempt.ending is not Ending.STALLED:
             return outcome
-        attempt = self._repaired(self.passes, outcome.first, outcome.floor, judged)
+        attempt = self.repair(self.passes, outcome.first, outcome.pointwise, judged)
         return outcome._replace(attempt=attempt)
 
-    def _before(self, margin: float) -> tuple[Outcome, list[Judged]]:
+    def survey_first(self, margin: float) -> tuple[NetworkOutcome, list[Judged]]:
         """At the first weights. The attempt has stalled if a repair is needed and may exist."""
         passes = self.passes
         look = self.look
         separator = passes.separator
         scales = look.scales._replace(noise=look.noise)
         repairable = passes.ranks.gather(lambda: separator.calibrate(look.sample, scales, margin))
-        first, floor, judged = self._judged(passes)
+        first, pointwise, judged = self.judge(passes)
         if not first.complete:
             ending = Ending.OUT_OF_TIME
         elif not first.unsolvable and (not margin or first.violation <= 1):
@@ -83,33 +82,35 @@ class Repairs:
         elif not repairable[0]:
             ending = Ending.UNREPAIRABLE
         else:
-            ending = Ending.HOPELESS_INPUTS if floor.hopeless else Ending.STALLED
+            ending = Ending.HOPELESS_INPUTS if pointwise.hopeless else Ending.STALLED
         attempt = Attempt(ending, first, passes.weights.as_they_are())
-        return Outcome(first, floor, attempt, margin, separator.margin_is_reduced), judged
+        return NetworkOutcome(
+            first, pointwise, attempt, margin, separator.margin_is_reduced
+        ), judged
 
-    def _judged(self, passes: Passes) -> tuple[Survey, Floor, list[Judged]]:
+    def judge(self, passes: Passes) -> tuple[Survey, PointwiseBound, list[Judged]]:
         separator = passes.separator
         judged: list[Judged] = []
-        floors: list[Floor] = []
+        bounds: list[PointwiseBound] = []
 
         def watch(part: Judged) -> None:
-            floors.append(floor_of(part, separator))
+            bounds.append(pointwise_bound(part, separator))
             judged.extend([] if self.space else [part])
 
         first = passes.survey(passes.weights.as_they_are(), watch)
-        shares = [floor for share in passes.ranks.gather(lambda: floors) for floor in share]
-        floor = functools.reduce(lambda a, b: a.joined(b, separator), shares, Floor())
-        return first, floor, judged
+        every = [bound for own in passes.ranks.gather(lambda: bounds) for bound in own]
+        pointwise = functools.reduce(lambda a, b: a.joined(b, separator), every, PointwiseBound())
+        return first, pointwise, judged
 
-    def _repaired(
-        self, passes: Passes, first: Survey, floor: Floor, judged: list[Judged]
+    def repair(
+        self, passes: Passes, first: Survey, pointwise: PointwiseBound, judged: list[Judged]
     ) -> Attempt:
         if self.space:
             whole = None if passes.separator.margin else self.space
             return alternate(passes, self.space, first, whole)
-        return LeastDrift(passes, first, judged).run(floor)
+        return LeastDrift(passes, first, judged).run(pointwise)
 
-    def _resumed(self, passes: Passes, values: Values, first: Survey) -> Attempt:
+    def resume(self, passes: Passes, values: Values, first: Survey) -> Attempt:
         if not self.space:
             return LeastDrift(passes, first, []).resumed(values)
         space = self.space.moved_to(passes.weights.join(values.values()))

@@ -1,7 +1,7 @@
 """A confidence bound on the share of unseen inputs that are unsolvable, and the margin for one.
 
 The bound is Clopper and Pearson's. The margins that may be tried are fixed before the held-out
-inputs are looked at, and each gets an equal share of the chance of error. So all their bounds hold
+inputs are looked at, and each gets an equal part of the chance of error. So all their bounds hold
 at once, whichever are tried and whichever is kept.
 """
 
@@ -24,7 +24,7 @@ from .cuts.passes import Passes, groups, solved_together
 from .data.inputs import check_inputs
 from .data.loaders import random_state_kept
 from .data.weights import Values
-from .repairs import Outcome, Repairs
+from .repairs import NetworkOutcome, Repairer
 
 ERROR_CHANCE = 0.01  # that a stated risk is too low
 
@@ -34,7 +34,7 @@ class _Ladder:
     """The user's own margin, and that plus each of a geometric series."""
 
     rungs: int = 32
-    # The series then spans a factor of 1,000, and ends at the whole spread of the inputs' slack.
+    # The series spans a factor of 1,000, and ends at the whole spread of the inputs' slack.
     ratio: float = 2 ** (1 / 3)
 
 
@@ -54,7 +54,7 @@ def upper_bound(unsolvable: int, count: int, error_chance: float) -> float:
 
 
 def inputs_needed(risk: float) -> int:
-    """Even if none of them is unsolvable."""
+    """The fewest held-out inputs that can show `risk`, which they do if none is unsolvable."""
     return math.ceil(math.log(ERROR_CHANCE / _LADDER.rungs) / math.log1p(-risk))
 
 
@@ -95,7 +95,7 @@ def check_holdout_size(count: int | None, risk: float | None) -> None:
 
 
 class Holdout:
-    """Each rank has a share of it."""
+    """The held-out inputs, which are divided among the ranks."""
 
     def __init__(self, passes: Passes, inputs: Any) -> None:
         self._passes = passes
@@ -116,7 +116,7 @@ class Holdout:
         """An input that is not certified counts as unsolvable. None if time runs out."""
         separator = self._passes.separator
 
-        def own_share() -> Mask | None:
+        def own_inputs() -> Mask | None:
             solvable = [np.zeros(0, bool)]
             for theta in self._thetas(values):
                 solvable.append(separator.is_solvable(theta))
@@ -125,27 +125,27 @@ class Holdout:
                     return None
             return np.concatenate(solvable)
 
-        shares = self._passes.ranks.gather(own_share)
-        if len(complete := [share for share in shares if share is not None]) < len(shares):
+        per_rank = self._passes.ranks.gather(own_inputs)
+        if len(complete := [own for own in per_rank if own is not None]) < len(per_rank):
             return None
         solvable = np.concatenate(complete)
         counts = int((~solvable).sum()), len(solvable)
         return Risk(*counts, upper_bound(*counts, error_chance))
 
     def least_margin(
-        self, repairs: Repairs, margin: float, target: float
-    ) -> tuple[Outcome, Risk | None]:
+        self, repairer: Repairer, margin: float, target: float
+    ) -> tuple[NetworkOutcome, Risk | None]:
         """By bisection on the ladder. If no rung will do, it gives the one of least risk."""
-        lowest = repairs.at(margin)
+        lowest = repairer.at(margin)
         if not lowest.is_certified:
             return lowest, None
         tried = {0: (lowest, self._risk_of(lowest))}
-        step = lowest.floor.slack_spread or float(repairs.look.scales.size.max()) or 1.0
+        step = lowest.pointwise.slack_spread or float(repairer.look.scales.size.max()) or 1.0
         low = 0
         high = 0 if _meets(tried[0][1], target) else _LADDER.rungs
         while high - low > 1 and self._passes.has_time():
             rung = (low + high) // 2
-            outcome = repairs.at(margin + step * _LADDER.ratio ** (rung + 1 - _LADDER.rungs))
+            outcome = repairer.at(margin + step * _LADDER.ratio ** (rung + 1 - _LADDER.rungs))
             tried[rung] = outcome, (risk := self._risk_of(outcome))
             log.debug("network: margin %.3g has the risk %s", outcome.margin, risk)
             # A margin for which no repair was found is too wide.
@@ -156,7 +156,7 @@ class Holdout:
         ending = Ending.RISK_NOT_REACHED if self._passes.has_time() else Ending.OUT_OF_TIME
         return outcome._replace(attempt=outcome.attempt._replace(ending=ending)), risk
 
-    def _risk_of(self, outcome: Outcome) -> Risk | None:
+    def _risk_of(self, outcome: NetworkOutcome) -> Risk | None:
         if not outcome.is_certified:
             return None
         return self.risk(outcome.attempt.values, ERROR_CHANCE / _LADDER.rungs)

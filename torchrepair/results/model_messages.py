@@ -12,8 +12,8 @@ from ..network.risk import ERROR_CHANCE
 from ..text import shorten
 from .report import ROWS
 
-# A drift of this many times the floor is worth a word: in squares, it is four times.
-_FAR_OVER_FLOOR = 2.0
+# The message gives advice once the drift, as a length, is `_FAR_OVER_BOUND` times its bound.
+_FAR_OVER_BOUND = 2.0
 
 
 def success_message(found: Finished) -> str:
@@ -39,19 +39,20 @@ def _region_sentence(coverage: RegionCoverage) -> str:
     if coverage.obstacle is None:
         cells = f"{coverage.cells:,} cell{'s' * (coverage.cells > 1)}"
         return f"It is proved solvable on the whole region, by bounds on {cells}."
-    share = f"{min(math.floor(10_000 * coverage.share), 9999) / 100:g}% of the region was proved"
+    percent = min(math.floor(10_000 * coverage.fraction), 9999) / 100
+    proved = f"{percent:g}% of the region was proved"
     why = {
         Obstacle.NO_BOUNDS: f"the model uses {coverage.operation}, for which there are no bounds. "
         "Rewrite that part of its forward",
         Obstacle.NO_INTERIOR: "the problem or its dual has no point strictly inside its nonlinear "
         "cones. Write any implicit equation as an equation, and give each variable a bound",
-        Obstacle.NO_ROOM: f"{share}, and elsewhere the outputs have no finite bounds, or come too "
-        "near the boundary for them. If the last function can end on the boundary, as a ReLU or a "
-        "clamp can, add a small offset to it. A jump, an equation among the outputs or a coarse "
-        "dtype can also be the cause",
-        Obstacle.TOO_MANY_CELLS: f"{share} in {coverage.cells:,} cells. Try a smaller region, a "
+        Obstacle.NO_SLACK: f"{proved}, and elsewhere the outputs have no finite bounds, or come "
+        "too near the boundary for them. If the last function can end on the boundary, as a ReLU "
+        "or a clamp can, add a small offset to it. A jump, an equation among the outputs or a "
+        "coarse dtype can also be the cause",
+        Obstacle.TOO_MANY_CELLS: f"{proved} in {coverage.cells:,} cells. Try a smaller region, a "
         "margin, or a time_limit, which lets the proof go on for that long",
-    }.get(coverage.obstacle, f"the time limit came when {share}. Try a larger time_limit")
+    }.get(coverage.obstacle, f"the time limit came when {proved}. Try a larger time_limit")
     return f"The region is not proved, though no unsolvable input is known in it: {why}."
 
 
@@ -73,7 +74,7 @@ def _region_failure(found: Finished, coverage: RegionCoverage) -> str:
     remains = f"the input [{point}] of the region remains unsolvable"
     if found.is_late:
         return (
-            f"The time limit came first: {remains}, and {coverage.share:.0%} of the region was "
+            f"The time limit came first: {remains}, and {coverage.fraction:.0%} of the region was "
             "proved. Try a larger time_limit."
         )
     return f"No repair was found: {remains}.{_cures(found, 'shrink the region')}"
@@ -87,12 +88,11 @@ def _cures(found: Finished, *others: str) -> str:
 
 
 def _drift_advice(found: Finished) -> str:
-    floor = found.outcome.floor.estimate
-    if found.drift is None or not floor:
+    bound = found.outcome.pointwise.estimate
+    if found.drift is None or not bound:
         return ""
-    power = max(term.metric.power for term in found.metric.terms)
-    ratio = (found.drift.cost(found.metric) / floor) ** (1 / power)
-    if ratio < _FAR_OVER_FLOOR:
+    ratio = (found.drift.cost(found.metric) / bound) ** (1 / found.metric.power)
+    if ratio < _FAR_OVER_BOUND:
         return ""
     fact = f"The outputs moved {ratio:,.1f} times as far as they would have to, each by itself."
     if found.space:
@@ -160,20 +160,21 @@ def failure_message(found: Finished) -> str:
 
 
 def _hopeless_message(found: Finished) -> str:
-    floor = found.outcome.floor
-    assert floor.first_hopeless is not None
+    pointwise = found.outcome.pointwise
+    assert pointwise.first_hopeless is not None
+    hopeless = pointwise.hopeless
     given = []
     for layout in found.metric.layouts:
         constant = found.metric.constant[layout.slice]
         if constant.any():
-            values = ", ".join(f"{x:.6g}" for x in floor.first_hopeless[layout.slice][constant])
+            values = ", ".join(f"{x:.6g}" for x in pointwise.first_hopeless[layout.slice][constant])
             name = layout.name if constant.all() else f"part of {layout.name}"
             given.append(f"{name} = {shorten(values, 40)}")
-    which = "input" if len(floor.hopeless) == 1 else "inputs"
+    which = "input" if len(hopeless) == 1 else "inputs"
     return (
-        f"No weights can mend {which} {_listed(floor.hopeless)}, so nothing was repaired. Some "
+        f"No weights can mend {which} {_listed(hopeless)}, so nothing was repaired. Some "
         "outputs do not depend on the weights that may change, and they make the problem "
-        f"unsolvable whatever the others are. Input {floor.hopeless[0]} has {' and '.join(given)}. "
+        f"unsolvable whatever the others are. Input {hopeless[0]} has {' and '.join(given)}. "
         "Correct or drop such inputs, or let the weights behind those outputs change."
     )
 

@@ -11,13 +11,14 @@ import torch
 from torch import Tensor
 
 from ..certify.verdict import RepairStatus
-from ..conic.arrays import divisor
 from ..network.alternation import Ending
 from ..network.cuts.output_metric import Drift, OutputMetric
 from ..network.data.weights import Values
 from ..network.finished import Finished
-from ..network.region.repairs import Section
+from ..network.norms import cost_fractions
+from ..network.region.section import Section
 from ..network.subspaces.spaces import WeightMetric
+from ..network.subspaces.subspaces import to_numpy
 from ..text import entry_name
 from .model_messages import failure_message, success_message
 from .plot import Bar, Moved, plot_model_repair
@@ -30,8 +31,8 @@ if TYPE_CHECKING:
 _PLOTTED_PARAMETERS = 3
 
 
-class Change(NamedTuple):
-    """Of one tensor of weights, or of the outputs for one parameter."""
+class _ChangeRow(NamedTuple):
+    """A row of the report: the change of one tensor, or of the outputs for one parameter."""
 
     name: str
     extent: str  # how many entries changed, or their drift
@@ -74,7 +75,7 @@ class ModelRepair(Reported):
     solvable_after: float
     remaining: list[int]
     _tensors: dict[str, Tensor]
-    _changes: list[Change]
+    _changes: list[_ChangeRow]
     drift: float = 0.0
     lower_bound: float = 0.0
     risk: float | None = None
@@ -156,7 +157,7 @@ def model_repair_of(found: Finished, section: Section | None) -> ModelRepair:
         optimal=found.is_optimal,
         solvable_before=before,
         solvable_after=after,
-        remaining=list(outcome.floor.hopeless)
+        remaining=list(outcome.pointwise.hopeless)
         if is_hopeless
         else outcome.attempt.survey.unsolvable,
         _tensors=tensors,
@@ -173,31 +174,24 @@ def model_repair_of(found: Finished, section: Section | None) -> ModelRepair:
     )
 
 
-def _of_weights(space: WeightMetric, values: Values) -> list[Change]:
-    change = space.weighted_change(values)
-    parts = torch.zeros_like(change)
-    for metric, part in space.blocks:
-        own = metric._parts(change[part])
-        parts[part] = (own * metric._value(change[part]) / own.sum()).nan_to_num()
-    shares = (parts / parts.sum()).nan_to_num().split(space.weights.sizes)
+def _of_weights(space: WeightMetric, values: Values) -> list[_ChangeRow]:
+    fractions = cost_fractions(space.blocks, to_numpy(space.weighted_change(values)))
+    shares = np.split(fractions, np.cumsum(space.weights.sizes)[:-1])
     changes = []
     for (name, new), share in zip(values.items(), shares, strict=True):
         move = (new - space.weights.tensors[name]).abs()
         if changed := int((move != 0).sum()):
             extent = f"{changed:,} of {move.numel():,}"
-            changes.append(Change(name, extent, float(move.max()), float(share.sum())))
+            changes.append(_ChangeRow(name, extent, float(move.max()), float(share.sum())))
     return changes
 
 
-def _of_outputs(metric: OutputMetric, drift: Drift) -> list[Change]:
-    parts = np.zeros(len(drift.norms))
-    for term in metric.terms:
-        norms = drift.norms[term.covers]
-        own = term.metric._parts(norms)
-        parts[term.covers] = own / divisor(own.sum()) * term.metric._value(norms)
-    parts /= divisor(parts.sum())
+def _of_outputs(metric: OutputMetric, drift: Drift) -> list[_ChangeRow]:
+    parts = cost_fractions(metric.blocks, drift.norms)
     return [
-        Change(lay.name, f"{drift.root_mean_square([lay]):.3g}", largest, parts[lay.slice].sum())
+        _ChangeRow(
+            lay.name, f"{drift.root_mean_square([lay]):.3g}", largest, parts[lay.slice].sum()
+        )
         for lay in metric.layouts
         if (largest := drift.largest[lay.slice].max(initial=0))
     ]

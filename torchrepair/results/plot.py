@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from ..conic.arrays import Floats, Mask
 from ..methods.problem.proposal import Step
-from ..network.region.repairs import Section
+from ..network.region.section import Section
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

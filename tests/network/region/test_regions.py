@@ -175,7 +175,9 @@ def test_a_box_around_an_image():
 
 
 @pytest.mark.parametrize("measure", MEASURES)
-def test_a_head_that_ends_on_the_boundary_is_not_ruined_for_a_proof(measure):
+def test_a_head_that_ends_on_the_boundary_is_not_ruined_for_a_proof(measure, monkeypatch):
+    # A repair that cannot succeed is slow, in proportion to the points that it is given.
+    monkeypatch.setattr(repairs, "_RULES", replace(repairs._RULES, samples=64, added=16))
     model, inputs = small()
     with torch.no_grad():
         model[-1].bias -= on_grid(model).mean(0)
@@ -275,7 +277,7 @@ def test_a_cushion_that_buys_no_proof_is_given_back(monkeypatch):
     drifts = []
     for widenings in (0, 2):
         rules = replace(
-            repairs._RULES, work=3e4, last_work=1, widenings=widenings, promising_share=2
+            repairs._RULES, work=3e4, last_work=1, widenings=widenings, promising_fraction=-1
         )
         monkeypatch.setattr(repairs, "_RULES", rules)
         result = tr.repair_model(*arguments, region=SQUARE)

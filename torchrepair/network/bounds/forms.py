@@ -15,9 +15,9 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-# The share of its terms that one step in float64 may lose: a few roundings.
+# The error of one step in float64, relative to its terms: a few roundings.
 OWN_ERROR = 2.0**-50
-# The same for a sum over all the symbols, of which there are thousands at most.
+# The relative error of a sum over all the symbols, of which there are thousands at most.
 _SUM_ERROR = 2.0**-40
 
 Linear: TypeAlias = Callable[[Tensor], Tensor]  # the same map for each line of the first axis
@@ -102,12 +102,12 @@ class Form:
         radius = (self.radius + error) * (1 + OWN_ERROR)
         return Form.of(self.centre, self.generators, radius, ends, self.spread)
 
-    def rounded(self, share: float, tiny: Tensor | float) -> Form:
-        """After an error of a share of each entry, or an underflow. Neither changes a sign."""
-        wide = self.widened(share * self.size + tiny)
-        low = self.low - share * self.low.abs() - tiny
-        high = self.high + share * self.high.abs() + tiny
-        keeps = share < 1
+    def rounded(self, relative: float, tiny: Tensor | float) -> Form:
+        """After a `relative` error in each entry, or an underflow. Neither changes a sign."""
+        wide = self.widened(relative * self.size + tiny)
+        low = self.low - relative * self.low.abs() - tiny
+        high = self.high + relative * self.high.abs() + tiny
+        keeps = relative < 1
         return wide.within(
             low.clamp(min=0).where(keeps & (self.low >= 0), wide.low),
             high.clamp(max=0).where(keeps & (self.high <= 0), wide.high),

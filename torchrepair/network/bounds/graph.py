@@ -19,11 +19,11 @@ from .precision import Precision
 @dataclass(frozen=True)
 class _Limits:
     # An error that has a symbol can cancel in later layers, but costs as much as an input does.
-    # So many of the input's entries get one, so many of a step's errors, and so many in all.
+    # These cap the symbols for the input's entries, for one step's errors, and in all.
     input_symbols: int = 256
     step_symbols: int = 128
     symbols: int = 768
-    # A step gets none if its errors are under this share of its spread, as rounding alone is.
+    # A step whose errors are under `least_error` times its spread, as rounding is, gets no symbol.
     least_error: float = 1e-3
 
 
@@ -31,7 +31,7 @@ _LIMITS = _Limits()
 
 
 @dataclass(frozen=True, eq=False)
-class Entries:
+class TracedTensor:
     """A tensor, some of whose entries are the results of steps. The input is result 0."""
 
     sources: list[int]
@@ -49,7 +49,7 @@ class Entries:
         return whole.reshaped(*self.shape)
 
 
-class Step(NamedTuple):
+class GraphStep(NamedTuple):
     rule: Rule
     precision: Precision
     arguments: Sequence[Any]
@@ -57,12 +57,12 @@ class Step(NamedTuple):
     size: int  # of its result
 
     @property
-    def operands(self) -> list[Entries]:
+    def operands(self) -> list[TracedTensor]:
         given = (*self.arguments, *self.keywords.values())
-        return [each for each in given if isinstance(each, Entries)]
+        return [each for each in given if isinstance(each, TracedTensor)]
 
 
-class Bounds(NamedTuple):
+class OutputBounds(NamedTuple):
     outputs: list[Form]
     # (symbols, cells, inputs): how much of each symbol is due to each of the input's entries.
     causes: Tensor
@@ -70,7 +70,9 @@ class Bounds(NamedTuple):
 
 
 class Graph:
-    def __init__(self, steps: Sequence[Step], outputs: Sequence[Entries], inputs: int) -> None:
+    def __init__(
+        self, steps: Sequence[GraphStep], outputs: Sequence[TracedTensor], inputs: int
+    ) -> None:
         self._steps = steps
         self._outputs = outputs
         reads = [*(step.operands for step in steps), outputs]
@@ -79,7 +81,7 @@ class Graph:
         # About how many numbers the bounds of one cell take.
         self.work = sum(sizes) * min(sum(sizes) // 2 + 1, _LIMITS.symbols)
 
-    def bounds(self, low: Tensor, high: Tensor) -> Bounds:
+    def bounds(self, low: Tensor, high: Tensor) -> OutputBounds:
         """For the boxes between these ends, which are flat: (cells, inputs), in float64."""
         cells, inputs = low.shape
         box = Form.between(low, high)
@@ -100,12 +102,12 @@ class Graph:
             results = {s: form for s, form in results.items() if self._last_read.get(s, 0) > k}
             results[k] = found
         outputs = [each.form(results, cells).with_symbols(len(causes)) for each in self._outputs]
-        return Bounds(outputs, causes, len(first.generators))
+        return OutputBounds(outputs, causes, len(first.generators))
 
 
-def _taken(step: Step, forms: dict[Entries, Form]) -> Form:
+def _taken(step: GraphStep, forms: dict[TracedTensor, Form]) -> Form:
     def given(value: Any) -> Any:
-        return forms[value] if isinstance(value, Entries) else value
+        return forms[value] if isinstance(value, TracedTensor) else value
 
     keywords = {name: given(value) for name, value in step.keywords.items()}
     found = step.rule(step.precision, *map(given, step.arguments), **keywords)

@@ -26,7 +26,7 @@ def _refuse_varying(what: str, *values: Any) -> None:
 
 
 def _with_axes(x: Any, count: int) -> Any:
-    """A form gets so many axes, as in broadcasting."""
+    """Give a form leading axes of length 1, as broadcasting does."""
     return x.reshaped(*[1] * (count - len(x.shape)), *x.shape) if isinstance(x, Form) else x
 
 
@@ -48,8 +48,8 @@ def _addmm(p: Precision, bias: Any, left: Any, right: Any, beta: Any = 1, alpha:
     else:
         products = _unsqueezed(left, -2) * _unsqueezed(right.moved(lambda part: part.mT), -3)
         exact = products.summed().moved(lambda part: part[..., 0])
-    floor = p.tiny / p.share(1)  # a smaller factor may be lost whole
-    terms = (size_of(left) + floor) @ (size_of(right) + floor) * max(abs(alpha), 1)
+    underflow = p.tiny / p.relative_error(1)  # a smaller factor may be lost whole
+    terms = (size_of(left) + underflow) @ (size_of(right) + underflow) * max(abs(alpha), 1)
     exact = exact if alpha == 1 else exact * alpha
     if beta:
         bias = _with_axes(bias, len(exact.shape))
@@ -80,7 +80,7 @@ def _convolution(p: Precision, x: Form, weight: Tensor, bias: Tensor | None, *la
     shift = 0.0 if bias is None else bias.view(-1, *[1] * (weight.ndim - 2))
     # A fast algorithm spreads its error over the image.
     size = x.size.amax(tuple(range(3, x.size.ndim)), keepdim=True).expand_as(x.size)
-    terms = absolute(size + p.tiny / p.share(1)) + size_of(shift)
+    terms = absolute(size + p.tiny / p.relative_error(1)) + size_of(shift)
     return (x.mapped(linear, absolute, count) + shift).widened(p.of_products(terms, count))
 
 
@@ -204,7 +204,7 @@ def _exponentials(x: Form) -> tuple[Form, Form]:
 def _softmax(p: Precision, x: Form) -> Form:
     shifted, powers = _exponentials(x)
     exact = (powers * power(powers.summed(), -1)).within(0.0, 1.0)
-    error = 2 * p.of_function + p.share(2 * x.shape[-1]) + 0 * p.error(shifted.size, 0.0)
+    error = 2 * p.of_function + p.relative_error(2 * x.shape[-1]) + 0 * p.error(shifted.size, 0.0)
     return exact.widened(error).within(0.0, math.inf)
 
 
@@ -212,7 +212,7 @@ def _log_softmax(p: Precision, x: Form) -> Form:
     shifted, powers = _exponentials(x)
     exact = shifted - enclosed(powers.summed(), Curve(torch.log))
     terms = 2 * x.size.amax(-1, keepdim=True) + exact.size + 1
-    return exact.widened(p.error(terms, 2 * p.of_function) + p.share(2 * x.shape[-1]))
+    return exact.widened(p.error(terms, 2 * p.of_function) + p.relative_error(2 * x.shape[-1]))
 
 
 def _scaled(p: Precision, x: Form, terms: Tensor, weight: Any, bias: Any) -> Form:
@@ -245,16 +245,16 @@ def _standardized(p: Precision, x: Form, eps: float, *, by_squares: bool) -> tup
     `by_squares` allows for a variance that is taken as the mean square less the squared mean.
     """
     count = x.shape[-1]
-    share = p.share(count + 4)
+    relative = p.relative_error(count + 4)
     top = x.size.amax(-1, keepdim=True)
 
     def centred(part: Tensor) -> Tensor:
         return part - part.mean(-1, keepdim=True)
 
     deviation = x.mapped(centred, lambda part: part + part.mean(-1, keepdim=True), count)
-    deviation = deviation.widened(2 * share * top)
-    variance = (power(deviation, 2).summed() * (1 / count)).rounded(share, p.tiny)
-    cancelled = p.error(count * top**2, 3 * share / count * by_squares)
+    deviation = deviation.widened(2 * relative * top)
+    variance = (power(deviation, 2).summed() * (1 / count)).rounded(relative, p.tiny)
+    cancelled = p.error(count * top**2, 3 * relative / count * by_squares)
     factor = power(p.rounded(variance.widened(cancelled) + eps, 2), -0.5)
     return deviation * factor, 2 * top * factor.size.expand_as(x.size)
 

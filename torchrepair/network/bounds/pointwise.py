@@ -1,13 +1,12 @@
-"""A function of one number, enclosed between two parallel lines.
-
-All that is needed of a function is where it bends. Between those points it is convex or concave,
-so its values at the ends and the middle of a piece bound it on all of that piece.
-
-Bounds for the ATen operations that work entry by entry.
+"""Bounds for the ATen operations that work entry by entry.
 
 A rule takes the operation's `Precision` and then its arguments, in the order and under the names
 of its schema. An argument that depends on the input is a `Form` of the result's shape. A truth
 value is a form of 0 and 1.
+
+A nonlinear function is enclosed between two parallel lines, for which only its bends are needed.
+Between them it is convex or concave, so its values at the ends and the middle of a piece bound it
+on all of that piece.
 """
 
 from __future__ import annotations
@@ -23,9 +22,9 @@ from torch import Tensor
 from .forms import OWN_ERROR, Form, Operand
 from .precision import Precision
 
-# With so many pieces between two bends, the lines are an eighth further apart than they must be.
+# With `_PIECES` pieces between two bends, the lines are an eighth further apart than need be.
 _PIECES = 4
-# Of a function in float64 and of the steps that follow it, as a share of their terms.
+# The error of a function in float64 and of the steps that follow it, relative to their terms.
 _EVALUATION_ERROR = 16 * OWN_ERROR
 
 
@@ -133,7 +132,7 @@ def _add(p: Precision, one: Any, other: Any, alpha: float = 1) -> Form:
     # A constant is itself rounded, as is a multiple.
     exact = one + other * alpha
     inexact = size_of(other) * abs(alpha) if alpha != 1 or isinstance(one, Form) else size_of(one)
-    return p.rounded(exact.widened(p.share(3) * inexact))
+    return p.rounded(exact.widened(p.relative_error(3) * inexact))
 
 
 def _sub(p: Precision, one: Any, other: Any, alpha: float = 1) -> Form:
@@ -143,7 +142,7 @@ def _sub(p: Precision, one: Any, other: Any, alpha: float = 1) -> Form:
 def _mul(p: Precision, one: Any, other: Any) -> Form:
     product = power(one, 2) if one is other else one * other
     # A factor under the dtype's least number may be lost whole.
-    return product.rounded(p.share(3), p.tiny * (1 + size_of(one) + size_of(other)))
+    return product.rounded(p.relative_error(3), p.tiny * (1 + size_of(one) + size_of(other)))
 
 
 def _div(p: Precision, one: Any, other: Any, rounding_mode: str | None = None) -> Form:
@@ -160,7 +159,7 @@ def _pow(p: Precision, x: Form, exponent: Any) -> Form:
     found = power(x, exponent)
     if float(p.stored(exponent)) != exponent:  # type: ignore[arg-type]
         logarithm = found.size.clamp(min=p.tiny).log().abs() + 1
-        found = found.widened(p.share(2) * found.size * logarithm)
+        found = found.widened(p.relative_error(2) * found.size * logarithm)
     return found.rounded(p.of_function, p.tiny)
 
 
@@ -170,7 +169,7 @@ def _smooth(
     ends: tuple[float, float] = (-math.inf, math.inf),
     cancels: bool = False,
 ) -> Rule:
-    """If it `cancels`, its error is a share of its argument, and not only of its value."""
+    """If it `cancels`, its error is relative to its argument, and not only to its value."""
 
     def rule(p: Precision, x: Form) -> Form:
         found = enclosed(x, Curve(function, bends))

@@ -16,7 +16,7 @@ from .forms import Form, Operand
 
 # The error of a function such as tanh, in roundings. The vendors state 1 to 8.
 _FUNCTION_ROUNDINGS = 16
-# A kernel for half precision that works in float32 stores a result no more often than this.
+# A kernel for half precision that works in float32 stores a result at most `_STORES` times.
 _STORES = 3
 # What is lost of each factor of a float32 product that may be cut short.
 _CUT = {"tf32": 2.0**-10, "high": 2.0**-10, "bf16": 2.0**-7, "medium": 2.0**-7}
@@ -24,11 +24,11 @@ _CUT = {"tf32": 2.0**-10, "high": 2.0**-10, "bf16": 2.0**-7, "medium": 2.0**-7}
 
 @dataclass(frozen=True)
 class Precision:
-    """Of one operation."""
+    """The arithmetic of one operation."""
 
     dtype: torch.dtype
     cut: float = 0.0  # of each factor in a product of matrices
-    sums_in_float32: bool = False  # whether such a product is known to, in half precision
+    sums_in_float32: bool = False  # whether a product of half-precision matrices is known to
 
     @classmethod
     def of(cls, dtype: torch.dtype, device: torch.device, *, is_convolution: bool) -> Precision:
@@ -41,33 +41,35 @@ class Precision:
     def tiny(self) -> float:
         return torch.finfo(self.dtype).tiny
 
-    def share(self, roundings: int) -> float:
+    def relative_error(self, roundings: int) -> float:
+        """A bound on the relative error after a chain of roundings."""
         return math.expm1(min(roundings * torch.finfo(self.dtype).eps / 2, 10))
 
-    def _share_in_kernel(self, roundings: int) -> float:
+    def _relative_error_in_kernel(self, roundings: int) -> float:
         if self.dtype.itemsize >= 4:
-            return self.share(roundings)
-        return Precision(torch.float32).share(roundings) + self.share(_STORES)
+            return self.relative_error(roundings)
+        return Precision(torch.float32).relative_error(roundings) + self.relative_error(_STORES)
 
     @property
     def of_function(self) -> float:
-        return self._share_in_kernel(_FUNCTION_ROUNDINGS)
+        return self._relative_error_in_kernel(_FUNCTION_ROUNDINGS)
 
     def rounded(self, x: Form, roundings: int = 1) -> Form:
-        return x.rounded(self.share(roundings), self.tiny)
+        return x.rounded(self.relative_error(roundings), self.tiny)
 
-    def error(self, terms: Tensor, share: float) -> Tensor:
-        """Of a result whose terms have this size in all. NaN if they could overflow."""
-        is_held = terms * (1 + share) < torch.finfo(self.dtype).max
-        return (share * terms + self.tiny).where(is_held, math.nan)
+    def error(self, terms: Tensor, relative: float) -> Tensor:
+        """The error of a result whose terms' moduli sum to `terms`. NaN if they could overflow."""
+        is_finite = terms * (1 + relative) < torch.finfo(self.dtype).max
+        return (relative * terms + self.tiny).where(is_finite, math.nan)
 
     def of_sum(self, terms: Tensor, count: int) -> Tensor:
-        return self.error(terms, self.share(count + 1)) + count * self.tiny
+        return self.error(terms, self.relative_error(count + 1)) + count * self.tiny
 
     def of_products(self, terms: Tensor, count: int) -> Tensor:
-        """Of a sum of so many products, with a bias and a factor."""
-        share = (self._share_in_kernel if self.sums_in_float32 else self.share)(count + 3)
-        return self.error(terms, share + 3 * self.cut * (1 + share)) + count * self.tiny
+        """The error of a sum of `count` products, with a bias and a factor."""
+        of_chain = self._relative_error_in_kernel if self.sums_in_float32 else self.relative_error
+        relative = of_chain(count + 3)
+        return self.error(terms, relative + 3 * self.cut * (1 + relative)) + count * self.tiny
 
     def stored(self, value: Operand) -> Operand:
         """A constant, as the dtype holds it."""

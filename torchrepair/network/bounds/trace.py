@@ -17,7 +17,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from .graph import Entries, Graph, Step
+from .graph import Graph, GraphStep, TracedTensor
 from .layers import LAYERS
 from .pointwise import POINTWISE, NoBounds, Rule
 from .precision import Precision
@@ -67,7 +67,7 @@ class _Recorder(TorchDispatchMode):
 
     def __init__(self, given: Tensor) -> None:
         super().__init__()
-        self.steps: list[Step] = []
+        self.steps: list[GraphStep] = []
         self.refusal: str | None = None  # kept, since the model may catch the exception
         self._shadows: dict[int | None, tuple[Tensor, torch.dtype]] = {}
         self._made = {_key(given): given}  # alive, so that no other storage takes its key
@@ -108,7 +108,7 @@ class _Recorder(TorchDispatchMode):
         with torch._C.DisableTorchFunction():
             return any(_key(tensor) in self._shadows for tensor in _tensors(tree))
 
-    def entries(self, ids: Tensor, values: Tensor) -> Entries:
+    def entries(self, ids: Tensor, values: Tensor) -> TracedTensor:
         flat = ids.long().flatten()
         if (flat < 0).any():
             self.refuse(self._unbounded[-1 - int(flat.min())])
@@ -123,7 +123,7 @@ class _Recorder(TorchDispatchMode):
         constants = self._constant(values.expand(ids.shape).flatten()[flat == 0])
         places[flat == 0] = count + torch.arange(len(constants), device="cpu")
         in_order = torch.equal(places, torch.arange(count + len(constants), device="cpu"))
-        return Entries(sources, constants, None if in_order else places, ids.shape)
+        return TracedTensor(sources, constants, None if in_order else places, ids.shape)
 
     def _constant(self, values: Tensor) -> Tensor:
         """The input is NaN, so a constant that is NaN has most likely come from it unseen."""
@@ -139,7 +139,7 @@ class _Recorder(TorchDispatchMode):
     def _step(
         self, rule: Rule, precision: Precision, shape: torch.Size, arguments: list, keywords: dict
     ) -> Tensor:
-        self.steps.append(Step(rule, precision, arguments, keywords, shape.numel()))
+        self.steps.append(GraphStep(rule, precision, arguments, keywords, shape.numel()))
         return self._new_ids(shape)
 
     def _cast(self, ids: Tensor, values: Tensor, old: torch.dtype, new: torch.dtype) -> Tensor:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -26,26 +26,27 @@ from ...methods.margins import attainable_margins
 from ...methods.problem.free import Units
 from ...methods.problem.options import Options, policy_without_bound
 from ...methods.problem.problem import CoordinateLimits, RepairProblem
+from ...metrics.base import MetricLike
 from ...metrics.cost import Cost
-from ...metrics.norms import SquaredL2
+from ...metrics.norms import L2, SquaredL2
 from ...solvers import Settings
 from .output_metric import OutputMetric
 
 
 @dataclass(frozen=True)
 class _Tolerances:
-    # Where θ multiplies variables, they stay this small, in scaled units, so that t is continuous.
+    # Where θ multiplies variables, their scaled values stay under `reach`, so t is continuous.
     reach: float = 1e3
-    # If t moves by less when θ moves by its own size, its gradient is the solver's noise.
-    least_slope: float = 1e-6
-    # A share of each output's size that counts as rounding error in any dtype. It is the
-    # certificate's tolerance, below which solvers cannot tell inside from outside.
-    least_noise: float = TOLERANCE
-    # Half precision and TF32 have more than this share, and float32 has far less.
+    # If t moves by under `min_slope` when θ moves by its own size, its gradient is solver noise.
+    min_slope: float = 1e-6
+    # In any dtype, an output's rounding error is taken as at least `min_noise` times its size.
+    # Within the certificate's tolerance, solvers cannot tell inside from outside.
+    min_noise: float = TOLERANCE
+    # The relative rounding error exceeds `coarse_noise` in half precision and TF32, not in float32.
     coarse_noise: float = 3e-4
-    # The scales are taken again once rounding errors have grown by this factor,
+    # The scales are renewed once a rounding error has grown by the factor `noise_growth`, or the
+    # outputs have shrunk by the factor `shrinkage`, as those of an exponential head can.
     noise_growth: float = 2.0
-    # or an output has shrunk by this one, as that of an exponential head can.
     shrinkage: float = 30.0
 
 
@@ -93,45 +94,57 @@ class Cuts(PerElement):
         value = (self.normal * finite_part(theta[self.owner])).sum(1)
         return self.offset + clearance * self.has_interior - value
 
-    def explain(self, theta: Floats) -> Mask:
+    def cut_off(self, theta: Floats) -> Mask:
         """Marks each θ that lies outside one of its cuts."""
         return np.isin(np.arange(len(theta)), self.owner[self.violation(theta, 0.0) > 0])
 
-    def moves(self, theta: Floats, ease: Floats) -> Floats:
+    def largest(self, values: Floats, count: int) -> Floats:
+        """For each of `count` inputs, the largest value among its cuts; -inf if it has none."""
+        largest = np.full(count, -np.inf)
+        np.maximum.at(largest, self.owner, values)
+        return largest
+
+    def normalized(self, noise: Floats) -> Self:
+        """Scaled for the rounding errors `noise` (k,)."""
+        scale = abs(self.normal) @ noise
+        return replace(
+            self,
+            normal=self.normal / scale[:, None],
+            offset=self.offset / scale,
+            tightening=self.tightening / scale,
+        )
+
+    def moves(self, theta: Floats, inverse_weight: Floats) -> Floats:
         """For each θ, the shortest move onto the cut that it is furthest outside; (B, k).
 
-        `ease` (B, k) is the reciprocal of each coordinate's weight, or 0 if it cannot move.
+        `inverse_weight` (B, k) is 0 for a coordinate that cannot move.
         """
-        normal = self.normal * ease[self.owner]
+        normal = self.normal * inverse_weight[self.owner]
         length = divisor(np.linalg.norm(normal, axis=1))
         distance = np.maximum(self.violation(theta, 0.0), 0) / length
         order = distance.argsort()  # the last to be written is the furthest
         moves = np.zeros(theta.shape)
         moves[self.owner[order]] = (normal * (distance / length)[:, None])[order]
-        return moves * ease
+        return moves * inverse_weight
 
 
 class Separator:
     """Judges values of θ, and gives cuts for them. `calibrate` must come before any cut.
 
-    The metric's bounds count as constraints. With `by_metric`, nearness is by its weights too.
+    `metric` is the user's metric of the outputs, whose bounds count as constraints. It is None if
+    the weights are measured, and distances are then relative to each output's size.
     """
 
     def __init__(
-        self,
-        compiled: CompiledProblem,
-        settings: Settings,
-        metric: OutputMetric,
-        *,
-        by_metric: bool,
+        self, compiled: CompiledProblem, settings: Settings, metric: MetricLike | None
     ) -> None:
         self.compiled = compiled
         self.program = compiled.program()
-        self.metric = metric
+        self.metric = OutputMetric(L2() if metric is None else metric, compiled.layouts)
         self.options = Options(settings, policy_without_bound(compiled.structure))
-        self._by_metric = by_metric
+        self._by_metric = metric is not None
         self._cost = Cost(SquaredL2(), compiled.layouts, compiled.layouts)
-        # Outputs are kept solvable under a change this large, as they are under rounding; (k,).
+        # (k,); outputs are kept solvable under a change of ±cushion, as they are under rounding.
         self.cushion = np.zeros(self.program.linear.shape[1])
 
     @property
@@ -160,12 +173,14 @@ class Separator:
         """Learn from one θ (1, k) which blocks can have a margin. False if no θ is solvable."""
         self.margin = margin
         self._set_scales(scales)
-        self.is_convex = self._problem(sample).is_convex
-        unheld = self._problem(sample, held=False).with_options(margin=margin)
-        self.inward, self._margins, self.margin_is_reduced, hopeless = attainable_margins(unheld)
+        problem = self._problem(sample, self.weights(sample))
+        self.is_convex = problem.is_convex
+        all_free = self._problem(sample, np.where(np.isinf(sample), np.inf, 1 / self._size))
+        all_free = all_free.with_options(margin=margin)
+        self.inward, self._margins, self.margin_is_reduced, hopeless = attainable_margins(all_free)
         self._reached = [
             system
-            for system in self._problem(sample).systems
+            for system in problem.systems
             if not (system.is_dual and self._is_always_bounded(sample))
         ]
         return not hopeless
@@ -187,7 +202,7 @@ class Separator:
         size = scales.size
         largest = [np.full(lay.size, size[lay.slice].max() or 1.0) for lay in self.compiled.layouts]
         self._size = np.where(size > 0, size, np.concatenate(largest))
-        self._rounding = np.maximum(scales.noise, _TOL.least_noise * self._size)
+        self._rounding = np.maximum(scales.noise, _TOL.min_noise * self._size)
 
     def follow(self, scales: Scales) -> Rescaling | None:
         """Take new scales if the outputs have left the old ones."""
@@ -211,8 +226,8 @@ class Separator:
         own = self.metric.positive_weights(theta) if self._by_metric else 1 / self._size
         return np.where(np.isfinite(theta) & ~self.metric.constant, own, np.inf)
 
-    def _problem(self, theta: Floats, *, held: bool = True) -> RepairProblem:
-        weight = self.weights(theta) if held else np.where(np.isinf(theta), np.inf, 1 / self._size)
+    def _problem(self, theta: Floats, weight: Floats) -> RepairProblem:
+        """The projection of θ onto the solvable set, in the norm with these weights."""
         lower, upper = self.metric.cost.bounds(theta)
         lower[np.isinf(weight)] = -np.inf
         upper[np.isinf(weight)] = np.inf
@@ -229,12 +244,12 @@ class Separator:
             reach = self._size * ~self.metric.constant
             for system in self._reached:
                 found = self._tangents(system, theta, units.apply(data.take(usable)), units)
-                sloped = np.isfinite(found.offset) & (abs(found.normal) @ reach > _TOL.least_slope)
-                cuts = cuts.joined(self.normalized(replace(found, owner=usable).take(sloped)))
-        return cuts
+                sloped = np.isfinite(found.offset) & (abs(found.normal) @ reach > _TOL.min_slope)
+                cuts = cuts.joined(replace(found, owner=usable).take(sloped))
+        return cuts.normalized(self.noise)
 
     def _tangents(self, system: System, theta: Floats, data: ConeData, units: Units) -> Cuts:
-        """By the envelope theorem."""
+        """The depth's gradient is that of its Lagrangian, by the envelope theorem."""
         structure = self.program.structure
         unit = units.of_rows(structure, system)
         found = depth(
@@ -253,12 +268,12 @@ class Separator:
         return Cuts(np.arange(len(theta)), slope, offset, np.ones(len(theta), bool), tightening)
 
     def projection_cuts(self, theta: Floats, owners: Indices) -> Cuts:
-        """The planes through the nearest solvable θ. They are dearer to find than tangents, but
+        """The planes through the nearest solvable θ. They are costlier to find than tangents, but
         also see equations, attributes, and a repair that lies beyond a change of sign."""
         owners = owners[~self.program.data(theta[owners]).broken]
         if not len(owners):
             return Cuts.none(theta.shape[1])
-        problem = self._problem(theta[owners])
+        problem = self._problem(theta[owners], self.weights(theta[owners]))
         best = search(problem).best
         # Where a boundary is thin, as that of θx = 1 is, only the step inside gives a direction.
         nearest = finite_part(best.boundary if self.is_convex else best.theta)
@@ -269,13 +284,4 @@ class Separator:
         )
         offset = (normal * nearest).sum(1)
         cuts = Cuts(owners, normal, offset, self.is_solvable(beyond), np.zeros(len(owners)))
-        return self.normalized(cuts.take(best.ok & normal.any(1)))
-
-    def normalized(self, cuts: Cuts) -> Cuts:
-        unit = abs(cuts.normal) @ self.noise
-        return replace(
-            cuts,
-            normal=cuts.normal / unit[:, None],
-            offset=cuts.offset / unit,
-            tightening=cuts.tightening / unit,
-        )
+        return cuts.take(best.ok & normal.any(1)).normalized(self.noise)

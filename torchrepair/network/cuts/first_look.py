@@ -1,11 +1,7 @@
-"""Which outputs come with the input, so that no value of the free weights can change them.
+"""A pass with no solves, at the first weights, which learns what kind of outputs the model gives.
 
-A zero gradient does not show that: the output may be clipped, or behind a detach(). So the weights
-are set to NaN, and every operation is made to pass that on.
-
-How far an output can move while its input stays: by rounding, and by the rest of its batch.
-
-A pass with no solves, at the first weights: what kind of outputs does the model give?
+It finds the outputs that no free weight reaches, and measures how far an output can move while its
+input stays the same: by rounding, and by the rest of its batch.
 """
 
 from __future__ import annotations
@@ -31,26 +27,26 @@ from .cuts import Scales, Separator
 
 @dataclass(frozen=True)
 class _Tolerances:
-    # An output's error under any batching is taken as this many times what was measured.
+    # An output's error under any batching is taken as `safety` times the error that was measured.
     safety: float = 2.0
-    # Those of bfloat16, of float16 and TF32, and of float32. A model may compute in any of them,
-    # whatever it stores.
+    # The epsilons of bfloat16, of float16 and TF32, and of float32. A model may compute in any of
+    # them, whatever it stores.
     precisions: tuple[float, ...] = (2.0**-7, 2.0**-10, 2.0**-23)
-    # Shaken by this share of its precision, a model's outputs move in steps,
-    probe_share: float = 0.25
-    # so that their second difference is more than this share of their first. Kinks give a tenth
-    # of that.
+    # If the weights are perturbed by `probe` times the model's epsilon, its outputs move in steps.
+    probe: float = 0.25
+    # Steps make the outputs' second difference over `ragged` times their first. Kinks alone give
+    # a tenth of that.
     ragged: float = 0.4
-
-    # An output that moves by more than both of these has not merely been rounded.
+    # A move is more than rounding if it exceeds both `rounding_errors` times the output's rounding
+    # error and `rtol` times its size.
     rounding_errors: float = 8.0
-    share_of_size: float = 1e-4
+    rtol: float = 1e-4
 
 
 _TOL = _Tolerances()
 
 
-# Besides the views, these only move entries about.
+# The operations, other than views, that only move entries about.
 _MOVES = frozenset(
     ["_to_copy", "_unsafe_view", "cat", "clone", "copy_", "gather", "index", "index_put_"]
 ) | {"index_select", "repeat", "stack"}
@@ -88,7 +84,11 @@ class _SpreadNaN(TorchDispatchMode):
 
 
 def constant_outputs(network: Network, batch: Any, theta: Floats) -> Mask:
-    """Marks the coordinates of θ (k,) that no free weight reaches, for any input of the batch."""
+    """Marks the coordinates of θ (k,) that no free weight reaches, for any input of the batch.
+
+    A zero gradient would not show that: the output may be clipped, or behind a detach(). So the
+    weights are set to NaN, and every operation is made to pass that on.
+    """
     tensors = network.weights.tensors
     unknown = {name: torch.full_like(tensor, math.nan) for name, tensor in tensors.items()}
     spreading = _SpreadNaN()
@@ -105,7 +105,7 @@ def constant_outputs(network: Network, batch: Any, theta: Floats) -> Mask:
         return np.zeros(theta.shape[1], bool)
 
 
-class Shaker:
+class RoundingProbe:
     """Measures rounding by stochastic arithmetic, as large terms may cancel in a small output."""
 
     def __init__(self, network: Network) -> None:
@@ -114,38 +114,38 @@ class Shaker:
         self._tensors = {name: t.detach() for name, t in own.items() if t.is_floating_point()}
         self.precision = 0.0  # of the model's arithmetic, where that is coarser than its weights
 
-    def shaken(self, values: Values, share: float | None = None) -> Values:
-        """Each weight is moved up or down by a share of itself; by default, by a rounding error."""
+    def perturbed(self, values: Values, fraction: float | None = None) -> Values:
+        """Multiply each weight by 1 ± `fraction`, which is by default the model's epsilon."""
         generator = torch.Generator().manual_seed(0)
 
         def moved(tensor: Tensor) -> Tensor:
             bits = torch.randint(
                 2, tensor.shape, generator=generator, dtype=torch.int8, device="cpu"
             )
-            step = share or max(torch.finfo(tensor.dtype).eps, self.precision)
+            step = fraction or max(torch.finfo(tensor.dtype).eps, self.precision)
             return tensor + tensor * (2 * bits - 1).to(tensor.device) * step
 
         return {name: moved(tensor) for name, tensor in (self._tensors | values).items()}
 
     def find_precision(self, batch: Batch, theta: Floats) -> None:
-        """Autocast and TF32 leave no sign in the dtypes of the weights or the outputs."""
+        """Probe the model, since autocast and TF32 leave no sign in its dtypes."""
         stored = max(torch.finfo(tensor.dtype).eps for tensor in self._tensors.values())
-        for precision in (each for each in _TOL.precisions if _TOL.probe_share**2 * each > stored):
+        for precision in (each for each in _TOL.precisions if _TOL.probe**2 * each > stored):
             up, down = (
-                finite_part(self._network.theta(self.shaken({}, share), batch.tensors))
-                for share in (_TOL.probe_share * precision, -_TOL.probe_share * precision)
+                finite_part(self._network.theta(self.perturbed({}, fraction), batch.tensors))
+                for fraction in (_TOL.probe * precision, -_TOL.probe * precision)
             )
             first = np.linalg.norm(up - down, axis=0)
             second = np.linalg.norm(up + down - 2 * finite_part(theta), axis=0)
             # An output that hardly moves is ragged in any precision.
-            moves = first > _TOL.probe_share**3 * precision * np.linalg.norm(up, axis=0)
+            moves = first > _TOL.probe**3 * precision * np.linalg.norm(up, axis=0)
             if moves.any() and np.median(second[moves] / first[moves]) > _TOL.ragged:
                 self.precision = precision
                 return
 
-    def error(self, shaken: Values, batch: Batch, theta: Floats) -> Floats:
+    def error(self, perturbed: Values, batch: Batch, theta: Floats) -> Floats:
         """About how far rounding can move each coordinate of θ; (k,)."""
-        other = self._network.holding(shaken, lambda: self._network.call(batch.tensors))
+        other = self._network.holding(perturbed, lambda: self._network.call(batch.tensors))
         moved = abs(finite_part(theta_of(other)) - finite_part(theta))
         own = other.grid.epsilon * abs(finite_part(theta))
         return _TOL.safety * np.maximum(moved, own).max(0, initial=0)
@@ -155,7 +155,7 @@ class Batching(NamedTuple):
     """What other batches would do to the outputs of one."""
 
     again: Floats  # (k,); how far a typical θ moves when the same batch is given once more
-    elsewhere: Floats  # and how far any does when its rows are given in other company
+    elsewhere: Floats  # (k,); how far any θ moves when its row is given in another batch
     can_be_cut: bool
 
     def joined(self, other: Batching) -> Batching:
@@ -213,17 +213,17 @@ class FirstLook(NamedTuple):
 
     @property
     def noise(self) -> Floats:
-        """With what other batches were seen to do, if that is only rounding."""
+        """The rounding errors, which include the effect of batching unless rows are mixed."""
         return np.maximum(self.scales.noise, self.batching.error * (not self.mixes_rows))
 
     @property
     def is_random(self) -> bool:
-        return bool((self.batching.again > _TOL.share_of_size * self.scales.size).any())
+        return bool((self.batching.again > _TOL.rtol * self.scales.size).any())
 
     @property
     def mixes_rows(self) -> bool:
         size, noise = self.scales
-        rounding = np.maximum(_TOL.rounding_errors * noise, _TOL.share_of_size * size)
+        rounding = np.maximum(_TOL.rounding_errors * noise, _TOL.rtol * size)
         return bool((self.batching.elsewhere > rounding).any())
 
     @property
@@ -231,8 +231,10 @@ class FirstLook(NamedTuple):
         return self.has_rows and self.batching.can_be_cut and not self.mixes_rows
 
 
-def first_look(network: Network, shaker: Shaker, inputs: Any, separator: Separator) -> FirstLook:
-    """It also refuses outputs that are not numbers."""
+def first_look(
+    network: Network, rounding: RoundingProbe, inputs: Any, separator: Separator
+) -> FirstLook:
+    """Over this rank's inputs. Raises ValueError for an output that is not a number."""
     zero = np.zeros(separator.program.linear.shape[1])
     look = FirstLook(
         zero[None][:0], Scales(zero, zero), zero == 0, Batching(zero, zero, True), False
@@ -248,11 +250,11 @@ def first_look(network: Network, shaker: Shaker, inputs: Any, separator: Separat
             raise ValueError(f"The model's output for input {seen + broken.argmax()}: {fault}")
         batch = Batch(tensors, len(theta))
         if not seen:
-            shaker.find_precision(batch, theta)
-            shaken = shaker.shaken(values)
+            rounding.find_precision(batch, theta)
+            perturbed = rounding.perturbed(values)
         own = FirstLook(
             theta[:1],
-            Scales.of(theta, shaker.error(shaken, batch, theta)),
+            Scales.of(theta, rounding.error(perturbed, batch, theta)),
             constant_outputs(network, tensors, theta) if look.constant.any() else look.constant,
             batching(network, values, batch, theta),
             batch.size > 1,

@@ -12,7 +12,7 @@ from ...conic.arrays import Floats, Mask
 from ...frontend.layout import Layout
 from ...metrics.base import MetricLike
 from ...metrics.cost import Cost
-from ..subspaces.spaces import FREE_SHARE, norm_terms
+from ..norms import ZERO_WEIGHT_FRACTION, Block, cost_of, norm_terms
 
 _SHOWN_INPUTS = 1000  # whose outputs are kept for a plot
 
@@ -21,15 +21,24 @@ class OutputMetric:
     """Each term is one norm, over its parameters' entries for all the inputs together."""
 
     def __init__(self, metric: MetricLike, layouts: Sequence[Layout]) -> None:
-        norms = [norm for norm, _ in norm_terms(metric, len(layouts))]
+        self.blocks = [
+            Block(norm, slice(layouts[at[0]].slice.start, layouts[at[-1]].slice.stop))
+            for norm, at in norm_terms(metric, len(layouts))
+        ]
+        norms = [block.metric for block in self.blocks]
         self.cost = Cost(metric, layouts, layouts)
         self.layouts = layouts
         self.terms = self.cost.norms
+        self.power = max(norm.power for norm in norms)
+        # (k,); of the norm that covers each coordinate.
+        self.orders = np.select(
+            [t.covers for t in self.terms], [t.metric.order for t in self.terms]
+        )
         self.has_bounds = any(np.isfinite(b).any() for m in norms for b in (m.lower, m.upper))
         self.is_quadratic = all(term.surrogate.power == 2 for term in self.terms)
         self.constant = np.zeros(len(self.cost.weight), bool)
 
-    def hold(self, constant: Mask) -> None:
+    def fix(self, constant: Mask) -> None:
         """Take note of the coordinates that no weight reaches."""
         self.constant = constant
         self.cost.weight[constant] = np.inf
@@ -37,8 +46,8 @@ class OutputMetric:
     def weights(self, theta0: Floats) -> Floats:
         """(B, k); zero for a coordinate that cannot move."""
         weight = self.cost.weights(theta0)
-        if (held := (np.isinf(weight) & np.isfinite(theta0)).any(0) & ~self.constant).any():
-            name = next(layout.name for layout in self.layouts if held[layout.slice].any())
+        if (fixed := (np.isinf(weight) & np.isfinite(theta0)).any(0) & ~self.constant).any():
+            name = next(layout.name for layout in self.layouts if fixed[layout.slice].any())
             raise ValueError(
                 f"The metric holds an entry of {name} where it is, by an infinite weight or by "
                 "relative=True at 0, but the weights that may change reach it. Give that entry a "
@@ -47,19 +56,23 @@ class OutputMetric:
         return np.where(np.isfinite(weight), weight, 0)
 
     def positive_weights(self, theta0: Floats) -> Floats:
-        """The same, but no coordinate is free of charge."""
+        """(B, k); as `weights`, but finite and positive for every coordinate."""
         weight = self.cost.weights(theta0)
         usable = np.isfinite(weight) & (weight > 0)
         least = weight.min(1, keepdims=True, initial=np.inf, where=usable)
         least = np.where(np.isfinite(least), least, 1)
-        return np.where(usable, weight, least * np.where(weight == 0, FREE_SHARE, 1))
+        return np.where(usable, weight, least * np.where(weight == 0, ZERO_WEIGHT_FRACTION, 1))
 
-    def sizes(self, theta: Floats, theta0: Floats) -> Floats:
-        """The weighted changes; (B, k)."""
-        return self.cost.pairs.sizes(self.weights(theta0) * change_of(theta, theta0))
+    def value(self, change: Floats) -> float:
+        """The cost of the weighted changes (inputs, k)."""
+        return cost_of(self.blocks, self.cost.pairs.sizes(change))
+
+    def column_norms(self, change: Floats) -> Floats:
+        """(k,); each coordinate's norm over the inputs. It costs what the weighted changes do."""
+        return _column_norms(self.cost.pairs.sizes(change), self.orders)
 
     def of_all(self, costs: Floats) -> float:
-        """If each input alone costs so much, all cost no less than this (Minkowski's inequality).
+        """A lower bound on the joint cost of inputs with these costs (Minkowski's inequality).
 
         With one term, or with terms that only add up, it is their cost exactly.
         """
@@ -87,15 +100,12 @@ class Drift:
     @classmethod
     def of(cls, metric: OutputMetric, theta: Floats, theta0: Floats) -> Drift:
         change = change_of(theta, theta0)
-        orders = np.zeros(theta.shape[1])
-        for term in metric.terms:
-            orders[term.covers] = term.metric.order
         return cls(
             len(theta),
             (change**2).sum(0),
             metric.cost.pairs.moduli(change).max(0, initial=0),
-            orders,
-            _column_norms(metric.sizes(theta, theta0), orders),
+            metric.orders,
+            metric.column_norms(metric.weights(theta0) * change),
             theta0[:_SHOWN_INPUTS],
             theta[:_SHOWN_INPUTS],
         )
@@ -112,7 +122,7 @@ class Drift:
         )
 
     def cost(self, metric: OutputMetric) -> float:
-        return float(sum(term.metric._value(self.norms[term.covers]) for term in metric.terms))
+        return cost_of(metric.blocks, self.norms)
 
     def root_mean_square(self, layouts: Sequence[Layout]) -> float:
         """Over the entries of these parameters."""

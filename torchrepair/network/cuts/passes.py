@@ -1,7 +1,4 @@
-"""One pass over the inputs: which are solvable, and which are furthest from it.
-
-Passes over all the inputs, on every rank.
-"""
+"""Passes over all the inputs, on every rank: which are solvable, and which are furthest from it."""
 
 from __future__ import annotations
 
@@ -23,17 +20,17 @@ from ..data.ranks import InputRanks, Result
 from ..data.weights import Values
 from ..outputs import Network
 from .cuts import Cuts, Rescaling, Scales, Separator
-from .first_look import FirstLook, Shaker, first_look
+from .first_look import FirstLook, RoundingProbe, first_look
 from .output_metric import Drift
 
 
 @dataclass(frozen=True)
 class _Sizes:
-    # The inputs that a pass keeps. Those nearly at fault are among them, as they may soon be.
+    # The worst inputs that a pass keeps. They include solvable ones, which a step may make worse.
     kept: int = 256
-    # Small batches are solved together, and large ones in parts: so many elements at a time,
+    # Batches are joined or split for the solver: at most `solved` programs at a time, which hold
+    # at most `solved_values` numbers.
     solved: int = 512
-    # or as many as hold so many numbers.
     solved_values: int = 2_000_000
 
 
@@ -48,6 +45,8 @@ class Suspect(NamedTuple):
 
 @dataclass
 class Survey:
+    """What one pass has found."""
+
     count: int = 0
     unsolvable: list[int] = field(default_factory=list)  # positions in the order of the inputs
     violation: float = -math.inf  # the largest; see `Cuts`
@@ -69,7 +68,7 @@ class Survey:
 
 
 class Judged(NamedTuple):
-    """Some inputs that follow one another."""
+    """Consecutive inputs: their outputs, their tangents, and which are certified."""
 
     theta: Floats
     cuts: Cuts
@@ -95,17 +94,17 @@ def survey(
         for at in np.array_split(np.arange(len(theta)), max(len(theta) // size, 1)):
             cuts = separator.tangent_cuts(theta[at])
             solvable[at] = separator.is_solvable(theta[at])
-            np.maximum.at(violation, at[cuts.owner], cuts.violation(theta[at]))
+            violation[at] = cuts.largest(cuts.violation(theta[at]), len(at))
             if not separator.options.settings.seconds_left:
                 return replace(whole, complete=False)
             watch(Judged(theta[at], cuts, solvable[at]))
         rows = [(batch, row) for batch, _ in group for row in range(batch.size)]
         full = len(whole.suspects) == _SIZES.kept
-        bar = whole.suspects[-1][:2] if full else (False, -math.inf)
+        threshold = whole.suspects[-1][:2] if full else (False, -math.inf)
         suspects = [
             Suspect(not solvable[k], float(violation[k]), network.example(*rows[k]))
             for k in np.lexsort((-violation, solvable))[: _SIZES.kept]
-            if (not solvable[k], violation[k]) > bar
+            if (not solvable[k], violation[k]) > threshold
         ]
         whole.add(Survey(len(theta), np.flatnonzero(~solvable).tolist(), violation.max(), suspects))
     return whole
@@ -130,6 +129,8 @@ def groups(
 
 
 class Passes:
+    """Each method is collective: every rank must call it, and all get the same result."""
+
     def __init__(
         self,
         network: Network,
@@ -139,12 +140,13 @@ class Passes:
         tick: Callable[[], object],
     ) -> None:
         self.network = network
-        self.inputs = self._measured = inputs
+        self.inputs = inputs
+        self._measured = inputs  # those whose drift is the cost
         self.separator = separator
         self.ranks = ranks
         self.tick = tick
         self.weights = network.weights
-        self._shaker = Shaker(network)
+        self._rounding = RoundingProbe(network)
         self._count: int | None = None
         self.is_hurried = False  # whether the time limit has cut a fit short
         self.added = 0  # inputs that the first rank has before its own, and whose drift is free
@@ -161,7 +163,7 @@ class Passes:
             return self.ranks.gather(work)
 
     def has_time(self) -> bool:
-        """On every rank."""
+        """Whether every rank has time left."""
         return all(self.ranks.gather(lambda: self.separator.options.settings.seconds_left > 0))
 
     def keep_order(self) -> None:
@@ -175,16 +177,16 @@ class Passes:
                 "The model's weights differ between the ranks of group. Give every rank the same "
                 "weights first, as DistributedDataParallel does."
             )
-        shares = self.over_inputs(
-            lambda: first_look(self.network, self._shaker, self.inputs, self.separator)
+        per_rank = self.over_inputs(
+            lambda: first_look(self.network, self._rounding, self.inputs, self.separator)
         )
-        look = functools.reduce(FirstLook.joined, shares)
+        look = functools.reduce(FirstLook.joined, per_rank)
         if not len(look.sample):
             raise ValueError(
                 "inputs is empty. Pass the inputs for which the problem must be solvable."
             )
         self.network.is_separable = look.is_separable
-        self.separator.metric.hold(look.constant)
+        self.separator.metric.fix(look.constant)
         return look
 
     def survey(self, values: Values, watch: Watch | None = None) -> Survey:
@@ -194,10 +196,10 @@ class Passes:
                 watch(judged)
 
         whole = Survey()
-        for share in self.over_inputs(
+        for own in self.over_inputs(
             lambda: survey(self.network, values, self.inputs, self.separator, each)
         ):
-            whole.add(share)
+            whole.add(own)
         log.debug("network: a pass finds %d of %d unsolvable", len(whole.unsolvable), whole.count)
         if whole.complete:
             if self._count not in (None, whole.count):
@@ -210,16 +212,15 @@ class Passes:
 
     def follow_scales(self, values: Values) -> Rescaling | None:
         """Measure the outputs' sizes and rounding errors anew."""
-        shaken = self._shaker.shaken(values)
+        perturbed = self._rounding.perturbed(values)
 
         def measure() -> Scales:
             zero = 0 * self.separator.noise
             scales = Scales(zero, zero)
-            for group in groups(self.network, values, self.inputs, solved_together(self.separator)):
+            for group in groups(self.network, values, self.inputs, 1):
                 for batch, theta in group:
-                    scales = scales.joined(
-                        Scales.of(theta, self._shaker.error(shaken, batch, theta))
-                    )
+                    error = self._rounding.error(perturbed, batch, theta)
+                    scales = scales.joined(Scales.of(theta, error))
             return scales
 
         return self.separator.follow(functools.reduce(Scales.joined, self.over_inputs(measure)))

@@ -1,7 +1,4 @@
-"""The user's inputs: streamed in batches, which can be cut apart and joined.
-
-Inputs that come in the same order on every pass, so that each can be known by its position.
-"""
+"""The user's inputs: batches that can be cut apart, joined, and replayed in a fixed order."""
 
 from __future__ import annotations
 
@@ -21,8 +18,8 @@ from ...text import shorten
 from .loaders import check_loader, random_state_kept
 
 _BATCH_ROWS = 256  # of a tensor, at once: enough to keep a solver busy, with modest activations
-# Small batches are joined up to so many rows and numbers. That spares the model's overhead for a
-# call, and inputs as large as images are left alone.
+# Small batches are joined up to `_JOINED_ROWS` rows and `_JOINED_ENTRIES` numbers. That spares the
+# model's overhead for a call, and leaves inputs as large as images alone.
 _JOINED_ROWS = 2048
 _JOINED_ENTRIES = 2**17
 
@@ -74,7 +71,7 @@ class _Chain:
 
 
 def chained(batches: list[Any], inputs: Any) -> Iterable[Any]:
-    """Some batches, and then the inputs. Those that are streamed still are."""
+    """`batches`, and then the inputs. Streamed inputs stay streamed."""
     if isinstance(inputs, Tensor | list | tuple):
         return [*batches, *batches_of(inputs)]
     return _Chain(batches, inputs)
@@ -138,11 +135,12 @@ def _concatenated(run: list[Sequence[Any]], form: Any, rows: int) -> Batch:
 
 
 # A fit takes hundreds of passes, and a loader is far slower than a small model. So inputs of up to
-# this size are read once.
+# `_KEPT_BYTES` are read once.
 _KEPT_BYTES = 2**28
 
 
 def replayable(inputs: Any, device: torch.device) -> Any:
+    """The inputs in the same order on every pass, so that each is known by its position."""
     if isinstance(inputs, Tensor | list | tuple):
         return inputs
     kept = []
@@ -171,12 +169,12 @@ class _Replay:
         self._inputs = inputs
         self._device = device
         with random_state_kept(inputs, device):
-            self._marks = [_mark(batch) for batch in inputs]
+            self._fingerprints = [_fingerprint(batch) for batch in inputs]
 
     def __iter__(self) -> Iterator[Any]:
         with random_state_kept(self._inputs, self._device):
-            for batch, mark in zip_longest(self._inputs, self._marks):
-                if mark is None or _mark(batch) != mark:
+            for batch, fingerprint in zip_longest(self._inputs, self._fingerprints):
+                if fingerprint is None or _fingerprint(batch) != fingerprint:
                     raise ValueError(
                         "inputs gave other batches in one pass than in the next, and is too large "
                         "to keep. With measure='outputs', pass one that keeps its order, such as a "
@@ -185,14 +183,14 @@ class _Replay:
                 yield batch
 
 
-def _mark(batch: Any) -> list[int]:
-    """Tells one batch from another, and one order of its rows from another."""
-    marks = []
+def _fingerprint(batch: Any) -> list[int]:
+    """A hash that tells one batch from another, and one order of its rows from another."""
+    hashes = []
     for leaf in tree_leaves(batch):
         if isinstance(leaf, Tensor):
             leaf = leaf.detach().to_dense()
             sums = leaf.flatten(1).sum(1) if leaf.ndim > 1 else leaf
-            marks.append(hash(repr(sums.tolist())))
+            hashes.append(hash(repr(sums.tolist())))
         elif isinstance(leaf, np.ndarray):
-            marks.append(hash(leaf.tobytes()))
-    return marks
+            hashes.append(hash(leaf.tobytes()))
+    return hashes

@@ -31,12 +31,14 @@ def random_state_kept(inputs: Any, device: torch.device) -> Iterator[None]:
 
     Each pass over a shuffled loader thus has the same order, and the same random transforms.
     """
-    held = [each for part in _parts_of(inputs) for each in getattr(part, "__dict__", {}).values()]
+    attributes = [
+        each for part in _parts_of(inputs) for each in getattr(part, "__dict__", {}).values()
+    ]
     restorers: list[tuple[Any, Any]] = [
         (random.setstate, random.getstate()),
         (np.random.set_state, np.random.get_state()),
     ]
-    for each in held:
+    for each in attributes:
         if isinstance(each, torch.Generator | np.random.RandomState):
             restorers.append((each.set_state, each.get_state()))
         elif type(each) is random.Random:

@@ -64,7 +64,7 @@ class InputRanks:
         return tensor
 
     def total(self, work: Callable[[], Tensor], like: Tensor) -> Tensor:
-        """The sum of a vector over the ranks. It is `gather` for work that is done very often."""
+        """The sum over the ranks of a vector shaped as `like`. It is faster than `gather`."""
         if self.group is None:
             return work()
         try:

@@ -54,7 +54,7 @@ def _checked(name: str, tensor: Tensor) -> Tensor:
 
 
 class Weights:
-    """`first` holds them as the caller has them."""
+    """Named tensors as one flat vector. `first` holds the weights as the caller has them."""
 
     def __init__(self, tensors: Values) -> None:
         each = list(tensors.values())

@@ -1,9 +1,10 @@
-"""The least drift that meets some cuts, under any metric, as one cone program.
+"""Spaces in which the drift is known exactly, for outputs that are affine in the free weights.
 
-Spaces in which the drift is known exactly, for outputs that are affine in the free weights.
+With θ - θ0 = D u, the least drift minimizes r(D u) subject to the cuts G u ≥ h. For a Euclidean r
+on linear layers, u is whitened so that its length is the drift. Any other case is a cone program.
 
 A direction that hardly moves the outputs takes huge weights to use, and their rounding errors would
-undo the gain. So the repair is sought without such directions, and its lower bound with them.
+undo the gain. So the repair is sought without those directions, and its lower bound with them.
 """
 
 from __future__ import annotations
@@ -35,35 +36,33 @@ from ..subspaces.projection import ELASTIC_PRICE, Projection
 from ..subspaces.spaces import Space
 from ..subspaces.subspaces import to_numpy
 from .layers import Layer, recording
-from .whitened import Factors, Whitened
+from .whitened import LayerFactors, Whitened
 
 
 @dataclass(frozen=True)
 class _Tolerances:
-    # The program only proposes, or bounds a cost that is compared to a thousandth.
+    # The cone program only proposes a repair, or bounds a cost that is compared to a thousandth.
     tol: float = 1e-6
     # A price on the squares of u, against a cost near 1. Where the metric is indifferent, as Linf
     # is to most outputs, it keeps them where they are.
     tie_price: float = 1e-5
-
-    # Singular values are those of a matrix whose columns have length 1.
-    # One of under so many rounding errors is itself only rounding.
+    # With columns of length 1, a singular value under `rounding_errors` × ε is only rounding, and
+    # the search uses those over `usable_factor` × √ε.
     rounding_errors: float = 10.0
-    # One is used if it is more than this share of the root of the rounding error.
-    usable_share: float = 0.3
-    # Weights are moved so far that the outputs change by this many times their own size, which
-    # leaves all the digits of the difference.
+    usable_factor: float = 0.3
+    # A finite difference moves a weight by `long_step` times the largest weight. The outputs are
+    # affine, so a long step is exact, and loses no digits to cancellation.
     long_step: float = 1e3
-    # The slopes that are found one weight at a time. Past these, that takes too long, and so does
-    # the cone program on them.
-    most_weights: int = 5000
-    most_slopes: int = 5_000_000
+    # The largest Jacobian that is found one weight at a time. A larger one takes too long to find,
+    # and so does its cone program.
+    max_weights: int = 5000
+    max_slopes: int = 5_000_000
 
 
 _TOL = _Tolerances()
 
 
-class Directions(NamedTuple):
+class _Basis(NamedTuple):
     """What each coordinate of u does."""
 
     of_weights: sp.csr_array
@@ -80,16 +79,16 @@ class DriftProgram(Space):
     """`weight` is the metric's, for each coordinate of each input."""
 
     def __init__(
-        self, weights: Weights, metric: OutputMetric, weight: Floats, directions: Directions
+        self, weights: Weights, metric: OutputMetric, weight: Floats, directions: _Basis
     ) -> None:
         super().__init__(weights, weights.first, directions.of_weights.shape[1])
         self._metric = metric
         self._shape = weight.shape
         drift = sp.diags_array(weight.ravel()) @ directions.of_outputs
         length = np.sqrt(drift.power(2).sum(axis=0))
-        unit = sp.diags_array(1 / np.where(length > 0, length, 1))
-        self._drift = (drift @ unit).tocsr()
-        self._basis = (directions.of_weights @ unit).tocsr()
+        scale = sp.diags_array(1 / np.where(length > 0, length, 1))
+        self._drift = (drift @ scale).tocsr()
+        self._basis = (directions.of_weights @ scale).tocsr()
 
     def push(self, u: Tensor) -> Tensor:
         return self.weights.tensor(self._basis @ to_numpy(u))
@@ -101,8 +100,7 @@ class DriftProgram(Space):
         return self._cost(to_numpy(u))
 
     def _cost(self, u: Floats) -> float:
-        sizes = self._metric.cost.pairs.sizes((self._drift @ u).reshape(self._shape))
-        return float(sum(t.metric._value(sizes[:, t.covers].ravel()) for t in self._metric.terms))
+        return self._metric.value((self._drift @ u).reshape(self._shape))
 
     def project(
         self, G: Tensor, h: Floats, centre: Tensor, guess: Projection, settings: Settings
@@ -120,26 +118,26 @@ class DriftProgram(Space):
         live = G.any(1)
         target = np.where(live, h, 0) / reach
         worst = target.argmax()
-        if (unit := target[worst]) <= 0:
+        if (scale := target[worst]) <= 0:
             return _Solved(np.zeros(len(self)), np.zeros(len(h)), is_checked=True)
         G = G / reach[:, None]
-        size = (self._cost(unit * G[worst]) or 1.0) ** self._metric.cost.power
+        size = (self._cost(scale * G[worst]) or 1.0) ** self._metric.cost.power
         builder = Builder(1)
         u = builder.variables(len(self))
-        rows = builder.rows(ConeDims(nonneg=len(h)), -target / unit)
+        rows = builder.rows(ConeDims(nonneg=len(h)), -target / scale)
         builder.add(rows.repeat(len(u)), np.tile(u, len(h)), G.ravel())
         builder.elastic(rows, ELASTIC_PRICE)
         builder.minimize_quadratic(u, u, tie_price)
         for term in self._metric.terms:
-            self._add_term(builder, term, u, unit, size)
+            self._add_term(builder, term, u, scale, size)
         # The simplex method is slow on rows as dense as these.
         settings = replace(settings, solver=cone_solver(), quickest=False)
         found, passed = solve_checked(builder.build(), settings, _TOL.tol)
         multipliers = np.maximum(found.y[0, builder.position[rows]], 0) * live / reach
-        return _Solved(unit * found.x[0, u] * found.has_point, multipliers, bool(passed[0]))
+        return _Solved(scale * found.x[0, u] * found.has_point, multipliers, bool(passed[0]))
 
     def _add_term(
-        self, builder: Builder, term: NormTerm, u: Indices, unit: float, size: float
+        self, builder: Builder, term: NormTerm, u: Indices, scale: float, size: float
     ) -> None:
         def add_drift(rows: Indices, coordinates: Indices, sign: float) -> None:
             entries = (self._shape[1] * np.arange(self._shape[0])[:, None] + coordinates).ravel()
@@ -170,7 +168,7 @@ class DriftProgram(Space):
             for column, part in ((1, pairs.real), (2, pairs.imag)):
                 add_drift(cones[:, column], part[np.isin(pairs.real, covered)], 1.0)
             sizes = sizes.ravel()
-        weight = np.full((1, count), unit)
+        weight = np.full((1, count), scale)
         change = ChangeVariables(sizes, np.full(count, -1), weight, np.array([[size]]))
         builder.minimize(sizes, metric._add_to(builder, change))
 
@@ -189,16 +187,16 @@ def exact_spaces(
 ) -> ExactSpaces | None:
     """None if the problem is too large. `theta0` is this rank's."""
     epsilon = max(torch.finfo(tensor.dtype).eps for tensor in passes.weights.tensors.values())
-    least = _TOL.usable_share * epsilon**0.5, _TOL.rounding_errors * epsilon
+    least = _TOL.usable_factor * epsilon**0.5, _TOL.rounding_errors * epsilon
     least = max(least), least[1]
     if effects := _fixed_effects(passes, layers, batches, theta0, epsilon):
         return ExactSpaces(*(_isometry(passes, layers, roots, effects, each) for each in least))
-    if len(passes.weights) > _TOL.most_weights:
+    if len(passes.weights) > _TOL.max_weights:
         return None
-    shares = passes.over_inputs(lambda: _slopes(passes, batches, theta0))
-    if any(share is None for share in shares):
+    per_rank = passes.over_inputs(lambda: _slopes(passes, batches, theta0))
+    if any(own is None for own in per_rank):
         return None
-    if (slopes := sp.vstack(shares, format="csc")).nnz > _TOL.most_slopes:
+    if (slopes := sp.vstack(per_rank, format="csc")).nnz > _TOL.max_slopes:
         return None
     metric = passes.separator.metric
     weight = np.concatenate(passes.ranks.gather(lambda: metric.weights(theta0)))
@@ -238,7 +236,7 @@ def _isometry(
         left = _whitening(_even_rows(effect), least)
         left = left @ _whitening(weight * effect @ left, 0.0)
         right = _whitening(root[:, layer.free_columns], least).T
-        factors.append(Factors(layer, weights.tensor(left), weights.tensor(right)))
+        factors.append(LayerFactors(layer, weights.tensor(left), weights.tensor(right)))
     space = Whitened(weights, weights.first, factors, {})
     space.blocks = [space.blocks[0]._replace(metric=passes.separator.metric.terms[0].metric)]
     return space
@@ -252,7 +250,7 @@ def _fixed_effects(
     epsilon: float,
 ) -> list[Floats] | None:
     """For each layer, M (k, out), if the θ of every input moves by M times the move of
-    that layer's output, and no two layers share a coordinate. The drift must be Euclidean."""
+    that layer's output, and no two layers own a coordinate. The drift must be Euclidean."""
     metric = passes.separator.metric
     covered = {name for layer in layers for name in (layer.bias, layer.weight) if name}
     is_euclidean = (
@@ -260,8 +258,10 @@ def _fixed_effects(
     )
     if not is_euclidean or len(covered) < len(passes.weights.tensors):
         return None
-    shares = passes.over_inputs(lambda: [_effects(passes, layers, b) for b in islice(batches(), 1)])
-    effects = next(share[0] for share in shares if share)
+    per_rank = passes.over_inputs(
+        lambda: [_effects(passes, layers, b) for b in islice(batches(), 1)]
+    )
+    effects = next(own[0] for own in per_rank if own)
     if effects is None or np.sum([effect.any(1) for effect in effects], axis=0).max() > 1:
         return None
     holds = all(passes.over_inputs(lambda: _holds(passes, layers, effects, batches, epsilon)))
@@ -280,9 +280,9 @@ def _effects(passes: Passes, layers: Sequence[Layer], batch: Batch) -> list[Floa
         if shapes != [(k, batch.size) for k in range(len(layers))]:
             return None
         rows = []
-        for unit in np.eye(len(passes.separator.noise)):
-            seed = np.zeros((batch.size, len(unit)))
-            seed[0] = unit
+        for axis in np.eye(len(passes.separator.noise)):
+            seed = np.zeros((batch.size, len(axis)))
+            seed[0] = axis
             slopes = backward(outputs, seed, [call.output for call in calls], keep_graph=True)
             rows.append([to_numpy(slope.reshape(batch.size, -1)[0]) for slope in slopes])
         return [np.array(each) for each in zip(*rows, strict=True)]
@@ -346,13 +346,13 @@ def _slopes(
         columns.append(sp.csc_array(change.reshape(-1, 1) / step))
         count += columns[-1].nnz
         is_late = not passes.separator.options.settings.seconds_left
-        if count > _TOL.most_slopes or is_late or not np.isfinite(change).all():
+        if count > _TOL.max_slopes or is_late or not np.isfinite(change).all():
             return None
     return sp.hstack(columns, format="csc")
 
 
-def _orthonormal(slopes: sp.csc_array, least: float) -> Directions:
-    """Weights that share no output are kept apart, so that the program stays sparse."""
+def _orthonormal(slopes: sp.csc_array, least: float) -> _Basis:
+    """Weights that own no output are kept apart, so that the program stays sparse."""
     pattern = sp.csc_array((slopes != 0).astype(np.float32))
     _, part = connected_components(sp.block_array([[None, pattern.T], [pattern, None]]))
     size = slopes.shape[1]
@@ -366,4 +366,4 @@ def _orthonormal(slopes: sp.csc_array, least: float) -> Directions:
         of_weights.append(sp.eye_array(size, format="csc")[:, columns] @ sp.csc_array(basis))
         placed = sp.eye_array(slopes.shape[0], format="csc")[:, rows]
         of_outputs.append(placed @ sp.csc_array(block @ basis))
-    return Directions(sp.hstack(of_weights, format="csr"), sp.hstack(of_outputs, format="csr"))
+    return _Basis(sp.hstack(of_weights, format="csr"), sp.hstack(of_outputs, format="csr"))

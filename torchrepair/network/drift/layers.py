@@ -89,7 +89,7 @@ def feature_roots(
     network = passes.network
     wide = widest_dtype(network.weights.device)
 
-    def own_share() -> list[Floats]:
+    def own_roots() -> list[Floats]:
         sizes = [1 + layer.module.in_features for layer in layers]
         roots = [network.weights.first.new_zeros(size, size, dtype=wide) for size in sizes]
         for batch in batches():
@@ -101,8 +101,8 @@ def feature_roots(
                 roots[k] = torch.linalg.qr(torch.cat([roots[k], padded]), mode="r").R
         return [root.cpu().double().numpy() for root in roots]
 
-    shares = passes.over_inputs(own_share)
-    if len(shares) == 1:
-        return shares[0]
-    stacks = (torch.from_numpy(np.concatenate(roots)) for roots in zip(*shares, strict=True))
+    per_rank = passes.over_inputs(own_roots)
+    if len(per_rank) == 1:
+        return per_rank[0]
+    stacks = (torch.from_numpy(np.concatenate(roots)) for roots in zip(*per_rank, strict=True))
     return [torch.linalg.qr(stack, mode="r").R.numpy() for stack in stacks]

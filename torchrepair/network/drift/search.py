@@ -1,4 +1,9 @@
-"""The repair that moves the outputs least."""
+"""The repair that moves the outputs least: which method to try, and in which order.
+
+1. If the outputs are affine in the weights, the least drift is found exactly.
+2. Otherwise the weights are fitted, and projections meet the cuts that the fit still violates.
+3. If that fails, or ends far above the pointwise bound, projections alone are tried.
+"""
 
 from __future__ import annotations
 
@@ -12,26 +17,24 @@ from ..alternation import Attempt, Ending, alternate
 from ..cuts.passes import Judged, Passes, Survey
 from ..data.inputs import Batch, batches_of, joined
 from ..data.weights import Values
-from ..lower_bound import Floor
+from ..lower_bound import PointwiseBound
 from .affine import exact_spaces
+from .constraints import FitConstraints
 from .fit import Fit
 from .layers import feature_roots, free_layers
-from .pool import CutPool
 from .spare_units import with_spare_units_aimed
 from .whitened import Whitened, whitened
 
 
 @dataclass(frozen=True)
 class _Rules:
-    """Shares and multiples of a cost."""
-
-    # A last layer's repair that is this near its bound leaves nothing for a fit to gain.
-    near_bound: float = 0.01
-    # Aiming the spare units may cost this much of the floor.
-    spare_units: float = 0.15
-    # A fit that ends at this many times the floor may have been misled, by cuts that are true only
-    # nearby or by a saturated head.
-    astray: float = 2.0
+    # An exact repair within `bound_rtol` of its lower bound leaves nothing for a fit to gain.
+    bound_rtol: float = 0.01
+    # Aiming the spare units may cost `spare_fraction` of the pointwise bound, as lengths.
+    spare_fraction: float = 0.15
+    # A fit that ends at `misled_ratio` times the pointwise bound, as lengths, may have been misled
+    # by local cuts or by a saturated head.
+    misled_ratio: float = 2.0
 
 
 _RULES = _Rules()
@@ -57,7 +60,7 @@ class LeastDrift:
         if isinstance(inputs, list | tuple | Tensor):
             self._kept = list(self._batches())
         added = self._passes.added * self._passes.ranks.is_first
-        self._pool = CutPool(self._passes.separator, judged, added)
+        self._constraints = FitConstraints(self._passes.separator, judged, added)
 
     def _batches(self) -> Iterator[Batch]:
         if self._kept is not None:
@@ -74,60 +77,58 @@ class LeastDrift:
         cost = self._cost(attempt.values)
         return not survey.complete, len(survey.unsolvable), not survey.is_done, cost
 
-    def run(self, floor: Floor) -> Attempt:
+    def run(self, pointwise: PointwiseBound) -> Attempt:
         best = self._exactly()
         best = best._replace(bound=0.0) if self._passes.added else best  # it counts their drift
-        if best.survey.is_done and self._cost(best.values) <= (1 + _RULES.near_bound) * best.bound:
+        if best.survey.is_done and self._cost(best.values) <= (1 + _RULES.bound_rtol) * best.bound:
             return best
-        best = self._better(best, self._fitted(self._space(self._start(floor.estimate)), floor))
-        power = max(term.metric.power for term in self._passes.separator.metric.terms)
-        # The floor says little where added inputs decide the cost.
-        is_far = self._cost(best.values) > _RULES.astray**power * floor.estimate
+        best = self._better(best, self._fitted(pointwise))
+        power = self._passes.separator.metric.power
+        # The pointwise bound says little where added inputs decide the cost.
+        is_far = self._cost(best.values) > _RULES.misled_ratio**power * pointwise.estimate
         is_far &= not self._passes.added
         if (is_far or not best.is_certified) and self._passes.has_time():
-            log.debug("network: by projections alone, as the fit has gone astray")
+            log.debug("network: by projections alone, as the fit was misled")
             space = self._space(self._values)
             for each in filter(None, (space.last_layer_alone(), space)):
-                best = self._better(best, self._finished(each))
+                best = self._better(best, self._projected(each))
         return best
 
     def resumed(self, values: Values) -> Attempt:
-        """From an earlier repair, which is nearly enough."""
-        return self._finished(self._space(values))
+        """Go on from an earlier repair, which nearly meets the cuts."""
+        return self._projected(self._space(values))
 
     def _better(self, old: Attempt, new: Attempt) -> Attempt:
         best = min(new, old, key=self._rank)._replace(bound=old.bound)
         return best if best.is_certified else best._replace(ending=new.ending)
 
-    def _finished(self, space: Whitened) -> Attempt:
-        """By projections, from the space's origin."""
+    def _projected(self, space: Whitened) -> Attempt:
+        """Meet the cuts by projections, starting at the space's origin."""
         self._passes.follow_scales(values := space.at(None))
         return alternate(self._passes, space, self._passes.survey(values))
 
-    def _fitted(self, space: Whitened, floor: Floor) -> Attempt:
-        fitted = Fit(self._passes, self._batches, self._pool, floor.bound).run(space)
-        return self._finished(space.moved_to(self._passes.weights.join(fitted.values())))
+    def _fitted(self, pointwise: PointwiseBound) -> Attempt:
+        space = self._space(self._start(pointwise.estimate))
+        fitted = Fit(self._passes, self._batches, self._constraints, pointwise.proved).run(space)
+        return self._projected(space.moved_to(self._passes.weights.join(fitted.values())))
 
     def _exactly(self) -> Attempt:
         """The least drift, if the outputs are affine in the weights, and the repair is convex."""
         passes = self._passes
         if passes.separator.is_convex and passes.network.is_affine_at(self._values, self._worst):
-            theta0 = self._pool.theta0
+            theta0 = self._constraints.theta0
             spaces = exact_spaces(passes, self._layers, self._roots, self._batches, theta0)
             if spaces and len(spaces.searched):
                 log.debug("network: exact, as the outputs are affine in the weights")
                 return alternate(passes, spaces.searched, self._first, spaces.whole)
         return Attempt(Ending.STALLED, self._first, self._values)
 
-    def _start(self, floor: float) -> Values:
+    def _start(self, bound: float) -> Values:
+        """The first weights, with their spare units aimed if that hardly moves the outputs."""
         passes = self._passes
-        power = max(term.metric.power for term in passes.separator.metric.terms)
-        for values in with_spare_units_aimed(
-            passes.network, self._layers, self._roots, self._worst
-        ):
-            if self._cost(values) <= _RULES.spare_units**power * floor:
-                return values
-        return self._values
+        aimed = with_spare_units_aimed(passes.network, self._layers, self._roots, self._worst)
+        allowed = _RULES.spare_fraction**passes.separator.metric.power * bound
+        return aimed if aimed and self._cost(aimed) <= allowed else self._values
 
     def _space(self, values: Values) -> Whitened:
         passes = self._passes

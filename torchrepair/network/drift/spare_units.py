@@ -1,20 +1,20 @@
 """Put a layer's spare units to use.
 
-Training leaves ReLU units that are always off, and units that others can stand in for. No gradient
-moves them to where they are needed. So their work is handed to the others, which changes no output,
-and each is aimed at an unsolvable input.
+Training leaves ReLU units that are always off, and units that are linear combinations of others.
+No gradient moves them to where they are needed. So their work is handed to the others, which
+changes no output, and each is aimed at an unsolvable input.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 import scipy.linalg
 
-from ...conic.arrays import Floats, divisor
+from ...conic.arrays import Floats, Indices, divisor
 from ..data.inputs import Example
 from ..data.weights import Values
 from ..outputs import Network
@@ -24,15 +24,14 @@ from .layers import Layer, recording
 
 @dataclass(frozen=True)
 class _Rules:
-    # A unit is spare if others give its feature to within this share of the largest feature. The
-    # caller takes the first share that costs next to nothing.
-    shares: tuple[float, ...] = (1e-2, 1e-4)
-    # So many are aimed in a layer. A wider one has enough that are near any input.
+    # A unit is spare if others give its feature to within `rank_rtol` times the largest feature.
+    rank_rtol: float = 1e-4
+    # The most units that are aimed in one layer. A wider layer has enough near any input.
     most: int = 16
-    # A new unit comes on at one standard deviation of the inputs along its direction, or at this
-    # share of the way to its own input if that is nearer.
-    onset_share: float = 0.7
-    # Of the features' covariance, in which a unit's direction is found.
+    # An aimed unit comes on at one standard deviation of the inputs along its direction, or at
+    # `onset_fraction` of the way to its own input if that is nearer.
+    onset_fraction: float = 0.7
+    # The relative damping of the features' covariance, from which a unit's direction is found.
     damping: float = 0.03
 
 
@@ -41,27 +40,25 @@ _RULES = _Rules()
 
 def with_spare_units_aimed(
     network: Network, layers: Sequence[Layer], roots: Sequence[Floats], worst: Sequence[Example]
-) -> Iterator[Values]:
-    """Weights to start from, the boldest first. The caller must check what each does to the
-    outputs, since a layer that is called after another need not be fed by it."""
+) -> Values | None:
+    """Weights to start a fit from; None if no unit is spare. The caller must check the outputs,
+    since a layer that is called after another need not be fed by it."""
     first = network.weights.as_they_are()
     worst = worst[: _RULES.most]
     with recording(layers) as calls:
         network.theta_of(first, worst)
     order = list(dict.fromkeys(call.layer for call in calls))
     pairs = [(a, b) for a, b in pairwise(order) if _may_feed(layers[a], layers[b])]
-    for share in _RULES.shares:
-        matrices = {k: to_numpy(layers[k].read(first)).copy() for pair in pairs for k in pair}
-        aimed = 0
-        for a, b in reversed(pairs):
-            spare = _hand_over(matrices[b], roots[b], share)
-            targets = np.concatenate([to_numpy(c.features) for c in calls if c.layer == a])
-            matrices[a][spare] = _aimed(matrices[a], roots[a], targets, len(spare))
-            aimed += len(spare)
-        if aimed:
-            parts = [layers[k].parts(network.weights.tensor(m)) for k, m in matrices.items()]
-            merged = first | {name: tensor for part in parts for name, tensor in part.items()}
-            yield network.weights.split(network.weights.join(merged.values()))
+    matrices = {k: to_numpy(layers[k].read(first)).copy() for pair in pairs for k in pair}
+    aimed = 0
+    for a, b in reversed(pairs):
+        spare = _hand_over(matrices[b], roots[b])
+        targets = np.concatenate([to_numpy(c.features) for c in calls if c.layer == a])
+        matrices[a][spare] = _aimed(matrices[a], roots[a], targets, len(spare))
+        aimed += len(spare)
+    for k, matrix in matrices.items():
+        first |= layers[k].parts(network.weights.tensor(matrix))
+    return network.weights.split(network.weights.join(first.values())) if aimed else None
 
 
 def _may_feed(before: Layer, after: Layer) -> bool:
@@ -69,12 +66,12 @@ def _may_feed(before: Layer, after: Layer) -> bool:
     return is_free and before.module.out_features == after.module.in_features
 
 
-def _hand_over(matrix: Floats, root: Floats, share: float) -> np.ndarray:
+def _hand_over(matrix: Floats, root: Floats) -> Indices:
     """Clear the columns of spare units in a layer's matrix, by adding them to the others'."""
     if not root[0, 0]:
         return np.zeros(0, int)
     R, order = scipy.linalg.qr(root[1:, 1:], mode="r", pivoting=True)
-    rank = int((abs(R.diagonal()) > share * abs(R[0, 0])).sum())
+    rank = int((abs(R.diagonal()) > _RULES.rank_rtol * abs(R[0, 0])).sum())
     begin = max(rank, len(order) - _RULES.most)
     kept = 1 + order[:rank]
     spare = 1 + order[begin:]
@@ -99,7 +96,7 @@ def _aimed(matrix: Floats, root: Floats, targets: Floats, count: int) -> Floats:
     usual = np.linalg.norm(matrix[:, 1:] @ spread.T, axis=1).mean()
     rows *= usual / divisor(np.linalg.norm(rows @ spread.T, axis=1, keepdims=True))
     # Units that share a target come on at different places.
-    onset = np.minimum(usual, _RULES.onset_share * (rows * away).sum(1)) / (
+    onset = np.minimum(usual, _RULES.onset_fraction * (rows * away).sum(1)) / (
         1 + which // len(targets)
     )
     return np.column_stack([-rows @ mean - onset, rows])

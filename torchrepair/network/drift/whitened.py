@@ -28,11 +28,11 @@ from .layers import Layer, recording
 
 @dataclass(frozen=True)
 class _Curvature:
-    # Each diagonal entry is raised by this share. With less, a direction that hardly moves the
-    # outputs takes steps that are too long for the network to be linear, and unseen inputs suffer.
+    # Each diagonal entry is raised by `damping` times itself. With less, a direction that hardly
+    # moves the outputs takes steps too long for the network to be linear, and unseen inputs suffer.
     damping: float = 0.03
-    # For that, an entry counts as no less than this share of the mean.
-    least_share: float = 0.1
+    # In that damping, `mean_fraction` times the mean entry is first added to each entry.
+    mean_fraction: float = 0.1
     # Backward passes with random signs, from which the outputs' effects are estimated.
     probes: int = 3
 
@@ -40,7 +40,7 @@ class _Curvature:
 _CURVATURE = _Curvature()
 
 
-class Factors(NamedTuple):
+class LayerFactors(NamedTuple):
     """A layer changes by `left` U `right`, for a matrix U of coordinates."""
 
     layer: Layer
@@ -49,41 +49,45 @@ class Factors(NamedTuple):
 
 
 class Whitened(Space):
-    """`units` has a factor for each tensor that belongs to none of the layers."""
+    """`scales` has a factor for each tensor that belongs to none of the layers."""
 
     def __init__(
-        self, weights: Weights, origin: Tensor, factors: Sequence[Factors], units: dict[str, float]
+        self,
+        weights: Weights,
+        origin: Tensor,
+        factors: Sequence[LayerFactors],
+        scales: dict[str, float],
     ) -> None:
         self._factors = factors
-        self._units = units
+        self._scales = scales
         self._shapes = [(each.left.shape[1], each.right.shape[0]) for each in factors]
         self._sizes = [rows * columns for rows, columns in self._shapes]
-        self._sizes += [weights.tensors[name].numel() for name in units]
+        self._sizes += [weights.tensors[name].numel() for name in scales]
         super().__init__(weights, origin, sum(self._sizes))
 
     def moved_to(self, origin: Tensor) -> Whitened:
-        return Whitened(self.weights, origin, self._factors, self._units)
+        return Whitened(self.weights, origin, self._factors, self._scales)
 
     def last_layer_alone(self) -> Whitened | None:
-        """None if that is all there is."""
-        if not self._factors or len(self._factors) + len(self._units) == 1:
+        """The subspace in which only the last layer moves; None if no other weight is free."""
+        if not self._factors or len(self._factors) + len(self._scales) == 1:
             return None
         factors = [each._replace(left=each.left[:, :0]) for each in self._factors[:-1]]
-        units = dict.fromkeys(self._units, 0.0)
-        return Whitened(self.weights, self.origin, [*factors, self._factors[-1]], units)
+        scales = dict.fromkeys(self._scales, 0.0)
+        return Whitened(self.weights, self.origin, [*factors, self._factors[-1]], scales)
 
     def push(self, u: Tensor) -> Tensor:
         parts = (u[start:stop] for start, stop in pairwise(accumulate(self._sizes, initial=0)))
         changes: Values = {}
         for (layer, left, right), shape in zip(self._factors, self._shapes, strict=True):
             changes |= layer.parts(left @ next(parts).view(shape) @ right)
-        changes |= {name: unit * next(parts) for name, unit in self._units.items()}
+        changes |= {name: scale * next(parts) for name, scale in self._scales.items()}
         return self.weights.join(changes[name] for name in self.weights.tensors)
 
     def pullback(self, gradient: Tensor) -> Tensor:
         views = self.weights.views(gradient)
         parts = [left.T @ layer.read(views) @ right.T for layer, left, right in self._factors]
-        parts += [unit * views[name] for name, unit in self._units.items()]
+        parts += [scale * views[name] for name, scale in self._scales.items()]
         return torch.cat([part.reshape(-1) for part in parts])
 
 
@@ -95,29 +99,29 @@ def whitened(
     batch: Batch | None,
     count: int,
 ) -> Whitened:
-    """About these weights. `batch` holds some of this rank's inputs; all ranks have `count`."""
+    """The space about `values`. `batch` is from this rank's inputs; all ranks have `count`."""
     weights = passes.weights
-    shares = passes.over_inputs(lambda: batch and _effects(passes, layers, values, batch))
-    effects = next(share for share in shares if share)
+    per_rank = passes.over_inputs(lambda: batch and _effects(passes, layers, values, batch))
+    effects = next(own for own in per_rank if own)
     factors = []
     for layer, root, effect in zip(layers, roots, effects.of_layers, strict=True):
         free = root[:, layer.free_columns]
         # A free bias takes up the features' mean.
         spread = (free[bool(layer.bias) :] ** 2).sum(0)
         right = _inverse_root(free.T @ free, spread, undamped=int(bool(layer.bias)))
-        # The last layer's outputs may be in any units, so none is raised toward the others.
+        # The last layer's outputs may be in any scales, so none is raised toward the others.
         size = np.sqrt(effect.diagonal()) if layer is layers[-1] else np.ones(len(effect))
         size = np.where(size > 0, size, size.max() or 1.0)
         even = effect / np.outer(size, size)
         left = (_inverse_root(even, even.diagonal()) / size).T
-        factors.append(Factors(layer, weights.tensor(left), weights.tensor(right)))
+        factors.append(LayerFactors(layer, weights.tensor(left), weights.tensor(right)))
     covered = {name for layer in layers for name in (layer.bias, layer.weight)}
-    units = {
+    scales = {
         name: (count * effect) ** -0.5 if effect > 0 else 1.0
         for name, effect in zip(weights.tensors, effects.of_tensors, strict=True)
         if name not in covered
     }
-    return Whitened(weights, weights.join(values.values()), factors, units)
+    return Whitened(weights, weights.join(values.values()), factors, scales)
 
 
 def _inverse_root(matrix: Floats, diagonal: Floats, *, undamped: int = 0) -> Floats:
@@ -125,7 +129,7 @@ def _inverse_root(matrix: Floats, diagonal: Floats, *, undamped: int = 0) -> Flo
     damped = diagonal[undamped:]
     if not matrix.any():
         return np.eye(len(matrix))
-    least = _CURVATURE.least_share * (damped.mean() if damped.any() else matrix.diagonal().max())
+    least = _CURVATURE.mean_fraction * (damped.mean() if damped.any() else matrix.diagonal().max())
     raised = matrix + np.diag(np.append(np.zeros(undamped), _CURVATURE.damping * (damped + least)))
     raised += np.diag(matrix.diagonal()) * len(matrix) * np.finfo(float).eps
     root = scipy.linalg.cholesky(raised, lower=True)
@@ -133,7 +137,7 @@ def _inverse_root(matrix: Floats, diagonal: Floats, *, undamped: int = 0) -> Flo
 
 
 class _Effects(NamedTuple):
-    """Of a change on the weighted outputs of one input, in squares."""
+    """The Gauss-Newton curvature of one input's weighted drift."""
 
     of_layers: list[Floats]  # a matrix over the layer's outputs
     of_tensors: list[float]  # the mean over the tensor's entries

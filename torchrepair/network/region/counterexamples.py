@@ -1,7 +1,9 @@
-"""Look for points of the box whose outputs are unsolvable, or too nearly so to be proved."""
+"""Projected gradient ascent on the violation, for points of the box that are unsolvable or lack
+the cushion."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,22 +20,23 @@ from .domain import Domain
 
 @dataclass(frozen=True)
 class _Rules:
-    """Shortfalls are those of `Cuts`: 0 with the whole cushion, and 1 on the boundary."""
+    """Violations are those of `Cuts`: 0 with the whole cushion, and 1 on the boundary."""
 
-    # A repair gives its points the whole cushion. Any other point may lack this much of it.
-    lacking: float = 0.6
-    # So many points climb at once. Their cuts are renewed so often, with so many steps between.
-    climbers: int = 256
+    # A repair gives its own points the whole cushion. Other points may have `max_violation`.
+    max_violation: float = 0.6
+    # The ascent moves `starts` points at once. It cuts them `renewals` times, `steps` steps apart.
+    starts: int = 256
     renewals: int = 5
     steps: int = 6
-    # A step starts at this share of the box, and is multiplied after a gain and after a loss.
+    # A step starts at `first_step` times the box's width. A gain multiplies it by `growth`, and a
+    # loss by `shrinkage`.
     first_step: float = 0.05
     growth: float = 1.5
     shrinkage: float = 0.35
-    # A whole climb that has lost starts again with this share of its first step.
+    # If the violation falls between two renewals, the first step is multiplied by `after_loss`.
     after_loss: float = 0.15
-    # Peaks that are the same to this share of the box count as one.
-    same_peak: float = 1e-3
+    # Two peaks count as one if they agree to `peak_rtol` times the box's width.
+    peak_rtol: float = 1e-3
 
 
 _RULES = _Rules()
@@ -41,6 +44,8 @@ _RULES = _Rules()
 
 @dataclass(frozen=True)
 class Found(PerElement):
+    """Points of the box, with what is known of their outputs."""
+
     points: Floats
     violation: Floats  # of the worst cut; -inf if there is none
     normal: Floats  # of that cut
@@ -58,23 +63,28 @@ class Found(PerElement):
     def worst(self, count: int) -> Found:
         return self.take(np.lexsort((-self.violation, ~self.is_unsolvable))[:count])
 
-    def faulty(self, lacking: float = _RULES.lacking) -> Found:
-        return self.take(self.is_unsolvable | (self.violation > lacking))
+    def faulty(self, max_violation: float = _RULES.max_violation) -> Found:
+        return self.take(self.is_unsolvable | (self.violation > max_violation))
 
 
 class Search:
-    """At these weights."""
+    """Judges points of the box, for the model with the weights `values`."""
 
     def __init__(self, domain: Domain, separator: Separator, values: Values) -> None:
         self.domain = domain
         self.separator = separator
         self.values = values
 
-    def judged(self, points: Tensor, *, roughly: bool = False) -> Found:
-        """Nothing is known of those that time does not allow for, so they are left out.
+    def judged(self, points: Tensor) -> Found:
+        """A point that is not certified counts as unsolvable."""
+        return self._found(points, lambda theta, _: ~self.separator.is_solvable(theta))
 
-        `roughly` goes by the cuts alone, and asks for no certificate.
-        """
+    def estimated(self, points: Tensor) -> Found:
+        """A point that is outside one of its tangents counts as unsolvable."""
+        return self._found(points, lambda _, violation: violation > 1)
+
+    def _found(self, points: Tensor, test: Callable[[Floats, Floats], Mask]) -> Found:
+        """Points that the time limit does not allow for are left out."""
         separator = self.separator
         found = Found.none(self.domain)
         for part in points.split(solved_together(separator))[: len(points)]:
@@ -86,18 +96,18 @@ class Search:
             normal = np.zeros(theta.shape)
             violation[cuts.owner[order]] = each[order]
             normal[cuts.owner[order]] = cuts.normal[order]
-            is_unsolvable = violation > 1 if roughly else ~separator.is_solvable(theta)
+            is_unsolvable = test(theta, violation)
             if separator.options.settings.seconds_left:
                 found = found.joined(Found(part.numpy(), violation, normal, is_unsolvable))
         return found
 
     def peaks(self, starts: Found) -> Found:
-        """Where gradient ascent on the shortfall leads from the worst of these points."""
-        found = starts.worst(_RULES.climbers)
+        """Where gradient ascent on the violation leads from the worst of these points."""
+        found = starts.worst(_RULES.starts)
         step = np.full((len(found), 1), _RULES.first_step)
         for _ in range(_RULES.renewals if len(found) else 0):
             climbed = self._climbed(torch.from_numpy(found.points), found.normal, step)
-            new = self.judged(climbed, roughly=True)
+            new = self.estimated(climbed)
             if len(new) < len(found):  # time is up
                 break
             # Where θ multiplies a variable, a cut is true only nearby, and a long climb can lose.
@@ -106,7 +116,7 @@ class Search:
             found = found.joined(new).take(np.arange(len(new)) + len(new) * gains)
         found = found.worst(len(found))
         places = (found.points - self.domain.low.numpy()) / divisor(self.domain.width.numpy())
-        distinct = np.unique((places / _RULES.same_peak).round(), True, axis=0)[1]
+        distinct = np.unique((places / _RULES.peak_rtol).round(), True, axis=0)[1]
         return self.judged(torch.from_numpy(found.points[distinct]))
 
     def _climbed(self, points: Tensor, normal: Floats, first_step: Floats) -> Tensor:
@@ -133,7 +143,7 @@ class Search:
         return points
 
     def _height(self, points: Tensor, normal: Floats) -> tuple[Tensor, Tensor]:
-        """Of -normal·θ, as a column, and its gradient."""
+        """-normal·θ at each point, as a column, and its gradient in the point."""
         domain = self.domain
         network = domain.network
         given = domain.tensor(points).detach().requires_grad_()

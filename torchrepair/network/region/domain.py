@@ -89,14 +89,14 @@ class Domain:
         return [self.batch(part) for part in batches_of(self.tensor(points))]
 
     def theta(self, values: Values, points: Tensor) -> Floats:
-        """For one point or more."""
+        """θ for each point. There must be at least one."""
         parts = [self.network.theta(values, batch) for batch in self.batches(points)]
         whole = np.concatenate(parts)
         # A model that ignores its input may give one θ for the whole batch.
         return whole if len(whole) == len(points) else whole[:1].repeat(len(points), 0)
 
     def around(self, points: Tensor, count: int, generator: torch.Generator) -> Tensor:
-        """So many random points near these, at distances of several magnitudes."""
+        """`count` random points near the given ones, at distances of several magnitudes."""
         centres = points[torch.arange(count, device="cpu") % len(points)]
         steps = torch.randn(centres.shape, generator=generator, device="cpu")
         sizes = torch.logspace(*_NEAR, count, device="cpu")[:, None]
@@ -105,12 +105,12 @@ class Domain:
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         """The centre, and random points inside the box, on its faces and at its corners."""
         shape = count, len(self.low)
-        shares, chances = torch.rand(2, *shape, generator=generator, device="cpu").double()
+        fractions, chances = torch.rand(2, *shape, generator=generator, device="cpu").double()
         on_face = chances < torch.linspace(-1, 1, count, device="cpu")[:, None]
-        shares = shares.round().where(on_face, shares)
-        shares[0] = 0.5
+        fractions = fractions.round().where(on_face, fractions)
+        fractions[0] = 0.5
         varying = self.width.nonzero()[:, 0]
         if 2 ** len(varying) < count // 4:
             corners = list(itertools.product((0.0, 1.0), repeat=len(varying)))
-            shares[-len(corners) :, varying] = shares.new_tensor(corners)
-        return self.rounded(self.low.lerp(self.high, shares)).unique(dim=0)
+            fractions[-len(corners) :, varying] = fractions.new_tensor(corners)
+        return self.rounded(self.low.lerp(self.high, fractions)).unique(dim=0)

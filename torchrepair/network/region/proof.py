@@ -1,6 +1,7 @@
-"""The values of θ that a model can give on cells of its inputs.
+"""Prove a box of inputs by branch and bound.
 
-Prove a box cell by cell, and halve the cells that fail.
+Affine arithmetic encloses the θ that the model can give on a cell, and `CellCertifier` tries to
+prove all of them solvable. A cell that fails is halved, and its centre may be a counterexample.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from torch import Tensor
 
 from ...certify.boxes.cells import CellCertifier
 from ...certify.boxes.rules import Cells
-from ...conic.arrays import Floats, Mask, PerElement, divisor
+from ...conic.arrays import Floats, Indices, Mask, PerElement, divisor
 from ...frontend.layout import Bounds, Layout
 from ...log import log
 from ..bounds.forms import Form, concatenated
@@ -31,14 +32,12 @@ from .domain import Domain
 
 class Enclosed(NamedTuple):
     cells: Cells
-    causes: (
-        Floats  # (cells, generators, inputs): how much of a generator each input is to blame for
-    )
+    causes: Floats  # (cells, generators, inputs); how much of a generator is due to each input
     input_symbols: int  # the first generators; the rest stand for errors of the bounds
 
 
 class Enclosure:
-    """At these weights. It raises `NoBounds` if the model does something that has none."""
+    """Bounds on θ, for the weights `values`. Raises `NoBounds` for an operation that has none."""
 
     def __init__(self, domain: Domain, values: Values) -> None:
         self._domain = domain
@@ -99,33 +98,31 @@ def _coordinates(output: Form, layout: Layout) -> Form:
 
 @dataclass(frozen=True)
 class _Rules:
-    # Cells are taken so many at a time, or as many as take so many numbers.
+    # A step takes at most `cells` cells, whose bounds hold at most `numbers` numbers.
     cells: int = 1024
     numbers: int = 30_000_000
-    # A waiting cell is expected to lead to so many, so that a proof does not give up near its end.
+    # Each waiting cell is expected to lead to `offspring` cells, in the estimate of the work left.
     offspring: float = 2.0
-    # The solves for a cell take about as long as so many numbers do.
+    # The solves for a cell take about as long as bounds on `solve_work` numbers.
     solve_work: int = 20_000
-    # Of the cells that fail in one step, the shallowest have their centres judged: so many, but
-    # no more than this share of a step.
+    # The shallowest cells that fail in a step have their centres judged: at most `judged` cells,
+    # and at most `judged_fraction` of the step.
     judged: int = 24
-    judged_share: float = 0.25
-    # Gradient ascent starts from those centres after so many steps, and whenever that has doubled.
-    first_climb: int = 8
-    # A proof is dear to repeat, so a point counts as a counterexample only if it lacks this much of
-    # its cushion.
-    lacking: float = 0.95
-    # After a first counterexample, the proof goes on to this multiple of its cells, or until it has
-    # so many. One repair then mends them all.
+    judged_fraction: float = 0.25
+    # A proof is expensive to repeat, so only a point with a violation over `max_violation`, which
+    # has almost none of its cushion, counts as a counterexample.
+    max_violation: float = 0.95
+    # After a first counterexample, the proof goes on to `overrun` times its cells, or until it has
+    # `counterexamples` of them. One repair then mends them all.
     overrun: float = 1.5
     counterexamples: int = 100
     # Halving a cell shrinks its bounds' errors, but the outputs' true range only at half the rate.
-    # So the inputs' own generators count this much in the choice of the side to halve,
-    range_share: float = 0.15
-    # and mere width this much, so that every side is halved in the end.
-    width_share: float = 0.02
-    # A side is not halved below this share of the box, which is as fine as float32 is near 1.
-    least_width: float = 2.0**-26
+    # So the inputs' own generators have the weight `range_weight` in the choice of a side to halve.
+    range_weight: float = 0.15
+    # A side's width has the weight `width_weight` in that choice, so every side is halved in time.
+    width_weight: float = 0.02
+    # No side is halved below `min_width` times the box's, which is as fine as float32 is near 1.
+    min_width: float = 2.0**-26
 
 
 _RULES = _Rules()
@@ -135,37 +132,28 @@ _RULES = _Rules()
 class _Boxes(PerElement):
     low: Floats
     high: Floats
-    share: Floats  # of the whole
+    volume: Floats  # as a fraction of the whole box
     known: Mask  # see `CellCertifier.check`
 
     def __len__(self) -> int:
         return len(self.low)
 
-    def halves(self, side: np.ndarray) -> _Boxes:
+    def halves(self, side: Indices) -> _Boxes:
         """A box whose side is -1 is given twice, whole."""
         is_cut = np.arange(self.low.shape[1]) == side[:, None]
         middle = (self.low + self.high) / 2
-        lower = _Boxes(self.low, np.where(is_cut, middle, self.high), self.share / 2, self.known)
-        upper = _Boxes(np.where(is_cut, middle, self.low), self.high, self.share / 2, self.known)
+        lower = _Boxes(self.low, np.where(is_cut, middle, self.high), self.volume / 2, self.known)
+        upper = _Boxes(np.where(is_cut, middle, self.low), self.high, self.volume / 2, self.known)
         return lower.joined(upper)
 
 
-class Partition(NamedTuple):
-    """Together, these cells are the whole box."""
-
-    open: _Boxes  # that a proof was working on when it stopped
-    others: _Boxes
-
-
-class Proof(NamedTuple):
+class RegionProof(NamedTuple):
     coverage: RegionCoverage
     found: Found | None = None  # counterexamples
-    partition: Partition | None = None  # if it stopped early
-    open_share: float = 1.0  # of the volume, on which it was still working
 
 
 class Prover:
-    """For the weights of `search`. `report` is told the share that has been proved."""
+    """For the weights of `search`. `report` is told the fraction that has been proved."""
 
     def __init__(
         self, search: Search, enclosure: Enclosure, report: Callable[[float], object]
@@ -178,87 +166,62 @@ class Prover:
         self._settings = separator.options.settings
         self._sample = domain.theta(search.values, domain.centre[None])  # the search has judged it
         lower, upper = separator.metric.cost.bounds(self._sample)
-        held = separator.metric.constant
+        fixed = separator.metric.constant
         self._certifier = CellCertifier(
             separator.program,
             separator.compiled.layouts,
-            Bounds(np.where(held, -np.inf, lower), np.where(held, np.inf, upper)),
+            Bounds(np.where(fixed, -np.inf, lower), np.where(fixed, np.inf, upper)),
             separator.inward,
             self._settings,
         )
         self._work = enclosure.work + self._certifier.work
         self._step = int(np.clip(_RULES.numbers // self._work, 1, _RULES.cells))
 
-    def run(self, work: float, earlier: Partition | None) -> Proof:
-        """It gives up after about so many numbers, beyond those of the `earlier` proof's cells.
-
-        Those cells only spare it the way down to them. Each is proved anew.
-        """
+    def run(self, work: float) -> RegionProof:
+        """Give up once the bounds would take more than about `work` numbers."""
         if not self._certifier.holds_elsewhere(self._sample):
-            is_late = not self._settings.seconds_left
-            return Proof(RegionCoverage(Obstacle.OUT_OF_TIME if is_late else Obstacle.NO_INTERIOR))
-        # Counterexamples are likeliest where the earlier proof stopped, so those cells go first.
-        waiting, later = map(self._unproved, earlier or self._whole())
-        most = work / (self._work + _RULES.solve_work)
-        most += _RULES.offspring * (len(waiting) + len(later))
-        last = math.inf
-        proved = [later.take(slice(0))]
-        found = Found.none(self._search.domain)
-        suspects = found
-        climb_at = _RULES.first_climb * self._step
-        share = 0.0
-        count = 0
+            why = Obstacle.NO_INTERIOR if self._settings.seconds_left else Obstacle.OUT_OF_TIME
+            return RegionProof(RegionCoverage(why))
+        low, high = (end.numpy()[None] for end in (self._domain.low, self._domain.high))
+        waiting = _Boxes(low, high, np.ones(1), np.zeros((1, self._certifier.count), bool))
+        max_cells = work / (self._work + _RULES.solve_work) + _RULES.offspring
+        stop_at = math.inf
+        found = Found.none(self._domain)
+        fraction = 0.0
+        tried = 0
+        proved = 0
         obstacle = None
-        while len(waiting) + len(later) and not obstacle:
-            if not len(waiting):
-                waiting = later
-                later = later.take(slice(0))
-            boxes = waiting.take(slice(self._step))
-            boxes, side, judged = self._try(boxes)
+        while not obstacle:
+            boxes, side, judged = self._try(waiting.take(slice(self._step)))
             has_passed = np.all(boxes.known, axis=1)
-            proved.append(boxes.take(has_passed))
             halves = boxes.take(~has_passed).halves(side[~has_passed])
             waiting = waiting.take(slice(self._step, None)).joined(halves)
-            count += len(boxes)
-            share += proved[-1].share.sum()
-            self._report(share)
-            new = judged.faulty(_RULES.lacking)
-            suspects = suspects.joined(judged)
-            if count > climb_at and not len(found):
-                new = new.joined(self._search.peaks(suspects).faulty(_RULES.lacking))
-                suspects = suspects.take(slice(0))
-                climb_at *= 2
-            if len(new) and not len(found):
-                last = _RULES.overrun * count + self._step
-            found = found.joined(new)
+            tried += len(boxes)
+            proved += int(has_passed.sum())
+            fraction += boxes.volume[has_passed].sum()
+            self._report(fraction)
+            if not len(waiting):
+                log.debug("region: proved, after trying %d cells", tried)
+                return RegionProof(RegionCoverage(None, fraction, proved))
+            if found := found.joined(judged.faulty(_RULES.max_violation)):
+                stop_at = min(stop_at, _RULES.overrun * tried + self._step)
             if (side[~has_passed] < 0).any():
-                obstacle = Obstacle.NO_ROOM
-            elif not len(waiting) + len(later):
-                break
+                obstacle = Obstacle.NO_SLACK
             elif not self._settings.seconds_left:
                 obstacle = Obstacle.OUT_OF_TIME
-            elif count > last or len(found) > _RULES.counterexamples:
+            elif tried > stop_at or len(found) > _RULES.counterexamples:
                 obstacle = Obstacle.COUNTEREXAMPLES
-            elif count + _RULES.offspring * len(waiting) > most:
+            elif tried + _RULES.offspring * len(waiting) > max_cells:
                 obstacle = Obstacle.TOO_MANY_CELLS
-        log.debug("region: %.6g proved in %d cells; %d counterexamples", share, count, len(found))
-        if not obstacle:
-            return Proof(RegionCoverage(None, share, sum(map(len, proved))))
+        log.debug(
+            "region: %.6g proved in %d cells; %d counterexamples", fraction, tried, len(found)
+        )
         if len(found) and obstacle is not Obstacle.OUT_OF_TIME:
             obstacle = Obstacle.COUNTEREXAMPLES
-        partition = Partition(waiting, later.joined(*proved))
-        return Proof(RegionCoverage(obstacle, share, count), found, partition, waiting.share.sum())
+        return RegionProof(RegionCoverage(obstacle, fraction, tried), found)
 
-    def _whole(self) -> Partition:
-        low, high = (end.numpy()[None] for end in (self._domain.low, self._domain.high))
-        whole = _Boxes(low, high, np.ones(1), np.zeros((1, 0), bool))
-        return Partition(whole, whole.take(slice(0)))
-
-    def _unproved(self, boxes: _Boxes) -> _Boxes:
-        return replace(boxes, known=np.zeros((len(boxes), self._certifier.count), bool))
-
-    def _try(self, boxes: _Boxes) -> tuple[_Boxes, np.ndarray, Found]:
-        """With what is now known of them; the side to halve or -1; and some centres, judged."""
+    def _try(self, boxes: _Boxes) -> tuple[_Boxes, Indices, Found]:
+        """The boxes with their checks' results; the side to halve, or -1; and judged centres."""
         low = torch.from_numpy(boxes.low)
         high = torch.from_numpy(boxes.high)
         enclosed = self._enclosure.of(low, high)
@@ -273,19 +236,19 @@ class Prover:
             )
         passed, depth, blame = self._certifier.check(cells, boxes.known)
         at = np.flatnonzero(~passed.all(1))
-        most = min(_RULES.judged, math.ceil(_RULES.judged_share * self._step))
+        most = min(_RULES.judged, math.ceil(_RULES.judged_fraction * self._step))
         judged = at[np.argsort(depth[at], kind="stable")[:most]]
         found = self._search.judged(centres[judged]) if len(at) else Found.none(self._domain)
         return replace(boxes, known=passed), self._sides(boxes, enclosed, blame), found
 
-    def _sides(self, boxes: _Boxes, enclosed: Enclosed, blame: Floats) -> np.ndarray:
-        blame[:, : enclosed.input_symbols] *= _RULES.range_share
+    def _sides(self, boxes: _Boxes, enclosed: Enclosed, blame: Floats) -> Indices:
+        blame[:, : enclosed.input_symbols] *= _RULES.range_weight
         score = np.einsum("bg,bgi->bi", blame, enclosed.causes)
         whole = self._domain.width.numpy()
         width = (boxes.high - boxes.low) / divisor(whole)
         total = score.sum(1, keepdims=True)
-        widest = np.maximum(width.max(1, keepdims=True), _RULES.least_width)
-        score += divisor(total) * _RULES.width_share * width / widest
+        widest = np.maximum(width.max(1, keepdims=True), _RULES.min_width)
+        score += divisor(total) * _RULES.width_weight * width / widest
         middle = (boxes.low + boxes.high) / 2
-        can_halve = (width > _RULES.least_width) & (boxes.low < middle) & (middle < boxes.high)
+        can_halve = (width > _RULES.min_width) & (boxes.low < middle) & (middle < boxes.high)
         return np.where(can_halve.any(1), np.where(can_halve, score, -1).argmax(1), -1)

@@ -16,19 +16,20 @@ from ...conic.builder import Builder
 from ...conic.data import ConeDims
 from ...metrics.base import ChangeVariables, Metric
 from ...solvers import Settings, solve
+from ..norms import Block
 from .subspaces import SUBSPACES, Subspace, combination, to_numpy
 
 
 @dataclass(frozen=True)
 class _Limits:
-    """In units where the dearest cut alone would cost 1."""
+    """The program is scaled so that the costliest cut alone would cost 1."""
 
-    # The price of leaving a cut unmet. It keeps every program feasible, and is paid only for a
-    # cut that the linearization cannot meet at any sane cost.
+    # The price of violating a cut. It keeps every program feasible, and is paid only for a cut
+    # that the linearization cannot meet at any sane cost.
     elastic_price: float = 1e5
     # A price on every change, so that under Linf a weight that need not move does not.
     tie_price: float = 1e-7
-    # Choices of directions. The next projection goes on from where this one stops.
+    # The rounds of column generation. The next projection goes on from where this one stops.
     rounds: int = 30
 
 
@@ -36,17 +37,10 @@ _LIMITS = _Limits()
 ELASTIC_PRICE = _LIMITS.elastic_price
 
 
-class Block(NamedTuple):
-    """A term of the metric, and the part of v that it covers."""
-
-    metric: Metric
-    part: slice
-
-
 class Projection(NamedTuple):
     v: Tensor
     multipliers: Floats  # of the cuts, up to a common factor
-    unmet: Floats  # by how much each cut is missed
+    violation: Floats  # of each linearized cut at v
 
 
 def dual_norms(G: Tensor, blocks: Sequence[Block]) -> Floats:
@@ -67,20 +61,23 @@ def project(
     guess: Projection,
     settings: Settings,
 ) -> Projection:
-    """G, which is (cuts, weights), is overwritten. `guess` is the last projection, or zeros."""
+    """Minimize Σ rᵢ(v[partᵢ]) + price Σ max(h - G v, 0) within the bounds.
+
+    G, which is (cuts, weights), is overwritten. `guess` is the last projection, or zeros.
+    """
     reach = dual_norms(G, blocks).max(0)
     live = reach > 0
     reach = np.where(live, reach, 1)
-    unit = abs(h * live / reach).max() or 1.0
+    scale = abs(h * live / reach).max() or 1.0
     G /= torch.from_numpy(reach[:, None]).to(G.dtype).to(G.device)
-    target = np.where(live, h / reach / unit, -1)
+    target = np.where(live, h / reach / scale, -1)
     multipliers = guess.multipliers * reach
     multipliers = multipliers / divisor(multipliers.sum()) + np.maximum(target, 0) / len(h)
     price = combination(G, multipliers)
-    low, high = (bound / unit for bound in bounds)
+    low, high = (bound / scale for bound in bounds)
     spaces = [
         SUBSPACES[metric.order](
-            G[:, part], low[part], high[part], guess.v[part] / unit, price[part]
+            G[:, part], low[part], high[part], guess.v[part] / scale, price[part]
         )
         for metric, part in blocks
     ]
@@ -94,7 +91,7 @@ def project(
                 rows,
                 block.metric._surrogate(alone=len(blocks) == 1),
                 space,
-                unit if len(blocks) > 1 else 1.0,
+                scale if len(blocks) > 1 else 1.0,
             )
             for block, space in zip(blocks, spaces, strict=True)
         ]
@@ -109,23 +106,23 @@ def project(
         ):
             break
     v = torch.cat([space.v for space in spaces])
-    unmet = np.where(live, (target - to_numpy(G @ v)) * reach * unit, h)
-    return Projection(v * unit, multipliers * live / reach, np.maximum(unmet, 0))
+    violation = np.where(live, (target - to_numpy(G @ v)) * reach * scale, h)
+    return Projection(v * scale, multipliers * live / reach, np.maximum(violation, 0))
 
 
 def _add_term(
-    builder: Builder, rows: Indices, metric: Metric, space: Subspace, unit: float
+    builder: Builder, rows: Indices, metric: Metric, space: Subspace, scale: float
 ) -> Callable[[Floats], Floats]:
-    """Add a term over its directions. Gives the function that reads their numbers off x."""
+    """Add a term over its directions. Gives the function that reads their coefficients off x."""
     slopes, low, high = space.directions()
     builder.add_constant(rows, to_numpy(space.G @ space.base))
-    # The base enters the norm as one more number, which is fixed.
+    # The base enters the norm as one more coefficient, which is fixed.
     fixed = float(torch.linalg.vector_norm(space.base, metric.order))
     count = len(low) + 1
     up = builder.variables(count) if metric.is_smooth else builder.nonnegative(count)
     down = no_indices() if metric.is_smooth else builder.nonnegative(count)
     builder.at_least(up[-1:], fixed)
-    size = np.array([[unit ** (1 - metric.power)]])
+    size = np.array([[scale ** (1 - metric.power)]])
     price = metric._add_to(builder, ChangeVariables(up, down, np.ones((1, count)), size))
     limited = np.flatnonzero(np.isfinite(low)), np.flatnonzero(np.isfinite(high))
     lower = builder.rows(ConeDims(nonneg=len(limited[0])), -low[limited[0]])

@@ -13,25 +13,11 @@ from ...conic.arrays import Floats
 from ...frontend.tensors import rounded
 from ...metrics.base import Metric, MetricLike
 from ...metrics.norms import L2
-from ...metrics.terms import Spread, spread, terms_of
+from ...metrics.terms import Spread, spread
 from ...solvers import Settings
 from ..data.weights import Values, Weights, widest_dtype
-from .projection import Block, Projection, least_cost, project
-
-# A change with weight 0 gets this share of the least other weight, so that it stays finite.
-FREE_SHARE = 1e-4
-
-
-def norm_terms(metric: MetricLike, count: int) -> list[tuple[Metric, list[int]]]:
-    """`terms_of`, for the metrics that a network's repair takes."""
-    terms = terms_of(metric, count)
-    norms = [(term, at) for term, at in terms if isinstance(term, Metric) and not term.is_count]
-    if len(norms) < len(terms):
-        raise ValueError(
-            "repair_model() takes the metrics L1, L2, SquaredL2 and Linf. For L0 or a function, "
-            "use ProxPenaltyOptimizer."
-        )
-    return norms
+from ..norms import ZERO_WEIGHT_FRACTION, Block, cost_of, norm_terms
+from .projection import Projection, least_cost, project
 
 
 class Space:
@@ -48,11 +34,11 @@ class Space:
         return len(self.low)
 
     def push(self, u: Tensor) -> Tensor:
-        """A linear map."""
+        """The change of the flat weights that u stands for. The map is linear."""
         raise NotImplementedError
 
     def pullback(self, gradient: Tensor) -> Tensor:
-        """Its transpose."""
+        """The transpose of `push`."""
         raise NotImplementedError
 
     def at(self, u: Tensor | None) -> Values:
@@ -63,7 +49,7 @@ class Space:
         return self.origin + self.push(u)
 
     def cost(self, u: Tensor) -> float:
-        return float(sum(metric._value(u[part].abs()) for metric, part in self.blocks))
+        return cost_of(self.blocks, u.abs())
 
     def project(
         self, G: Tensor, h: Floats, centre: Tensor, guess: Projection, settings: Settings
@@ -96,8 +82,8 @@ class WeightMetric(Space):
         self._weight, lower, upper = map(torch.cat, zip(*columns, strict=True))
         movable = self._weight.isfinite()
         least = torch.where(movable & (self._weight > 0), self._weight, math.inf).min()
-        weight = self._weight.maximum(FREE_SHARE * least.nan_to_num(posinf=1.0))
-        self._unit = torch.where(movable, 1 / weight, 0)
+        weight = self._weight.maximum(ZERO_WEIGHT_FRACTION * least.nan_to_num(posinf=1.0))
+        self._inverse_weight = torch.where(movable, 1 / weight, 0)
         self._lower = torch.where(movable, lower, -math.inf)
         self._upper = torch.where(movable, upper, math.inf)
         self.low = torch.where(movable, (self._lower - self.origin) * weight, -math.inf)
@@ -106,7 +92,9 @@ class WeightMetric(Space):
     def moved_to(self, origin: Tensor) -> WeightMetric:
         """The same metric and bounds, for a change from other weights."""
         other = copy.copy(self)
-        shift = torch.where(self._unit > 0, (origin - self.origin) / self._unit, 0)
+        shift = torch.where(
+            self._inverse_weight > 0, (origin - self.origin) / self._inverse_weight, 0
+        )
         other.origin = origin
         other.low = (self.low - shift).clamp(max=0)
         other.high = (self.high - shift).clamp(min=0)
@@ -122,10 +110,10 @@ class WeightMetric(Space):
         return [weight / self.weights.join([tensor]).abs() if metric.relative else weight, *bounds]
 
     def push(self, u: Tensor) -> Tensor:
-        return self._unit * u
+        return self._inverse_weight * u
 
     def pullback(self, gradient: Tensor) -> Tensor:
-        return self._unit * gradient
+        return self._inverse_weight * gradient
 
     def _moved(self, u: Tensor) -> Tensor:
         return super()._moved(u).maximum(self._lower).minimum(self._upper)

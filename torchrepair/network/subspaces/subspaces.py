@@ -23,28 +23,28 @@ from ..data.weights import widest_dtype
 
 @dataclass(frozen=True)
 class _Limits:
-    # Products are taken in the widest dtype over so many entries at a time, to bound memory. In
-    # float32, the Gram matrix of similar cuts is not positive definite.
+    # Products are taken in the widest dtype, since in float32 the Gram matrix of similar cuts is
+    # not positive definite. To bound the memory, they take `chunk_entries` entries at a time.
     chunk_entries: int = 2**22
-    # An eigenvalue of the Gram matrix under this share of the largest is rounding error.
-    least_eigenvalue: float = 1e-13
-    # Under L1, so many weights enter at a time. A vertex changes no more than there are cuts.
+    # An eigenvalue of the Gram matrix under `eigenvalue_rtol` times the largest is rounding error.
+    eigenvalue_rtol: float = 1e-13
+    # Under L1, the weights that enter in one round. A vertex changes no more than there are cuts.
     entering: int = 200
-    # Under Linf, the weights move in about this many groups. Any error is of second order, since
-    # a group's prices are alike.
+    # Under Linf, about how many groups the weights move in. The error is of second order, since a
+    # group's prices are alike.
     groups: int = 200
-    # Prices or sizes that differ by a smaller share are equal, to a solver's accuracy in float32.
-    tie: float = 1e-5
-    # Under Linf, regrouping stops once it could save under this share of the cost.
-    gap: float = 3e-4
+    # Prices or sizes within `tie_rtol` of each other are equal, to a solver's accuracy in float32.
+    tie_rtol: float = 1e-5
+    # Under Linf, regrouping stops once it could save under `gap_rtol` of the cost.
+    gap_rtol: float = 3e-4
 
 
 _LIMITS = _Limits()
 
 
 class Directions(NamedTuple):
-    """The change is `base` plus a number of each direction. Its norm is that of the numbers,
-    taken together with the norm of `base`."""
+    """The change is `base` + Σ cᵢ directionᵢ, with low ≤ c ≤ high. Its norm is that of the vector
+    (c, ‖base‖)."""
 
     slopes: Floats  # (cuts, directions)
     low: Floats
@@ -68,7 +68,7 @@ class Subspace(ABC):
         """Choose `base` and the directions, from the last change and the last prices."""
 
     @abstractmethod
-    def move(self, numbers: Floats, price: Tensor) -> bool:
+    def move(self, coefficients: Floats, price: Tensor) -> bool:
         """Set `v` from a solution. True if other directions could do better."""
 
     def _clip(self, v: Tensor) -> Tensor:
@@ -89,41 +89,41 @@ def _chunks(G: Tensor) -> Iterator[tuple[slice, Tensor]]:
         yield part, G[:, part].to(widest_dtype(G.device))
 
 
-def combination(G: Tensor, numbers: Floats) -> Tensor:
-    """Gᵀ numbers. The numbers may be large and cancel."""
-    wide = torch.from_numpy(numbers).to(widest_dtype(G.device)).to(G.device)
+def combination(G: Tensor, coefficients: Floats) -> Tensor:
+    """Gᵀ coefficients. The coefficients may be large and cancel."""
+    wide = torch.from_numpy(coefficients).to(widest_dtype(G.device)).to(G.device)
     return torch.cat([(wide @ chunk).to(G.dtype) for _, chunk in _chunks(G)])
 
 
 class Span(Subspace):
     """Under L2, the least change is a combination of the cuts, but for weights at a bound."""
 
-    pinned: Tensor | None = None
+    fixed: Tensor | None = None
 
     def directions(self) -> Directions:
         gram = self.G.new_zeros(len(self.G), len(self.G), dtype=widest_dtype(self.G.device))
         for part, chunk in _chunks(self.G):
-            free = chunk if self.pinned is None else chunk * ~self.pinned[part]
+            free = chunk if self.fixed is None else chunk * ~self.fixed[part]
             gram += free @ free.T
         values, vectors = np.linalg.eigh(to_numpy(gram))
-        kept = values > _LIMITS.least_eigenvalue * values.max()
+        kept = values > _LIMITS.eigenvalue_rtol * values.max()
         self._basis = vectors[:, kept] / np.sqrt(values[kept])
         count = kept.sum()
-        self.base = torch.zeros_like(self.v) if self.pinned is None else self.v * self.pinned
+        self.base = torch.zeros_like(self.v) if self.fixed is None else self.v * self.fixed
         return Directions(
             self._basis * values[kept], np.full(count, -np.inf), np.full(count, np.inf)
         )
 
-    def move(self, numbers: Floats, price: Tensor) -> bool:
-        wanted = combination(self.G, self._basis @ numbers)
-        if self.pinned is not None:  # where those would go if they were let free
-            free = ~self.pinned
+    def move(self, coefficients: Floats, price: Tensor) -> bool:
+        wanted = combination(self.G, self._basis @ coefficients)
+        if self.fixed is not None:  # where the fixed weights would go if they were freed
+            free = ~self.fixed
             ratio = (wanted * free).norm() / (price * free).norm()
             wanted = torch.where(free, wanted, torch.where(ratio > 0, ratio * price, 2 * self.v))
         self.v = self._clip(wanted)
-        pinned = self.v != wanted
-        changed = bool((pinned if self.pinned is None else pinned != self.pinned).any())
-        self.pinned = pinned if changed else self.pinned
+        fixed = self.v != wanted
+        changed = bool((fixed if self.fixed is None else fixed != self.fixed).any())
+        self.fixed = fixed if changed else self.fixed
         return changed
 
 
@@ -145,10 +145,10 @@ class Coordinates(Subspace):
         limits = to_numpy(self.low[index]), to_numpy(self.high[index])
         return Directions(to_numpy(self.G[:, index]), *limits)
 
-    def move(self, numbers: Floats, price: Tensor) -> bool:
-        self.v = self._clip(self.base.index_copy(0, self._index, self._tensor(numbers)))
+    def move(self, coefficients: Floats, price: Tensor) -> bool:
+        self.v = self._clip(self.base.index_copy(0, self._index, self._tensor(coefficients)))
         self.price = price
-        return bool((self._worth(price) * ~self._chosen).max() > 1 + _LIMITS.tie)
+        return bool((self._worth(price) * ~self._chosen).max() > 1 + _LIMITS.tie_rtol)
 
 
 class Groupings(Subspace):
@@ -164,7 +164,7 @@ class Groupings(Subspace):
         sign = 1 - 2 * (torch.where(v != 0, v, price)[index] < 0).to(v.dtype)
 
         # A group is of one size, so that the last change is still within reach.
-        size = (v[index].abs() / v.abs().max() / _LIMITS.tie).nan_to_num().round()
+        size = (v[index].abs() / v.abs().max() / _LIMITS.tie_rtol).nan_to_num().round()
         order = (sign * price[index]).argsort()
         order = order[size[order].argsort(stable=True)]
         self._index = index[order]
@@ -180,7 +180,7 @@ class Groupings(Subspace):
         for start in range(0, len(index), width):
             part = slice(start, start + width)
             slopes.index_add_(1, self._group[part], self.G[:, self._index[part]] * self._sign[part])
-        # A group has the loosest bounds of its weights. One that passes its own is then held there.
+        # A group has the loosest bounds of its weights. One that passes its own is fixed there.
         ends = torch.stack([self.low[self._index], self.high[self._index]]) * self._sign
         low, high = (
             v.new_zeros(count).scatter_reduce(0, self._group, end, kind, include_self=False)
@@ -188,16 +188,16 @@ class Groupings(Subspace):
         )
         return Directions(to_numpy(slopes), to_numpy(low), to_numpy(high))
 
-    def move(self, numbers: Floats, price: Tensor) -> bool:
+    def move(self, coefficients: Floats, price: Tensor) -> bool:
         wanted = self.base.index_copy(
-            0, self._index, self._tensor(numbers)[self._group] * self._sign
+            0, self._index, self._tensor(coefficients)[self._group] * self._sign
         )
         self.v = self._clip(wanted)
         self.price = price
         level = self.v.abs().max()
         lost = (price * (self._clip(level * price.sign()) - self.v)).sum()
-        clipped = (wanted - self.v).abs().max() > _LIMITS.tie * level
-        return bool(clipped | (lost > _LIMITS.gap * (price * self.v).sum()))
+        clipped = (wanted - self.v).abs().max() > _LIMITS.tie_rtol * level
+        return bool(clipped | (lost > _LIMITS.gap_rtol * (price * self.v).sum()))
 
 
 SUBSPACES: dict[float, type[Subspace]] = {1: Coordinates, 2: Span, math.inf: Groupings}  # by order
