@@ -28,7 +28,7 @@ from .network.outputs import Network, in_eval_mode
 from .network.region.domain import check_region
 from .network.region.repairs import RegionRepairer
 from .network.region.section import section_of
-from .network.repairs import Repairer
+from .network.repairs import NetworkRepairer
 from .network.risk import Holdout, check_holdout, check_holdout_size
 from .network.subspaces.spaces import WeightMetric
 from .results.model_repair import ModelRepair, model_repair_of
@@ -114,7 +114,7 @@ def repair_model(
             if by_outputs:
                 ranks.gather(passes.keep_order)
             if region is None:
-                repairer = Repairer(passes, space)
+                repairer = NetworkRepairer(passes, space)
             else:
                 repairer = RegionRepairer(passes, space, region, partial(show_stage, bar))
             are_lists = ranks.gather(lambda: isinstance(inputs, list | tuple))
@@ -125,7 +125,7 @@ def repair_model(
             return model_repair_of(finished, None)
 
 
-def _check_batching(repairer: Repairer, *, all_given: bool) -> None:
+def _check_batching(repairer: NetworkRepairer, *, all_given: bool) -> None:
     if repairer.look.is_random:
         raise ValueError(
             "The model's outputs differ between two calls on the same batch, even in eval mode, so "

@@ -11,7 +11,7 @@ from ..certify.verdict import is_least
 from .alternation import Ending
 from .cuts.output_metric import Drift, OutputMetric
 from .data.weights import Values, Weights
-from .repairs import NetworkOutcome, Obstacle, Repairer
+from .repairs import NetworkOutcome, NetworkRepairer, Obstacle
 from .risk import Holdout, Risk
 from .subspaces.spaces import WeightMetric
 
@@ -67,7 +67,7 @@ class Finished(NamedTuple):
 
 
 def finish(
-    repairer: Repairer, margin: float, holdout: Holdout | None, wanted_risk: float | None
+    repairer: NetworkRepairer, margin: float, holdout: Holdout | None, wanted_risk: float | None
 ) -> Finished:
     passes = repairer.passes
     model = passes.network.model

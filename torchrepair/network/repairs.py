@@ -51,7 +51,7 @@ class NetworkOutcome(NamedTuple):
         return self.attempt.is_certified and not is_refuted
 
 
-class Repairer:
+class NetworkRepairer:
     """`space` has the metric of the weights. If it is None, the outputs are measured."""
 
     def __init__(self, passes: Passes, space: WeightMetric | None) -> None:

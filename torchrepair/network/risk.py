@@ -24,7 +24,7 @@ from .cuts.passes import Passes, groups, solved_together
 from .data.inputs import check_inputs
 from .data.loaders import random_state_kept
 from .data.weights import Values
-from .repairs import NetworkOutcome, Repairer
+from .repairs import NetworkOutcome, NetworkRepairer
 
 ERROR_CHANCE = 0.01  # that a stated risk is too low
 
@@ -133,7 +133,7 @@ class Holdout:
         return Risk(*counts, upper_bound(*counts, error_chance))
 
     def least_margin(
-        self, repairer: Repairer, margin: float, target: float
+        self, repairer: NetworkRepairer, margin: float, target: float
     ) -> tuple[NetworkOutcome, Risk | None]:
         """By bisection on the ladder. If no rung will do, it gives the one of least risk."""
         lowest = repairer.at(margin)

@@ -91,7 +91,8 @@ class Fit:
         self._passes = passes
         self._batches = batches
         self._constraints = constraints
-        self._metric = metric = passes.separator.metric
+        metric = passes.separator.metric
+        self._metric = metric
         self._weight = metric.weights(constraints.theta0) * constraints.importance
         self._highest_order = _RULES.orders[0]
         moves = constraints.cuts.moves(constraints.theta0, constraints.inverse_weight)

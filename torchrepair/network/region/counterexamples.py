@@ -67,7 +67,7 @@ class Found(PerElement):
         return self.take(self.is_unsolvable | (self.violation > max_violation))
 
 
-class Search:
+class CounterexampleSearch:
     """Judges points of the box, for the model with the weights `values`."""
 
     def __init__(self, domain: Domain, separator: Separator, values: Values) -> None:

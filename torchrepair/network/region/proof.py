@@ -26,7 +26,7 @@ from ..bounds.pointwise import NoBounds
 from ..bounds.trace import traced
 from ..data.weights import Values
 from ..repairs import Obstacle, RegionCoverage
-from .counterexamples import Found, Search
+from .counterexamples import CounterexampleSearch, Found
 from .domain import Domain
 
 
@@ -156,7 +156,7 @@ class Prover:
     """For the weights of `search`. `report` is told the fraction that has been proved."""
 
     def __init__(
-        self, search: Search, enclosure: Enclosure, report: Callable[[float], object]
+        self, search: CounterexampleSearch, enclosure: Enclosure, report: Callable[[float], object]
     ) -> None:
         self._search = search
         self._enclosure = enclosure

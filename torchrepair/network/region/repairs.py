@@ -25,9 +25,9 @@ from ..alternation import Attempt, Ending
 from ..bounds.pointwise import NoBounds
 from ..cuts.passes import Passes
 from ..data.weights import Values
-from ..repairs import NetworkOutcome, Obstacle, RegionCoverage, Repairer
+from ..repairs import NetworkOutcome, NetworkRepairer, Obstacle, RegionCoverage
 from ..subspaces.spaces import WeightMetric
-from .counterexamples import Found, Search
+from .counterexamples import CounterexampleSearch, Found
 from .domain import Domain, form_of_batches
 from .proof import Enclosure, Prover, RegionProof
 
@@ -80,7 +80,7 @@ _RULES = _Rules()
 _TOO_THIN = (Obstacle.TOO_MANY_CELLS, Obstacle.NO_SLACK)
 
 
-class RegionRepairer(Repairer):
+class RegionRepairer(NetworkRepairer):
     def __init__(
         self,
         passes: Passes,
@@ -173,7 +173,7 @@ class _Rounds:
     def separate(self, values: Values) -> RegionProof:
         """Search for counterexamples, and try a proof only if there are none."""
         self._tell("searching")
-        search = Search(self._domain, self._separator, values)
+        search = CounterexampleSearch(self._domain, self._separator, values)
         sampled = search.judged(self._sample())
         # The added points have just their cushion, and would crowd out the new starts.
         peaks = search.peaks(sampled).joined(search.peaks(search.judged(self._added)))
@@ -213,7 +213,7 @@ class _Rounds:
         self._passes.is_hurried |= passes.is_hurried
         return attempt
 
-    def _prove(self, search: Search) -> RegionProof:
+    def _prove(self, search: CounterexampleSearch) -> RegionProof:
         def report(fraction: float) -> None:
             self._tell(f"{math.floor(1000 * fraction) / 10}% of the region proved")
 
@@ -269,7 +269,7 @@ class _Rounds:
 
     def _serves(self, values: Values) -> bool:
         """Whether every added point is certified at these weights."""
-        search = Search(self._domain, self._separator, values)
+        search = CounterexampleSearch(self._domain, self._separator, values)
         found = self._from_first(lambda: search.judged(self._added))
         return len(found) == len(self._added) and not found.is_unsolvable.any()
 
@@ -277,7 +277,7 @@ class _Rounds:
         values = self._passes.weights.as_they_are()
         points = self._sample()
         spread = finite_part(self._domain.theta(values, points)).std(0)
-        found = Search(self._domain, self._separator, values).estimated(points)
+        found = CounterexampleSearch(self._domain, self._separator, values).estimated(points)
         found = found.take(found.is_unsolvable)
         moves = (found.violation - 1) / divisor(abs(found.normal) @ spread)
         typical = np.median(moves) if len(moves) >= _RULES.probes else 0.0

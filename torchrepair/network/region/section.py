@@ -9,7 +9,7 @@ import torch
 
 from ...conic.arrays import Floats, divisor, finite_part
 from ..data.weights import Values
-from .counterexamples import Search
+from .counterexamples import CounterexampleSearch
 from .repairs import RegionRepairer
 
 # The least and the most points along a side. Each point takes two solves, so within that range the
@@ -43,7 +43,7 @@ def _section(repairer: RegionRepairer, values: Values) -> Section | None:
     is_far = point - domain.low < domain.high - point
     across = point.repeat(len(varying), 1)
     across[range(len(varying)), varying] = domain.high.where(is_far, domain.low)[varying]
-    search = Search(domain, separator, first)
+    search = CounterexampleSearch(domain, separator, first)
     if len(found := search.judged(across)) < len(across):
         return None
     entries = sorted(varying[np.argsort(found.violation, kind="stable")[:2]].tolist())
@@ -57,7 +57,8 @@ def _section(repairer: RegionRepairer, values: Values) -> Section | None:
     spread = finite_part(domain.theta(first, points)).std(0)
     depths = []
     for weights in (first, values):
-        if len(found := Search(domain, separator, weights).judged(points)) < len(points):
+        found = CounterexampleSearch(domain, separator, weights).judged(points)
+        if len(found) < len(points):
             return None
         with np.errstate(all="ignore"):
             distance = abs(1 - found.violation) / np.linalg.norm(found.normal * spread, axis=1)
