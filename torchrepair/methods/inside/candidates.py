@@ -38,7 +38,8 @@ class _Steps:
     # The ratio of each t to the one before.
     growth: float = 10.0
     # The relative rises of the cost that `Candidates.wide` tries, until it has nearly doubled.
-    wide_rises: tuple[float, ...] = (0.01, 0.03, 0.1, 0.3, 0.95)
+    # They are many, as on a badly scaled problem a solver may succeed at only a few of them.
+    wide_rises: tuple[float, ...] = tuple(np.geomspace(1e-3, 0.95, 32))
     # A deep point's fraction of the time left. The rest is for the other segment, and to certify.
     time_fraction: float = 0.6
 
