@@ -68,8 +68,9 @@ def solve_checked(
     with big-M costs scaled down; and that back end with the cones balanced around the best point.
 
     A solver's claim that an element is unsolvable ends its retries, and proves nothing. With
-    `verify_infeasible`, it ends them only if a checked ray bears it out. `known` replaces
-    the first solve. A point that passes, but fails `prefer`, gives way to one that meets both.
+    `verify_infeasible`, it ends them only if a checked ray bears it out, or if a simplex method,
+    which gives no ray, makes it twice. `known` replaces the first solve.
+    A point that passes, but fails `prefer`, gives way to one that meets both.
     """
     first = known or solve_with(first_back_end(data.structure, settings.solver), data, settings)
     if not verify_infeasible and is_all(first.claims_unsolvable):

@@ -21,7 +21,7 @@ import numpy as np
 from .arrays import Floats, Mask, is_any
 from .cones.product import cones_of
 from .data import ConeData, Solution, Structure
-from .kkt_system import Linearized, Step, chunks
+from .kkt_system import Linearized, NewtonStep, chunks
 from .scaling.equilibration import Equilibration
 
 
@@ -67,12 +67,12 @@ def _error(data: ConeData, point: Solution) -> Floats:
 
 def least_squares(
     data: ConeData, v: Floats, f: Floats, r: Floats, deadline: float = math.inf
-) -> Step:
+) -> NewtonStep:
     dx = np.empty(f.shape)
     dy = np.empty(r.shape)
     for at in chunks(data):
         dx[at], dy[at] = Linearized(data.take(at), v[at], deadline).least_squares(f[at], r[at])
-    return Step(dx, dy)
+    return NewtonStep(dx, dy)
 
 
 def _newton(

@@ -41,7 +41,7 @@ _SIZES = _Sizes()
 _TIE = 1e-6
 
 
-class Step(NamedTuple):
+class NewtonStep(NamedTuple):
     dx: Floats  # (B, n)
     dy: Floats  # (B, m)
 
@@ -155,7 +155,9 @@ class Linearized:
         factors = Sparse(K, _signs(self._width, len(every)), deadline)
         return _Block(slice(k, k + 1), k * structure.m + rows[None], factors)
 
-    def _apply(self, method: Callable[[Factors], Callable], f: Floats, r: Floats | None) -> Step:
+    def _apply(
+        self, method: Callable[[Factors], Callable], f: Floats, r: Floats | None
+    ) -> NewtonStep:
         tangent = self._tangent
         n = f.shape[1]
         width = self._width
@@ -170,13 +172,13 @@ class Linearized:
             u = method(factors)(rhs)
             dx[elements] = u[:, :n]
             t.put(places, u[:, width:])
-        return Step(dx, tangent.transposed_times(t))
+        return NewtonStep(dx, tangent.transposed_times(t))
 
-    def solve(self, f: Floats, r: Floats | None = None) -> Step:
+    def solve(self, f: Floats, r: Floats | None = None) -> NewtonStep:
         """Where the binding constraints contradict each other, dy is huge along their ray."""
         return self._apply(lambda factors: factors.solve, f, r)
 
-    def least_squares(self, f: Floats, r: Floats) -> Step:
+    def least_squares(self, f: Floats, r: Floats) -> NewtonStep:
         return self._apply(lambda factors: factors.least_squares, f, r)
 
     def free_part(self, dx: Floats) -> Floats:

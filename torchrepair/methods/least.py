@@ -23,14 +23,14 @@ _PRICED_NOISE = Noise(zero_rtol=1e-2)
 
 def convex_search(problem: RepairProblem) -> Incumbent:
     """A least repair of each element."""
-    found, least = _bounded(problem)
+    found, least = _least_with_bound(problem)
     _certify(problem, found, least.proposal)
     return found
 
 
 def plainest_search(problem: RepairProblem) -> Incumbent:
     """For one repair that a person will read: among the least, one that changes few entries."""
-    found, least = _bounded(for_first_solve(problem))
+    found, least = _least_with_bound(for_first_solve(problem))
     if plainer := plainest(problem, least, found.margins):
         found.offer(problem, plainer)
     if not (found.optimal[0] or (found.margins and found.best.ok[0])):
@@ -40,13 +40,13 @@ def plainest_search(problem: RepairProblem) -> Incumbent:
 
 def best_objective_search(problem: RepairProblem) -> Incumbent:
     """Among the least repairs, one with the best optimal value."""
-    found, least = _bounded(problem)
+    found, least = _least_with_bound(problem)
     if least.proposal.found.all():
         found.offer(problem, with_best_objective(problem, least.proposal, found.margins))
     return found
 
 
-def _bounded(problem: RepairProblem) -> tuple[Incumbent, Least]:
+def _least_with_bound(problem: RepairProblem) -> tuple[Incumbent, Least]:
     """An incumbent that has only its lower bound, and the least repair with the user's margin."""
     found = Incumbent(problem)
     least = least_repair(problem, problem.systems, prove=True)

@@ -53,7 +53,7 @@ def methods_for(
     methods = [NOTHING_FREE, SPARSE, convex, NONCONVEX, BOX_BOUND, FARKAS]
     if problem.is_convex and problem.uses_simplex:
         # For an LP, verify infeasibility last: a positive lower bound on the cost proves it.
-        return [AS_IS, *methods, AS_IS_UNLESS_BOUNDED]
+        return [AS_IS, *methods, RECHECK_WITHOUT_BOUND]
     return [AS_IS_VERIFIED, *methods]
 
 
@@ -116,7 +116,7 @@ def _prove(state: Search, _: Indices) -> None:
 
 AS_IS = Method("θ0 as it is", _is_allowed, _as_is(verify_infeasible=False))
 AS_IS_VERIFIED = Method("θ0 as it is", _is_allowed, _as_is(verify_infeasible=True))
-AS_IS_UNLESS_BOUNDED = Method("θ0 once more", _may_be_solvable, AS_IS_VERIFIED.run)
+RECHECK_WITHOUT_BOUND = Method("θ0 once more", _may_be_solvable, AS_IS_VERIFIED.run)
 LOCAL_FIRST = proposer(
     "nonconvex", _always, lambda each: nonconvex_search(each.with_time_fraction(_LOCAL_TIME))
 )

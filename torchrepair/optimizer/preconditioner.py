@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..frontend.complex import flat_parts, part_count
-from .terms import Flat
+from .terms import FlatParams
 
 
 class _Rule(NamedTuple):
@@ -51,7 +51,7 @@ def _flat(tensor: Tensor) -> Tensor:
     return flat.to(torch.promote_types(flat.dtype, torch.float32))  # eps is 0 in float16
 
 
-def step_sizes(base: torch.optim.Optimizer, blocks: Sequence[Flat]) -> list[Tensor]:
+def step_sizes(base: torch.optim.Optimizer, blocks: Sequence[FlatParams]) -> list[Tensor]:
     """h for each entry of each block, as of the base's last step. It is 0 for frozen tensors."""
     rules = {
         p: _rule(group, base.state.get(p, {}))

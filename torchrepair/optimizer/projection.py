@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .terms import Flat, Term
+from .terms import FlatParams, Term
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ def _times(left: Vectors, right: Vectors) -> list[Tensor]:
     return [a * b for a, b in zip(left, right, strict=True)]
 
 
-def proximal(blocks: Sequence[Flat], points: Vectors, h: Vectors) -> list[Tensor]:
+def proximal(blocks: Sequence[FlatParams], points: Vectors, h: Vectors) -> list[Tensor]:
     """The prox of r with the step sizes h. A block that is no `Term` has r = 0."""
     return [
         block.prox.prox(point, step * block.prox.scale**2) if isinstance(block, Term) else point
@@ -101,7 +101,7 @@ def proximal(blocks: Sequence[Flat], points: Vectors, h: Vectors) -> list[Tensor
 
 
 def project(
-    blocks: Sequence[Flat],
+    blocks: Sequence[FlatParams],
     at: Linearization,
     p: Vectors,
     h: Vectors,
@@ -123,10 +123,11 @@ def project(
     is_flat = distance > farthest
 
     has_metric = any(isinstance(block, Term) for block in blocks)
+    direction = _times(h, g)
     if last.normal:
         free = _minus(proximal(blocks, p, h), w) if has_metric else move
-        t, g = _aggregated(t, g, [a.to(b) for a, b in zip(last.normal, g, strict=True)], free, h)
-    direction = _times(h, g)
+        normal = [a.to(b) for a, b in zip(last.normal, g, strict=True)]
+        t = _aggregate(t, g, direction, normal, _times(h, normal), free)
     length = _norm(direction)
     is_active = (distance > 0) & (length > 0) & ~is_flat
     lam = lam.to(t) if isinstance(lam, Tensor) else t.new_full((), lam)
@@ -168,13 +169,15 @@ def project(
     return new, lam, Progress(normal, best, *marks, idle, was_stalled | stalls, is_flat)
 
 
-def _aggregated(
-    t: Tensor, g: Vectors, a: Vectors, move: Vectors, h: Vectors
-) -> tuple[Tensor, Vectors]:
-    """The convex combination of t + gᵀd ≤ 0 and aᵀd ≤ 0 onto which d = `move` projects as it does
-    onto both. The second says that the last correction is not undone. It overwrites g."""
-    ha = _times(h, a)
-    gg = _dot(g, _times(h, g))
+def _aggregate(
+    t: Tensor, g: Vectors, hg: Vectors, a: Vectors, ha: Vectors, move: Vectors
+) -> Tensor:
+    """Combine the cut t + gᵀd ≤ 0 with aᵀd ≤ 0, which says that the last correction is not undone.
+
+    The step d = `move` projects onto the combination as it does onto both. This gives the new t,
+    and overwrites g and its product with h.
+    """
+    gg = _dot(g, hg)
     ga = _dot(g, ha)
     aa = _dot(a, ha)
     excess = t + _dot(g, move)
@@ -183,7 +186,9 @@ def _aggregated(
     of_g = (excess * aa - undone * ga).clamp(min=0)
     of_a = (undone * gg - excess * ga).clamp(min=0)
     weight = (of_a / (of_a + of_g)).nan_to_num() * (ga * ga < (1 - _TOL.parallel) * gg * aa)
-    return t * (1 - weight), [x.lerp_(y, weight.to(x)) for x, y in zip(g, a, strict=True)]
+    for new, old in zip([*g, *hg], [*a, *ha], strict=True):
+        new.lerp_(old, weight.to(new))
+    return t * (1 - weight)
 
 
 def _root(excess: Callable[[Tensor], Tensor], cap: Tensor) -> Tensor:

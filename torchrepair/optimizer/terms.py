@@ -16,7 +16,7 @@ from .ranks import Ranks, is_sharded, local, shards_of
 
 
 @dataclass
-class Flat:
+class FlatParams:
     """Tensors on one device, which are read and written as one real vector."""
 
     params: list[Tensor]
@@ -45,7 +45,7 @@ class Flat:
 
 
 @dataclass
-class Term(Flat):
+class Term(FlatParams):
     """One term of r, with the tensors that it covers and the position of their param group."""
 
     prox: Prox

@@ -16,7 +16,7 @@ from ..frontend.complex import part_count
 from .preconditioner import step_sizes
 from .projection import Linearization, Progress, project, proximal
 from .ranks import Ranks, is_sharded, ranks_of
-from .terms import Flat, Term, bind_terms, binding_key, check_tensors, names_of
+from .terms import FlatParams, Term, bind_terms, binding_key, check_tensors, names_of
 
 _MIXED = (
     "step() got a closure that did not call constrain(), after constrain() was called outside it. "
@@ -76,7 +76,7 @@ class Training:
     def forget(self) -> None:
         """Drop what is derived from the metrics and θ0, and what `constrain` has recorded."""
         self._recorded = _Recorded()
-        self._bound: tuple[Any, list[Flat]] = None, []
+        self._bound: tuple[Any, list[FlatParams]] = None, []
 
     def add(self, group: dict[str, Any]) -> None:
         """Take on a param group, whose tensors the base has too. It is checked first."""
@@ -207,7 +207,7 @@ class Training:
             known = [loss]
             self.base.step(lambda: known.pop() if known else closure())
 
-    def _blocks(self) -> list[Flat]:
+    def _blocks(self) -> list[FlatParams]:
         """The terms of r, and then the other weights that are not frozen, by device."""
         if self._recorded.gradient:  # it is laid out in the blocks as they were
             return self._bound[1]
@@ -218,7 +218,10 @@ class Training:
                     free[p.device, p.dtype].append(p)
         key = binding_key(self.priced), {k: list(map(id, params)) for k, params in free.items()}
         if key != self._bound[0]:
-            blocks = [*bind_terms(self.priced, self.theta0, Ranks()), *map(Flat, free.values())]
+            blocks = [
+                *bind_terms(self.priced, self.theta0, Ranks()),
+                *map(FlatParams, free.values()),
+            ]
             sizes = [sum(map(part_count, block.params)) for block in blocks]
             if sizes != list(map(len, self.progress.best)):
                 self.progress = Progress()
@@ -271,7 +274,7 @@ def _checked(t: Any) -> float:
     return value
 
 
-def _gradient(t: Tensor, blocks: list[Flat]) -> list[Tensor]:
+def _gradient(t: Tensor, blocks: list[FlatParams]) -> list[Tensor]:
     params = [p for block in blocks for p in block.params if p.requires_grad]
     if not params:
         raise ValueError("All of params are frozen. Call requires_grad_() on those to be trained.")
@@ -294,7 +297,7 @@ def _gradient(t: Tensor, blocks: list[Flat]) -> list[Tensor]:
     ]
 
 
-def _linearized(recorded: _Recorded, blocks: list[Flat], ranks: Ranks) -> Linearization:
+def _linearized(recorded: _Recorded, blocks: list[FlatParams], ranks: Ranks) -> Linearization:
     """t and g are averaged over the ranks here, as DistributedDataParallel never sees them."""
     w = [block.read(block.params) for block in blocks]
     t = w[0].new_full((), recorded.t)

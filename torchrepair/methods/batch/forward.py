@@ -22,7 +22,7 @@ from ...threads import thread_count
 from ..driver import FARKAS, PROPOSERS, Method, drive, search
 from ..inside.incumbent import Incumbent
 from ..inside.rounding import rounded_onward, rounded_repair
-from ..joint.in_turn import can_take_turns
+from ..joint.in_turn import can_solve_lexicographically
 from ..joint.program import JointProgram, JointPrograms
 from ..joint.repair import JointRepairs, repair_jointly
 from ..problem.options import Options
@@ -45,7 +45,7 @@ class BatchRepair:
         options: Options,
         start: Solution | None = None,
     ) -> None:
-        """`start` is an earlier batch's solution, for the first solve to start from."""
+        """Runs `_METHODS`. `start` is an earlier batch's solution, for the first solve."""
         self.program = program
         self.theta0 = theta0
         self.theta = theta0  # copied before the first repair is written
@@ -61,7 +61,7 @@ class BatchRepair:
         self.misfit: dict[int, Layout] = {}  # elements that break a fixed Parameter's attributes
         self._programs = joint
         self._joint: list[tuple[Indices, JointRepairs]] = []
-        self._groups: list[tuple[Indices, Repairs]] = []  # the repairs that a search found
+        self._searched: list[tuple[Indices, Repairs]] = []  # the repairs that a search found
         self._smallest: list[tuple[Indices, Mask, Solution, Smallest]] = []
 
         self._start = start
@@ -134,8 +134,10 @@ class BatchRepair:
         start: Solution | None = None,
         *,
         verify_infeasible: bool = False,
-        doubts: bool = False,
+        verify_first_solve: bool = False,
     ) -> None:
+        """Solve and certify at θ0. `verify_first_solve` has a second back end confirm an active-set
+        method's "infeasible", and `verify_infeasible` asks for a checked ray."""
         if not len(index):
             return
         data = self._part(index)
@@ -144,19 +146,20 @@ class BatchRepair:
         if start and start.fits(self.data):
             warm = replace(settings, start=start.take(index))
         first = first_back_end(data.structure, settings.solver)
-        known = solve_with(first, data, warm, verify_infeasible=doubts)
+        known = solve_with(first, data, warm, verify_infeasible=verify_first_solve)
         found = certify(
             data, settings, self.options.tol, verify_infeasible=verify_infeasible, known=known
         )
         self.certificate.put(index, found)
-        if not data.structure.dims.polyhedral:  # on a curved boundary, solvers give half the digits
+        # On a curved boundary, solvers give half the digits. Polishing only lowers the KKT error.
+        if not data.structure.dims.polyhedral:
             self.solution.put(index, polish(data, found.solution))
 
     def _repair_jointly(self, needy: Indices, *, is_dual: bool = False) -> None:
         self._has_tried_primal |= not is_dual
         if not (joint := self._programs.of(self.program, is_dual=is_dual)):
             return
-        if can_take_turns(joint, self.options.settings):
+        if can_solve_lexicographically(joint, self.options.settings):
             self._adopt_joint(joint, needy, in_turn=True)
             needy = needy[~self._is_settled[needy]]
         if len(needy):
@@ -221,7 +224,7 @@ class BatchRepair:
             return
         at = index[mended]
         repairs = Repairs(problem, best.boundary, found.margins, found.solved)
-        self._groups.append((at, repairs.take(mended)))
+        self._searched.append((at, repairs.take(mended)))
         data = self.program.data(best.theta[mended])
         self._record(at, best.theta[mended], best.cost[mended], data, best.certificate.take(mended))
         self._polish(at)
@@ -244,7 +247,7 @@ class BatchRepair:
         self.cost[at] = cost
         self.data.values[at] = data.values
         self.certificate.put(at, certificate)
-        self.repaired[at] = True
+        self.repaired[at] = (theta != self.theta0[at]).any(1)
 
     def _choose_smallest(self, at: Indices, ties: Mask) -> None:
         if not len(tied := at[ties]):
@@ -279,24 +282,30 @@ class BatchRepair:
             values[rest] = rounded_repair(coarse, theta[rest], solution.take(rest))
         self.values[at] = values
         fits = (np.isfinite(values) == np.isfinite(self.theta[at])).all(1)
-        self.repaired[at] = fits  # not if the repair overflows the dtype
+        self.repaired[at] &= fits  # not if the repair overflows the dtype
         self.certificate.withdraw(at[~fits])
         self.cost[at] = cost.value(values, theta0, cost.weights(theta0))
 
     def gradient(self, dx: Floats, dy: Floats, d_theta: Floats | None, d_cost: Floats) -> Floats:
-        """A loss's gradient in θ0. Elements that are not ok get exactly zero."""
+        """A loss's gradient in θ0. Elements that are not ok get exactly zero.
+
+        It is pulled back in three stages. The first two add to the gradient in the repaired θ, and
+        the last turns that into the gradient in θ0.
+        """
         gradient = (
             np.zeros(self.theta.shape)
             if d_theta is None
             else np.where(self.ok[:, None], d_theta, 0)
         )
         dx = np.where(self.ok[:, None], dx, 0)
+        # 1. From the smallest solution to the solver's own.
         solution = self.solution.take(np.arange(len(dx))) if self._smallest else self.solution
         for at, is_taken, given, smallest in self._smallest:
             d_given, values = smallest.pullback(dx[at])
             dx[at[is_taken]] = d_given[is_taken]
             gradient[at[is_taken]] += self.program.pullback(self.theta[at], values)[is_taken]
             solution.put(at, given)
+        # 2. Through the solved program, unless x is a variable of a joint program.
         direct = dx.copy()
         for at, found in self._joint:
             direct[at] *= not found.joint.holds_x
@@ -305,11 +314,12 @@ class BatchRepair:
             values = data_gradient(self._part(at), solution.take(at), direct[at], dy[at])
             rows = slice(None) if len(at) == len(gradient) else at  # a slice copies nothing
             gradient[rows] += self.program.pullback(self.theta[rows], values)
+        # 3. Through the repair, from a joint program or from a search.
         for at, found in self._joint:
             wanted = np.flatnonzero(self.repaired[at])
             if len(at := at[wanted]):
                 gradient[at] = found.take(wanted).gradient(dx[at], gradient[at], d_cost[at])
-        for at, repairs in self._groups:
+        for at, repairs in self._searched:
             wanted = np.flatnonzero(self.repaired[at] & (gradient[at].any(1) | (d_cost[at] != 0)))
             if len(at := at[wanted]):
                 # The call's time limit is for the forward pass.
@@ -335,7 +345,7 @@ _METHODS: list[Method[BatchRepair]] = [
     Method(
         "θ0 once more",
         BatchRepair._refused_by_active_set,
-        lambda batch, index: batch._solve_as_is(index, doubts=True),
+        lambda batch, index: batch._solve_as_is(index, verify_first_solve=True),
     ),
     Method("search", BatchRepair._unsettled, BatchRepair._search),
 ]

@@ -32,7 +32,7 @@ class _Tolerances:
 _TOL = _Tolerances()
 
 
-def can_take_turns(joint: JointProgram, settings: Settings) -> bool:
+def can_solve_lexicographically(joint: JointProgram, settings: Settings) -> bool:
     return settings.quickest and joint.holds_x and suits_active_set(joint.structure)
 
 

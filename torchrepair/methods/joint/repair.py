@@ -1,4 +1,4 @@
-"""The repair, its solution, its certificate, its lower bound and its gradient, from one solve."""
+"""The repair, its solution, its certificate, its lower bound and its gradient, from one program."""
 
 from __future__ import annotations
 
@@ -123,9 +123,9 @@ class JointRepairs:
         power = joint.cost.power
         slope = np.where(self.cost > 0, self.cost, 1) ** (1 - power) / power
         d_objective = (d_cost * filled.size * slope)[:, None]
-        values = np.zeros(filled.values.shape)
-        values[:, structure.parts.A] = structure.A.outer(d_objective * limit.y0, limit.z)
-        values[:, structure.parts.b] = -d_objective * limit.y0
+        d_data = np.zeros(filled.values.shape)
+        d_data[:, structure.parts.A] = structure.A.outer(d_objective * limit.y0, limit.z)
+        d_data[:, structure.parts.b] = -d_objective * limit.y0
 
         dz = np.zeros(limit.z.shape)
         dz[:, joint.up] = d_up = d_theta[:, free] * filled.unit
@@ -133,8 +133,8 @@ class JointRepairs:
         if joint.holds_x:
             dz[:, joint.p] = dx * filled.x_unit
         if dz.any():
-            values += self._through_solution(dz)
-        of_values, of_bounds, of_unit = joint.pullback(filled, values)
+            d_data += self._through_solution(dz)
+        of_values, of_bounds, of_unit = joint.pullback(filled, d_data)
         gradient = d_theta + self.program.pullback(self.theta0, of_values)
         gradient[:, free] += of_bounds
         if (relative := joint.cost.relative[free] & (filled.unit > 0)).any():
@@ -171,7 +171,7 @@ def repair_jointly(
     """For the programs `data` at θ0. An element is left out unless its repair is proved least.
 
     `sizes` (n,) weigh the squares of the variables, where the smallest solution is wanted.
-    `in_turn` is for a program that `can_take_turns`.
+    `in_turn` is for a program that `can_solve_lexicographically`.
     """
     cost = joint.cost
     first = first_back_end(joint.structure, options.settings.solver)
