@@ -289,6 +289,7 @@ def public(data):
     for path in [*paths, data / "hard_lps/INF-FFFFF800.mps"]:
         yield path.stem, repair(*files.read_mps(path).problem(), tr.L1())
         yield f"{path.stem}, diagnosed", diagnose(files.read_mps(path).problem()[0])
+    yield "gran", repair(*files.read_mps(data / "hard_lps/gran.mps").problem(), tr.L1())
     for name in "galenet", "itest2", "bgprtr":
         lp = files.read_mps(data / f"netlib/{name}.mps")
         yield f"{name}, coefficients", repair(*lp.problem(coefficients=True), tr.L1(), local=True)

@@ -1,66 +1,11 @@
 """Each feature of a training loop gives the weights that the plain loop gives."""
 
-import contextlib
-import os
-import sys
-
 import lightning
 import pytest
 import torch
-import torch.distributed as dist
 import transformers
-from torch.distributed.device_mesh import init_device_mesh
-from torch.distributed.fsdp import fully_shard
-from torch.nn.parallel import DistributedDataParallel
+from loops import DATA, assert_same, constrained_loss, network, optimizer_of, trained, weights
 from torch.utils.data import DataLoader
-
-import torchrepair as tr
-
-DATA = torch.randn(12, 8, 3, generator=torch.Generator().manual_seed(0))  # 12 batches
-
-
-def network():
-    torch.manual_seed(0)
-    return torch.nn.Sequential(torch.nn.Linear(3, 8), torch.nn.Tanh(), torch.nn.Linear(8, 2))
-
-
-def optimizer_of(model):
-    base = torch.optim.Adam(model.parameters(), 0.05)
-    return tr.ProxPenaltyOptimizer(model.parameters(), base=base)
-
-
-def constrained_loss(model, optimizer, batch):
-    """The task wants outputs of 1, and t* wants their sum under 0.3."""
-    theta = model(batch).float()
-    optimizer.constrain((theta.sum(1) - 0.3).relu().mean())
-    return (theta - 1).square().mean()
-
-
-def weights(model):
-    assert model(DATA).sum(-1).mean() < 1  # Adam alone is near 2 by now
-    return torch.nn.utils.parameters_to_vector(model.parameters()).detach()
-
-
-def trained(wrap=lambda model: model, data=DATA, parts=1, clip=None, scaler=None, autocast=False):
-    model = network()
-    optimizer, call = optimizer_of(model), wrap(model)
-    scaler = scaler or torch.amp.GradScaler("cpu", enabled=False)
-    for batch in data:
-        optimizer.zero_grad()
-        for part in batch.chunk(parts):
-            with torch.autocast("cpu", enabled=autocast):
-                loss = constrained_loss(call, optimizer, part) / parts
-            scaler.scale(loss).backward()
-        if clip:
-            scaler.unscale_(optimizer)
-            torch.nn.utils.clip_grad_norm_(model.parameters(), clip)
-        scaler.step(optimizer)
-        scaler.update()
-    return weights(model)
-
-
-def assert_same(found, expected, atol=1e-4):
-    torch.testing.assert_close(found, expected, atol=atol, rtol=0)
 
 
 def test_accumulation():
@@ -168,32 +113,3 @@ def test_hugging_faces_trainer_with_a_checkpoint(tmp_path):
         )
         trainer.train(resume_from_checkpoint=saved)
         assert_same(weights(model), trained(clip=0.1))
-
-
-def worker(rank, folder):
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    dist.init_process_group("gloo", init_method=f"file://{folder}/store", rank=rank, world_size=2)
-    ends = []
-    for options in ({}, {"find_unused_parameters": True, "gradient_as_bucket_view": True}):
-        model = network()
-        optimizer, wrapped = optimizer_of(model), DistributedDataParallel(model, **options)
-        for batch in DATA:
-            optimizer.zero_grad()
-            for k, part in enumerate(batch.chunk(2)[rank].chunk(2)):
-                with contextlib.nullcontext() if k else wrapped.no_sync():
-                    (constrained_loss(wrapped, optimizer, part) / 2).backward()
-            optimizer.step()
-        ends.append(weights(model))
-    torch.save(ends, folder / f"{rank}.pt")
-    if hasattr(torch.cpu.Stream, "record_event"):  # or else this torch cannot shard on the CPU
-        with pytest.raises(TypeError, match="fully_shard"):
-            optimizer_of(fully_shard(network(), mesh=init_device_mesh("cpu", (2,))))
-    dist.barrier()
-    dist.destroy_process_group()
-
-
-def test_two_ranks_equal_one_process(tmp_path):
-    torch.multiprocessing.spawn(worker, args=(tmp_path,), nprocs=2)
-    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
-    assert_same(first, second, atol=0)
-    assert_same(first, [trained()] * 2)

@@ -52,7 +52,7 @@ def rounded(values: Floats, dtype: torch.dtype, toward: Floats | float | None = 
     """The nearest numbers that a dtype holds; or the nearest on the side of `toward`."""
     if dtype == torch.float64:
         return values
-    exact = torch.from_numpy(np.ascontiguousarray(values))
+    exact = torch.from_numpy(np.array(values, order="C"))
     near = exact.to(dtype)
     if toward is not None:
         end = torch.as_tensor(toward).expand_as(near)

@@ -37,9 +37,8 @@ class _Steps:
     layer_fraction: float = 3e-5
     # The ratio of each t to the one before.
     growth: float = 10.0
-    # The relative rises of the cost that `Candidates.wide` tries, until it has nearly doubled.
-    # They are many, as on a badly scaled problem a solver may succeed at only a few of them.
-    wide_rises: tuple[float, ...] = tuple(np.geomspace(1e-3, 0.95, 32))
+    # The least and the largest relative rise of the cost that `Candidates.wide` tries.
+    wide_rises: tuple[float, float] = (1e-3, 0.95)
     # A deep point's fraction of the time left. The rest is for the other segment, and to certify.
     time_fraction: float = 0.6
 
@@ -150,10 +149,10 @@ class Candidates(Iterator[Candidate]):
                     yield Candidate(at, grid.round(segment.at(at, t)), margin)
             fraction *= _STEPS.growth
 
-    def wide(self) -> Iterator[Floats]:
+    def wide(self, count: int) -> Iterator[Floats]:
         """For one element of a convex repair: θ past the deep point, for a badly scaled problem."""
         one = np.arange(1)
-        for rise in _STEPS.wide_rises if self._problem.is_convex else ():
+        for rise in np.geomspace(*_STEPS.wide_rises, count) if self._problem.is_convex else ():
             cost, to_deep = self._sparse.rise(one, 1.0)
             theta = self._sparse.at(one, np.where(to_deep > 0, rise * cost / divisor(to_deep), 1))
             yield self._problem.options.grid.round(theta)

@@ -22,6 +22,10 @@ from .segment import Accept, backtrack, first_accepted
 
 # The most that the cost rises, relatively, to suit CVXPY's default solver too.
 _DEFAULT_SOLVER_BUDGET = OPTIMALITY_GAP / 2
+# The number of wide margins that are tried on a badly scaled problem.
+_WIDE = 7
+# A solver may succeed at only one margin in twenty, so more are tried where solves are quick.
+_WIDE_IF_SMALL = 63
 
 
 def review(problem: RepairProblem, found: Incumbent, plain: PlainSolve) -> str:
@@ -77,7 +81,7 @@ class _SolverCheck:
         plain = self._plain
         thetas = offer.thetas()
         if offer.step and plain.compiled.is_rescaled:
-            thetas = chain(thetas, offer.step.wide())
+            thetas = chain(thetas, offer.step.wide(_WIDE_IF_SMALL if plain.is_small else _WIDE))
         certify = partial(offer.at, problem)
         chosen = first_accepted(problem, thetas, self._test(certify, Acceptance.REFUSED), max_cost)
         if (

@@ -86,6 +86,6 @@ class StepInside:
             self._further.append(candidate.theta)
             yield candidate.theta
 
-    def wide(self) -> Iterator[Floats]:
+    def wide(self, count: int) -> Iterator[Floats]:
         """The values of θ beyond `further`, which add up to the whole cost again."""
-        return self._candidates.wide()
+        return self._candidates.wide(count)
