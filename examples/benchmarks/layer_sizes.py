@@ -3,10 +3,8 @@
 Run by itself with a path, it also draws the manual's figure there.
 """
 
-import logging
 import sys
 
-import batches
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
@@ -77,39 +75,6 @@ def row(size, seconds, megabytes):
     return f"{size[0]:,}", f"{size[1]:,}", ms(seconds["repair"]), ratio, stock, added
 
 
-class JointRepairs(logging.Handler):
-    """Counts what the log says that the joint solve has repaired."""
-
-    count = 0
-
-    def emit(self, record):
-        if "joint solve" in record.msg:
-            self.count += record.args[0]
-
-
-def careful_share(layer, tensors):
-    logger, handler = logging.getLogger("torchrepair"), JointRepairs()
-    logger.addHandler(handler)
-    logger.setLevel(logging.DEBUG)
-    repaired = int(layer(*tensors).repaired.sum())
-    logger.setLevel(logging.NOTSET)
-    logger.removeHandler(handler)
-    return f"{repaired - handler.count} of {repaired}"
-
-
-def careful_rows():
-    qp, metrics = SparseQP(120), (tr.SquaredL2, tr.L2, tr.L1, tr.Linf)
-    x, h = cp.Variable(120), cp.Parameter(qp.m)
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(x) + qp.q @ x), [qp.G @ x <= h, cp.abs(x) <= 1])
-    cases = {"Sparse QP, 120 variables": (problem, [h], x, qp.bounds(64, 0), h)}
-    for name, family in (("QP", batches.qp), ("SOCP", batches.socp), ("SDP", batches.sdp)):
-        case = family(256)
-        cases[name] = (*case, case[1][1])
-    for name, (problem, parameters, x, tensors, h) in cases.items():
-        layers = (tr.RepairLayer(problem, parameters, [x], repair=[h], metric=m()) for m in metrics)
-        yield name, *(careful_share(layer, tensors) for layer in layers)
-
-
 def plot(results, path):
     import matplotlib.pyplot as plt
 
@@ -134,7 +99,6 @@ def main(path=None):
     header = ["Variables", "Batch", "Time", "Over slack", "Over stock", "MB added"]
     sizes = BY_VARIABLES + BY_BATCH
     table("Sizes", header, (row(s, *results.setdefault(s, measure(*s))) for s in sizes))
-    table("The careful path", ["Batch", "`SquaredL2`", "`L2`", "`L1`", "`Linf`"], careful_rows())
     if path:
         plot(results, path)
 

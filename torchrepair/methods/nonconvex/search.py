@@ -34,14 +34,15 @@ def nonconvex_search(problem: RepairProblem) -> Incumbent:
     if len(fixed.free) and fixed.is_convex:
         convex = least_repair(fixed, fixed.systems).proposal
     start = np.where(convex.found[:, None], convex.theta, start)
-    if convex.found.any() and not margin:
+    # Refinement mostly beats that repair, so it is certified first only if time may run out.
+    may_run_out = not problem.is_small or np.isfinite(problem.settings.deadline)
+    if convex.found.any() and not margin and may_run_out:
         found.offer(fixed, convex)
-        # With its points fixed instead it is convex too, which serves where refinement is slow.
-        if not problem.is_small or np.isfinite(problem.settings.deadline):
-            at_points = repair_at(problem, convex.points, problem.theta0)
-            at_points.found &= convex.found
-            found.offer(problem, at_points)
-            start = np.where(at_points.found[:, None], at_points.theta, start)
+        # With its points fixed instead, the repair is convex too.
+        at_points = repair_at(problem, convex.points, problem.theta0)
+        at_points.found &= convex.found
+        found.offer(problem, at_points)
+        start = np.where(at_points.found[:, None], at_points.theta, start)
 
     if is_result:
         found.bound = lower_bound(problem)
@@ -51,6 +52,8 @@ def nonconvex_search(problem: RepairProblem) -> Incumbent:
         everyone = np.arange(len(problem))
         found.keep_margins(exact.margins, everyone, exact.best.cost < found.best.cost)
         found.take_over(exact)
+    elif convex.found.any() and not may_run_out:
+        found.offer(fixed, convex)
     if is_result and found.best.ok.any() and not margin:
         shorten_repair(problem, found)
     return found
