@@ -112,6 +112,7 @@ def _checked(
 
 
 def _checked_without_tail(data: ConeData, y: Floats, settings: Settings) -> Floats:
+    """HiGHS rounds multipliers under 1e-14 to zero, which spoils a ray with a long tail."""
     is_large = abs(y) > _TOL.tail * abs(y).max()
     tail = np.count_nonzero(y[~is_large])
     if tail < _TOL.short_tail * np.count_nonzero(y):
