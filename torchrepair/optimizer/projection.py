@@ -123,9 +123,9 @@ def project(
     is_flat = distance > farthest
 
     has_metric = any(isinstance(block, Term) for block in blocks)
+    free = _minus(proximal(blocks, p, h), w) if has_metric else move  # the step at μ = 0
     direction = _times(h, g)
     if last.normal:
-        free = _minus(proximal(blocks, p, h), w) if has_metric else move
         normal = [a.to(b) for a, b in zip(last.normal, g, strict=True)]
         t = _aggregate(t, g, direction, normal, _times(h, normal), free)
     length = _norm(direction)
@@ -140,10 +140,11 @@ def project(
         points = [torch.addcmul(a, d, mu.to(d), value=-1, out=out) for a, d, out in parts]
         return proximal(blocks, points, h)
 
+    excess = t + _dot(g, free)
     if has_metric:
-        mu = _root(lambda mu: t + _dot(g, _minus(point(mu), w)), cap)
+        mu = _root(lambda mu: t + _dot(g, _minus(point(mu), w)), excess, cap)
     else:
-        mu = ((t + _dot(g, move)) / _dot(g, direction)).nan_to_num().clamp(min=0).minimum(cap)
+        mu = (excess / _dot(g, direction)).nan_to_num().clamp(min=0).minimum(cap)
     new = point(mu)
     is_kept = (mu > 0) & (distance > _TOL.negligible * stride)
     normal = [part.mul_(is_kept.to(part)) for part in g]
@@ -191,14 +192,14 @@ def _aggregate(
     return t * (1 - weight)
 
 
-def _root(excess: Callable[[Tensor], Tensor], cap: Tensor) -> Tensor:
+def _root(excess: Callable[[Tensor], Tensor], at_zero: Tensor, cap: Tensor) -> Tensor:
     """The μ in [0, cap] that is nearest to a root of a decreasing function.
 
-    It takes a fixed number of steps of regula falsi, as modified by Anderson and Björck (1973).
+    It takes a fixed number of steps of regula falsi, in the Anderson-Björck variant.
     """
     a = torch.zeros_like(cap)
     b = cap
-    at_a = at_zero = excess(a)
+    at_a = at_zero
     at_b = at_cap = excess(b)
     for remaining in reversed(range(_TOL.root_iterations + 1)):
         mu = a.lerp(b, (at_a / (at_a - at_b)).nan_to_num().clamp(0, 1))
